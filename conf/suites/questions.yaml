@@ -1,0 +1,31 @@
+# The `questions` suite. docs/validation.md says how to edit it.
+- expect_table_columns_to_match_set:
+    column_set:
+      [course_id, item_id, skills, difficulty, difficulty_se, concepts, loadings, answers, graded_answers,
+      correct_answers, new_item, model_id]
+- expect_table_row_count_to_be_between:
+    min_value: {$PARAMETER: least_rows}
+    max_value: {$PARAMETER: most_rows}
+- unexpected_rows_expectation:
+    description: the key (course_id, item_id) is unique
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} GROUP BY course_id, item_id HAVING count(*) > 1
+- expect_column_proportion_of_non_null_values_to_be_between: {column: course_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: item_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: difficulty, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: difficulty_se, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: concepts, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: loadings, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: model_id, min_value: 1}
+- expect_column_min_to_be_between: {column: difficulty, min_value: -100}
+- expect_column_max_to_be_between: {column: difficulty, max_value: 100}
+- expect_column_min_to_be_between: {column: difficulty_se, min_value: 0}
+- expect_column_max_to_be_between: {column: difficulty_se, max_value: 100}
+- unexpected_rows_expectation:
+    description: each concept has a finite loading that is not negative, and the counts add up
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} WHERE
+      size(loadings) != size(concepts)
+      OR exists(loadings, w -> w IS NULL OR w NOT BETWEEN 0 AND 100)
+      OR correct_answers NOT BETWEEN 0 AND graded_answers
+      OR graded_answers > answers

@@ -1,0 +1,32 @@
+# The `resources` suite. docs/validation.md says how to edit it.
+- expect_table_columns_to_match_set:
+    column_set:
+      [course_id, item_id, skills, concepts, effects, effect_ses, identified, noise, carry_over, uses,
+      new_item, model_id]
+- expect_table_row_count_to_be_between:
+    min_value: {$PARAMETER: least_rows}
+    max_value: {$PARAMETER: most_rows}
+- unexpected_rows_expectation:
+    description: the key (course_id, item_id) is unique
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} GROUP BY course_id, item_id HAVING count(*) > 1
+- expect_column_proportion_of_non_null_values_to_be_between: {column: course_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: item_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: concepts, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: effects, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: effect_ses, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: identified, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: model_id, min_value: 1}
+- unexpected_rows_expectation:
+    description: each concept has a finite effect, and its error and noise are not negative
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} WHERE
+      size(effects) != size(concepts) OR size(effect_ses) != size(concepts)
+      OR exists(effects, d -> d IS NULL OR d NOT BETWEEN -100 AND 100)
+      OR exists(concat(effect_ses, noise), s -> s IS NULL OR s NOT BETWEEN 0 AND 100)
+- unexpected_rows_expectation:
+    description: D is lower triangular, finite and not negative
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} WHERE
+      exists(carry_over, x -> x IS NULL OR x NOT BETWEEN 0 AND 100)
+      OR size(filter(carry_over, (x, n) -> x != 0 AND n % size(concepts) > n DIV size(concepts))) > 0

@@ -1,0 +1,24 @@
+# The `trajectories` suite. docs/validation.md says how to edit it.
+- expect_table_columns_to_match_set:
+    column_set:
+      [learner_id, course_id, session_id, concept, mean, sd, p_correct, position, timestamp, model_id]
+- expect_table_row_count_to_be_between:
+    min_value: {$PARAMETER: least_rows}
+    max_value: {$PARAMETER: most_rows}
+- unexpected_rows_expectation:
+    description: the key (session_id, concept) is unique
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} GROUP BY session_id, concept HAVING count(*) > 1
+- expect_column_proportion_of_non_null_values_to_be_between: {column: learner_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: session_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: concept, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: model_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: mean, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: sd, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: p_correct, min_value: 1}
+- expect_column_min_to_be_between: {column: mean, min_value: -10000}
+- expect_column_max_to_be_between: {column: mean, max_value: 10000}
+- expect_column_min_to_be_between: {column: sd, min_value: 0, strict_min: true}
+- expect_column_max_to_be_between: {column: sd, max_value: 10000}
+- expect_column_min_to_be_between: {column: p_correct, min_value: 0}
+- expect_column_max_to_be_between: {column: p_correct, max_value: 1}

@@ -1,0 +1,46 @@
+"""The `learntrace` command."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from pipeline.cli.arguments import parser
+from pipeline.config import load_config
+from pipeline.errors import LearntraceError
+from pipeline.paths import shown
+from pipeline.progress import log
+
+# Flags that are short for a setting.
+SHORTHANDS = {"model": "model", "format": "input.format"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+    try:
+        flags = {key: value for flag, key in SHORTHANDS.items() if (value := getattr(arguments, flag, None))}
+        print(arguments.perform(arguments, load_config(arguments.config, arguments.set).changed(flags)))
+    except KeyboardInterrupt:
+        return _fail("interrupted", 1)
+    except LearntraceError as error:
+        return _fail(str(error), error.exit_status)
+    except Exception as error:
+        if os.environ.get("LEARNTRACE_TRACEBACK"):
+            raise
+        return _fail(f"{_cause(error)} (set LEARNTRACE_TRACEBACK=1 to see where)", 1)
+    return 0
+
+
+def _cause(error: Exception) -> str:
+    """One line from an error that may carry a whole Java or executor stack."""
+    lines = [line for line in str(error).splitlines() if line.strip() and not line[0].isspace()] or [""]
+    return f"{type(error).__name__}: {lines[-1][:500]}"
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"learntrace: {shown(message)}", file=sys.stderr)
+    return status

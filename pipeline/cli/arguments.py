@@ -1,0 +1,68 @@
+"""The commands and their flags."""
+
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+
+from pipeline.cli import commands
+from pipeline.config import Config
+
+
+def parser() -> ArgumentParser:
+    root = ArgumentParser(prog="learntrace", description="From raw learning logs to validated tables.")
+    root.add_argument("--version", action="version", version=f"learntrace {version('learntrace')}")
+    subparsers = root.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(perform: Callable[[Namespace, Config], str], *shared: str) -> ArgumentParser:
+        sub = subparsers.add_parser(perform.__name__, help=perform.__doc__, description=perform.__doc__)
+        sub.set_defaults(perform=perform)
+        if "paths" in shared:
+            sub.add_argument("paths", nargs="+", metavar="PATH", help="log files, folders or globs")
+        if "warehouse" in shared:
+            sub.add_argument("--warehouse", required=True, metavar="W", help="the folder of tables")
+        if "format" in shared:
+            sub.add_argument("--format", metavar="F", help="the logs' format, if not to be detected")
+        if "model" in shared:
+            sub.add_argument("--model", metavar="M", help="the model; docs/models.md lists them")
+        if "json" in shared:
+            sub.add_argument("--json", action="store_true", help="print JSON")
+        sub.add_argument("--config", metavar="FILE", help="a YAML file of settings")
+        sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="one setting")
+        return sub
+
+    run = command(commands.run, "paths", "warehouse", "format", "model")
+    run.add_argument("--refit", action=BooleanOptionalAction, help="fit again tonight, or do not")
+    command(commands.ingest, "paths", "warehouse", "format")
+    command(commands.fit, "warehouse", "model")
+    trace = command(commands.trace, "warehouse")
+    trace.add_argument("--full", action="store_true", help="replay every learner from the start")
+    command(commands.status, "warehouse", "json")
+
+    evaluate = command(commands.evaluate, "format", "model", "json")
+    evaluate.add_argument("--train", required=True, nargs="+", metavar="PATH", help="logs to fit on")
+    evaluate.add_argument("--test", nargs="+", default=[], metavar="PATH", help="logs to predict; else cross-validate")
+    evaluate.add_argument("--predictions", type=_new_file, metavar="FILE", help="write each prediction to this CSV")
+
+    simulate = command(commands.simulate, "model")
+    simulate.add_argument("--out", required=True, type=Path, metavar="DIR", help="gets logs/ and truth/")
+    simulate.add_argument("--learners", type=_at_least(1), default=300, metavar="N", help="default: 300")
+    simulate.add_argument("--days", type=_at_least(1), default=42, metavar="N", help="default: 42")
+    simulate.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+    return root
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise ArgumentTypeError(f"give a whole number, {least} or more")
+        return int(text)
+
+    return whole_number
+
+
+def _new_file(text: str) -> Path:
+    """Checked now, rather than after the work."""
+    if Path(text).is_dir() or not Path(text).parent.is_dir():
+        raise ArgumentTypeError(f"{text} cannot be written: name a file in a folder that exists")
+    return Path(text)

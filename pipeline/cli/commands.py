@@ -1,0 +1,82 @@
+"""Each command calls one workflow and returns the text to print.
+
+Workflows are imported when called, so that `--help` and a mistyped flag do not wait for Spark and numba.
+"""
+
+import json
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+from pipeline.cli import summaries
+from pipeline.config import Config
+
+if TYPE_CHECKING:
+    from pipeline.warehouse.store import Run, Warehouse
+
+
+def run(arguments: Namespace, config: Config) -> str:
+    """The nightly job: ingest, fit if needed, trace, validate and publish."""
+    from pipeline.workflows import nightly
+
+    warehouse = _warehouse(arguments, create=True)
+    return _published(warehouse, nightly.run(arguments.paths, warehouse, config, arguments.refit))
+
+
+def ingest(arguments: Namespace, config: Config) -> str:
+    """Read, clean and sessionize new logs."""
+    from pipeline.workflows import nightly
+
+    warehouse = _warehouse(arguments, create=True)
+    return _published(warehouse, nightly.ingest(arguments.paths, warehouse, config))
+
+
+def fit(arguments: Namespace, config: Config) -> str:
+    """Fit a model to the warehouse's events."""
+    from pipeline.workflows import nightly
+
+    warehouse = _warehouse(arguments)
+    return _published(warehouse, nightly.fit(warehouse, config))
+
+
+def trace(arguments: Namespace, config: Config) -> str:
+    """Update predictions and learner states with the stored model."""
+    from pipeline.workflows import nightly
+
+    warehouse = _warehouse(arguments)
+    return _published(warehouse, nightly.trace(warehouse, config, arguments.full))
+
+
+def status(arguments: Namespace, config: Config) -> str:
+    """Show the runs, the model, row counts and the last validation."""
+    from pipeline.workflows.status import status
+
+    found = status(_warehouse(arguments))
+    return json.dumps(found, indent=2) if arguments.json else summaries.status(found)
+
+
+def evaluate(arguments: Namespace, config: Config) -> str:
+    """Measure how well a model predicts answers that it has not seen."""
+    from pipeline.workflows.evaluating import evaluate
+
+    result = evaluate(arguments.train, arguments.test, config, arguments.predictions)
+    return json.dumps(result, indent=2) if arguments.json else summaries.evaluation(result)
+
+
+def simulate(arguments: Namespace, config: Config) -> str:
+    """Write the logs of a simulated course, and the truth behind them."""
+    from pipeline.workflows.simulating import write_course
+
+    events = write_course(arguments.out, arguments.learners, arguments.days, arguments.seed, config)
+    return f"Simulated {events:,} events of {arguments.learners:,} learners in {arguments.out / 'logs'}"
+
+
+def _warehouse(arguments: Namespace, create: bool = False) -> "Warehouse":
+    from pipeline.warehouse.store import Warehouse
+
+    return Warehouse(arguments.warehouse, create=create)
+
+
+def _published(warehouse: "Warehouse", run: "Run | None") -> str:
+    from pipeline.workflows.status import status
+
+    return summaries.published(status(warehouse)) if run else f"Nothing new: {warehouse.name} is up to date."

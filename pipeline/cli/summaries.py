@@ -1,0 +1,83 @@
+"""Results as short text for a terminal."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+RECENT_RUNS = 5
+METRIC_TITLES = {
+    "auc": "AUC",
+    "accuracy": "accuracy",
+    "likelihood": "likelihood",
+    "log_loss": "log loss",
+    "calibration_error": "calibration error",
+}
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """The first column is aligned left, and the others right."""
+    cells = [list(header), *([_cell(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    )
+
+
+def published(status: Mapping[str, Any]) -> str:
+    run = status["runs"][-1]
+    lines = [f"Published run {run['run']} to {status['warehouse']}"]
+    if run["rows_read"]:
+        lines += outcomes(run | run["details"])
+    return "\n".join([*lines, *_holdings(status)])
+
+
+def outcomes(counts: Mapping[str, Any]) -> list[str]:
+    skipped, rejected = counts["skipped"], counts["rejected"]
+    lines = [
+        f"Rows        {counts['rows_read']:,} read = {counts['kept']:,} kept + {counts['duplicates']:,} duplicates"
+        f" + {sum(skipped.values()):,} skipped + {sum(rejected.values()):,} rejected"
+    ]
+    for verb, reasons in [("skipped", skipped), ("rejected", rejected)]:
+        lines += [f"{'':12}{count:,} {verb}: {reason}" for reason, count in sorted(reasons.items())]
+    if counts["durations_cleared"]:
+        lines.append(f"{'':12}{counts['durations_cleared']:,} impossible durations cleared")
+    return lines
+
+
+def status(status: Mapping[str, Any]) -> str:
+    if not status["runs"]:
+        return "\n".join([f"{status['warehouse']} has no published run.", *_validation(status)])
+    columns = ["run", "command", "finished_at", "rows_read", "kept", "duplicates", "skipped", "rejected"]
+    runs = [[run[column] for column in columns] for run in status["runs"][-RECENT_RUNS:]]
+    return "\n".join([f"Warehouse   {status['warehouse']}", *_holdings(status), "", table(columns, runs)])
+
+
+def evaluation(result: Mapping[str, Any]) -> str:
+    rows = [[scores["model"], *map(scores.get, METRIC_TITLES)] for scores in (result, result["baseline"])]
+    return f"{result['answers']:,} held-out answers\n" + table(["model", *METRIC_TITLES.values()], rows)
+
+
+def _holdings(status: Mapping[str, Any]) -> list[str]:
+    model = "none yet"
+    if fitted := status["model"]:
+        ending = "converged in" if fitted["converged"] else "stopped at the limit of"
+        model = f"{fitted['id']}, fitted on {fitted['learners']:,} learners, {ending} {fitted['iterations']} iterations"
+    return [
+        f"Model       {model}",
+        *_validation(status),
+        "",
+        table(["table", "rows"], list(status["rows"].items())),
+    ]
+
+
+def _validation(status: Mapping[str, Any]) -> list[str]:
+    if not (last := status["last_validation"]):
+        return []
+    if last["passed"]:
+        return [f"Validation  all {sum(last['expectations'].values())} expectations passed"]
+    return [f"Validation  FAILED at {last['at']}", *(f"{'':12}{failure}" for failure in last["failures"])]
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.4f}"
+    return "-" if value is None else f"{value:,}" if type(value) is int else str(value)

@@ -1,0 +1,196 @@
+"""Typed settings, from a YAML file and `key=value` overrides. docs/configuration.md lists them."""
+
+import difflib
+import zoneinfo
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from pipeline.errors import InputError
+
+KINDS = ("answer", "resource", "recommendation")
+DEFAULT_COURSE = "default"
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
+
+
+class Columns(Section):
+    """What the logs call each input column, where that is not its own name."""
+
+    learner_id: str | None = None
+    item_id: str | None = None
+    kind: str | None = None
+    correct: str | None = None
+    timestamp: str | None = None
+    order: str | None = None
+    duration: str | None = None
+    skills: str | None = None
+    course_id: str | None = None
+    event_id: str | None = None
+
+
+class Input(Section):
+    format: str | None = None
+    columns: Columns = Columns()
+    time_zone: str = "UTC"
+    correct_threshold: float = Field(default=0.5, gt=0, le=1)
+
+    @field_validator("time_zone")
+    @classmethod
+    def _zone_exists(cls, name: str) -> str:
+        if name != "UTC" and name not in zoneinfo.available_timezones():
+            raise ValueError("not a time zone; write it like Europe/Paris")
+        return name
+
+
+class Clean(Section):
+    max_reject_share: float = Field(default=0.1, ge=0, le=1)
+    earliest: date = date(1970, 1, 2)
+    max_future_hours: float = Field(default=24, ge=0)
+    max_duration_seconds: float = Field(default=86_400, gt=0)
+    bad_duration: Literal["clear", "reject"] = "clear"
+
+
+class Sessions(Section):
+    idle_minutes: float = Field(default=30, gt=0)
+    untimed_events: int = Field(default=50, ge=1)
+
+
+class Fit(Section):
+    engine: Literal["spark", "local"] = "spark"
+    seed: int = Field(default=0, ge=0)
+    tolerance: float = Field(default=1e-5, ge=0)
+    max_iterations: int = Field(default=80, ge=1)
+    warm_start: bool = True
+    block_events: int = Field(default=250_000, ge=1)
+
+
+class Sparfa(Section):
+    concepts: int | None = Field(default=None, ge=1, le=32)
+    concept_order: list[str] = []
+    loading_sparsity: float = Field(default=1.0, ge=0)
+    loading_shrinkage: float = Field(default=7.0, gt=0)
+    transition_sparsity: float = Field(default=15.0, ge=0)
+    prior: Literal["population", "learner"] = "population"
+    prior_variance: float = Field(default=1.0, gt=0)
+    practice: bool = True
+    forgetting: bool = True
+    min_uses: int = Field(default=50, ge=1)
+
+
+class Evaluate(Section):
+    folds: int = Field(default=5, ge=2)
+
+
+class Validation(Section):
+    suites: Path | None = None
+
+
+class Spark(Section):
+    master: str = "local[*]"
+    driver_memory: str = Field(default="4g", pattern=r"^\d+[mMgG]$")
+    log_file: Path | None = None
+    settings: dict[str, str | bool] = {}
+
+
+class Config(Section):
+    model: str | None = None
+    input: Input = Input()
+    clean: Clean = Clean()
+    sessions: Sessions = Sessions()
+    fit: Fit = Fit()
+    sparfa: Sparfa = Sparfa()
+    evaluate: Evaluate = Evaluate()
+    validation: Validation = Validation()
+    spark: Spark = Spark()
+
+    def changed(self, settings: Mapping[str, Any]) -> "Config":
+        """A copy with the given dotted keys set."""
+        values = self.model_dump()
+        for key, value in settings.items():
+            _assign(values, key, value)
+        return _validated(values, "settings")
+
+    def as_json(self) -> str:
+        """The settings to record with a run. Spark's are left out: they can hold credentials."""
+        return self.model_dump_json(exclude={"spark"})
+
+
+def load_config(path: str | Path | None = None, overrides: Sequence[str] = ()) -> Config:
+    config = _validated(_read_yaml(Path(path)), str(path)) if path else Config()
+    return config.changed(dict(map(_parse_override, overrides)))
+
+
+def keys(section: type[Section] = Config, prefix: str = "") -> Iterator[str]:
+    """Every dotted key, sections included."""
+    for name, field in section.model_fields.items():
+        yield prefix + name
+        if isinstance(field.default, Section):
+            yield from keys(type(field.default), f"{prefix}{name}.")
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    try:
+        values = yaml.safe_load(path.read_bytes()) or {}
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give --config a readable YAML file.") from error
+    except yaml.YAMLError as error:
+        # The parser's own message quotes the line, which may hold a credential.
+        mark = getattr(error, "problem_mark", None)
+        place = f"{path}, line {mark.line + 1}" if mark else path
+        raise InputError(f"{place}: not valid YAML. Check its indentation and quotes.") from error
+    if not isinstance(values, dict):
+        raise InputError(f"{path}: expected `key: value` lines, as in conf/example.yaml.")
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _parse_override(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--set {text}: write it as key=value, such as fit.seed=1.")
+    if value == "null" or value.startswith(("[", "{")):
+        try:
+            return key.strip(), yaml.safe_load(value)
+        except yaml.YAMLError:
+            pass
+    # Left as text for the setting's own type to read, so that a column named "no" or "007" stays one.
+    return key.strip(), value
+
+
+def _assign(values: dict[str, Any], key: str, value: Any) -> None:
+    # Spark's own keys have dots in them.
+    *sections, name = key.split(".", 2 if key.startswith("spark.settings.") else -1)
+    for section in sections:
+        values = values.setdefault(section, {})
+        if not isinstance(values, dict):
+            raise InputError(_unknown(key))
+    values[name] = value
+
+
+def _validated(values: dict[str, Any], source: str) -> Config:
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        problems = []
+        for problem in error.errors():
+            key, given = ".".join(map(str, problem["loc"])), problem["input"]
+            if problem["type"] != "extra_forbidden":
+                problems.append(f"{key}: {problem['msg'].removeprefix('Value error, ')}.")
+            else:
+                problems.append(_unknown(f"{key}.{next(iter(given))}" if given and type(given) is dict else key))
+        raise InputError(f"{source}: " + " ".join(problems)) from error
+
+
+def _unknown(key: str) -> str:
+    def likeness(known: str) -> float:
+        # A right name in the wrong section is as likely as a misspelling.
+        pairs = [(key, known), (key.rpartition(".")[2], known.rpartition(".")[2])]
+        return sum(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
+
+    return f"unknown key '{key}'. Did you mean '{max(keys(), key=likeness)}'?"

@@ -1,0 +1,17 @@
+"""Failures that a user can act on. The command prints their message and exits with their status."""
+
+
+class LearntraceError(Exception):
+    exit_status = 1
+
+
+class InputError(LearntraceError):
+    """A bad log, warehouse, argument or setting. The message names the place, the cause and the fix."""
+
+    exit_status = 2
+
+
+class ValidationFailed(LearntraceError):
+    """An expectation suite failed, so nothing was published."""
+
+    exit_status = 3

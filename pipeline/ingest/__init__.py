@@ -1,0 +1,1 @@
+"""Raw logs to ordered, sessionized events. DataFrame in, DataFrame out."""

@@ -1,0 +1,1 @@
+"""Compiled filters, smoothers, links and small solvers. NumPy only."""

@@ -1,0 +1,84 @@
+"""A fitted model, and its file: NumPy arrays and one JSON description in a zip, with no pickles."""
+
+import hashlib
+import io
+import json
+import zipfile
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.kalman.jit import Array
+from pipeline.models import model_class
+from pipeline.models.protocol import Model
+from pipeline.models.vocabulary import Vocabulary
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: Model[Any]
+    parameters: Any
+    learners: Array  # the sorted keys of the tracks that it was fitted on
+    history: list[float]  # the mean log-likelihood of an answer, at the start of each iteration
+    converged: bool
+    id: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.id:
+            # Rounded, so that the order in which partitions were summed does not rename a model.
+            values = np.concatenate([np.ravel(array) for array in self.parameters]).round(5) + 0.0
+            digest = hashlib.sha256(values.tobytes() + self.learners.tobytes() + self._items_json.encode())
+            object.__setattr__(self, "id", f"{self.model.name}-{digest.hexdigest()[:12]}")
+
+    def covering(self, counts: pd.DataFrame) -> "Fitted":
+        """The same model, able to trace a log with these items: those it has not seen get the prior."""
+        model = type(self.model)(self.model.config, self.model.vocabulary.for_tracing(counts))
+        return replace(self, model=model, parameters=model.grown(self.parameters))
+
+    def to_bytes(self) -> bytes:
+        description = {
+            "format_version": FORMAT_VERSION,
+            "id": self.id,
+            "model": self.model.name,
+            "config": self.model.config.model_dump(mode="json", include={"fit", self.model.section}),
+            "history": self.history,
+            "converged": self.converged,
+            "courses": self.model.vocabulary.courses,
+            "skills": self.model.vocabulary.skills,
+            "items": json.loads(self._items_json),
+        }
+        text = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
+        file = io.BytesIO()
+        np.savez_compressed(file, description=text, learners=self.learners, **self.parameters._asdict())
+        return file.getvalue()
+
+    @classmethod
+    def from_bytes(cls, content: bytes, source: str) -> "Fitted":
+        try:
+            arrays = dict(np.load(io.BytesIO(content), allow_pickle=False))
+            description = json.loads(arrays.pop("description").tobytes())
+            version = description["format_version"]
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{source} is not a learntrace model, or is damaged. Fit again.") from error
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{source} has model format {version}, and this learntrace reads up to {FORMAT_VERSION}. "
+                "Upgrade learntrace."
+            )
+        skills = [(course, name) for course, name in description["skills"]]
+        vocabulary = Vocabulary(description["courses"], skills, pd.DataFrame(description["items"]))
+        model = model_class(description["model"])(Config.model_validate(description["config"]), vocabulary)
+        learners = arrays.pop("learners")
+        parameters = model.parameter_type(**arrays)
+        return cls(model, parameters, learners, description["history"], description["converged"], description["id"])
+
+    @cached_property
+    def _items_json(self) -> str:
+        return json.dumps(self.model.vocabulary.items.to_dict("list"))

@@ -1,0 +1,75 @@
+"""A fitted model's results as rows with names in them, the same in process and on an executor."""
+
+import numpy as np
+import pandas as pd
+
+from pipeline.kalman.jit import Array
+from pipeline.models.blocks import ANSWER, TRACK, in_order, pack
+from pipeline.models.fitted import Fitted
+from pipeline.models.protocol import Knowledge
+from pipeline.models.vocabulary import Items
+
+
+def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Rows for `predictions`, `learner_state`, `trajectories` and `filter_states`.
+
+    `events` holds whole tracks, or their newest part with the stored `state` on its first row. Only a
+    track that is traced from its beginning gets trajectories.
+    """
+    events = in_order(events).assign(model_id=fitted.id)
+    model = fitted.model
+    block = pack(events, model.vocabulary)
+    first, last, lengths = block.offsets[:-1], block.offsets[1:] - 1, np.diff(block.offsets)
+    stored = events.state.to_numpy()[first] if "state" in events else [None] * len(first)
+    start = [state if isinstance(state, np.ndarray) else None for state in stored]
+
+    ends_session = (events.session_id != events.session_id.shift(-1)).to_numpy()
+    is_whole = np.repeat([state is None for state in start], lengths)
+    trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session & is_whole))
+
+    events["new_learner"] = np.repeat(~np.isin(block.key, fitted.learners), lengths)
+    concepts = np.array(model.concepts(fitted.parameters), dtype=object)
+
+    def named(knowledge: Knowledge, *columns: str) -> pd.DataFrame:
+        rows = events[[*TRACK, *columns, "position", "time", "model_id"]].take(knowledge.event)
+        return rows.assign(
+            concept=concepts[knowledge.concept],
+            mean=knowledge.mean,
+            sd=knowledge.sd,
+            p_correct=knowledge.p_correct,
+        ).reset_index(drop=True)
+
+    is_answer = block.kind == ANSWER
+    answers = events.loc[
+        is_answer, ["event_id", *TRACK, "item_id", "position", "time", "correct", "new_learner", "model_id"]
+    ]
+    is_fitted = model.vocabulary.questions.column("graded") > 0
+    return {
+        "predictions": answers.assign(
+            p_correct=trace.p_correct[is_answer], new_item=~is_fitted[block.item[is_answer]]
+        ).reset_index(drop=True),
+        "learner_state": named(trace.latest, "new_learner"),
+        "trajectories": named(trace.smoothed, "session_id"),
+        "filter_states": events[[*TRACK, "position", "model_id"]].take(last).assign(state=list(trace.end_states)),
+    }
+
+
+def item_rows(fitted: Fitted, counts: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Rows for `questions` and `resources`: every item of `counts`, which the model must be `covering`."""
+    model, key = fitted.model, ["course_id", "item_id"]
+
+    def rows(kind: str, items: Items, described: pd.DataFrame, evidence: Array) -> pd.DataFrame:
+        totals = counts[counts.kind == kind].groupby(key, as_index=False)[["uses", "graded", "right"]].sum()
+        named = items.frame[[*key, "skills"]].join(described).assign(new_item=evidence == 0, model_id=fitted.id)
+        named["skills"] = named.skills.where(named.skills != "", None)
+        return named.drop_duplicates(key, keep="last").merge(totals, on=key, how="inner")
+
+    questions, resources = model.vocabulary.questions, model.vocabulary.resources
+    return {
+        "questions": rows(
+            "answer", questions, model.describe_questions(fitted.parameters), questions.column("graded")
+        ).rename(columns={"uses": "answers", "graded": "graded_answers", "right": "correct_answers"}),
+        "resources": rows(
+            "resource", resources, model.describe_resources(fitted.parameters), resources.column("uses")
+        ).drop(columns=["graded", "right"]),
+    }

@@ -1,0 +1,128 @@
+"""What a model provides. The EM loop, Spark and the warehouse know nothing else about it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pipeline.config import Config
+from pipeline.kalman.jit import Array
+from pipeline.models.blocks import Block
+from pipeline.models.momentum import Domain
+from pipeline.models.vocabulary import Vocabulary
+
+Parameters = TypeVar("Parameters")  # a named tuple of arrays
+Statistics = dict[str, Any]  # values that add
+# Sums a function's statistics over every block of a log, on Spark or in process.
+SumOverBlocks = Callable[[Callable[[Block], Statistics]], Statistics]
+
+
+def add(left: Statistics, right: Statistics) -> Statistics:
+    return {name: value + right[name] for name, value in left.items()}
+
+
+@dataclass(frozen=True)
+class ByTrack:
+    """A statistic with a row for each track. No track is in two blocks, so adding is joining."""
+
+    keys: Array
+    values: Array
+
+    def __add__(self, other: "ByTrack") -> "ByTrack":
+        return ByTrack(np.concatenate([self.keys, other.keys]), np.concatenate([self.values, other.values]))
+
+    def sorted(self) -> "ByTrack":
+        order = np.argsort(self.keys)
+        return ByTrack(self.keys[order], self.values[order])
+
+
+class Knowledge(NamedTuple):
+    """Rows that each say how well one concept is known just after one event of a block."""
+
+    event: Array
+    concept: Array  # an index into `Model.concepts`
+    mean: Array
+    sd: Array
+    p_correct: Array  # on a typical question of the concept
+
+
+class Trace(NamedTuple):
+    p_correct: Array  # for each event, from earlier events alone; NaN unless it is an answer
+    latest: Knowledge  # after each track's last event
+    smoothed: Knowledge  # after each marked event, given the whole track
+    end_states: Sequence[Array]  # for each track, the floats that its filter resumes from
+
+
+class Sample(NamedTuple):
+    """A simulated log's answers, and the truth behind them."""
+
+    sign: Array  # for each event
+    states: Array  # (events, concepts): what the learner knew just after each event
+
+
+class Model(ABC, Generic[Parameters]):
+    name: ClassVar[str]
+    parameter_type: ClassVar[type]
+    section: ClassVar[str]  # the part of the configuration that holds its settings
+    accelerated: ClassVar[Mapping[str, Domain]] = {}  # the parameters that EM may extrapolate
+
+    def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
+        self.config = config
+        self.vocabulary = vocabulary
+
+    @abstractmethod
+    def initial(self, rng: np.random.Generator) -> Parameters:
+        """Where a fit starts."""
+
+    @abstractmethod
+    def grown(self, parameters: Parameters) -> Parameters:
+        """Parameters from a shorter vocabulary, with the prior for every item, skill and course since."""
+
+    def warm_start(self, parameters: Parameters) -> Parameters | None:
+        """Where a refit starts, or None if the settings no longer suit the earlier parameters."""
+        return self.grown(parameters)
+
+    @abstractmethod
+    def e_step(self, block: Block, parameters: Parameters) -> Statistics:
+        """Sums over the block, among them `log_likelihood`."""
+
+    @abstractmethod
+    def m_step(self, statistics: Statistics, parameters: Parameters) -> Parameters: ...
+
+    def finished(self, parameters: Parameters, total: SumOverBlocks) -> Parameters:
+        """The parameters to store once EM has stopped. It may take further passes, for standard errors."""
+        return parameters
+
+    @abstractmethod
+    def trace(self, block: Block, parameters: Parameters, start: Sequence[Array | None], marked: Array) -> Trace:
+        """Filter each track from its start state (None for the prior), and smooth at the marked events."""
+
+    @abstractmethod
+    def concepts(self, parameters: Parameters) -> list[str]:
+        """The names that `Knowledge.concept` points into."""
+
+    @abstractmethod
+    def describe_questions(self, parameters: Parameters) -> pd.DataFrame:
+        """The model's columns of the `questions` table, a row for each of the vocabulary's questions."""
+
+    @abstractmethod
+    def describe_resources(self, parameters: Parameters) -> pd.DataFrame:
+        """The model's columns of the `resources` table, likewise."""
+
+    @abstractmethod
+    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[Parameters, Sample]:
+        """Draw believable parameters, and answers to the block's questions from them."""
+
+
+def padded(known: Array, prior: Array) -> Array:
+    """`prior`, with its first rows replaced by `known`."""
+    return np.concatenate([known, prior[len(known) :]])
+
+
+def sum_by(group: Array, values: Array, groups: int) -> Array:
+    totals = np.zeros((groups, *values.shape[1:]))
+    np.add.at(totals, group, values)
+    return totals

@@ -1,0 +1,57 @@
+"""Simulated logs with known truth: a design says who does what and when, and a model draws the answers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pipeline.config import Config
+from pipeline.kalman.jit import Array
+from pipeline.models import DEFAULT_MODEL, model_class
+from pipeline.models.blocks import pack
+from pipeline.models.fitted import Fitted
+from pipeline.models.frames import as_events
+from pipeline.models.vocabulary import Vocabulary, count_items
+
+
+@dataclass(frozen=True)
+class Simulation:
+    events: pd.DataFrame
+    truth: Fitted
+    states: Array  # (events, concepts): what the learner knew just after each event
+
+    @property
+    def log(self) -> pd.DataFrame:
+        """The events in the input columns."""
+        columns = [
+            "learner_id",
+            "course_id",
+            "timestamp",
+            "order",
+            "kind",
+            "item_id",
+            "correct",
+            "duration",
+            "skills",
+        ]
+        return self.events[columns].dropna(axis="columns", how="all")
+
+    @property
+    def session_states(self) -> pd.DataFrame:
+        """The true knowledge of each concept at the end of each session, in a log of one course."""
+        concepts = pd.Index(self.truth.model.concepts(self.truth.parameters), name="concept")
+        keys = pd.MultiIndex.from_frame(self.events[["learner_id", "course_id", "position", "timestamp"]])
+        ends = ~self.events.session_id.duplicated(keep="last").to_numpy()
+        return pd.DataFrame(self.states, keys, concepts)[ends].stack().rename("knowledge").reset_index()
+
+
+def simulate(design: pd.DataFrame, config: Config, rng: np.random.Generator) -> Simulation:
+    events = as_events(design.assign(correct=np.nan), config)
+    counts = count_items(events)
+    # The model stands for the truth, so it has "seen" every item.
+    counts["graded"] = counts.uses * (counts.kind == "answer")
+    model = model_class(config.model or DEFAULT_MODEL)(config, Vocabulary().for_fitting(counts))
+    block = pack(events, model.vocabulary)
+    parameters, sample = model.simulate(block, rng)
+    events["correct"] = pd.Series((sample.sign + 1) // 2, dtype="Int8").where(sample.sign != 0)
+    return Simulation(events, Fitted(model, parameters, np.sort(block.key), [], converged=False), sample.states)

@@ -1,0 +1,193 @@
+"""SPARFA-Trace behind the model protocol."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from pipeline.config import Sparfa
+from pipeline.kalman.jit import Array, fixed_size
+from pipeline.models.blocks import Block
+from pipeline.models.protocol import (
+    ByTrack,
+    Knowledge,
+    Model,
+    Sample,
+    Statistics,
+    SumOverBlocks,
+    Trace,
+    sum_by,
+)
+from pipeline.models.sparfa import kernels, m_step, simulator, start
+from pipeline.models.sparfa.parameters import SparfaParameters
+
+
+class SparfaTrace(Model[SparfaParameters]):
+    name = "sparfa"
+    section = "sparfa"
+    parameter_type = SparfaParameters
+    accelerated: ClassVar = {
+        "loadings": "non-negative",
+        "difficulty": "real",
+        "carry_over": "non-negative",
+        "effect": "real",
+        "noise": "variance",
+        "course_effect": "real",
+        "course_noise": "variance",
+    }
+
+    @property
+    def settings(self) -> Sparfa:
+        return self.config.sparfa
+
+    def initial(self, rng: np.random.Generator) -> SparfaParameters:
+        return start.initial(self.settings, self.vocabulary, rng)
+
+    def grown(self, parameters: SparfaParameters) -> SparfaParameters:
+        return start.grown(self.settings, self.vocabulary, parameters)
+
+    def warm_start(self, parameters: SparfaParameters) -> SparfaParameters | None:
+        same_size = self.settings.concepts in (None, parameters.loadings.shape[1])
+        # A course that is new to the model has its concepts still to find, which takes a fresh start.
+        same_courses = len(parameters.prior_mean) == len(self.vocabulary.courses)
+        return self.grown(parameters) if same_size and same_courses else None
+
+    def e_step(self, block: Block, parameters: SparfaParameters) -> Statistics:
+        (questions, k), resources = parameters.loadings.shape, len(parameters.effect)
+        courses = len(parameters.prior_mean)
+        sums = kernels.Sums(
+            gradient=np.zeros((questions, k + 1)),
+            curvature=np.zeros((questions, k + 1, k + 1)),
+            state_square=np.zeros((resources, k + 1, k + 1)),
+            noise_state=np.zeros((resources, k, k + 1)),
+            noise_square=np.zeros((resources, k)),
+            drifts=np.zeros((courses, 2, 4, k)),
+            first_state=np.zeros((len(block.course), k + 1, k)),
+        )
+        system, tracks = as_system(parameters, np.ones(questions)), prior_states(block, parameters)
+        log_likelihood = kernels.e_step(fixed_size(k), block, system, tracks, kernels.blank_tape(block, k), sums)
+
+        mean, covariance = sums.first_state[:, 0], sums.first_state[:, 1:]
+        kept = slice(None if self.settings.prior == "learner" else 0)
+        return sums._asdict() | {
+            "log_likelihood": log_likelihood,
+            "tracks": np.bincount(block.course, minlength=courses),
+            "first_sum": sum_by(block.course, mean, courses),
+            "first_square": sum_by(block.course, covariance + mean[:, :, None] * mean[:, None, :], courses),
+            "first_state": ByTrack(block.key[kept], sums.first_state[kept]),
+        }
+
+    def m_step(self, statistics: Statistics, parameters: SparfaParameters) -> SparfaParameters:
+        return parameters._replace(
+            **m_step.questions(self.settings, self.vocabulary, statistics, parameters),
+            **m_step.moves(self.settings, self.vocabulary, statistics, parameters),
+            **m_step.priors(self.settings, statistics, parameters),
+        )
+
+    def finished(self, parameters: SparfaParameters, total: SumOverBlocks) -> SparfaParameters:
+        # A learner's own prior has seen all their answers, so no prediction may start from it.
+        return parameters._replace(learner_keys=parameters.learner_keys[:0], learner_prior=parameters.learner_prior[:0])
+
+    def trace(self, block: Block, parameters: SparfaParameters, start: Sequence[Array | None], marked: Array) -> Trace:
+        k = parameters.loadings.shape[1]
+        tracks = prior_states(block, parameters)
+        for track, state in enumerate(start):
+            if state is not None:
+                tracks.time[track], tracks.mean[track] = state[0], state[1 : k + 1]
+                tracks.covariance[track] = state[k + 1 :].reshape(k, k)
+        slot = np.full(len(block.kind), -1)
+        slot[marked] = np.arange(len(marked))
+        marks = kernels.Tracks(np.empty((len(marked), k)), np.empty((len(marked), k, k)), np.empty(0))
+        system = as_system(parameters, 1 + parameters.difficulty_variance)
+        p_correct = kernels.trace(fixed_size(k), block, system, tracks, kernels.blank_tape(block, k), slot, marks)
+
+        event_course = np.repeat(block.course, np.diff(block.offsets))
+        return Trace(
+            p_correct=p_correct,
+            latest=self._knowledge(parameters, block.offsets[1:] - 1, block.course, tracks),
+            smoothed=self._knowledge(parameters, marked, event_course[marked], marks),
+            end_states=list(np.column_stack([tracks.time, tracks.mean, tracks.covariance.reshape(-1, k * k)])),
+        )
+
+    def concepts(self, parameters: SparfaParameters) -> list[str]:
+        return start.concept_names(self.vocabulary, parameters)
+
+    def describe_questions(self, parameters: SparfaParameters) -> pd.DataFrame:
+        names = self._names_by_course(parameters)[self.vocabulary.questions.course]
+        loads = parameters.loadings > 0
+        return pd.DataFrame(
+            {
+                "difficulty": parameters.difficulty,
+                "difficulty_se": np.sqrt(parameters.difficulty_variance),
+                "concepts": [row[kept] for row, kept in zip(names, loads, strict=True)],
+                "loadings": [row[kept] for row, kept in zip(parameters.loadings, loads, strict=True)],
+            }
+        )
+
+    def describe_resources(self, parameters: SparfaParameters) -> pd.DataFrame:
+        return pd.DataFrame(
+            {
+                "concepts": list(self._names_by_course(parameters)[self.vocabulary.resources.course]),
+                "effects": list(parameters.effect),
+                "effect_ses": list(np.sqrt(parameters.effect_variance)),
+                "identified": parameters.identified,
+                "noise": list(parameters.noise),
+                "carry_over": [matrix.ravel() for matrix in parameters.carry_over],
+            }
+        )
+
+    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SparfaParameters, Sample]:
+        truth = simulator.draw_parameters(self.vocabulary, self.initial(rng), rng)
+        return truth, simulator.sample(block, truth, rng)
+
+    def _names_by_course(self, parameters: SparfaParameters) -> Array:
+        return np.array(self.concepts(parameters), dtype=object).reshape(parameters.prior_mean.shape)
+
+    def _knowledge(
+        self, parameters: SparfaParameters, events: Array, course: Array, states: kernels.Tracks
+    ) -> Knowledge:
+        (courses, k), questions = parameters.prior_mean.shape, self.vocabulary.questions
+        # A concept's typical question is the mean of the fitted ones, weighted by their loading on it.
+        weight = parameters.loadings * (questions.column("graded") > 0)[:, None]
+        question = np.column_stack([parameters.loadings, parameters.difficulty])
+        fallback = 1e-6 * np.eye(k, k + 1)
+        typical = sum_by(questions.course, weight[:, :, None] * question[:, None, :], courses) + fallback
+        typical /= sum_by(questions.course, weight, courses)[:, :, None] + fallback[0, 0]
+        w, difficulty = typical[course, :, :k], typical[course, :, k]
+        mean = np.einsum("nij,nj->ni", w, states.mean) - difficulty
+        variance = 1 + ((w @ states.covariance) * w).sum(axis=2)
+        return Knowledge(
+            event=np.repeat(events, k),
+            concept=(course[:, None] * k + np.arange(k)).ravel(),
+            mean=states.mean.ravel(),
+            sd=np.sqrt(np.diagonal(states.covariance, axis1=1, axis2=2)).ravel(),
+            p_correct=ndtr(mean / np.sqrt(variance)).ravel(),
+        )
+
+
+def as_system(parameters: SparfaParameters, answer_noise: Array) -> kernels.System:
+    transition = np.eye(parameters.loadings.shape[1]) + parameters.carry_over
+    arrays = (
+        parameters.loadings,
+        parameters.difficulty,
+        answer_noise,
+        transition,
+        transition.transpose(0, 2, 1),
+        parameters.carry_over.any(axis=(1, 2)),
+        parameters.effect,
+        parameters.noise,
+        parameters.course_effect,
+        parameters.course_noise,
+    )
+    # Another memory layout would be another compilation.
+    return kernels.System(*(np.array(array, order="C") for array in arrays))
+
+
+def prior_states(block: Block, parameters: SparfaParameters) -> kernels.Tracks:
+    mean, covariance = parameters.prior_mean[block.course], parameters.prior_covariance[block.course]
+    if len(parameters.learner_keys):
+        own = parameters.learner_prior[np.searchsorted(parameters.learner_keys, block.key)]
+        mean, covariance = own[:, 0].copy(), own[:, 1:].copy()
+    return kernels.Tracks(mean, covariance, np.full(len(block.course), np.nan))

@@ -1,0 +1,150 @@
+"""The courses, skills and items that a model's parameter arrays are indexed by."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pipeline.kalman.jit import Array
+
+ITEM = ["course_id", "kind", "item_id"]
+TAGGED_ITEM = [*ITEM, "skills"]
+COUNTS = ["uses", "graded", "right", "position_sum"]
+
+
+def count_items(events: pd.DataFrame) -> pd.DataFrame:
+    """`COUNTS` for each item and set of tags: all that a vocabulary needs to know of a log."""
+    return (
+        events.assign(skills=events.skills.fillna(""), correct=events.correct.astype(float))
+        .groupby(TAGGED_ITEM, as_index=False)
+        .agg(
+            uses=("position", "size"),
+            graded=("correct", "count"),
+            right=("correct", "sum"),
+            position_sum=("position", "sum"),
+        )
+        .astype(dict.fromkeys(COUNTS, "int64"))
+    )
+
+
+def stable_keys(*columns: Iterable[str]) -> Array:
+    """A number for each row of names, the same in every release. At 52 bits it is exact as a float."""
+    digests = (hashlib.sha256("\0".join(names).encode()).hexdigest() for names in zip(*columns, strict=True))
+    return np.array([int(digest[:13], 16) for digest in digests], dtype=np.int64)
+
+
+def natural_order(name: str) -> list[str | int]:
+    """A sort key that puts unit2 before unit10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
+
+
+@dataclass(frozen=True)
+class Items:
+    """The questions or the resources of a vocabulary, in the order of a model's arrays."""
+
+    frame: pd.DataFrame
+    course: Array
+    tags: sparse.csr_array  # (items, skills), 1 where tagged
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def column(self, name: str) -> Array:
+        return np.asarray(self.frame[name])
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """It only ever grows at the end, so parameters fitted on an earlier one keep their places.
+
+    An item that was not in the fit has `fitted` false and no counts, and has a row for each set of tags
+    that it comes with. So what is predicted for it cannot depend on which other events have arrived.
+    """
+
+    courses: list[str] = field(default_factory=list)
+    skills: list[tuple[str, str]] = field(default_factory=list)  # (course, name)
+    items: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=[*TAGGED_ITEM, *COUNTS, "fitted"]))
+
+    def for_fitting(self, counts: pd.DataFrame) -> "Vocabulary":
+        """This vocabulary with the log's items added, and every item's tags and counts set from the log."""
+        merged = counts.groupby(ITEM).agg({"skills": _join_tags} | dict.fromkeys(COUNTS, "sum"))
+        known = pd.MultiIndex.from_frame(self.items[ITEM])
+        items = merged.reindex(known.append(merged.index[~merged.index.isin(known)]))
+        items = items.fillna({"skills": ""} | dict.fromkeys(COUNTS, 0)).rename_axis(ITEM).reset_index()
+        return self._holding(items.assign(fitted=True))
+
+    def for_tracing(self, counts: pd.DataFrame) -> "Vocabulary":
+        """This vocabulary with the items that it lacks added as unseen."""
+        known = _find(self.items, counts, ITEM) >= 0
+        if known.all():
+            return self
+        unseen = counts.loc[~known, TAGGED_ITEM].sort_values(TAGGED_ITEM)
+        return self._holding(pd.concat([self.items, unseen.assign(**dict.fromkeys(COUNTS, 0), fitted=False)]))
+
+    def locate(self, events: pd.DataFrame) -> Array:
+        """Each event's place among the questions or the resources; −1 for any other kind."""
+        fitted = self.items[self.items.fitted]
+        row = _find(fitted, events, ITEM)
+        if (row < 0).any():
+            unseen = events.loc[row < 0, TAGGED_ITEM].fillna({"skills": ""})
+            found = _find(self.items[len(fitted) :], unseen, TAGGED_ITEM)
+            row[row < 0] = np.where(found < 0, -1, found + len(fitted))
+        place = np.append(self.items.groupby("kind").cumcount().to_numpy(), -1)
+        return np.asarray(place[row], dtype=np.int32)
+
+    @cached_property
+    def questions(self) -> Items:
+        return self._of_kind("answer")
+
+    @cached_property
+    def resources(self) -> Items:
+        return self._of_kind("resource")
+
+    @cached_property
+    def skill_course(self) -> Array:
+        return self.course_index([course for course, _ in self.skills])
+
+    def course_index(self, course_ids: Iterable[str]) -> Array:
+        return np.asarray(pd.Index(self.courses, dtype=object).get_indexer(list(course_ids)), dtype=np.int32)
+
+    def _holding(self, items: pd.DataFrame) -> "Vocabulary":
+        items = items.astype(dict.fromkeys(COUNTS, "int64") | {"fitted": bool}).reset_index(drop=True)
+        tagged = {
+            (course, tag)
+            for course, tags in zip(items.course_id, items.skills, strict=True)
+            for tag in _split_tags(tags)
+        }
+        new_skills = sorted(tagged - set(self.skills), key=lambda skill: (natural_order(skill[1]), skill))
+        new_courses = sorted(set(items.course_id) - set(self.courses))
+        return Vocabulary(self.courses + new_courses, self.skills + new_skills, items)
+
+    def _of_kind(self, kind: str) -> Items:
+        frame = self.items[self.items.kind == kind].reset_index(drop=True)
+        index = {skill: place for place, skill in enumerate(self.skills)}
+        rows = [
+            [index[course, tag] for tag in _split_tags(tags)]
+            for course, tags in zip(frame.course_id, frame.skills, strict=True)
+        ]
+        skills = np.array([skill for row in rows for skill in row], dtype=np.int32)
+        offsets = np.cumsum([0, *map(len, rows)], dtype=np.int32)
+        tags = sparse.csr_array((np.ones(len(skills)), skills, offsets), shape=(len(frame), len(index)))
+        return Items(frame, self.course_index(frame.course_id), tags)
+
+
+def _split_tags(tags: str) -> list[str]:
+    return tags.split("|") if tags else []
+
+
+def _join_tags(tag_sets: Iterable[str]) -> str:
+    return "|".join(sorted({tag for tags in tag_sets for tag in _split_tags(tags)}))
+
+
+def _find(table: pd.DataFrame, rows: pd.DataFrame, key: list[str]) -> Array:
+    """The place in `table` of each of `rows`, or −1."""
+    places = table[key].assign(place=np.arange(len(table)))
+    return np.asarray(rows[key].merge(places, how="left", on=key).place.fillna(-1), dtype=np.int64)

@@ -1,0 +1,93 @@
+"""Learners packed once into cached blocks, and sums over those blocks: one Spark job for each sum."""
+
+import math
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial, reduce
+
+import pandas as pd
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame, GroupedData
+from pyspark.sql import functions as F
+
+from pipeline.models.blocks import EVENT_COLUMNS, TRACK, Block, in_order, pack
+from pipeline.models.protocol import Statistics, SumOverBlocks, add
+from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM, Vocabulary
+
+# The most partial sums that one task, or the driver, adds up.
+FAN_IN = 16
+# Below this, starting another task costs more than the work that it would share.
+SMALLEST_SHARED_BLOCK = 20_000
+# Payloads are pickled only in transit, as Spark's own are. None is stored.
+NUMBERED_PAYLOAD = "number long, payload binary"
+
+
+def count_items(events: DataFrame) -> pd.DataFrame:
+    """`vocabulary.count_items` on Spark."""
+    counts = events.groupBy(*TAGGED_ITEM[:-1], F.coalesce("skills", F.lit("")).alias("skills")).agg(
+        F.count("*"), F.count("correct"), F.count_if(F.col("correct") == 1), F.sum("position")
+    )
+    return counts.toDF(*TAGGED_ITEM, *COUNTS).toArrow().to_pandas()
+
+
+def block_count(events: DataFrame, size: int, block_events: int) -> int:
+    """Enough blocks to keep each one small, and a whole number of them for each core."""
+    cores = min(events.sparkSession.sparkContext.defaultParallelism, math.ceil(size / SMALLEST_SHARED_BLOCK))
+    return math.ceil(size / block_events / cores) * cores if size else 1
+
+
+def by_block(events: DataFrame, blocks: int, *more_columns: str) -> GroupedData:
+    """Group by a hash bucket of the track. A group reaches a UDF whole, where a batch could cut a track."""
+    timed = events.withColumn("time", F.unix_micros("timestamp") / 1e6)
+    number = F.pmod(F.xxhash64(*TRACK), F.lit(blocks)).cast("int").alias("block")
+    rows = timed.select(*EVENT_COLUMNS, *more_columns, number)
+    return rows.repartitionById(blocks, "block").groupBy("block")
+
+
+@contextmanager
+def on_spark(events: DataFrame, vocabulary: Vocabulary, blocks: int) -> Iterator[SumOverBlocks]:
+    shared = events.sparkSession.sparkContext.broadcast(vocabulary)
+
+    def pack_group(rows: pd.DataFrame) -> pd.DataFrame:
+        return _payload(rows.block.iloc[0], pack(in_order(rows), shared.value))
+
+    packed = by_block(events, blocks).applyInPandas(pack_group, NUMBERED_PAYLOAD)
+    packed.persist(StorageLevel.MEMORY_AND_DISK)
+    try:
+        yield partial(_total, packed, blocks)
+    finally:
+        packed.unpersist()
+        shared.unpersist()
+
+
+def _total(packed: DataFrame, blocks: int, function: Callable[[Block], Statistics]) -> Statistics:
+    shared = packed.sparkSession.sparkContext.broadcast(function)
+
+    def sum_partition(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        rows = [row for batch in batches for row in zip(batch.number, batch.payload, strict=True)]
+        if rows:
+            sums = (shared.value(pickle.loads(block)) for _, block in rows)
+            yield _payload(rows[0][0], reduce(add, sums))
+
+    def sum_group(rows: pd.DataFrame) -> pd.DataFrame:
+        return _payload(rows.number.iloc[0] // FAN_IN, _sum(zip(rows.number, rows.payload, strict=True)))
+
+    sums = packed.mapInPandas(sum_partition, NUMBERED_PAYLOAD)
+    while blocks > FAN_IN:
+        branches = sums.groupBy(F.floor(F.col("number") / FAN_IN))
+        sums = branches.applyInPandas(sum_group, NUMBERED_PAYLOAD)
+        blocks = math.ceil(blocks / FAN_IN)
+    try:
+        return _sum((row.number, row.payload) for row in sums.collect())
+    finally:
+        shared.destroy()
+
+
+def _sum(parts: Iterable[tuple[int, bytes]]) -> Statistics:
+    """Add in a fixed order, so that a rerun gives the same bits."""
+    return reduce(add, (pickle.loads(payload) for _, payload in sorted(parts)))
+
+
+def _payload(number: int, value: object) -> pd.DataFrame:
+    return pd.DataFrame({"number": [number], "payload": [pickle.dumps(value, pickle.HIGHEST_PROTOCOL)]})

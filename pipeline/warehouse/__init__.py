@@ -1,0 +1,1 @@
+"""Table schemas, staging, expectation suites and publishing."""

@@ -1,0 +1,117 @@
+"""The next run's tables while they are being made. Their files are written but not yet committed.
+
+A table is a list of Parquet files. Changing rows rewrites just the files that hold them.
+"""
+
+import io
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from pipeline.frames import cached
+from pipeline.models.fitted import Fitted
+from pipeline.paths import literal
+from pipeline.warehouse.store import DataFile, Warehouse
+from pipeline.warehouse.tables import TABLES
+
+ROWS_A_FILE = 2_000_000
+
+
+class Draft:
+    def __init__(self, spark: SparkSession, warehouse: Warehouse) -> None:
+        self.spark, self.warehouse = spark, warehouse
+        self.started_at = datetime.now(UTC)
+        runs = warehouse.runs()
+        self.last_run = runs[-1] if runs else None
+        self.number = len(runs) + 1
+        self.published = warehouse.snapshot(self.last_run) | {"runs": warehouse.files("runs")}
+        self.files = {table: list(files) for table, files in self.published.items()}
+        self.model_id: str | None = self.last_run["model_id"] if self.last_run else None
+        self.traced_run: int = self.last_run["traced_run"] if self.last_run else 0
+        self.record: dict[str, int] = {}  # counts for the run's row
+        self.details: dict[str, Any] = {}
+        # The least and the most rows that a table should end with, counted some other way than by writing it.
+        self.expected_rows: dict[str, tuple[int, int | None]] = {}
+        self.caches = ExitStack()
+
+    @cached_property
+    def model(self) -> Fitted | None:
+        return self.warehouse.model(self.model_id) if self.model_id else None
+
+    def adopt(self, model: Fitted) -> None:
+        self.model, self.model_id, self.traced_run = model, model.id, 0
+
+    def count(self, table: str) -> int:
+        return sum(file.rows for file in self.files[table])
+
+    def read(self, table: str, files: Sequence[DataFile] | None = None) -> DataFrame:
+        """The table as it now stands, or some of its files."""
+        paths = [literal(self._uri(table, file.path)) for file in (self.files[table] if files is None else files)]
+        return self.spark.read.schema(from_arrow_schema(TABLES[table].schema)).parquet(*paths, recursiveFileLookup=True)
+
+    def frame(self, table: str) -> pd.DataFrame:
+        """A table that does not grow with events or learners, in the driver."""
+        return self.warehouse.read(table, self.files[table]).to_pandas()
+
+    def put(self, table: str, rows: pd.DataFrame) -> None:
+        """Replace such a table."""
+        self.files[table] = []
+        if len(rows):
+            content = io.BytesIO()
+            pq.write_table(pa.Table.from_pandas(rows, TABLES[table].schema).replace_schema_metadata(), content)
+            path = f"{self._new_folder()}/part-{uuid.uuid4()}.parquet"
+            self.warehouse.put(f"{TABLES[table].folder}/{path}", content.getvalue())
+            self.files[table] = [DataFile(path, len(content.getvalue()), len(rows))]
+
+    def append(self, table: str, rows: DataFrame) -> None:
+        folder, storage = self._new_folder(), self.warehouse.storage
+        self._conform(table, rows).write.option("maxRecordsPerFile", ROWS_A_FILE).parquet(self._uri(table, folder))
+        for entry in self.warehouse.files_under(f"{TABLES[table].folder}/{folder}"):
+            if entry.extension == "parquet":
+                with storage.open_input_file(entry.path) as file:
+                    count = pq.read_metadata(file).num_rows
+                if count:
+                    self.files[table].append(DataFile(f"{folder}/{entry.base_name}", entry.size, count))
+
+    def replace(self, table: str, rows: DataFrame | None, within: Callable[[DataFrame], DataFrame]) -> None:
+        """Put `rows` in the place of those that `within` picks out. A row that is in both is left where it is."""
+        if not self.files[table]:
+            return None if rows is None else self.append(table, rows)
+        match = [*TABLES[table].key, "_digest"]
+        digest = F.xxhash64(*(F.col(name) for name in TABLES[table].columns), *map(F.isnull, TABLES[table].columns))
+        stored = self.read(table).withColumn("_file", F.col("_metadata.file_name"))
+        with ExitStack() as caches:
+            stale = old = cached(within(stored).withColumn("_digest", digest).select(*match, "_file"), caches)
+            if rows is not None:
+                rows = cached(self._conform(table, rows).withColumn("_digest", digest), caches)
+                stale, rows = old.join(rows, match, "left_anti"), rows.join(old, match, "left_anti")
+            names = {row[0] for row in stale.select("_file").distinct().collect()}
+            touched = [file for file in self.files[table] if file.path.rpartition("/")[2] in names]
+            if touched:
+                survivors = self.read(table, touched).withColumn("_digest", digest).join(stale, match, "left_anti")
+                rows = survivors if rows is None else rows.unionByName(survivors)
+            if rows is not None:
+                self.append(table, rows)
+        self.files[table] = [file for file in self.files[table] if file not in touched]
+        return None
+
+    def _conform(self, table: str, rows: DataFrame) -> DataFrame:
+        fields = from_arrow_schema(TABLES[table].schema)
+        return rows.select(*(F.col(field.name).cast(field.dataType) for field in fields))
+
+    def _new_folder(self) -> str:
+        return f"run-{self.number:06}-{uuid.uuid4().hex[:8]}"
+
+    def _uri(self, table: str, path: str) -> str:
+        # A bare path would mean the cluster's default file system.
+        return f"{'file:' * self.warehouse.is_local}{self.warehouse.uri}/{TABLES[table].folder}/{path}"

@@ -1,0 +1,143 @@
+"""A warehouse's Delta tables and files, through deltalake's storage layer. It needs no Spark."""
+
+import json
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from deltalake import DeltaTable, Schema
+from deltalake.exceptions import TableNotFoundError
+from deltalake.fs import DeltaStorageHandler
+from deltalake.transaction import AddAction, RemoveAction, create_table_with_add_actions
+from pyarrow import fs
+
+from pipeline.errors import InputError
+from pipeline.models.fitted import Fitted
+from pipeline.paths import LOCAL_SCHEME, shown
+from pipeline.warehouse.tables import TABLES
+
+FORMAT_VERSION = 1
+LAST_VALIDATION = "validation/last.json"
+# Runs name table versions, so Delta may not drop old log entries by age.
+KEEP_LOG = {"delta.enableExpiredLogCleanup": "false"}
+
+Run = dict[str, Any]  # a row of `runs`
+
+
+@dataclass(frozen=True, order=True)
+class DataFile:
+    path: str  # within its table's folder: run-<number>-<unique>/<name>.parquet
+    size: int
+    rows: int
+
+    @property
+    def run(self) -> int:
+        return int(self.path.split("-")[1])
+
+
+class Warehouse:
+    def __init__(self, location: str, *, create: bool = False) -> None:
+        location = re.sub(LOCAL_SCHEME, "/", location)
+        self.is_local = "://" not in location
+        self.uri = str(Path(location).resolve()) if self.is_local else location.rstrip("/")
+        self.name = shown(location)
+        if self.is_local and create:
+            try:
+                Path(self.uri).mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise InputError(f"{self.name}: {error.strerror}. Give --warehouse a folder to write to.") from error
+        if self.is_local and not Path(self.uri).is_dir():
+            raise InputError(f"{self.name}: no such warehouse. Check the path, or make one with `learntrace run`.")
+
+    @cached_property
+    def storage(self) -> fs.FileSystem:
+        return fs.PyFileSystem(DeltaStorageHandler(self._url("")))
+
+    def runs(self) -> list[Run]:
+        """Every published run, oldest first."""
+        runs = sorted(self.read("runs", self.files("runs")).to_pylist(), key=lambda run: run["run"])
+        if runs and runs[-1]["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{self.name} has warehouse format {runs[-1]['format_version']}, and this learntrace reads "
+                f"up to {FORMAT_VERSION}. Upgrade learntrace; the warehouse was left as it is."
+            )
+        return runs
+
+    def snapshot(self, run: Run | None) -> dict[str, list[DataFile]]:
+        """Each table's files as that run published them, whatever has been committed since."""
+        versions = json.loads(run["table_versions"]) if run else {}
+        return {name: self.files(name, versions[name]) if name in versions else [] for name in TABLES if name != "runs"}
+
+    def files(self, table: str, version: int | None = None) -> list[DataFile]:
+        delta = self.delta(table, version)
+        if delta is None or not delta.file_uris():
+            return []
+        actions = pa.table(delta.get_add_actions()).select(["path", "size_bytes", "num_records"])
+        return sorted(DataFile(*action.values()) for action in actions.to_pylist())
+
+    def delta(self, table: str, version: int | None = None) -> DeltaTable | None:
+        if not self.files_under(f"{TABLES[table].folder}/_delta_log"):
+            return None
+        try:
+            return DeltaTable(self._url(TABLES[table].folder), version)
+        except TableNotFoundError:
+            return None
+
+    def read(self, table: str, files: Sequence[DataFile]) -> pa.Table:
+        """A small table, in memory."""
+        schema, folder = TABLES[table].schema, TABLES[table].folder
+        parts = (pq.read_table(pa.BufferReader(self.get(f"{folder}/{file.path}"))) for file in files)
+        return pa.concat_tables([schema.empty_table(), *(part.select(schema.names).cast(schema) for part in parts)])
+
+    def next_version(self, table: str, files: Sequence[DataFile]) -> int:
+        """The version that `commit` will leave."""
+        delta = self.delta(table)
+        return 0 if delta is None else delta.version() + (set(files) != set(self.files(table)))
+
+    def commit(self, table: str, files: Sequence[DataFile]) -> None:
+        """Make the table hold exactly these files, in one transaction."""
+        now, current = int(time.time() * 1000), set(self.files(table))
+        added = [
+            AddAction(file.path, file.size, {}, now, True, json.dumps({"numRecords": file.rows}))
+            for file in sorted(set(files) - current)
+        ]
+        removed = [RemoveAction(file.path, True, now, file.size, {}) for file in sorted(current - set(files))]
+        schema, delta = Schema.from_arrow(TABLES[table].schema), self.delta(table)
+        if delta is None:
+            create_table_with_add_actions(self._url(TABLES[table].folder), schema, added, configuration=KEEP_LOG)
+        elif added or removed:
+            delta.create_write_transaction([*added, *removed], "append", schema)
+
+    def model(self, model_id: str) -> Fitted:
+        path = f"models/{model_id}.npz"
+        return Fitted.from_bytes(self.get(path), f"{self.name}/{path}")
+
+    def last_validation(self) -> dict[str, Any] | None:
+        """The summary of the last check, whether or not its run was published."""
+        is_there = any(entry.path == LAST_VALIDATION for entry in self.files_under("validation"))
+        return dict(json.loads(self.get(LAST_VALIDATION))) if is_there else None
+
+    def get(self, path: str) -> bytes:
+        with self.storage.open_input_file(path) as file:
+            return bytes(file.read())
+
+    def put(self, path: str, content: bytes) -> None:
+        """The file appears whole or not at all."""
+        # The raw stream takes only bytes, and pyarrow's wrapper around it passes buffers.
+        stream = self.storage.handler._handler.open_output_stream(path)
+        stream.write(content)
+        stream.close()
+
+    def files_under(self, folder: str) -> Sequence[fs.FileInfo]:
+        """The files under a folder, at any depth."""
+        found = self.storage.get_file_info(fs.FileSelector(folder, recursive=True, allow_not_found=True))
+        return [entry for entry in found if entry.is_file]
+
+    def _url(self, folder: str) -> str:
+        return Path(self.uri, folder).as_uri() if self.is_local else f"{self.uri}/{folder}"

@@ -1,0 +1,236 @@
+"""Every table's columns and key. docs/tables.md is written from this file."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import pyarrow as pa
+
+TEXT, COUNT, NUMBER, FLAG, TIME = pa.string(), pa.int64(), pa.float64(), pa.bool_(), pa.timestamp("us", "UTC")
+TEXTS, NUMBERS = pa.list_(pa.field("element", TEXT)), pa.list_(pa.field("element", NUMBER))
+
+Columns = dict[str, tuple[pa.DataType, str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    row: str
+    key: tuple[str, ...]
+    columns: Columns
+    internal: bool = False  # the pipeline's own bookkeeping, which may change between releases
+
+    @property
+    def folder(self) -> str:
+        return f"internal/{self.name}" if self.internal else self.name
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return pa.schema((name, kind) for name, (kind, _) in self.columns.items())
+
+
+COURSE: Columns = {"course_id": (TEXT, "The course; `default` where the log names none.")}
+TRACK: Columns = {"learner_id": (TEXT, "The learner."), **COURSE}
+EVENT_ID: Columns = {"event_id": (TEXT, "The log's own id, or else a digest of the row's content.")}
+ITEM_ID: Columns = {"item_id": (TEXT, "The question or resource.")}
+KIND: Columns = {"kind": (TEXT, "`answer`, `resource` or `recommendation`.")}
+CORRECT: Columns = {"correct": (pa.int32(), "1 or 0 for a graded answer; otherwise null.")}
+ORDER: Columns = {"order": (COUNT, "The log's own order, or file order where it has neither that nor times.")}
+SKILLS: Columns = {"skills": (TEXT, "The item's tags, sorted and joined by a vertical bar.")}
+SESSION_ID: Columns = {"session_id": (TEXT, "The session.")}
+MODEL_ID: Columns = {"model_id": (TEXT, "The model that made this row.")}
+NEW_LEARNER: Columns = {"new_learner": (FLAG, "The model was fitted without this learner.")}
+NEW_ITEM: Columns = {"new_item": (FLAG, "The model has no evidence on this item, and uses the prior.")}
+WHEN: Columns = {
+    "position": (COUNT, "The event's place, from 1, among the learner's events in the course."),
+    "timestamp": (TIME, "When the event happened; null in a log without times."),
+}
+KNOWLEDGE: Columns = {
+    "concept": (TEXT, "A skill tag, or a concept that the model formed."),
+    "mean": (NUMBER, "Estimated knowledge, on the model's scale. Higher is better."),
+    "sd": (NUMBER, "The standard deviation of that estimate."),
+    "p_correct": (NUMBER, "The chance of getting a typical question of the concept right."),
+}
+
+_TABLES = [
+    Table(
+        "events",
+        "a clean event",
+        ("event_id",),
+        {
+            **EVENT_ID,
+            **TRACK,
+            **ITEM_ID,
+            **KIND,
+            **CORRECT,
+            **WHEN,
+            **ORDER,
+            "duration": (NUMBER, "Seconds spent; null if unknown or impossible."),
+            **SKILLS,
+            **SESSION_ID,
+        },
+    ),
+    Table(
+        "rejects",
+        "a refused row",
+        ("reject_id",),
+        {
+            "reject_id": (TEXT, "The same whenever the file is read again."),
+            "source": (TEXT, "The file."),
+            "raw": (TEXT, "The row as it was read."),
+            "reason": (TEXT, "The first thing wrong with it."),
+            "learner_id": (TEXT, "The learner, where that could be read."),
+        },
+    ),
+    Table(
+        "sessions",
+        "a session",
+        ("session_id",),
+        {
+            **SESSION_ID,
+            **TRACK,
+            "started_at": (TIME, "The time of its first event; null in a log without times."),
+            "ended_at": (TIME, "The time of its last event."),
+            "events": (COUNT, "Events of any kind."),
+            "answers": (COUNT, "Answers."),
+            "correct_answers": (COUNT, "Right answers."),
+            "resources": (COUNT, "Uses of resources."),
+        },
+    ),
+    Table(
+        "predictions",
+        "an answer",
+        ("event_id",),
+        {
+            **EVENT_ID,
+            **TRACK,
+            **ITEM_ID,
+            **WHEN,
+            **CORRECT,
+            "p_correct": (NUMBER, "The chance of a right answer, from the learner's earlier events."),
+            **NEW_LEARNER,
+            **NEW_ITEM,
+            **MODEL_ID,
+        },
+    ),
+    Table(
+        "learner_state",
+        "a learner, course and concept, just after the learner's latest event",
+        ("learner_id", "course_id", "concept"),
+        {**TRACK, **KNOWLEDGE, **WHEN, **NEW_LEARNER, **MODEL_ID},
+    ),
+    Table(
+        "trajectories",
+        "a session and concept, at the session's end, smoothed as of the learner's last full replay",
+        ("session_id", "concept"),
+        {**TRACK, **SESSION_ID, **KNOWLEDGE, **WHEN, **MODEL_ID},
+    ),
+    Table(
+        "questions",
+        "a question",
+        ("course_id", "item_id"),
+        {
+            **COURSE,
+            **ITEM_ID,
+            **SKILLS,
+            "difficulty": (NUMBER, "On the model's scale. Higher is harder."),
+            "difficulty_se": (NUMBER, "Its standard error."),
+            "concepts": (TEXTS, "The concepts that it measures."),
+            "loadings": (NUMBERS, "How strongly it measures each of them."),
+            "answers": (COUNT, "Answers so far."),
+            "graded_answers": (COUNT, "Those whose outcome is known."),
+            "correct_answers": (COUNT, "Those that were right."),
+            **NEW_ITEM,
+            **MODEL_ID,
+        },
+    ),
+    Table(
+        "resources",
+        "a resource",
+        ("course_id", "item_id"),
+        {
+            **COURSE,
+            **ITEM_ID,
+            **SKILLS,
+            "concepts": (TEXTS, "The concepts that it may affect."),
+            "effects": (NUMBERS, "What one use adds to each of them."),
+            "effect_ses": (NUMBERS, "Their standard errors."),
+            "identified": (FLAG, "Whether the log can tell its effect apart. If not, do not rank it."),
+            "noise": (NUMBERS, "The variance that one use adds to each concept."),
+            "carry_over": (NUMBERS, "For `sparfa`, D row by row: how each concept feeds later ones."),
+            "uses": (COUNT, "Uses so far."),
+            **NEW_ITEM,
+            **MODEL_ID,
+        },
+    ),
+    Table(
+        "sources",
+        "a file that has been read",
+        ("source",),
+        {
+            "source": (TEXT, "The file."),
+            "number": (COUNT, "Its place in the order of first arrival."),
+            "size": (COUNT, "Bytes, when last read."),
+            "modified": (COUNT, "Milliseconds since the epoch, when last read."),
+        },
+        internal=True,
+    ),
+    Table(
+        "item_counts",
+        "an item and a set of tags that it came with",
+        ("course_id", "kind", "item_id", "skills"),
+        {
+            **COURSE,
+            **KIND,
+            **ITEM_ID,
+            **SKILLS,
+            "uses": (COUNT, "Events."),
+            "graded": (COUNT, "Graded answers."),
+            "right": (COUNT, "Right answers."),
+            "position_sum": (COUNT, "The sum of the events' positions."),
+        },
+        internal=True,
+    ),
+    Table(
+        "track_ends",
+        "a learner's last event in a course",
+        ("learner_id", "course_id"),
+        {**TRACK, **WHEN, **ORDER, **ITEM_ID, **EVENT_ID, **SESSION_ID},
+        internal=True,
+    ),
+    Table(
+        "filter_states",
+        "a learner and course that has been traced",
+        ("learner_id", "course_id"),
+        {
+            **TRACK,
+            "position": (COUNT, "The last event traced; 0 once the history has changed."),
+            "state": (NUMBERS, "What the filter resumes from; null once the history has changed."),
+            **MODEL_ID,
+        },
+        internal=True,
+    ),
+    Table(
+        "runs",
+        "a published run",
+        ("run",),
+        {
+            "run": (COUNT, "Runs are numbered from 1."),
+            "command": (TEXT, "What made it."),
+            "started_at": (TIME, "When it began."),
+            "finished_at": (TIME, "When its tables were ready."),
+            "rows_read": (COUNT, "kept + duplicates + skipped + rejected."),
+            "kept": (COUNT, "Rows that became new events."),
+            "duplicates": (COUNT, "Rows that repeat an event."),
+            "skipped": (COUNT, "Rows passed over by rule."),
+            "rejected": (COUNT, "Rows refused."),
+            "details": (TEXT, "JSON: skips and rejects by reason, and notes on the fit."),
+            "model_id": (TEXT, "The current model; null until one is fitted."),
+            "traced_run": (COUNT, "The last run that traced learners with that model; 0 if none has."),
+            "config": (TEXT, "JSON: the settings, without Spark's."),
+            "table_versions": (TEXT, "JSON: the Delta version of every other table."),
+            "format_version": (COUNT, "The warehouse format."),
+        },
+    ),
+]
+# In the order of committing: `runs` is last.
+TABLES = {table.name: table for table in _TABLES}

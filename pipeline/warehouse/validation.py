@@ -1,0 +1,100 @@
+"""Great Expectations suites, run on Spark against staged rows."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pyspark.sql import DataFrame
+
+from pipeline.errors import InputError
+
+# A wheel carries the suites beside this file; a checkout has them in conf/.
+_PACKAGED = Path(__file__).with_name("suites")
+SHIPPED_SUITES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf" / "suites"
+
+
+@dataclass(frozen=True)
+class Staged:
+    rows: DataFrame
+    least_rows: int
+    most_rows: int | None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    table: str
+    checked: int
+    failures: list[str]
+    result: Any  # Great Expectations' own
+
+
+@cache
+def great_expectations() -> Any:
+    """It takes seconds to import, and sends usage analytics unless told not to."""
+    os.environ["GX_ANALYTICS_ENABLED"] = "false"
+    import great_expectations
+
+    return great_expectations
+
+
+def validate(staged: Mapping[str, Staged], folder: Path | None) -> list[Verdict]:
+    """Check each table with the suite of its name in `folder`, or else the shipped one."""
+    gx = great_expectations()
+    context = gx.get_context(mode="ephemeral")
+    context.variables.progress_bars = {"globally": False}
+    source = context.data_sources.add_spark("staged", persist=False)
+    verdicts = []
+    for table, part in staged.items():
+        definition = source.add_dataframe_asset(table).add_batch_definition_whole_dataframe("rows")
+        result = definition.get_batch({"dataframe": part.rows}).validate(
+            load_suite(table, folder),
+            expectation_parameters={"least_rows": part.least_rows, "most_rows": part.most_rows},
+        )
+        failures = [_describe(table, outcome) for outcome in result.results if not outcome.success]
+        verdicts.append(Verdict(table, len(result.results), failures, result))
+    return verdicts
+
+
+def load_suite(table: str, folder: Path | None) -> Any:
+    if folder and not folder.is_dir():
+        raise InputError(f"validation.suites: {folder} is not a folder. Point it at a copy of conf/suites.")
+    path = (
+        folder / f"{table}.yaml" if folder and (folder / f"{table}.yaml").exists() else SHIPPED_SUITES / f"{table}.yaml"
+    )
+    gx = great_expectations()
+    try:
+        expectations = [
+            gx.expectations.registry.get_expectation_impl(kind)(**arguments)
+            for entry in yaml.safe_load(path.read_bytes())
+            for kind, arguments in entry.items()
+        ]
+    except (
+        yaml.YAMLError,
+        gx.exceptions.GreatExpectationsError,
+        AttributeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{path} is not a valid suite: {cause}. Write it as the shipped suites are.") from error
+    return gx.ExpectationSuite(name=table, expectations=expectations)
+
+
+def _describe(table: str, outcome: Any) -> str:
+    expectation = outcome.expectation_config
+    arguments = {name: value for name, value in expectation.kwargs.items() if name != "batch_id" and value is not None}
+    asked = expectation.description or ", ".join(f"{name}={value}" for name, value in arguments.items())
+    if "unexpected_count" in outcome.result:
+        found = f"{outcome.result['unexpected_count']} rows break it"
+    elif "observed_value" in outcome.result:
+        found = f"found {outcome.result['observed_value']}" + " rows that break it" * (
+            "unexpected_rows_query" in arguments
+        )
+    else:
+        errors = [info for info in (outcome.exception_info, *outcome.exception_info.values()) if hasattr(info, "get")]
+        found = "could not run: " + next(filter(None, (info.get("exception_message") for info in errors)), "")[:200]
+    return f"{table}: {expectation.type} ({asked}): {found}"
