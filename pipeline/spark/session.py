@@ -20,6 +20,7 @@ REQUIRED = {
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
     "spark.sql.caseSensitive": "false",
     "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes nanoseconds, which Spark otherwise refuses
+    "spark.sql.icu.caseMappings.enabled": "false",  # its tables take seconds to build, for the first `lower`
     # With pruning, whether a row counts as malformed depends on which columns a query happens to read.
     "spark.sql.csv.parser.columnPruning.enabled": "false",
 }
@@ -27,6 +28,8 @@ LOCAL = {
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.ui.enabled": "false",
+    "spark.sql.ui.explainMode": "simple",
+    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
     "spark.python.daemon.module": "pipeline.spark.daemon",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     "spark.sql.sources.parallelPartitionDiscovery.threshold": "100000",

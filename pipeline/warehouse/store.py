@@ -47,6 +47,8 @@ class Warehouse:
         self.is_local = "://" not in location
         self.uri = str(Path(location).resolve()) if self.is_local else location.rstrip("/")
         self.name = shown(location)
+        if self.is_local and (escape := re.search("%[0-9A-Fa-f]{2}", self.uri)):
+            raise InputError(f"{self.uri}: Delta reads '{escape[0]}' in a path as an escape. Rename that folder.")
         if self.is_local and create:
             try:
                 Path(self.uri).mkdir(parents=True, exist_ok=True)

@@ -144,9 +144,7 @@ def _add_drift(k: int, noise: Array, dose: float, r: Array, N: Array, sums: Arra
 
 
 @step
-def _add_question(
-    k: int, system: System, question: int, sign: float, m: Array, V: Array, sums: Sums, Vw: Array
-) -> None:
+def add_question(k: int, system: System, question: int, sign: float, m: Array, V: Array, sums: Sums, Vw: Array) -> None:
     """The likelihood sees c only through z = wᵀc − μ, so one-dimensional quadrature gives both sums."""
     w, gradient, curvature = system.loadings[question], sums.gradient[question], sums.curvature[question]
     vector.multiply(k, V, w, Vw)
@@ -204,7 +202,7 @@ def e_step(size: Size, block: Block, system: System, tracks: Tracks, tape: Tape,
             _smooth_back(k, block, system, event, tape, t, r, N, scratch)
             vector.smooth(k, tape.mean[t], tape.covariance[t], r, N, m, V, scratch)
             if block.kind[event] == ANSWER and block.sign[event] != 0:
-                _add_question(k, system, item, block.sign[event], m, V, sums, scratch[0])
+                add_question(k, system, item, block.sign[event], m, V, sums, scratch[0])
             elif block.kind[event] == RESOURCE and (tape.mixed[t] or not system.mixes[item]):
                 vector.multiply_matrices(k, system.transition[item], tape.covariance[t], AV)
                 _add_resource(k, item, system.noise[item], later_r, later_N, AV, m, V, sums)

@@ -1,0 +1,26 @@
+"""Timing and printing."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Sequence
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The quickest of a few runs, after one that warms up."""
+    work()
+    return min(seconds(work) for _ in range(repeats))
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def markdown(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+
+
+def machine() -> str:
+    return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"

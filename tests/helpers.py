@@ -1,0 +1,55 @@
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+from deltalake import DeltaTable
+
+from pipeline.config import Config
+from pipeline.ingest.batch import Outcomes, clean_batch
+from pipeline.ingest.files import find_files
+from pipeline.ingest.readers import read_rows
+from pipeline.ingest.sessions import sessionize
+from pipeline.warehouse.tables import TABLES
+
+# Tests run many small queries, which finish before the optimizing compiler would pay for itself.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC -XX:ReservedCodeCacheSize=512m"
+QUICK_FIT = ["--set", "fit.max_iterations=3"]
+
+
+class Outcome(NamedTuple):
+    out: str
+    err: str
+
+
+class Ingested(NamedTuple):
+    events: pd.DataFrame
+    rejects: pd.DataFrame
+    outcomes: Outcomes
+
+
+def read_table(warehouse, name):
+    """A published table as an outside reader sees it, sorted by its key."""
+    rows = DeltaTable(Path(warehouse, name).as_uri()).to_pyarrow_dataset().to_table().to_pandas()
+    return rows.sort_values(list(TABLES[name].key), ignore_index=True)
+
+
+def ingest(spark, *paths, **settings):
+    """Read, clean and sessionize without a warehouse. In a setting's name, __ stands for a dot."""
+    settings = {key.replace("__", "."): value for key, value in settings.items()}
+    config = Config().changed({"clean.max_reject_share": 1} | settings)
+    files = find_files(spark, [str(path) for path in paths])
+    numbers = {file.name: number for number, file in enumerate(files)}
+    with ExitStack() as caches:
+        batch = clean_batch(read_rows(spark, files, config.input), numbers, None, config, caches)
+        events = sessionize(batch.events, None, config.sessions).toArrow().to_pandas()
+        rejects = batch.rejects.toArrow().to_pandas() if batch.outcomes.rejected else pd.DataFrame()
+    outcomes = batch.outcomes
+    assert outcomes.read == len(events) + outcomes.duplicates + outcomes.skipped.total() + len(rejects)
+    return Ingested(events.sort_values(["learner_id", "course_id", "position"], ignore_index=True), rejects, outcomes)
+
+
+def write(path, *lines):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(f"{line}\n" for line in lines))
+    return path

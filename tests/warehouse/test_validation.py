@@ -1,0 +1,56 @@
+import pytest
+from pyspark.sql import functions as F
+
+from pipeline.errors import InputError
+from pipeline.warehouse.draft import Draft
+from pipeline.warehouse.store import Warehouse
+from pipeline.warehouse.tables import TABLES
+from pipeline.warehouse.validation import Staged, load_suite, validate
+from tests.helpers import write
+
+NAN, INFINITY = "double('nan')", "double('inf')"
+# For each table: what to put in some columns, and a phrase from the failure that each must cause.
+DAMAGE = {
+    "events": {"learner_id": ("NULL", "column=learner_id"), "duration": (NAN, "durations are possible")},
+    "rejects": {"reason": ("NULL", "column=reason")},
+    "sessions": {"correct_answers": ("answers + 1", "counts add up")},
+    "predictions": {"p_correct": (NAN, "column=p_correct")},
+    "learner_state": {"mean": (f"-{INFINITY}", "column=mean"), "sd": ("0d", "column=sd")},
+    "trajectories": {"mean": (NAN, "column=mean"), "p_correct": ("1.5", "column=p_correct")},
+    "questions": {
+        "difficulty": (INFINITY, "column=difficulty,"),
+        "loadings": ("transform(loadings, w -> -w)", "not negative"),
+    },
+    "resources": {
+        "effects": (f"transform(effects, d -> {NAN})", "finite effect"),
+        "carry_over": ("array(0d, 0.5d, 0d, 0d)", "lower triangular"),
+    },
+    "runs": {"kept": ("kept + 1", "every row read")},
+}
+
+
+@pytest.mark.parametrize("table", [name for name, table in TABLES.items() if not table.internal])
+def test_each_suite_fails_on_a_table_broken_for_it(spark, published, table):
+    draft = Draft(spark, Warehouse(str(published / "warehouse")))
+    rows, count = draft.read(table), draft.count(table)
+    damaged = rows.limit(1).withColumns({name: F.expr(value) for name, (value, _) in DAMAGE[table].items()})
+    broken = rows.unionByName(damaged).withColumn("stray", F.lit(1))
+
+    (verdict,) = validate({table: Staged(broken, count, count)}, None)
+
+    phrases = ["columns_to_match_set", "row_count", "is unique", *(phrase for _, phrase in DAMAGE[table].values())]
+    assert [phrase for phrase in phrases if not any(phrase in failure for failure in verdict.failures)] == []
+    assert not any("could not run" in failure for failure in verdict.failures)
+
+
+def test_an_empty_table_does_not_pass_for_a_full_one(spark, published):
+    rows = Draft(spark, Warehouse(str(published / "warehouse"))).read("sessions", [])
+    (verdict,) = validate({"sessions": Staged(rows, 1, None)}, None)
+    assert any("row_count" in failure for failure in verdict.failures)
+
+
+@pytest.mark.parametrize("text", ["- expect_magic: {column: a}", "- expect_column_to_exist: {colunm: a}", "[", "3"])
+def test_a_bad_suite_is_named(tmp_path, text):
+    write(tmp_path / "events.yaml", text)
+    with pytest.raises(InputError, match=r"events.yaml is not a valid suite"):
+        load_suite("events", tmp_path)
