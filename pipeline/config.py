@@ -84,8 +84,23 @@ class Sparfa(Section):
     min_uses: int = Field(default=50, ge=1)
 
 
+class Bkt(Section):
+    forgetting: bool = True
+
+
 class Evaluate(Section):
+    protocol: Literal["learners", "answers", "time"] = "learners"
     folds: int = Field(default=5, ge=2)
+    test_share: float = Field(default=0.2, gt=0, lt=1)
+
+
+class Tune(Section):
+    """The values that `tune` tries for each of these `sparfa` settings."""
+
+    concepts: list[int] = [1, 2, 3, 5, 8]
+    loading_sparsity: list[float] = [0.1, 1.0, 5.0]
+    transition_sparsity: list[float] = [3.0, 15.0, 75.0]
+    prior_variance: list[float] = [0.3, 1.0, 3.0]
 
 
 class Validation(Section):
@@ -106,7 +121,9 @@ class Config(Section):
     sessions: Sessions = Sessions()
     fit: Fit = Fit()
     sparfa: Sparfa = Sparfa()
+    bkt: Bkt = Bkt()
     evaluate: Evaluate = Evaluate()
+    tune: Tune = Tune()
     validation: Validation = Validation()
     spark: Spark = Spark()
 

@@ -23,7 +23,8 @@
       SELECT 1 FROM {batch} WHERE
       size(effects) != size(concepts) OR size(effect_ses) != size(concepts)
       OR exists(effects, d -> d IS NULL OR d NOT BETWEEN -100 AND 100)
-      OR exists(concat(effect_ses, noise), s -> s IS NULL OR s NOT BETWEEN 0 AND 100)
+      OR exists(effect_ses, s -> s IS NULL OR s NOT BETWEEN 0 AND 100)
+      OR exists(noise, s -> s IS NULL OR s NOT BETWEEN 0 AND 100)
 - unexpected_rows_expectation:
     description: D is lower triangular, finite and not negative
     unexpected_rows_query: >-

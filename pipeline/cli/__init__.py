@@ -12,7 +12,7 @@ from pipeline.paths import shown
 from pipeline.progress import log
 
 # Flags that are short for a setting.
-SHORTHANDS = {"model": "model", "format": "input.format"}
+SHORTHANDS = {"model": "model", "format": "input.format", "protocol": "evaluate.protocol"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

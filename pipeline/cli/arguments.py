@@ -21,6 +21,9 @@ def parser() -> ArgumentParser:
             sub.add_argument("paths", nargs="+", metavar="PATH", help="log files, folders or globs")
         if "warehouse" in shared:
             sub.add_argument("--warehouse", required=True, metavar="W", help="the folder of tables")
+        if "train" in shared:
+            sub.add_argument("--train", required=True, nargs="+", metavar="PATH", help="logs to fit on")
+            sub.add_argument("--protocol", choices=["learners", "answers", "time"], help="what to hold out")
         if "format" in shared:
             sub.add_argument("--format", metavar="F", help="the logs' format, if not to be detected")
         if "model" in shared:
@@ -39,8 +42,11 @@ def parser() -> ArgumentParser:
     trace.add_argument("--full", action="store_true", help="replay every learner from the start")
     command(commands.status, "warehouse", "json")
 
-    evaluate = command(commands.evaluate, "format", "model", "json")
-    evaluate.add_argument("--train", required=True, nargs="+", metavar="PATH", help="logs to fit on")
+    command(commands.tune, "train", "format")
+    evaluate = command(commands.evaluate, "train", "format", "json")
+    evaluate.add_argument(
+        "--model", dest="models", action="extend", nargs="+", default=[], metavar="M", help="models to compare"
+    )
     evaluate.add_argument("--test", nargs="+", default=[], metavar="PATH", help="logs to predict; else cross-validate")
     evaluate.add_argument("--predictions", type=_new_file, metavar="FILE", help="write each prediction to this CSV")
 

@@ -7,6 +7,8 @@ import json
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
+import yaml
+
 from pipeline.cli import summaries
 from pipeline.config import Config
 
@@ -58,8 +60,17 @@ def evaluate(arguments: Namespace, config: Config) -> str:
     """Measure how well a model predicts answers that it has not seen."""
     from pipeline.workflows.evaluating import evaluate
 
-    result = evaluate(arguments.train, arguments.test, config, arguments.predictions)
+    models = list(dict.fromkeys(name.strip() for names in arguments.models for name in names.split(",")))
+    result = evaluate(arguments.train, arguments.test, models, config, arguments.predictions)
     return json.dumps(result, indent=2) if arguments.json else summaries.evaluation(result)
+
+
+def tune(arguments: Namespace, config: Config) -> str:
+    """Choose SPARFA-Trace's settings by cross-validation, and print the configuration to keep."""
+    from pipeline.workflows.evaluating import tune
+
+    settings, loss = tune(arguments.train, config)
+    return f"# Held-out log loss {loss:.4f}\n{yaml.safe_dump(settings, sort_keys=False).rstrip()}"
 
 
 def simulate(arguments: Namespace, config: Config) -> str:

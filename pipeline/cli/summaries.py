@@ -52,8 +52,12 @@ def status(status: Mapping[str, Any]) -> str:
 
 
 def evaluation(result: Mapping[str, Any]) -> str:
-    rows = [[scores["model"], *map(scores.get, METRIC_TITLES)] for scores in (result, result["baseline"])]
-    return f"{result['answers']:,} held-out answers\n" + table(["model", *METRIC_TITLES.values()], rows)
+    rows = []
+    for scores in [*result["models"], result["baseline"]]:
+        ranges = [found and f"{found[0]:.3f}-{found[1]:.3f}" for found in map(scores["intervals"].get, METRIC_TITLES)]
+        rows += [[scores["model"], *map(scores.get, METRIC_TITLES)], ["", *ranges]]
+    title = f"{result['answers']:,} held-out answers, with 95% intervals from resampling learners"
+    return f"{title}\n{table(['model', *METRIC_TITLES.values()], rows)}"
 
 
 def _holdings(status: Mapping[str, Any]) -> list[str]:

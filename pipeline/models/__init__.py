@@ -3,11 +3,14 @@
 from typing import Any
 
 from pipeline.errors import InputError
+from pipeline.models.bkt import Bkt
 from pipeline.models.protocol import Model
-from pipeline.models.sparfa import SparfaTrace
+from pipeline.models.skills import Skills
+from pipeline.models.sparfa import SparfaTrace, StaticSparfa
 
-MODELS: dict[str, type[Model[Any]]] = {model.name: model for model in [SparfaTrace]}
-DEFAULT_MODEL = "sparfa"
+_ALL: list[type[Model[Any]]] = [Skills, SparfaTrace, StaticSparfa, Bkt]
+MODELS = {model.name: model for model in _ALL}
+DEFAULT_MODEL = "skills"
 
 
 def model_class(name: str) -> type[Model[Any]]:

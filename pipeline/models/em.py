@@ -8,10 +8,9 @@ import pandas as pd
 
 from pipeline.config import Config
 from pipeline.errors import InputError, LearntraceError
-from pipeline.models import DEFAULT_MODEL, model_class
+from pipeline.models import DEFAULT_MODEL, model_class, momentum
 from pipeline.models.blocks import Block
 from pipeline.models.fitted import Fitted
-from pipeline.models.momentum import look_ahead
 from pipeline.models.protocol import ByTrack, Model, Statistics, SumOverBlocks, add
 from pipeline.models.vocabulary import Vocabulary
 from pipeline.progress import log, progress
@@ -44,15 +43,15 @@ def fit(model: Model[Any], total: SumOverBlocks, previous: Fitted | None = None)
         parameters = model.initial(np.random.default_rng(settings.seed))
 
     history: list[float] = []
-    ahead, streak = parameters, 0
+    ahead, pace = parameters, momentum.Pace()
     with progress(f"Fitting {model.name} to {answers:,} answers", settings.max_iterations) as advance:
         while len(history) < settings.max_iterations and not _converged(history, settings.tolerance):
             statistics = total(partial(model.e_step, parameters=ahead))
             history.append(float(statistics["log_likelihood"]) / answers)
             if not np.isfinite(history[-1]):
                 raise LearntraceError(f"The {model.name} fit diverged at iteration {len(history)}.")
-            earlier, parameters = parameters, model.m_step(statistics, ahead)
-            ahead, streak = look_ahead(model.accelerated, earlier, ahead, parameters, streak)
+            stepped = model.m_step(statistics, ahead)
+            parameters, ahead, pace = momentum.advance(model.accelerated, parameters, ahead, stepped, pace)
             advance(f"log-likelihood {history[-1]:.5f} an answer")
 
     converged = _converged(history, settings.tolerance)

@@ -47,7 +47,7 @@ class Fitted:
             "format_version": FORMAT_VERSION,
             "id": self.id,
             "model": self.model.name,
-            "config": self.model.config.model_dump(mode="json", include={"fit", self.model.section}),
+            "config": self.model.config.model_dump(mode="json", include={"fit", *self.model.sections}),
             "history": self.history,
             "converged": self.converged,
             "courses": self.model.vocabulary.courses,

@@ -2,23 +2,28 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pipeline.kalman.jit import Array
 
 # Predictions closer than 1 / LEVELS count as tied, for AUC and for the calibration bins.
 LEVELS = 10_000
 CALIBRATION_BINS = 10
-TALLY_KEY = ["level"]
+# Learners are resampled in this many groups, which is one at a time until there are about as many of them.
+GROUPS = 256
+RESAMPLES = 200
+TALLY_KEY = ["group", "level"]
 TALLY_SUMS = ["answers", "right", "predicted", "hits", "likelihood", "loss"]
 
 
 def tally(predictions: pd.DataFrame) -> pd.DataFrame:
-    """Sums over the graded rows of `correct` and `p_correct`. Tallies of parts of a log may be stacked."""
+    """Sums over the graded rows of `learner_id`, `correct` and `p_correct`. Tallies of parts of a log may be stacked."""
     graded = predictions[predictions.correct.notna()]
     right, predicted = graded.correct.to_numpy(dtype=float), graded.p_correct.to_numpy(dtype=float)
     likelihood = np.where(right == 1, predicted, 1 - predicted)
     rows = pd.DataFrame(
         {
+            "group": (pd.util.hash_array(graded.learner_id.to_numpy(dtype=object)) % GROUPS).astype(np.int64),
             "level": (predicted * LEVELS).astype(np.int64),
             "answers": 1.0,
             "right": right,
@@ -32,7 +37,20 @@ def tally(predictions: pd.DataFrame) -> pd.DataFrame:
 
 
 def score(tallied: pd.DataFrame) -> dict[str, float | None]:
-    sums = {name: np.bincount(tallied.level, tallied[name], LEVELS) for name in TALLY_SUMS}
+    return _scores({name: np.bincount(tallied.level, tallied[name], LEVELS) for name in TALLY_SUMS})
+
+
+def intervals(tallied: pd.DataFrame, seed: int) -> dict[str, list[float] | None]:
+    """A 95% interval for each score, from resampling learners: one learner's answers are not independent."""
+    group, groups = pd.factorize(tallied.group, sort=True)
+    weights = np.random.default_rng(seed).multinomial(len(groups), np.full(len(groups), 1 / len(groups)), RESAMPLES)
+    shape = len(groups), LEVELS
+    sums = {name: weights @ sparse.csr_array((tallied[name], (group, tallied.level)), shape) for name in TALLY_SUMS}
+    scores = pd.DataFrame([_scores({name: sums[name][n] for name in sums}) for n in range(RESAMPLES)], dtype=float)
+    return {name: list(values.quantile([0.025, 0.975])) if values.count() else None for name, values in scores.items()}
+
+
+def _scores(sums: dict[str, Array]) -> dict[str, float | None]:
     answers = sums["answers"].sum()
     return {
         "accuracy": sums["hits"].sum() / answers,

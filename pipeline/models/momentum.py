@@ -1,7 +1,7 @@
 """Nesterov momentum for EM, which alone creeps wherever states are only loosely observed."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,28 +11,49 @@ from pipeline.kalman.jit import Array
 Domain = Literal["real", "non-negative", "variance"]
 
 LARGEST_MOMENTUM = 0.9
+SHORTENING, LENGTHENING, SHORTEST_STRIDE = 0.7, 1.01, 0.1
+TINY = 1e-300
 
 
-def look_ahead(domains: Mapping[str, Domain], earlier: Any, tried: Any, new: Any, streak: int) -> tuple[Any, int]:
-    """Where to take the next E-step, and how many steps momentum has now been building for.
+class Pace(NamedTuple):
+    """What the loop remembers between iterations."""
 
-    EM took `tried` to `new`; its result before that was `earlier`. Momentum starts again from nothing
-    when EM's step points back against it (O'Donoghue and Candès, 2015).
+    streak: int = 0  # steps for which momentum has been building
+    stride: float = 1.0  # the share of each M-step that is taken
+    last_step: Array = np.empty(0)
+
+
+def advance(domains: Mapping[str, Domain], earlier: Any, tried: Any, new: Any, pace: Pace) -> tuple[Any, Any, Pace]:
+    """The M-step took `tried` to `new`, and the estimate before that was `earlier`.
+
+    Returns the new estimate, where to take the next E-step, and the new pace. Momentum starts again when a
+    step points back against it (O'Donoghue and Candès, 2015). The stride shortens when a step undoes the last.
     """
-    before, start, after = (
-        {name: _coordinates(getattr(point, name), domain) for name, domain in domains.items()}
-        for point in (earlier, tried, new)
-    )
-    if sum(np.vdot(after[name] - start[name], after[name] - before[name]) for name in domains) < 0:
-        return new, 0
-    momentum = min(streak / (streak + 3), LARGEST_MOMENTUM)
-    ahead = {}
+    if not domains:
+        return new, new, pace
+    before, start, after = (_flatten(domains, point) for point in (earlier, tried, new))
+    step, last = after - start, pace.last_step
+    swings = len(last) and step @ last < -0.5 * max(last @ last, step @ step)
+    stride = max(pace.stride * SHORTENING, SHORTEST_STRIDE) if swings else min(pace.stride * LENGTHENING, 1.0)
+    after = start + stride * step
+    streak = 0 if step @ (after - before) < 0 else pace.streak + 1
+    momentum = min(max(streak - 1, 0) / (streak + 2), LARGEST_MOMENTUM)
+    ahead = after + momentum * (after - before)
+    return _unflatten(domains, after, new), _unflatten(domains, ahead, new), Pace(streak, stride, step)
+
+
+def _flatten(domains: Mapping[str, Domain], parameters: Any) -> Array:
+    values = ((getattr(parameters, name).ravel(), domain) for name, domain in domains.items())
+    return np.concatenate([np.log(value + TINY) if domain == "variance" else value for value, domain in values])
+
+
+def _unflatten(domains: Mapping[str, Domain], flat: Array, like: Any) -> Any:
+    changed = {}
     for name, domain in domains.items():
-        value, move = getattr(new, name), momentum * (after[name] - before[name])
-        moved = value * np.exp(move) if domain == "variance" else value + move
-        ahead[name] = np.maximum(moved, 0) if domain == "non-negative" else moved
-    return new._replace(**ahead), streak + 1
-
-
-def _coordinates(values: Array, domain: Domain) -> Array:
-    return np.log(values + 1e-12) if domain == "variance" else values
+        model = getattr(like, name)
+        value, flat = flat[: model.size].reshape(model.shape), flat[model.size :]
+        if domain != "real":
+            # What the M-step set to zero stays there, so that a sparse result is sparse.
+            value = (np.exp(value) if domain == "variance" else np.maximum(value, 0)) * (model > 0)
+        changed[name] = value
+    return like._replace(**changed)

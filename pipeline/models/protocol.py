@@ -60,13 +60,16 @@ class Sample(NamedTuple):
     """A simulated log's answers, and the truth behind them."""
 
     sign: Array  # for each event
-    states: Array  # (events, concepts): what the learner knew just after each event
+    # Rows that each say how well one concept was known just after one event:
+    event: Array
+    concept: Array
+    knowledge: Array
 
 
 class Model(ABC, Generic[Parameters]):
     name: ClassVar[str]
     parameter_type: ClassVar[type]
-    section: ClassVar[str]  # the part of the configuration that holds its settings
+    sections: ClassVar[tuple[str, ...]] = ()  # the parts of the configuration that hold its settings
     accelerated: ClassVar[Mapping[str, Domain]] = {}  # the parameters that EM may extrapolate
 
     def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
@@ -108,9 +111,11 @@ class Model(ABC, Generic[Parameters]):
     def describe_questions(self, parameters: Parameters) -> pd.DataFrame:
         """The model's columns of the `questions` table, a row for each of the vocabulary's questions."""
 
-    @abstractmethod
     def describe_resources(self, parameters: Parameters) -> pd.DataFrame:
-        """The model's columns of the `resources` table, likewise."""
+        """The model's columns of the `resources` table, likewise. By default, resources have no effect."""
+        nothing: list[list[float]] = [[]] * len(self.vocabulary.resources)
+        lists = dict.fromkeys(["concepts", "effects", "effect_ses"], nothing)
+        return pd.DataFrame(lists, dtype=object).assign(identified=False, noise=None, carry_over=None)
 
     @abstractmethod
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[Parameters, Sample]:

@@ -15,6 +15,8 @@ from pipeline.kalman.jit import Array
 ITEM = ["course_id", "kind", "item_id"]
 TAGGED_ITEM = [*ITEM, "skills"]
 COUNTS = ["uses", "graded", "right", "position_sum"]
+# The concept of items with no tag. No tag holds a "|", so it cannot clash with one.
+OVERALL = "|overall|"
 
 
 def count_items(events: pd.DataFrame) -> pd.DataFrame:
@@ -56,6 +58,11 @@ class Items:
 
     def column(self, name: str) -> Array:
         return np.asarray(self.frame[name])
+
+    @property
+    def concepts(self) -> list[list[str]]:
+        """For models whose concepts are the tags themselves."""
+        return [_split_tags(tags) or [OVERALL] for tags in self.frame.skills]
 
 
 @dataclass(frozen=True)
@@ -108,6 +115,17 @@ class Vocabulary:
     @cached_property
     def skill_course(self) -> Array:
         return self.course_index([course for course, _ in self.skills])
+
+    @cached_property
+    def skill_is_fitted(self) -> Array:
+        return np.asarray(sum(items.tags.T @ items.column("uses") for items in (self.questions, self.resources)) > 0)
+
+    @cached_property
+    def course_has_overall(self) -> Array:
+        """Whether the fit met untagged questions in the course, or no skill at all."""
+        questions, courses = self.questions, np.arange(len(self.courses))
+        untagged = (questions.column("skills") == "") & (questions.column("uses") > 0)
+        return np.isin(courses, questions.course[untagged]) | ~np.isin(courses, self.skill_course[self.skill_is_fitted])
 
     def course_index(self, course_ids: Iterable[str]) -> Array:
         return np.asarray(pd.Index(self.courses, dtype=object).get_indexer(list(course_ids)), dtype=np.int32)

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from functools import reduce
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,12 @@ from pipeline.ingest.batch import clean_batch
 from pipeline.ingest.files import find_files
 from pipeline.ingest.readers import read_rows
 from pipeline.ingest.sessions import sessionize
-from pipeline.models import DEFAULT_MODEL, metrics
+from pipeline.models import DEFAULT_MODEL, metrics, model_class
 from pipeline.progress import log
 from pipeline.spark.blocks import block_count, count_items
 from pipeline.spark.fitting import fit_events
 from pipeline.spark.session import get_spark
+from pipeline.spark.splits import Split, split
 from pipeline.spark.tracing import traced
 from pipeline.warehouse.tables import TABLES
 
@@ -31,27 +32,50 @@ BASELINE = "question-mean"
 BASELINE_PSEUDO_ANSWERS = 2
 
 
-def evaluate(train: Sequence[str], test: Sequence[str], config: Config, predictions: Path | None) -> dict[str, Any]:
+def evaluate(
+    train: Sequence[str], test: Sequence[str], models: Sequence[str], config: Config, predictions: Path | None
+) -> dict[str, Any]:
+    """The first model's scores, with every model's under `models`. `predictions` gets the first model's."""
+    names = [model_class(name).name for name in models or [config.model or DEFAULT_MODEL]]
+    if test and config.evaluate.protocol != "learners":
+        raise InputError(f"The {config.evaluate.protocol} protocol splits one log. Leave out --test.")
     spark = get_spark(config.spark)
     with ExitStack() as caches:
         events = _read_events(spark, train, config, caches)
-        if test:
-            splits = [(events, _read_events(spark, test, config, caches))]
-        else:
-            fold = F.pmod(F.xxhash64("learner_id", F.lit(config.fit.seed)), F.lit(config.evaluate.folds))
-            splits = [(events.where(fold != n), events.where(fold == n)) for n in range(config.evaluate.folds)]
-        scored = reduce(DataFrame.unionByName, [_predict(*split, config, caches) for split in splits])
-        model, baseline = (_tally(scored, column) for column in ("p_correct", "p_baseline"))
-        if model.empty:
-            raise InputError(f"{', '.join(test)}: no graded answer to predict. Check the `correct` column.")
+        splits = [Split(events, _read_events(spark, test, config, caches))] if test else split(events, config)
+        predicted = [_predict(splits, config.changed({"model": name}), caches) for name in names]
+        tallies = dict(zip([*names, BASELINE], map(_tally, [*predicted, _question_means(splits)]), strict=True))
         if predictions:
-            _write_predictions(scored, predictions)
-    return {
-        "model": config.model or DEFAULT_MODEL,
-        "answers": int(model.answers.sum()),
-        **metrics.score(model),
-        "baseline": {"model": BASELINE, **metrics.score(baseline)},
-    }
+            _write_predictions(predicted[0], predictions)
+    *results, baseline = (
+        {"model": name, **metrics.score(tally), "intervals": metrics.intervals(tally, config.fit.seed)}
+        for name, tally in tallies.items()
+    )
+    summary = {"protocol": config.evaluate.protocol, "answers": int(tallies[BASELINE].answers.sum())}
+    return summary | results[0] | {"models": results, "baseline": baseline}
+
+
+def tune(train: Sequence[str], config: Config) -> tuple[dict[str, Any], float]:
+    """The `sparfa` settings with the least held-out log loss, searched one after another, and that loss."""
+    config = config.changed({"model": "sparfa"})
+    with ExitStack() as caches:
+        events = _read_events(get_spark(config.spark), train, config, caches)
+        splits, candidates = split(events, config), dict(config.tune)
+        if count_items(events).query("kind == 'resource'").uses.lt(config.sparfa.min_uses).all():
+            del candidates["transition_sparsity"]  # No resource has a D for it to act on.
+
+        @cache
+        def loss(*settings: tuple[str, float]) -> float:
+            with ExitStack() as trial:
+                tried = config.changed({f"sparfa.{key}": value for key, value in settings})
+                found = metrics.score(_tally(_predict(splits, tried, trial)))["log_loss"] or 0.0
+            log.info("Log loss %.4f with %s", found, ", ".join(f"{key}={value}" for key, value in settings))
+            return found
+
+        best = {key: getattr(config.sparfa, key) for key in candidates}
+        for key, values in candidates.items():
+            best = min((best | {key: value} for value in values or [best[key]]), key=lambda trial: loss(*trial.items()))
+        return {"model": "sparfa", "sparfa": best}, loss(*best.items())
 
 
 def _read_events(spark: SparkSession, paths: Sequence[str], config: Config, caches: ExitStack) -> DataFrame:
@@ -64,32 +88,46 @@ def _read_events(spark: SparkSession, paths: Sequence[str], config: Config, cach
     return cached(sessionize(batch.events, None, config.sessions), caches)
 
 
-def _predict(train: DataFrame, test: DataFrame, config: Config, caches: ExitStack) -> DataFrame:
-    counts, test_counts = count_items(train), count_items(test)
-    fitted = fit_events(train, counts, config).covering(test_counts)
-    blocks = block_count(test, int(test_counts.uses.sum()), config.fit.block_events)
-    tables = caches.enter_context(traced(test, fitted, blocks, {"predictions": TABLES["predictions"].schema}))
+def _predict(splits: Sequence[Split], config: Config, caches: ExitStack) -> DataFrame:
+    """Each held-out answer, with its `p_correct`."""
+    parts = []
+    for part in splits:
+        counts = count_items(part.traced)
+        fitted = fit_events(part.train, count_items(part.train), config).covering(counts)
+        blocks = block_count(part.traced, int(counts.uses.sum()), config.fit.block_events)
+        tables = caches.enter_context(
+            traced(part.traced, fitted, blocks, {"predictions": TABLES["predictions"].schema})
+        )
+        parts.append(part.answers.join(tables["predictions"].select("event_id", "p_correct"), "event_id", "inner"))
+    return cached(reduce(DataFrame.unionByName, parts), caches)
 
-    overall = (counts.right.sum() + 1) / (counts.graded.sum() + 2)
-    rate = (F.sum("correct") + BASELINE_PSEUDO_ANSWERS * overall) / (F.count("correct") + BASELINE_PSEUDO_ANSWERS)
-    rates = train.groupBy("course_id", "item_id").agg(rate.alias("p_baseline"))
-    rows = tables["predictions"].join(test.select("event_id", "order"), "event_id", "inner")
-    return cached(rows.join(rates, ["course_id", "item_id"], "left").fillna({"p_baseline": overall}), caches)
+
+def _question_means(splits: Sequence[Split]) -> DataFrame:
+    parts = []
+    for part in splits:
+        overall = part.train.agg((F.sum("correct") + 1) / (F.count("correct") + 2)).collect()[0][0]
+        rate = (F.sum("correct") + BASELINE_PSEUDO_ANSWERS * overall) / (F.count("correct") + BASELINE_PSEUDO_ANSWERS)
+        rates = part.train.where(F.col("kind") == "answer").groupBy("course_id", "item_id").agg(rate.alias("p_correct"))
+        parts.append(part.answers.join(rates, ["course_id", "item_id"], "left").fillna({"p_correct": overall}))
+    return reduce(DataFrame.unionByName, parts)
 
 
-def _tally(scored: DataFrame, column: str) -> pd.DataFrame:
+def _tally(scored: DataFrame) -> pd.DataFrame:
     def tally_batches(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         yield from map(metrics.tally, batches)
 
     schema = ", ".join([f"{key} long" for key in metrics.TALLY_KEY] + [f"{name} double" for name in metrics.TALLY_SUMS])
-    parts = scored.select("correct", F.col(column).alias("p_correct")).mapInPandas(tally_batches, schema)
+    parts = scored.select("learner_id", "correct", "p_correct").mapInPandas(tally_batches, schema)
     sums = parts.groupBy(*metrics.TALLY_KEY).agg(*(F.sum(name).alias(name) for name in metrics.TALLY_SUMS))
-    return sums.toArrow().to_pandas()
+    tally = sums.toArrow().to_pandas()
+    if tally.empty:
+        raise InputError("No graded answer was held out. Check the `correct` column, and that the log is long enough.")
+    return tally
 
 
 def _write_predictions(scored: DataFrame, path: Path) -> None:
     order = F.coalesce("order", F.col("position") - 1).alias("order")
-    rows = scored.where(F.col("correct").isNotNull()).orderBy("learner_id", "course_id", "position")
+    rows = scored.orderBy("learner_id", "course_id", "position")
     rows = rows.select("learner_id", order, "item_id", "correct", "p_correct")
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)

@@ -65,7 +65,7 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> None:
     draft.expected_rows |= {
         "predictions": (answers, answers),
         "learner_state": (learners, None),
-        "trajectories": (learners, None),
+        "trajectories": (min(answers, 1), None),
     }
     draft.traced_run = draft.number
 

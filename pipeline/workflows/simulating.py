@@ -42,5 +42,5 @@ def write_course(out: Path, learners: int, days: int, seed: int, config: Config)
         items.map(lambda cell: "|".join(map(str, cell)) if isinstance(cell, np.ndarray | list) else cell).to_csv(
             truth / f"{name}.csv", index=False
         )
-    simulation.session_states.to_csv(truth / "states.csv", index=False)
+    simulation.session_states.drop(columns="session_id").to_csv(truth / "states.csv", index=False)
     return len(log)

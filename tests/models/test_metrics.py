@@ -33,3 +33,13 @@ def test_scores_from_a_tally_agree_with_their_definitions():
 def test_auc_is_undefined_when_every_answer_is_right():
     rows = pd.DataFrame({"learner_id": "a", "correct": [1, 1], "p_correct": [0.4, 0.9]})
     assert metrics.score(metrics.tally(rows))["auc"] is None
+
+
+def test_intervals_resample_learners_and_not_answers():
+    rng = np.random.default_rng(0)
+    right = np.repeat(rng.random(100) < 0.7, 50)
+    rows = pd.DataFrame(
+        {"learner_id": np.repeat(np.arange(100), 50).astype(str), "correct": right * 1.0, "p_correct": 0.7}
+    )
+    low, high = metrics.intervals(metrics.tally(rows), 0)["accuracy"]
+    assert high - low == pytest.approx(2 * 1.96 * np.sqrt(0.21 / 100), rel=0.25)

@@ -92,13 +92,10 @@ def test_rare_and_one_sided_items_stay_moderate(name, course_log):
     assert np.concatenate(list(questions.loadings)).max() < 5
 
 
-def test_courses_do_not_affect_each_other(name, course_log):
-    other = course_log.assign(course_id="other", correct=1 - course_log.correct)
-    settings = {"fit.max_iterations": 1}
-    alone, together = (api.fit(log, name, settings=settings) for log in (course_log, pd.concat([course_log, other])))
-    np.testing.assert_allclose(
-        *(model.trace(course_log).predictions.p_correct for model in (alone, together)), atol=0.02
-    )
+def test_a_learner_has_a_separate_state_in_each_course(model, course_log):
+    elsewhere = course_log.assign(course_id="other", correct=1 - course_log.correct)
+    alone, together = (model.trace(log).predictions for log in (course_log, pd.concat([course_log, elsewhere])))
+    np.testing.assert_array_equal(alone.p_correct, together.p_correct[together.course_id == "algebra"])
 
 
 def test_a_warm_start_begins_near_where_the_last_fit_ended(name, course_log):

@@ -23,7 +23,7 @@ DAMAGE = {
     },
     "resources": {
         "effects": (f"transform(effects, d -> {NAN})", "finite effect"),
-        "carry_over": ("array(0d, 0.5d, 0d, 0d)", "lower triangular"),
+        "carry_over": ("array(0d, -0.5d)", "lower triangular"),
     },
     "runs": {"kept": ("kept + 1", "every row read")},
 }

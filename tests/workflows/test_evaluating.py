@@ -1,10 +1,16 @@
 import json
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy.stats import mannwhitneyu
 
+from pipeline.config import Config, load_config
+from pipeline.models.frames import as_events
+from pipeline.spark.splits import split
 from tests.helpers import QUICK_FIT
+
+TWO_FOLDS = [*QUICK_FIT, "--set", "evaluate.folds=2", "--set", "fit.engine=local"]
 
 
 def test_scores_agree_with_the_predictions_file(learntrace, course_log, tmp_path):
@@ -21,10 +27,42 @@ def test_scores_agree_with_the_predictions_file(learntrace, course_log, tmp_path
     assert "'=1+1" in set(rows.learner_id)
     right, wrong = rows.p_correct[rows.correct == 1], rows.p_correct[rows.correct == 0]
     assert result["auc"] == pytest.approx(mannwhitneyu(right, wrong).statistic / len(right) / len(wrong), abs=1e-4)
-    assert result["auc"] > result["baseline"]["auc"] > 0.5
+    assert result["intervals"]["auc"][1] > result["auc"] > result["baseline"]["auc"] > 0.5
 
 
-def test_without_a_test_file_every_answer_is_held_out_once(learntrace, course_log, tmp_path):
+def test_without_a_test_file_each_model_predicts_every_answer_once(learntrace, course_log, tmp_path):
     course_log.to_csv(tmp_path / "log.csv", index=False)
-    shown = learntrace("evaluate", "--train", tmp_path, "--set", "evaluate.folds=2", *QUICK_FIT).out
-    assert f"{course_log.correct.count():,} held-out answers" in shown and "question-mean" in shown
+    shown = learntrace("evaluate", "--train", tmp_path, "--model", "skills,bkt", *TWO_FOLDS).out
+    assert f"{course_log.correct.count():,} held-out answers" in shown
+    assert [line.split()[0] for line in shown.splitlines()[2::2]] == ["skills", "bkt", "question-mean"]
+
+
+@pytest.mark.parametrize(
+    ("protocol", "timed"), [("learners", True), ("answers", True), ("time", True), ("time", False)]
+)
+def test_no_protocol_trains_on_what_it_scores(spark, course_log, protocol, timed):
+    config = Config().changed({"evaluate.protocol": protocol, "evaluate.folds": 2})
+    events = as_events(course_log if timed else course_log.drop(columns="timestamp"), config)
+    columns = ["event_id", "learner_id", "course_id", "position", "timestamp", "correct"]
+    scored = []
+    for part in split(spark.createDataFrame(pa.Table.from_pandas(events[columns])), config):
+        train, traced, answers = (frame.toPandas() for frame in (part.train, part.traced, part.answers))
+        assert not set(answers.event_id) & set(train.dropna(subset="correct").event_id)
+        if protocol == "learners":
+            assert not set(answers.learner_id) & set(train.learner_id)
+        elif protocol == "answers":
+            assert traced[traced.event_id.isin(answers.event_id)].correct.isna().all()
+        elif timed:
+            assert train.timestamp.max() < answers.timestamp.min()
+        scored += list(answers.event_id)
+    share = 0.2 if protocol == "time" else 1
+    assert len(set(scored)) == len(scored) == pytest.approx(share * events.correct.count(), rel=0.1 * (share < 1))
+
+
+def test_tune_prints_a_configuration_that_loads(learntrace, course_log, tmp_path):
+    course_log.to_csv(tmp_path / "log.csv", index=False)
+    grid = "tune={concepts: [2], loading_sparsity: [1, 1000], transition_sparsity: [], prior_variance: []}"
+    shown = learntrace("tune", "--train", tmp_path / "log.csv", "--set", grid, *TWO_FOLDS).out
+    (tmp_path / "kept.yaml").write_text(shown)
+    kept = load_config(tmp_path / "kept.yaml")
+    assert (kept.model, kept.sparfa.concepts, kept.sparfa.loading_sparsity) == ("sparfa", 2, 1)

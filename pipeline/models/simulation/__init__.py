@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config import Config
-from pipeline.kalman.jit import Array
 from pipeline.models import DEFAULT_MODEL, model_class
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import Fitted
 from pipeline.models.frames import as_events
+from pipeline.models.protocol import Sample
 from pipeline.models.vocabulary import Vocabulary, count_items
 
 
@@ -18,7 +18,7 @@ from pipeline.models.vocabulary import Vocabulary, count_items
 class Simulation:
     events: pd.DataFrame
     truth: Fitted
-    states: Array  # (events, concepts): what the learner knew just after each event
+    sample: Sample
 
     @property
     def log(self) -> pd.DataFrame:
@@ -38,11 +38,11 @@ class Simulation:
 
     @property
     def session_states(self) -> pd.DataFrame:
-        """The true knowledge of each concept at the end of each session, in a log of one course."""
-        concepts = pd.Index(self.truth.model.concepts(self.truth.parameters), name="concept")
-        keys = pd.MultiIndex.from_frame(self.events[["learner_id", "course_id", "position", "timestamp"]])
-        ends = ~self.events.session_id.duplicated(keep="last").to_numpy()
-        return pd.DataFrame(self.states, keys, concepts)[ends].stack().rename("knowledge").reset_index()
+        """The true knowledge of each concept, as of the last event of each session that bore on it."""
+        concepts = np.array(self.truth.model.concepts(self.truth.parameters), dtype=object)
+        rows = self.events[["learner_id", "course_id", "session_id", "position", "timestamp"]].take(self.sample.event)
+        rows = rows.assign(concept=concepts[self.sample.concept], knowledge=self.sample.knowledge)
+        return rows.sort_index(kind="stable").drop_duplicates(["session_id", "concept"], keep="last")
 
 
 def simulate(design: pd.DataFrame, config: Config, rng: np.random.Generator) -> Simulation:
@@ -54,4 +54,4 @@ def simulate(design: pd.DataFrame, config: Config, rng: np.random.Generator) -> 
     block = pack(events, model.vocabulary)
     parameters, sample = model.simulate(block, rng)
     events["correct"] = pd.Series((sample.sign + 1) // 2, dtype="Int8").where(sample.sign != 0)
-    return Simulation(events, Fitted(model, parameters, np.sort(block.key), [], converged=False), sample.states)
+    return Simulation(events, Fitted(model, parameters, np.sort(block.key), [], converged=False), sample)

@@ -12,7 +12,7 @@ import numpy as np
 from pipeline.kalman import probit, vector
 from pipeline.kalman.jit import Array, Size, kernel, step
 from pipeline.models.blocks import ANSWER, RESOURCE, Block
-from pipeline.models.sparfa.parameters import FORGETTING, PRACTICE
+from pipeline.models.sparfa.parameters import FORGETTING, PRACTICE, SparfaParameters
 
 DAY = 86_400.0
 SHORTEST_BREAK = 1_800.0
@@ -65,6 +65,32 @@ class Sums(NamedTuple):
     noise_square: Array  # (M, K) Σ E[ε²]
     drifts: Array  # (C, 2, 4, K) for practice and forgetting: the count, Σ dose, Σ E[ε], Σ E[ε²] / dose
     first_state: Array  # (tracks, K + 1, K) the smoothed mean above the covariance
+
+
+def as_system(parameters: SparfaParameters, answer_noise: Array) -> System:
+    transition = np.eye(parameters.loadings.shape[1]) + parameters.carry_over
+    arrays = (
+        parameters.loadings,
+        parameters.difficulty,
+        answer_noise,
+        transition,
+        transition.transpose(0, 2, 1),
+        parameters.carry_over.any(axis=(1, 2)),
+        parameters.effect,
+        parameters.noise,
+        parameters.course_effect,
+        parameters.course_noise,
+    )
+    # Another memory layout would be another compilation.
+    return System(*(np.array(array, order="C") for array in arrays))
+
+
+def prior_states(block: Block, parameters: SparfaParameters) -> Tracks:
+    mean, covariance = parameters.prior_mean[block.course], parameters.prior_covariance[block.course]
+    if len(parameters.learner_keys):
+        own = parameters.learner_prior[np.searchsorted(parameters.learner_keys, block.key)]
+        mean, covariance = own[:, 0].copy(), own[:, 1:].copy()
+    return Tracks(mean, covariance, np.full(len(block.course), np.nan))
 
 
 def blank_tape(block: Block, k: int) -> Tape:

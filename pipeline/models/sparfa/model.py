@@ -20,13 +20,13 @@ from pipeline.models.protocol import (
     Trace,
     sum_by,
 )
-from pipeline.models.sparfa import kernels, m_step, simulator, start
+from pipeline.models.sparfa import errors, kernels, m_step, simulator, start
 from pipeline.models.sparfa.parameters import SparfaParameters
 
 
 class SparfaTrace(Model[SparfaParameters]):
     name = "sparfa"
-    section = "sparfa"
+    sections = ("sparfa",)
     parameter_type = SparfaParameters
     accelerated: ClassVar = {
         "loadings": "non-negative",
@@ -66,7 +66,7 @@ class SparfaTrace(Model[SparfaParameters]):
             drifts=np.zeros((courses, 2, 4, k)),
             first_state=np.zeros((len(block.course), k + 1, k)),
         )
-        system, tracks = as_system(parameters, np.ones(questions)), prior_states(block, parameters)
+        system, tracks = kernels.as_system(parameters, np.ones(questions)), kernels.prior_states(block, parameters)
         log_likelihood = kernels.e_step(fixed_size(k), block, system, tracks, kernels.blank_tape(block, k), sums)
 
         mean, covariance = sums.first_state[:, 0], sums.first_state[:, 1:]
@@ -80,19 +80,19 @@ class SparfaTrace(Model[SparfaParameters]):
         }
 
     def m_step(self, statistics: Statistics, parameters: SparfaParameters) -> SparfaParameters:
-        return parameters._replace(
-            **m_step.questions(self.settings, self.vocabulary, statistics, parameters),
-            **m_step.moves(self.settings, self.vocabulary, statistics, parameters),
-            **m_step.priors(self.settings, statistics, parameters),
-        )
+        moves = m_step.moves(self.settings, self.vocabulary, statistics, parameters)
+        return parameters._replace(**moves, **self._question_and_prior_steps(statistics, parameters))
 
     def finished(self, parameters: SparfaParameters, total: SumOverBlocks) -> SparfaParameters:
         # A learner's own prior has seen all their answers, so no prediction may start from it.
-        return parameters._replace(learner_keys=parameters.learner_keys[:0], learner_prior=parameters.learner_prior[:0])
+        shared = parameters._replace(
+            learner_keys=parameters.learner_keys[:0], learner_prior=parameters.learner_prior[:0]
+        )
+        return errors.with_errors(self.settings, self.vocabulary, shared, total)
 
     def trace(self, block: Block, parameters: SparfaParameters, start: Sequence[Array | None], marked: Array) -> Trace:
         k = parameters.loadings.shape[1]
-        tracks = prior_states(block, parameters)
+        tracks = kernels.prior_states(block, parameters)
         for track, state in enumerate(start):
             if state is not None:
                 tracks.time[track], tracks.mean[track] = state[0], state[1 : k + 1]
@@ -100,7 +100,7 @@ class SparfaTrace(Model[SparfaParameters]):
         slot = np.full(len(block.kind), -1)
         slot[marked] = np.arange(len(marked))
         marks = kernels.Tracks(np.empty((len(marked), k)), np.empty((len(marked), k, k)), np.empty(0))
-        system = as_system(parameters, 1 + parameters.difficulty_variance)
+        system = kernels.as_system(parameters, 1 + parameters.difficulty_variance)
         p_correct = kernels.trace(fixed_size(k), block, system, tracks, kernels.blank_tape(block, k), slot, marks)
 
         event_course = np.repeat(block.course, np.diff(block.offsets))
@@ -120,7 +120,7 @@ class SparfaTrace(Model[SparfaParameters]):
         return pd.DataFrame(
             {
                 "difficulty": parameters.difficulty,
-                "difficulty_se": np.sqrt(parameters.difficulty_variance),
+                "difficulty_se": parameters.difficulty_se,
                 "concepts": [row[kept] for row, kept in zip(names, loads, strict=True)],
                 "loadings": [row[kept] for row, kept in zip(parameters.loadings, loads, strict=True)],
             }
@@ -131,7 +131,7 @@ class SparfaTrace(Model[SparfaParameters]):
             {
                 "concepts": list(self._names_by_course(parameters)[self.vocabulary.resources.course]),
                 "effects": list(parameters.effect),
-                "effect_ses": list(np.sqrt(parameters.effect_variance)),
+                "effect_ses": list(parameters.effect_se),
                 "identified": parameters.identified,
                 "noise": list(parameters.noise),
                 "carry_over": [matrix.ravel() for matrix in parameters.carry_over],
@@ -141,6 +141,10 @@ class SparfaTrace(Model[SparfaParameters]):
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SparfaParameters, Sample]:
         truth = simulator.draw_parameters(self.vocabulary, self.initial(rng), rng)
         return truth, simulator.sample(block, truth, rng)
+
+    def _question_and_prior_steps(self, statistics: Statistics, parameters: SparfaParameters) -> dict[str, Array]:
+        questions = m_step.questions(self.settings, self.vocabulary, statistics, parameters)
+        return questions | m_step.priors(self.settings, statistics, parameters)
 
     def _names_by_course(self, parameters: SparfaParameters) -> Array:
         return np.array(self.concepts(parameters), dtype=object).reshape(parameters.prior_mean.shape)
@@ -165,29 +169,3 @@ class SparfaTrace(Model[SparfaParameters]):
             sd=np.sqrt(np.diagonal(states.covariance, axis1=1, axis2=2)).ravel(),
             p_correct=ndtr(mean / np.sqrt(variance)).ravel(),
         )
-
-
-def as_system(parameters: SparfaParameters, answer_noise: Array) -> kernels.System:
-    transition = np.eye(parameters.loadings.shape[1]) + parameters.carry_over
-    arrays = (
-        parameters.loadings,
-        parameters.difficulty,
-        answer_noise,
-        transition,
-        transition.transpose(0, 2, 1),
-        parameters.carry_over.any(axis=(1, 2)),
-        parameters.effect,
-        parameters.noise,
-        parameters.course_effect,
-        parameters.course_noise,
-    )
-    # Another memory layout would be another compilation.
-    return kernels.System(*(np.array(array, order="C") for array in arrays))
-
-
-def prior_states(block: Block, parameters: SparfaParameters) -> kernels.Tracks:
-    mean, covariance = parameters.prior_mean[block.course], parameters.prior_covariance[block.course]
-    if len(parameters.learner_keys):
-        own = parameters.learner_prior[np.searchsorted(parameters.learner_keys, block.key)]
-        mean, covariance = own[:, 0].copy(), own[:, 1:].copy()
-    return kernels.Tracks(mean, covariance, np.full(len(block.course), np.nan))

@@ -12,13 +12,14 @@ class SparfaParameters(NamedTuple):
     # An answer is right with probability Φ(wᵀc − μ).
     loadings: Array  # (Q, K) w
     difficulty: Array  # (Q,) μ
-    difficulty_variance: Array  # (Q,) how uncertain μ is
+    difficulty_variance: Array  # (Q,) given everything else; it enters every prediction
+    difficulty_se: Array  # (Q,) allowing for the uncertainty in everything else
     anchor: Array  # (Q, K) where w started, and is shrunk toward
     # A resource moves the state: c' = (I + D)c + d + N(0, Γ).
     carry_over: Array  # (M, K, K) D
     effect: Array  # (M, K) d
     noise: Array  # (M, K) the diagonal of Γ
-    effect_variance: Array  # (M, K) how uncertain d is
+    effect_se: Array  # (M, K)
     identified: Array  # (M,) whether the log tells d apart from the difficulty of later questions
     # For each course:
     course_effect: Array  # (C, 3, K) d of PRACTICE, FORGETTING and POOL

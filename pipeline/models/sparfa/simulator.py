@@ -30,7 +30,7 @@ def draw_parameters(vocabulary: Vocabulary, start: SparfaParameters, rng: np.ran
         carry_over=feeds * rng.uniform(0.1, 0.5, feeds.shape),
         effect=taught * rng.normal(0.25, 0.4, taught.shape),
         noise=rng.uniform(0.01, 0.06, taught.shape),
-        effect_variance=np.zeros(taught.shape),
+        effect_se=np.zeros(taught.shape),
         identified=np.ones(resources, dtype=bool),
         course_effect=course_effect * (course_noise > 0),
         course_noise=course_noise,
@@ -65,4 +65,5 @@ def sample(block: Block, truth: SparfaParameters, rng: np.random.Generator) -> S
         c[studies] += np.einsum("nij,nj->ni", truth.carry_over[resource], c[studies])
         c[studies] += rng.normal(truth.effect[resource], np.sqrt(truth.noise[resource]))
         state[tracks] = states[events] = c
-    return Sample(sign, states)
+    concepts = np.repeat(block.course, lengths)[:, None] * k + np.arange(k)
+    return Sample(sign, np.repeat(np.arange(len(sign)), k), concepts.ravel(), states.ravel())

@@ -41,6 +41,7 @@ def initial(settings: Sparfa, vocabulary: Vocabulary, rng: np.random.Generator) 
         anchor=loadings,
         difficulty=difficulty,
         difficulty_variance=np.zeros(len(questions)),
+        difficulty_se=np.zeros(len(questions)),
         skill_concept=skill_concept,
     )
     parameters = grown(settings, vocabulary, blank)
@@ -71,10 +72,11 @@ def grown(settings: Sparfa, vocabulary: Vocabulary, known: SparfaParameters) -> 
         anchor=padded(known.anchor, loadings),
         difficulty=padded(known.difficulty, difficulty_prior[questions.course, 0]),
         difficulty_variance=padded(known.difficulty_variance, difficulty_prior[questions.course, 1]),
+        difficulty_se=padded(known.difficulty_se, np.sqrt(difficulty_prior[questions.course, 1])),
         carry_over=padded(known.carry_over, np.zeros((len(resources), k, k))),
         effect=padded(known.effect, course_effect[resources.course, POOL]),
         noise=padded(known.noise, course_noise[resources.course, POOL]),
-        effect_variance=padded(known.effect_variance, np.full((len(resources), k), EFFECT_VARIANCE)),
+        effect_se=padded(known.effect_se, np.full((len(resources), k), np.sqrt(EFFECT_VARIANCE))),
         identified=padded(known.identified, np.zeros(len(resources), dtype=bool)),
         course_effect=course_effect,
         course_noise=course_noise,

@@ -8,7 +8,6 @@ from scipy.stats import norm
 
 from pipeline.config import Config
 from pipeline.models.sparfa import SparfaTrace, kernels, m_step
-from pipeline.models.sparfa.model import as_system
 from pipeline.models.vocabulary import Vocabulary
 
 K, ANSWERS = 3, 400
@@ -43,7 +42,7 @@ def test_same_optimum(penalty):
     parameters = model.initial(rng)
     for _ in range(12):
         sums = kernels.Sums(np.zeros((1, K + 1)), np.zeros((1, K + 1, K + 1)), *[np.zeros(0)] * 5)
-        system = as_system(parameters, np.ones(1))
+        system = kernels.as_system(parameters, np.ones(1))
         for mean, covariance, sign in zip(means, covariances, signs, strict=True):
             kernels.add_question(K, system, 0, sign, mean, covariance, sums, np.empty(K))
         flat_prior = parameters._replace(difficulty_prior=np.array([[0, 1e9]]))

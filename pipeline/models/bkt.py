@@ -1,0 +1,223 @@
+"""Bayesian knowledge tracing (Corbett and Anderson, 1994), a baseline.
+
+Each skill is known or not. An answer is right with probability 1 − slip if it is known, and guess if not;
+then it may be learned or forgotten. A question with several tags is an answer to each, and is predicted by
+their mean. A course's untagged questions share one skill. Resources and times are not used.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
+
+from pipeline.kalman.jit import Array, kernel
+from pipeline.models.blocks import ANSWER, Block
+from pipeline.models.protocol import Knowledge, Model, Sample, Statistics, Trace, padded, sum_by
+from pipeline.models.vocabulary import OVERALL, stable_keys
+
+PRIOR, LEARN, FORGET, GUESS, SLIP = range(5)
+START = np.array([0.5, 0.1, 0.02, 0.25, 0.1])
+# Each rate is drawn toward its start by this many observations, so that none reaches 0 or 1.
+PSEUDO_COUNT = 1.0
+LEAST_SD = 1e-6
+
+
+class BktParameters(NamedTuple):
+    skills: Array  # (S, 5)
+    courses: Array  # (C, 5) for untagged questions
+
+
+class Sequences(NamedTuple):
+    """A block's answers, regrouped into one sequence for each track and skill."""
+
+    offsets: Array
+    track: Array
+    skill: Array
+    event: Array  # for each answer of each sequence
+
+
+@kernel
+def forward_backward(offsets: Array, sign: Array, rates: Array, start: Array) -> tuple[Array, Array, Array]:
+    """`rates` and `start` are by sequence.
+
+    Returns, for each answer, the chance of a right one, and P(known) after it from the past and from the
+    whole sequence; and for each sequence, each rate's expected successes and trials, and the log-likelihood.
+    """
+    answers, counts = np.empty((len(sign), 3)), np.zeros((len(start), 5, 2))
+    updated, log_likelihood = np.empty(len(sign)), np.zeros(len(start))
+    for n in range(len(start)):
+        learn, forget, guess, slip = rates[n, LEARN], rates[n, FORGET], rates[n, GUESS], rates[n, SLIP]
+        known = start[n]
+        for t in range(offsets[n], offsets[n + 1]):
+            right = answers[t, 0] = known * (1 - slip) + (1 - known) * guess
+            if sign[t] != 0:
+                chance = right if sign[t] > 0 else 1 - right
+                log_likelihood[n] += np.log(chance)
+                known *= (1 - slip if sign[t] > 0 else slip) / chance
+            updated[t] = known
+            known = answers[t, 1] = min(max(known * (1 - forget) + (1 - known) * learn, 1e-12), 1 - 1e-12)
+        for t in range(offsets[n + 1] - 1, offsets[n] - 1, -1):
+            answers[t, 2] = known
+            learned = (1 - updated[t]) * learn * known / answers[t, 1]
+            forgot = updated[t] * forget * (1 - known) / (1 - answers[t, 1])
+            known = min(max(known - learned + forgot, 0.0), 1.0)
+            if t < offsets[n + 1] - 1:
+                counts[n, LEARN, 0] += learned
+                counts[n, LEARN, 1] += 1 - known
+                counts[n, FORGET, 0] += forgot
+                counts[n, FORGET, 1] += known
+            counts[n, GUESS, 0] += (1 - known) * (sign[t] > 0)
+            counts[n, GUESS, 1] += (1 - known) * (sign[t] != 0)
+            counts[n, SLIP, 0] += known * (sign[t] < 0)
+            counts[n, SLIP, 1] += known * (sign[t] != 0)
+        counts[n, PRIOR, 0], counts[n, PRIOR, 1] = known, 1.0
+    return answers, counts, log_likelihood
+
+
+class Bkt(Model[BktParameters]):
+    name = "bkt"
+    sections: ClassVar = ("bkt",)
+    parameter_type = BktParameters
+
+    def initial(self, rng: np.random.Generator) -> BktParameters:
+        return self.grown(BktParameters(np.empty((0, 5)), np.empty((0, 5))))
+
+    def grown(self, parameters: BktParameters) -> BktParameters:
+        counts = len(self.vocabulary.skills), len(self.vocabulary.courses)
+        return BktParameters(
+            *(padded(known, np.tile(self._start, (count, 1))) for known, count in zip(parameters, counts, strict=True))
+        )
+
+    def e_step(self, block: Block, parameters: BktParameters) -> Statistics:
+        sequences, rates = self._sequences(block), np.concatenate(parameters)
+        own = rates[sequences.skill]
+        _, counts, log_likelihood = forward_backward(
+            sequences.offsets, block.sign[sequences.event], own, own[:, PRIOR].copy()
+        )
+        return {"counts": sum_by(sequences.skill, counts, len(rates)), "log_likelihood": log_likelihood.sum()}
+
+    def m_step(self, statistics: Statistics, parameters: BktParameters) -> BktParameters:
+        successes, trials = statistics["counts"].transpose(2, 0, 1)
+        rates = (successes + PSEUDO_COUNT * self._start) / (trials + PSEUDO_COUNT) * (self._start > 0)
+        # Knowing must help, or the two states would swap their meanings.
+        rates[:, GUESS] = np.minimum(rates[:, GUESS], 1 - rates[:, SLIP])
+        return BktParameters(*np.split(rates, [len(parameters.skills)]))
+
+    def trace(self, block: Block, parameters: BktParameters, start: Sequence[Array | None], marked: Array) -> Trace:
+        sequences, rates = self._sequences(block), np.concatenate(parameters)
+        # P(known) by track and skill. Each source below overrides those before it.
+        tracks, fitted = sparse.csr_array(self._published)[block.course].nonzero()
+        pairs = np.concatenate([np.empty(0), *(state for state in start if state is not None)]).reshape(-1, 2)
+        resumed = np.repeat(np.arange(len(start)), [0 if state is None else len(state) // 2 for state in start])
+        stored = _known(resumed, pd.Index(self._keys).get_indexer(pairs[:, 0].astype(np.int64)), pairs[:, 1])
+        met = _known(sequences.track, sequences.skill, rates[sequences.skill, PRIOR])
+        begins = np.array(stored.reindex(met.index).fillna(met))
+
+        answers, *_ = forward_backward(sequences.offsets, block.sign[sequences.event], rates[sequences.skill], begins)
+        met[:] = answers[sequences.offsets[1:] - 1, 1]
+        end = _overridden(stored, met)
+        latest = _overridden(_known(tracks, fitted, rates[fitted, PRIOR]), end)
+
+        tags = np.bincount(sequences.event, minlength=len(block.kind))
+        p_correct = np.bincount(sequences.event, answers[:, 0], len(block.kind)) / np.where(tags > 0, tags, np.nan)
+        track, skill = (np.repeat(values, np.diff(sequences.offsets)) for values in (sequences.track, sequences.skill))
+        mark = np.append(marked, len(block.kind))[np.searchsorted(marked, sequences.event)]
+        smoothed = _overridden(_known(mark, skill, answers[:, 2])[mark < block.offsets[track + 1]])
+
+        end_track, end_skill = _levels(end)
+        end_rows = np.column_stack([self._keys[end_skill], end]).ravel()
+        latest_track, latest_skill = _levels(latest)
+        return Trace(
+            p_correct,
+            _knowledge(block.offsets[latest_track + 1] - 1, latest_skill, latest.to_numpy(), rates),
+            _knowledge(*_levels(smoothed), smoothed.to_numpy(), rates),
+            np.split(end_rows, 2 * np.searchsorted(end_track, np.arange(1, len(start)))),
+        )
+
+    def concepts(self, parameters: BktParameters) -> list[str]:
+        return [name for _, name in self.vocabulary.skills] + [OVERALL] * len(self.vocabulary.courses)
+
+    def describe_questions(self, parameters: BktParameters) -> pd.DataFrame:
+        """BKT has no question parameters, so each question shows its skills' first try, on the probit scale."""
+        rates, concepts = np.concatenate(parameters), self.vocabulary.questions.concepts
+        first_try = self._tags @ _chance(rates[:, PRIOR], rates) / self._tags.sum(axis=1)
+        loadings = [[1 / len(names)] * len(names) for names in concepts]
+        return pd.DataFrame(
+            {"difficulty": -ndtri(first_try), "difficulty_se": np.nan, "concepts": concepts, "loadings": loadings}
+        )
+
+    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[BktParameters, Sample]:
+        rates = self._start * rng.uniform(0.5, 1.5, (len(self._keys), 5))
+        sequences, sign = self._sequences(block), np.zeros_like(block.sign)
+        lengths, own = np.diff(sequences.offsets), rates[sequences.skill]
+        known, after = rng.random(len(own)) < own[:, PRIOR], np.empty(len(sequences.event))
+        for position in range(lengths.max()):
+            active = np.flatnonzero(lengths > position)
+            answers, (right, change) = sequences.offsets[active] + position, rng.random((2, len(active)))
+            sign[sequences.event[answers]] = np.where(right < _chance(known[active], own[active]), 1, -1)
+            known[active] ^= change < np.where(known[active], own[active, FORGET], own[active, LEARN])
+            after[answers] = known[active]
+        truth = BktParameters(*np.split(rates, [len(self.vocabulary.skills)]))
+        return truth, Sample(sign, sequences.event, np.repeat(sequences.skill, lengths), after)
+
+    @property
+    def _start(self) -> Array:
+        return np.where(np.arange(5) == FORGET, START * self.config.bkt.forgetting, START)
+
+    @cached_property
+    def _tags(self) -> sparse.csr_array:
+        """(questions, skills and then courses)."""
+        questions = self.vocabulary.questions
+        untagged = np.flatnonzero(np.diff(questions.tags.indptr) == 0)
+        shape = len(questions), len(self.vocabulary.courses)
+        overall = sparse.csr_array((np.ones(len(untagged)), (untagged, questions.course[untagged])), shape)
+        return sparse.hstack([questions.tags, overall], format="csr")
+
+    @cached_property
+    def _keys(self) -> Array:
+        names = self.vocabulary.skills + [(course, OVERALL) for course in self.vocabulary.courses]
+        return stable_keys(*zip(*names, strict=True))
+
+    @cached_property
+    def _published(self) -> sparse.coo_array:
+        """For each course, the skills that every learner gets a row for."""
+        vocabulary, courses = self.vocabulary, np.arange(len(self.vocabulary.courses))
+        shown = np.flatnonzero(np.append(vocabulary.skill_is_fitted, vocabulary.course_has_overall))
+        course = np.append(vocabulary.skill_course, courses)[shown]
+        return sparse.coo_array((np.ones(len(shown)), (course, shown)), (len(courses), len(self._keys)))
+
+    def _sequences(self, block: Block) -> Sequences:
+        answers = np.flatnonzero(block.kind == ANSWER)
+        answer, skill = self._tags[block.item[answers]].nonzero()
+        event = answers[answer]
+        track = np.searchsorted(block.offsets, event, side="right") - 1
+        key = track * len(self._keys) + skill
+        order = np.argsort(key, kind="stable")
+        first = np.flatnonzero(np.diff(key[order], prepend=-1))
+        return Sequences(np.append(first, len(key)), track[order[first]], skill[order[first]], event[order])
+
+
+def _chance(known: Array, rates: Array) -> Array:
+    return np.asarray(known * (1 - rates[:, SLIP]) + (1 - known) * rates[:, GUESS])
+
+
+def _knowledge(event: Array, skill: Array, known: Array, rates: Array) -> Knowledge:
+    return Knowledge(
+        event, skill, known, np.maximum(np.sqrt(known * (1 - known)), LEAST_SD), _chance(known, rates[skill])
+    )
+
+
+def _known(place: Array, skill: Array, values: Array) -> pd.Series:
+    return pd.Series(values, pd.MultiIndex.from_arrays([place.astype(np.int64), skill.astype(np.int64)]))
+
+
+def _overridden(*sources: pd.Series) -> pd.Series:
+    return pd.concat(sources).groupby(level=[0, 1]).last()
+
+
+def _levels(known: pd.Series) -> tuple[Array, Array]:
+    return known.index.get_level_values(0).to_numpy(), known.index.get_level_values(1).to_numpy()

@@ -1,0 +1,102 @@
+"""How each family of chains moves: one table of numbers, shared by every course.
+
+Chains come in pairs, one pair to a *site*: the learner, each skill and each question.
+The table has a row for each family, and then a row for each situation that an answer can be in.
+"""
+
+import numpy as np
+
+from pipeline.kalman.jit import Array
+
+LEARNER, SKILL, QUESTION = range(3)  # a site's level; its families are 2 · level and the next
+ABILITY, FORM, MASTERY, SKILL_FORM, MEMORY, RECALL = range(6)
+FAMILIES = 6
+
+# A family's columns.
+VARIANCE, NOISE = 0, 1  # at the first visit; added by each answer
+DRIFT, SHIFT = 2, 3  # added to the variance and the mean, for each log(1 + days) since the last visit
+DECAY = 4  # toward the prior, by each dose since the last visit:
+EACH_VISIT, EVENTS_BETWEEN, MINUTES, DAYS = range(4)
+DOSES = 4
+GAIN = DECAY + DOSES  # added to the mean after an event, by each cue:
+ANSWERED, OUTCOME, NOVELTY, SPACING, FAST_RIGHT, FAST_WRONG, STUDIED, TAUGHT = range(8)
+CUES = 8
+COLUMNS = GAIN + CUES
+
+# A situation's row is FAMILIES + one of these, and its columns are the three below.
+FIRST_TRY, AFTER_RIGHT, AFTER_WRONG, RETRY_AFTER_RIGHT, RETRY_AFTER_WRONG = range(5)
+OFFSET, KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE = range(3)
+
+# A shift of every difficulty at once. The filter absorbs most of one, so questions stepping alone would
+# creep along it. It steps with the table instead, and is then handed to the questions and reset to zero.
+COMMON_SHIFT = (FAMILIES + FIRST_TRY, 3)
+
+SHAPE = (FAMILIES + 5, COLUMNS)
+
+
+def _priors() -> tuple[Array, Array, Array]:
+    centre, sd, is_log = np.zeros(SHAPE), np.zeros(SHAPE), np.zeros(SHAPE, dtype=bool)
+
+    def positive(row: int, column: int, value: float, log_sd: float = 1.5) -> None:
+        centre[row, column], sd[row, column], is_log[row, column] = np.log(value), log_sd, True
+
+    def real(row: int, columns: list[int], spread: float) -> None:
+        sd[row, columns] = spread
+
+    speed = [GAIN + FAST_RIGHT, GAIN + FAST_WRONG]
+
+    positive(ABILITY, VARIANCE, 0.25, 1.0)
+    positive(ABILITY, NOISE, 2e-4)
+    positive(ABILITY, DRIFT, 0.005)
+    real(ABILITY, [GAIN + NOVELTY, SHIFT], 0.05)
+    real(ABILITY, [GAIN + TAUGHT], 0.02)
+
+    positive(FORM, VARIANCE, 0.05, 1.0)
+    positive(FORM, DECAY + EACH_VISIT, 0.1, 1.0)
+    positive(FORM, DECAY + MINUTES, 0.2)
+    real(FORM, [GAIN + STUDIED, *speed], 0.05)
+
+    positive(MASTERY, VARIANCE, 0.1, 1.0)
+    positive(MASTERY, NOISE, 0.002)
+    positive(MASTERY, DRIFT, 0.005)
+    positive(MASTERY, DECAY + DAYS, 0.02)
+    real(MASTERY, [GAIN + ANSWERED], 0.02)
+    real(MASTERY, [GAIN + NOVELTY, GAIN + TAUGHT], 0.3)
+
+    positive(SKILL_FORM, VARIANCE, 0.05, 1.0)
+    positive(SKILL_FORM, DECAY + EACH_VISIT, 0.1, 1.0)
+    positive(SKILL_FORM, DECAY + EVENTS_BETWEEN, 0.1)
+    positive(SKILL_FORM, DECAY + MINUTES, 0.1)
+    real(SKILL_FORM, [GAIN + ANSWERED, *speed], 0.1)
+    real(SKILL_FORM, [GAIN + STUDIED], 0.3)
+
+    # At a first try this is noise beside the unit noise, so the log cannot tell it from the scale: it is fixed.
+    positive(MEMORY, VARIANCE, 0.02, 0.0)
+    positive(MEMORY, NOISE, 0.05)
+    positive(MEMORY, DECAY + DAYS, 0.1)
+    real(MEMORY, [GAIN + ANSWERED, GAIN + OUTCOME, GAIN + NOVELTY, GAIN + SPACING, *speed], 0.3)
+
+    positive(RECALL, VARIANCE, 0.02, 0.0)
+    positive(RECALL, DECAY + EVENTS_BETWEEN, 0.3)
+    positive(RECALL, DECAY + MINUTES, 0.3)
+    real(RECALL, [GAIN + ANSWERED, GAIN + OUTCOME, *speed], 0.5)
+
+    centre[FAMILIES:, [KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE]] = 1
+    for situation in range(FAMILIES + AFTER_RIGHT, SHAPE[0]):
+        real(situation, [OFFSET], 0.5)
+        real(situation, [KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE], 0.3)
+    sd[COMMON_SHIFT] = 1
+    return centre, sd, is_log
+
+
+# Each entry's prior, in its logarithm where IS_LOG. An entry with no sd is fixed.
+CENTRE, PRIOR_SD, IS_LOG = _priors()
+FREE = np.flatnonzero(PRIOR_SD)
+# A slope above 1 would let rare questions' difficulties slip their prior, and fit noise.
+CEILING = np.full(SHAPE, np.inf)
+CEILING[FAMILIES:, DIFFICULTY_SLOPE] = 1
+
+
+def natural(coordinates: Array) -> Array:
+    """The table as the filter reads it."""
+    return np.where(IS_LOG, np.exp(coordinates), coordinates)

@@ -1,0 +1,180 @@
+"""The E-step: filter forwards, then carry the derivative of the log-likelihood backwards along the tape.
+
+The backward pass plays the smoother's part. At each visit it holds how much the rest of the track
+would gain from a change in the chain's mean and variance, and so credits every parameter that moved them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.kalman.jit import Array, kernel, step
+from pipeline.models.blocks import ANSWER, RESOURCE, Block
+from pipeline.models.skills import dynamics as d
+from pipeline.models.skills import filter as f
+
+# Curvature is estimated from the spread of scores. Long tracks are scored in parts, so that few learners suffice.
+EVENTS_A_SCORE = 256
+
+
+class Sums(NamedTuple):
+    table_gradient: Array  # (free,) in the table's coordinates
+    table_curvature: Array  # (free, free)
+    question_gradient: Array  # (Q, 2) in μ and log a
+    question_curvature: Array  # (Q, 2, 2)
+    gains: Array  # (S + M, 3) for skills then resources: Σ score, Σ score², Σ score · the track's total score
+    log_times: Array  # (Q, 2) count and sum
+
+
+class Scores(NamedTuple):
+    """Derivatives for the track at hand."""
+
+    sites: Array  # (sites, 4) in both chains' means, then their variances
+    table: Array
+    gains: Array
+
+
+@step
+def _answer_back(
+    block: Block, system: f.System, event: int, tape: f.Tape, t: int, scores: Scores, sums: Sums
+) -> tuple[float, float]:
+    """Credit a graded answer's own parameters. Returns the derivatives in z's mean and variance."""
+    answer, item, situation = tape.answers[t], block.item[event], tape.situation[t]
+    slope, pull, shrink = answer[f.SLOPE], answer[f.PULL], answer[f.SHRINK]
+    share, knowledge = system.table[situation, d.DIFFICULTY_SLOPE], slope * answer[f.SUM_MEAN]
+    # μ and log a are integrated out by Laplace's method, which costs ½ · shrink · xᵀΣx an answer, with
+    # x = (−share, knowledge). Without that, the rest would tune itself to the noise in rare questions' estimates.
+    covariance = system.question_covariance[item]
+    on_share = covariance[0, 0] * share - covariance[0, 1] * knowledge
+    on_knowledge = covariance[1, 1] * knowledge - covariance[0, 1] * share
+    by_pull, by_shrink, felt = 0.0, -0.5 * (on_share * share + on_knowledge * knowledge), 0.0
+    for visit in range(tape.first_visit[t], tape.first_visit[t + 1]):
+        row, site = tape.visits[visit], tape.site[visit]
+        for chain in range(2):
+            spread = row[f.WEIGHT] * row[f.AGED_VARIANCE + chain]
+            by_mean, by_variance = scores.sites[site, chain], scores.sites[site, 2 + chain]
+            by_pull += by_mean * slope * spread
+            by_shrink -= by_variance * (slope * spread) ** 2
+            felt += (by_mean * pull - 2.0 * by_variance * shrink * slope * spread) * spread
+
+    # pull and −shrink are the first two derivatives of the log chance in z's mean; `third` is shrink's own.
+    precision = 1.0 / answer[f.Z_VARIANCE]
+    standard = answer[f.Z_MEAN] * precision
+    third = pull * (precision - shrink) - shrink * (standard + pull)
+    by_z = pull - by_pull * shrink + by_shrink * third
+    by_z_variance = 0.5 * (by_pull * (shrink * standard - pull * precision) - pull * standard) - by_shrink * (
+        shrink * precision + 0.5 * third * standard
+    )
+    by_knowledge = by_z - shrink * on_knowledge
+    by_slope = felt + by_knowledge * answer[f.SUM_MEAN] + 2.0 * by_z_variance * slope * answer[f.SUM_VARIANCE]
+
+    scores.table[situation, d.OFFSET] += by_z
+    scores.table[situation, d.KNOWLEDGE_SLOPE] += by_slope * system.discrimination[item]
+    scores.table[situation, d.DIFFICULTY_SLOPE] -= by_z * system.difficulty[item] + shrink * on_share
+    gradient, curvature = sums.question_gradient[item], sums.question_curvature[item]
+    gradient[0] -= by_z * share
+    scores.table[d.COMMON_SHIFT] -= by_z * share
+    gradient[1] += by_slope * slope
+    curvature[0, 0] += shrink * share * share
+    curvature[0, 1] = curvature[1, 0] = curvature[0, 1] - shrink * share * knowledge
+    # a also sets how far the answer moves the chains, which the rest of the track has felt.
+    curvature[1, 1] += shrink * knowledge * knowledge + (slope * felt) ** 2
+    if block.duration[event] >= f.SHORTEST_DURATION:
+        sums.log_times[item, 0] += 1.0
+        sums.log_times[item, 1] += math.log(block.duration[event])
+    return by_knowledge, by_z_variance
+
+
+@step
+def _age_back(table: Array, family: int, row: Array, chain: int, by_mean: float, by_variance: float, by: Array) -> None:
+    """Credit the family's row of the table for `filter.age`."""
+    kept, days = row[f.KEPT + chain], row[f.DOSE + d.DAYS]
+    is_first = row[f.DOSE + d.EACH_VISIT] == 0.0
+    by[family, d.VARIANCE] += by_variance * (1.0 if is_first else 1.0 - kept * kept)
+    by[family, d.SHIFT] += by_mean * days
+    by[family, d.DRIFT] += by_variance * days
+    excess = row[f.OLD_VARIANCE + chain] - table[family, d.VARIANCE]
+    by_decay = -kept * kept * (by_mean * row[f.OLD_MEAN + chain] + 2.0 * by_variance * kept * excess)
+    for dose in range(d.DOSES):
+        by[family, d.DECAY + dose] += by_decay * row[f.DOSE + dose]
+
+
+@step
+def _event_back(block: Block, system: f.System, event: int, tape: f.Tape, t: int, scores: Scores, sums: Sums) -> None:
+    first, stop, item = tape.first_visit[t], tape.first_visit[t + 1], block.item[event]
+    is_answer, answer = block.kind[event] == ANSWER, tape.answers[t]
+    slope, pull, shrink = answer[f.SLOPE], answer[f.PULL], answer[f.SHRINK]
+    by_z = by_z_variance = 0.0
+    if is_answer and block.sign[event] != 0:
+        by_z, by_z_variance = _answer_back(block, system, event, tape, t, scores, sums)
+
+    for visit in range(first, stop):
+        row, site, level = tape.visits[visit], tape.site[visit], tape.level[visit]
+        if is_answer and level == d.SKILL:
+            scores.gains[site - f.FIRST_SKILL_SITE] += scores.sites[site, 0]
+        elif not is_answer:
+            scores.gains[len(system.skill_gain) + item] += scores.sites[site, 0] * row[f.CUE + d.TAUGHT]
+        for chain in range(2):
+            family, weight, variance = 2 * level + chain, slope * row[f.WEIGHT], row[f.AGED_VARIANCE + chain]
+            by_mean, by_variance = scores.sites[site, chain], scores.sites[site, 2 + chain]
+            scores.table[family, d.NOISE] += by_variance * row[f.CUE + d.ANSWERED]
+            for cue in range(d.CUES):
+                scores.table[family, d.GAIN + cue] += by_mean * row[f.CUE + cue]
+            by_covariance = by_mean * pull - 2.0 * by_variance * shrink * weight * variance
+            by_mean += by_z * weight
+            by_variance += (by_covariance + by_z_variance * weight) * weight
+            _age_back(system.table, family, row, chain, by_mean, by_variance, scores.table)
+            scores.sites[site, chain] = by_mean * row[f.KEPT + chain]
+            scores.sites[site, 2 + chain] = by_variance * row[f.KEPT + chain] ** 2
+
+
+@step
+def _add_table_score(free: Array, scale: Array, table: Array, score: Array, sums: Sums) -> None:
+    for i in range(len(free)):
+        score[i] = table[free[i] // d.COLUMNS, free[i] % d.COLUMNS] * scale[i]
+    for i in range(len(free)):
+        sums.table_gradient[i] += score[i]
+        if score[i] != 0.0:
+            for j in range(len(free)):
+                sums.table_curvature[i, j] += score[i] * score[j]
+
+
+@step
+def _add_gain_score(index: int, total: float, scores: Array, sums: Array) -> None:
+    score, scores[index] = scores[index], 0.0
+    sums[index, 0] += score
+    sums[index, 1] += score * score
+    sums[index, 2] += score * total
+
+
+@kernel
+def e_step(block: Block, system: f.System, tape: f.Tape, free: Array, scale: Array, sums: Sums) -> float:
+    """Add to `sums`, and return the log-likelihood. `scale` is the derivative of each `free` entry's value."""
+    skills = len(system.skill_gain)
+    sites = np.zeros((f.site_count(system), f.SITE_WIDTH))
+    scores = Scores(np.zeros((len(sites), 4)), np.zeros(system.table.shape), np.zeros(len(sums.gains)))
+    score = np.empty(len(free))
+    log_likelihood = 0.0
+    for track in range(len(block.course)):
+        first, events = block.offsets[track], block.offsets[track + 1] - block.offsets[track]
+        for t in range(events):
+            log_likelihood += f.filter_event(block, system, sites, first + t, tape, t)
+        for t in range(events - 1, -1, -1):
+            _event_back(block, system, first + t, tape, t, scores, sums)
+            if t % EVENTS_A_SCORE == 0:
+                practised = scores.table[d.MASTERY, d.GAIN + d.ANSWERED]
+                studied = scores.table[d.MASTERY, d.GAIN + d.TAUGHT] + scores.table[d.ABILITY, d.GAIN + d.TAUGHT]
+                stop = min(t + EVENTS_A_SCORE, events)
+                for visit in range(tape.first_visit[t], tape.first_visit[stop]):
+                    if tape.level[visit] == d.SKILL:
+                        _add_gain_score(tape.site[visit] - f.FIRST_SKILL_SITE, practised, scores.gains, sums.gains)
+                for event in range(first + t, first + stop):
+                    if block.kind[event] == RESOURCE:
+                        _add_gain_score(skills + block.item[event], studied, scores.gains, sums.gains)
+                _add_table_score(free, scale, scores.table, score, sums)
+                scores.table.fill(0.0)
+        for visit in range(tape.first_visit[events]):
+            f.clear(sites, tape.site[visit])
+            f.clear(scores.sites, tape.site[visit])
+    return log_likelihood

@@ -1,0 +1,130 @@
+"""The `skills` M-step: a damped Newton step on every parameter under its prior, then the priors themselves."""
+
+import numpy as np
+
+from pipeline.kalman.jit import Array
+from pipeline.models.protocol import Statistics, sum_by
+from pipeline.models.skills import dynamics
+from pipeline.models.skills.parameters import (
+    EFFECT_SPREAD,
+    GAIN_SPREAD,
+    QUESTION_SPREAD,
+    SKILL_SPREAD,
+    STARTING_SPREADS,
+    SkillsParameters,
+    question_prior,
+)
+from pipeline.models.vocabulary import Vocabulary
+
+# Several groups of parameters can explain one residual, and each steps as if the others stood still.
+DAMPING = 0.5
+LARGEST_STEP = 0.5
+# Pseudo-observations that hold a spread near its start, and a mean near its family's.
+PSEUDO_COUNT = 3.0
+
+
+def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> SkillsParameters:
+    gradient, curvature = sums["question_gradient"], sums["question_curvature"]
+    information = curvature[:, 0, 0]
+    skill_difficulty, course_difficulty, skill_spread = _family_difficulties(
+        vocabulary, old, information * old.difficulty + gradient[:, 0], information
+    )
+    centre = expected_difficulty(vocabulary, skill_difficulty, course_difficulty)
+    prior = question_prior(old.spreads)
+    covariance = np.linalg.inv(curvature + np.diag(1 / prior))
+    deviation = np.column_stack([old.difficulty - centre, old.log_discrimination])
+    deviation += _limited(np.einsum("qij,qj->qi", covariance, gradient - deviation / prior))
+    question_spread = _spread(deviation[:, 0], 1 - covariance[:, 0, 0] / prior[0], old.spreads, QUESTION_SPREAD)
+
+    skills = len(old.skill_gain)
+    skill_gain, gain_spread = _gains(old.skill_gain, sums["gains"][:skills], old.spreads, GAIN_SPREAD)
+    effect, effect_spread = _gains(old.effect, sums["gains"][skills:], old.spreads, EFFECT_SPREAD)
+    table = _dynamics(old.dynamics, sums["table_gradient"], sums["table_curvature"])
+    shift, table[dynamics.COMMON_SHIFT] = table[dynamics.COMMON_SHIFT], 0
+    return old._replace(
+        dynamics=table,
+        spreads=np.array([question_spread, skill_spread, gain_spread, effect_spread]),
+        difficulty=centre + deviation[:, 0] + shift,
+        log_discrimination=deviation[:, 1].copy(),
+        question_covariance=covariance,
+        usual_log_time=_usual_log_times(vocabulary, *sums["log_times"].T),
+        skill_difficulty=skill_difficulty + shift,
+        course_difficulty=course_difficulty + shift,
+        skill_gain=skill_gain,
+        effect=effect,
+    )
+
+
+def expected_difficulty(vocabulary: Vocabulary, skill_difficulty: Array, course_difficulty: Array) -> Array:
+    """The centre of each question's prior: the mean over its skills, or else its course's."""
+    questions = vocabulary.questions
+    tags = questions.tags.sum(axis=1)
+    return np.where(
+        tags > 0, questions.tags @ skill_difficulty / np.maximum(tags, 1), course_difficulty[questions.course]
+    )
+
+
+def _limited(newton: Array) -> Array:
+    """A damped step, with no entry of a row beyond LARGEST_STEP."""
+    step = DAMPING * newton
+    return np.asarray(step / np.maximum(np.abs(step).max(axis=-1, keepdims=True) / LARGEST_STEP, 1))
+
+
+def _spread(deviation: Array, determined: Array, spreads: Array, which: int) -> float:
+    """MacKay's update of a prior variance: each deviation counts as far as the data, not the prior, set it."""
+    target = (deviation @ deviation + PSEUDO_COUNT * STARTING_SPREADS[which]) / (determined.sum() + PSEUDO_COUNT)
+    return float(np.sqrt(target * spreads[which]))
+
+
+def _family_difficulties(
+    vocabulary: Vocabulary, old: SkillsParameters, evidence: Array, information: Array
+) -> tuple[Array, Array, float]:
+    """Skills' and courses' mean difficulties, and the spread of the skills'.
+
+    The answers alone put a question's μ at evidence / information. That weighs on its family by 1 / (1 / information + spread).
+    """
+    questions, courses = vocabulary.questions, len(vocabulary.courses)
+    discount = 1 / (1 + information * old.spreads[QUESTION_SPREAD])
+    weight, weighted = information * discount, evidence * discount
+    course = sum_by(questions.course, weighted, courses) / (sum_by(questions.course, weight, courses) + 1)
+
+    surplus = weighted - weight * expected_difficulty(vocabulary, old.skill_difficulty, course)
+    share = 1 / np.maximum(questions.tags.sum(axis=1), 1)
+    skill_weight, spread = questions.tags.T @ (weight * share), old.spreads[SKILL_SPREAD]
+    deviation = old.skill_difficulty - course[vocabulary.skill_course]
+    deviation = (questions.tags.T @ (surplus * share) + skill_weight * deviation) / (skill_weight + 1 / spread)
+    return (
+        course[vocabulary.skill_course] + deviation,
+        course,
+        _spread(deviation, skill_weight / (skill_weight + 1 / spread), old.spreads, SKILL_SPREAD),
+    )
+
+
+def _gains(old: Array, sums: Array, spreads: Array, which: int) -> tuple[Array, float]:
+    """Gains that one learner collects push the same way, so each steps by the curvature of them all together."""
+    gradient, information, together = sums.T
+    precision = 1 / spreads[which]
+    newton = (gradient - old * precision) / (np.maximum(information, together) + precision)
+    new = old + _limited(newton[:, None])[:, 0]
+    return new, _spread(new, information / (information + precision), spreads, which)
+
+
+def _dynamics(old: Array, gradient: Array, curvature: Array) -> Array:
+    free = dynamics.FREE
+    sd, deviation = dynamics.PRIOR_SD.flat[free], (old - dynamics.CENTRE).flat[free]
+    # The spread of a few scores misses some directions, so it is drawn a little toward its diagonal.
+    # A logarithm's own bend adds the size of its gradient.
+    bend = np.abs(gradient) * dynamics.IS_LOG.flat[free]
+    curvature = curvature + np.diag(0.02 * np.diag(curvature) + bend + 1 / sd**2)
+    gradient = gradient - deviation / sd**2
+    is_held = (old >= dynamics.CEILING).flat[free] & (gradient > 0)
+    new = old.copy()
+    new.flat[free] += _limited(np.linalg.solve(curvature + np.diag(1e12 * is_held), gradient))
+    return np.minimum(new, dynamics.CEILING)
+
+
+def _usual_log_times(vocabulary: Vocabulary, count: Array, total: Array) -> Array:
+    course, courses = vocabulary.questions.course, len(vocabulary.courses)
+    timed = sum_by(course, count, courses)
+    usual = sum_by(course, total, courses) / np.where(timed > 0, timed, np.nan)
+    return np.asarray((total + PSEUDO_COUNT * usual[course]) / (count + PSEUDO_COUNT))

@@ -1,0 +1,33 @@
+"""The `skills` model's parameters, for Q questions, M resources, S skills and C courses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.kalman.jit import Array
+
+# The variances that are learned: how far each kind of thing strays from its family.
+QUESTION_SPREAD, SKILL_SPREAD, GAIN_SPREAD, EFFECT_SPREAD = range(4)
+STARTING_SPREADS = (0.5, 0.2, 0.02**2, 0.15**2)
+LOG_DISCRIMINATION_SD = 0.3
+
+
+def question_prior(spreads: Array) -> Array:
+    """The prior variances of μ and log a."""
+    return np.array([spreads[QUESTION_SPREAD], LOG_DISCRIMINATION_SD**2])
+
+
+class SkillsParameters(NamedTuple):
+    dynamics: Array  # the table that `dynamics` lays out, with its positive entries as logarithms
+    spreads: Array  # (4,)
+    difficulty: Array  # (Q,) μ
+    difficulty_se: Array  # (Q,) allowing for the uncertainty in everything else
+    log_discrimination: Array  # (Q,) log a
+    question_covariance: Array  # (Q, 2, 2) of μ and log a, given everything else
+    usual_log_time: Array  # (Q,) the mean log duration; NaN where unknown
+    skill_difficulty: Array  # (S,) the mean that its questions' μ are drawn around
+    course_difficulty: Array  # (C,) likewise, for its skills and its untagged questions
+    skill_gain: Array  # (S,) from an answer, beyond the family's
+    effect: Array  # (M,) on its skills, or else on ability, beyond the family's
+    effect_se: Array  # (M,) of the whole effect
+    identified: Array  # (M,)
