@@ -32,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("LEARNTRACE_TRACEBACK"):
             raise
         return _fail(f"{_cause(error)} (set LEARNTRACE_TRACEBACK=1 to see where)", 1)
+    finally:
+        log.removeHandler(handler)
     return 0
 
 

@@ -17,7 +17,7 @@ TALLY_SUMS = ["answers", "right", "predicted", "hits", "likelihood", "loss"]
 
 
 def tally(predictions: pd.DataFrame) -> pd.DataFrame:
-    """Sums over the graded rows of `learner_id`, `correct` and `p_correct`. Tallies of parts of a log may be stacked."""
+    """Sums over graded rows of `learner_id`, `correct` and `p_correct`. Tallies of a log's parts may be stacked."""
     graded = predictions[predictions.correct.notna()]
     right, predicted = graded.correct.to_numpy(dtype=float), graded.p_correct.to_numpy(dtype=float)
     likelihood = np.where(right == 1, predicted, 1 - predicted)

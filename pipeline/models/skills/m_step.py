@@ -81,7 +81,8 @@ def _family_difficulties(
 ) -> tuple[Array, Array, float]:
     """Skills' and courses' mean difficulties, and the spread of the skills'.
 
-    The answers alone put a question's μ at evidence / information. That weighs on its family by 1 / (1 / information + spread).
+    The answers alone put a question's μ at evidence / information. That weighs on its family by
+    1 / (1 / information + spread).
     """
     questions, courses = vocabulary.questions, len(vocabulary.courses)
     discount = 1 / (1 + information * old.spreads[QUESTION_SPREAD])
