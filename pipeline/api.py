@@ -56,7 +56,12 @@ class FittedModel:
             raise InputError("The log has no rows to trace.")
         events = as_events(log, self._config)
         rows = trace_rows(self._fitted.covering(count_items(events)), events)
-        return Traced(*(with_timestamps(rows[name]) for name in Traced.__dataclass_fields__))
+        return Traced(
+            *(
+                with_timestamps(rows[name]).drop(columns="fresh", errors="ignore")
+                for name in Traced.__dataclass_fields__
+            )
+        )
 
     def save(self, path: str | Path) -> None:
         Path(path).write_bytes(self._fitted.to_bytes())

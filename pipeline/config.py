@@ -69,6 +69,22 @@ class Fit(Section):
     max_iterations: int = Field(default=80, ge=1)
     warm_start: bool = True
     block_events: int = Field(default=250_000, ge=1)
+    checkpoint_seconds: float = Field(default=30, ge=0)
+
+
+class Refit(Section):
+    every_days: float | None = Field(default=7, ge=0)
+    held_out_share: float = Field(default=0.1, gt=0, lt=1)
+    max_loss_increase: float = 0.002
+    max_drift: float = Field(default=0.5, ge=0)
+
+
+class Backfill(Section):
+    step_events: int = Field(default=5_000_000, ge=1)
+
+
+class Privacy(Section):
+    pseudonyms: bool = False
 
 
 class Sparfa(Section):
@@ -120,6 +136,9 @@ class Config(Section):
     clean: Clean = Clean()
     sessions: Sessions = Sessions()
     fit: Fit = Fit()
+    refit: Refit = Refit()
+    backfill: Backfill = Backfill()
+    privacy: Privacy = Privacy()
     sparfa: Sparfa = Sparfa()
     bkt: Bkt = Bkt()
     evaluate: Evaluate = Evaluate()

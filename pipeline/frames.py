@@ -1,7 +1,9 @@
 """Two small habits of every Spark step."""
 
+import re
 from contextlib import ExitStack
 
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -10,8 +12,13 @@ MOST_BROADCAST_ROWS = 500_000
 
 def cached(frame: DataFrame, caches: ExitStack) -> DataFrame:
     """Keep `frame` until `caches` closes."""
-    caches.callback(frame.unpersist)
-    return frame.persist()
+    if not re.fullmatch(r"local(\[.*)?", frame.sparkSession.sparkContext.master):
+        caches.callback(frame.unpersist)
+        return frame.persist()
+    # With no executor to lose, the lineage can go. Planning it again for each query would be most of a small run.
+    kept = frame.localCheckpoint(eager=False, storageLevel=StorageLevel.MEMORY_AND_DISK)
+    caches.callback(kept._jdf.logicalPlan().rdd().unpersist, False)
+    return kept
 
 
 def small(frame: DataFrame, rows: int) -> DataFrame:

@@ -7,6 +7,7 @@ from deltalake import DeltaTable
 
 from pipeline.config import Config
 from pipeline.ingest.batch import Outcomes, clean_batch
+from pipeline.ingest.clean import parse
 from pipeline.ingest.files import find_files
 from pipeline.ingest.readers import read_rows
 from pipeline.ingest.sessions import sessionize
@@ -15,6 +16,9 @@ from pipeline.warehouse.tables import TABLES
 # Tests run many small queries, which finish before the optimizing compiler would pay for itself.
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC -XX:ReservedCodeCacheSize=512m"
 QUICK_FIT = ["--set", "fit.max_iterations=3"]
+PUBLIC = [name for name, table in TABLES.items() if not table.internal]
+# What does not depend on how the log was cut into runs.
+CURRENT = ["events", "sessions", "predictions", "learner_state", "questions", "resources"]
 
 
 class Outcome(NamedTuple):
@@ -34,6 +38,18 @@ def read_table(warehouse, name):
     return rows.sort_values(list(TABLES[name].key), ignore_index=True)
 
 
+def assert_same_tables(left, right, names, ignore=()):
+    for name in names:
+        ours, theirs = (read_table(one, name).drop(columns=list(ignore), errors="ignore") for one in (left, right))
+        pd.testing.assert_frame_equal(ours, theirs, rtol=0, atol=1e-9, obj=name)
+
+
+def stored_files(warehouse):
+    return {
+        path.relative_to(warehouse): path.stat().st_mtime_ns for path in Path(warehouse).rglob("*") if path.is_file()
+    }
+
+
 def ingest(spark, *paths, **settings):
     """Read, clean and sessionize without a warehouse. In a setting's name, __ stands for a dot."""
     settings = {key.replace("__", "."): value for key, value in settings.items()}
@@ -41,7 +57,7 @@ def ingest(spark, *paths, **settings):
     files = find_files(spark, [str(path) for path in paths])
     numbers = {file.name: number for number, file in enumerate(files)}
     with ExitStack() as caches:
-        batch = clean_batch(read_rows(spark, files, config.input), numbers, None, config, caches)
+        batch = clean_batch(parse(read_rows(spark, files, config.input), config), numbers, None, config, caches)
         events = sessionize(batch.events, None, config.sessions).toArrow().to_pandas()
         rejects = batch.rejects.toArrow().to_pandas() if batch.outcomes.rejected else pd.DataFrame()
     outcomes = batch.outcomes

@@ -2,7 +2,7 @@
 - expect_table_columns_to_match_set:
     column_set:
       [run, command, started_at, finished_at, rows_read, kept, duplicates, skipped, rejected, details,
-      model_id, traced_run, config, table_versions, format_version]
+      model_id, fitted, key_id, traced_run, config, table_versions, format_version]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}

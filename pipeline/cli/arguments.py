@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable
+from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 
@@ -37,10 +38,30 @@ def parser() -> ArgumentParser:
     run = command(commands.run, "paths", "warehouse", "format", "model")
     run.add_argument("--refit", action=BooleanOptionalAction, help="fit again tonight, or do not")
     command(commands.ingest, "paths", "warehouse", "format")
-    command(commands.fit, "warehouse", "model")
+    fit = command(commands.fit, "warehouse", "model")
+    fit.add_argument("--force", action="store_true", help="replace the current model without comparing the two")
     trace = command(commands.trace, "warehouse")
     trace.add_argument("--full", action="store_true", help="replay every learner from the start")
     command(commands.status, "warehouse", "json")
+
+    backfill = command(commands.backfill, "paths", "warehouse", "format", "model")
+    backfill.add_argument("--from", dest="first", type=_day, metavar="DATE", help="the first day, as YYYY-MM-DD")
+    backfill.add_argument("--to", dest="last", type=_day, metavar="DATE", help="the last day, included")
+    backfill.add_argument("--course", metavar="C", help="this course alone")
+    backfill.add_argument("--keep-existing", action="store_true", help="add to the range instead of replacing it")
+    backfill.add_argument("--refit", action="store_true", help="fit again at the end")
+
+    export = command(commands.export, "warehouse")
+    export.add_argument("--to", required=True, metavar="URL", help="postgresql://user@host/database or duckdb://FILE")
+    export.add_argument("--schema", metavar="NAME", help="the schema to load into")
+
+    rollback = command(commands.rollback, "warehouse")
+    rollback.add_argument("--to", required=True, type=_at_least(1), metavar="RUN", help="a run's number")
+    command(commands.compact, "warehouse")
+    vacuum = command(commands.vacuum, "warehouse")
+    vacuum.add_argument("--keep-runs", type=_at_least(1), default=7, metavar="N", help="default: 7")
+    erase = command(commands.erase, "warehouse")
+    erase.add_argument("--learner", required=True, nargs="+", action="extend", metavar="ID", help="as the logs have it")
 
     command(commands.tune, "train", "format")
     evaluate = command(commands.evaluate, "train", "format", "json")
@@ -65,6 +86,13 @@ def _at_least(least: int) -> Callable[[str], int]:
         return int(text)
 
     return whole_number
+
+
+def _day(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise ArgumentTypeError(f"write '{text}' as YYYY-MM-DD") from None
 
 
 def _new_file(text: str) -> Path:

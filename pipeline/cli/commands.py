@@ -37,7 +37,7 @@ def fit(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows import nightly
 
     warehouse = _warehouse(arguments)
-    return _published(warehouse, nightly.fit(warehouse, config))
+    return _published(warehouse, nightly.fit(warehouse, config, arguments.force))
 
 
 def trace(arguments: Namespace, config: Config) -> str:
@@ -46,6 +46,57 @@ def trace(arguments: Namespace, config: Config) -> str:
 
     warehouse = _warehouse(arguments)
     return _published(warehouse, nightly.trace(warehouse, config, arguments.full))
+
+
+def backfill(arguments: Namespace, config: Config) -> str:
+    """Load a range of dates or a course, in the place of what the warehouse has there."""
+    from pipeline.workflows.backfill import Scope, backfill
+
+    warehouse, scope = _warehouse(arguments, create=True), Scope(arguments.first, arguments.last, arguments.course)
+    run = backfill(
+        arguments.paths, warehouse, config, scope, replace=not arguments.keep_existing, refit=arguments.refit
+    )
+    return _published(warehouse, run)
+
+
+def export(arguments: Namespace, config: Config) -> str:
+    """Load the published tables into PostgreSQL or DuckDB."""
+    from pipeline.warehouse.export import export
+
+    changes = export(_warehouse(arguments), arguments.to, arguments.schema)
+    rows = [[table, change.written, change.deleted] for table, change in changes.items()]
+    return summaries.table(["table", "rows written", "rows deleted"], rows)
+
+
+def rollback(arguments: Namespace, config: Config) -> str:
+    """Publish an earlier run's tables and model again."""
+    from pipeline.workflows import upkeep
+
+    warehouse = _warehouse(arguments)
+    return _published(warehouse, upkeep.rollback(warehouse, arguments.to, config))
+
+
+def compact(arguments: Namespace, config: Config) -> str:
+    """Merge the small files that nightly runs leave."""
+    from pipeline.workflows import upkeep
+
+    warehouse = _warehouse(arguments)
+    return _published(warehouse, upkeep.compact(warehouse, config))
+
+
+def vacuum(arguments: Namespace, config: Config) -> str:
+    """Delete the files that only old runs need."""
+    from pipeline.workflows import upkeep
+
+    return f"Freed {upkeep.vacuum(_warehouse(arguments), arguments.keep_runs) / 1e6:,.1f} MB."
+
+
+def erase(arguments: Namespace, config: Config) -> str:
+    """Remove learners for good, from old versions too."""
+    from pipeline.workflows import upkeep
+
+    warehouse = _warehouse(arguments)
+    return _published(warehouse, upkeep.erase(warehouse, arguments.learner, config))
 
 
 def status(arguments: Namespace, config: Config) -> str:

@@ -27,6 +27,10 @@ def published(status: Mapping[str, Any]) -> str:
     lines = [f"Published run {run['run']} to {status['warehouse']}"]
     if run["rows_read"]:
         lines += outcomes(run | run["details"])
+    if refusal := run["details"].get("fit", {}).get("refused"):
+        lines.append(f"Refit       refused: {refusal}")
+    if "erased_events" in run["details"]:
+        lines.append(f"Erased      {run['details']['erased_events']:,} events, and every earlier version of the tables")
     return "\n".join([*lines, *_holdings(status)])
 
 

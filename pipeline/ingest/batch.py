@@ -38,14 +38,14 @@ class Batch:
 
 
 def clean_batch(
-    rows: DataFrame,
+    parsed: DataFrame,
     file_numbers: Mapping[str, int],
     stored: DataFrame | None,
     config: Config,
     caches: ExitStack,
 ) -> Batch:
-    """Clean `rows`, and drop those that are among the `stored` events. Results are valid until `caches` closes."""
-    parsed = cached(clean.parse(rows, config), caches)
+    """Sort out what `clean.parse` gave, less the `stored` events. Results are valid until `caches` closes."""
+    parsed = cached(parsed, caches)
     groups = _survey(parsed)
     best: dict[str, int] = {}
     for group in filter(_is_usable, groups):

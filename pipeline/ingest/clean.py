@@ -78,6 +78,11 @@ def parse(rows: DataFrame, config: Config) -> DataFrame:
     )
 
 
+def skipping(parsed: DataFrame, condition: Column, reason: str) -> DataFrame:
+    marked = parsed.withColumn("skip", F.coalesce("skip", F.when(condition, reason)))
+    return marked.withColumn("problem", F.when(F.col("skip").isNull(), F.col("problem")))
+
+
 def placed_by() -> Column:
     """What a parsed row has to be ordered by: 2 for a time, 1 for an order alone, 0 for neither."""
     return F.when(F.col("timestamp").isNotNull(), 2).when(F.col("order").isNotNull(), 1).otherwise(0)

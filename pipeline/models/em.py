@@ -1,5 +1,6 @@
 """The EM loop. It is handed a way to sum over blocks, and knows no back end."""
 
+import time
 from functools import partial, reduce
 from typing import Any
 
@@ -10,6 +11,7 @@ from pipeline.config import Config
 from pipeline.errors import InputError, LearntraceError
 from pipeline.models import DEFAULT_MODEL, model_class, momentum
 from pipeline.models.blocks import Block
+from pipeline.models.checkpoints import Checkpoint, Progress
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import ByTrack, Model, Statistics, SumOverBlocks, add
 from pipeline.models.vocabulary import Vocabulary
@@ -34,17 +36,15 @@ def prepare(config: Config, counts: pd.DataFrame, current: Fitted | None) -> tup
     return model, previous
 
 
-def fit(model: Model[Any], total: SumOverBlocks, previous: Fitted | None = None) -> Fitted:
-    """Run EM, one pass over the blocks an iteration, from `previous` if there is one."""
+def fit(
+    model: Model[Any], total: SumOverBlocks, previous: Fitted | None = None, checkpoint: Checkpoint | None = None
+) -> Fitted:
+    """Run EM, one pass over the blocks an iteration, from the checkpoint or `previous` if there is one."""
     settings = model.config.fit
     answers = int(model.vocabulary.questions.column("graded").sum())
-    parameters = model.warm_start(previous.parameters) if previous else None
-    if parameters is None:
-        parameters = model.initial(np.random.default_rng(settings.seed))
-
-    history: list[float] = []
-    ahead, pace = parameters, momentum.Pace()
-    with progress(f"Fitting {model.name} to {answers:,} answers", settings.max_iterations) as advance:
+    parameters, ahead, pace, history = _start(model, previous, checkpoint)
+    saved_at = time.monotonic()
+    with progress(f"Fitting {model.name} to {answers:,} answers", settings.max_iterations - len(history)) as advance:
         while len(history) < settings.max_iterations and not _converged(history, settings.tolerance):
             statistics = total(partial(model.e_step, parameters=ahead))
             history.append(float(statistics["log_likelihood"]) / answers)
@@ -52,12 +52,26 @@ def fit(model: Model[Any], total: SumOverBlocks, previous: Fitted | None = None)
                 raise LearntraceError(f"The {model.name} fit diverged at iteration {len(history)}.")
             stepped = model.m_step(statistics, ahead)
             parameters, ahead, pace = momentum.advance(model.accelerated, parameters, ahead, stepped, pace)
+            if checkpoint and time.monotonic() - saved_at >= settings.checkpoint_seconds:
+                checkpoint.save(Progress(parameters, ahead, pace, history).to_bytes())
+                saved_at = time.monotonic()
             advance(f"log-likelihood {history[-1]:.5f} an answer")
 
     converged = _converged(history, settings.tolerance)
     log.info("%s after %d iterations", "Converged" if converged else "Stopped at the limit", len(history))
-    learners = total(_track_keys)["tracks"].sorted().keys
-    return Fitted(model, model.finished(parameters, total), learners, history, converged)
+    tracks = total(_track_lengths)["tracks"].sorted()
+    return Fitted(model, model.finished(parameters, total), tracks.keys, tracks.values, history, converged)
+
+
+def _start(model: Model[Any], previous: Fitted | None, checkpoint: Checkpoint | None) -> Progress:
+    if checkpoint and (content := checkpoint.load()):
+        resumed = Progress.from_bytes(content, model.parameter_type)
+        log.info("Resuming the fit after iteration %d", len(resumed.history))
+        return resumed
+    parameters = model.warm_start(previous.parameters) if previous else None
+    if parameters is None:
+        parameters = model.initial(np.random.default_rng(model.config.fit.seed))
+    return Progress(parameters, parameters, momentum.Pace(), [])
 
 
 def _converged(history: list[float], tolerance: float) -> bool:
@@ -65,5 +79,5 @@ def _converged(history: list[float], tolerance: float) -> bool:
     return len(changes) == CALM_ITERATIONS and bool(changes.max() < tolerance * abs(history[-1]))
 
 
-def _track_keys(block: Block) -> Statistics:
-    return {"tracks": ByTrack(block.key, np.empty((len(block.key), 0)))}
+def _track_lengths(block: Block) -> Statistics:
+    return {"tracks": ByTrack(block.key, np.diff(block.offsets))}

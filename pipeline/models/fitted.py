@@ -26,6 +26,7 @@ class Fitted:
     model: Model[Any]
     parameters: Any
     learners: Array  # the sorted keys of the tracks that it was fitted on
+    events: Array  # how many events each of them had
     history: list[float]  # the mean log-likelihood of an answer, at the start of each iteration
     converged: bool
     id: str = ""
@@ -56,7 +57,9 @@ class Fitted:
         }
         text = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
         file = io.BytesIO()
-        np.savez_compressed(file, description=text, learners=self.learners, **self.parameters._asdict())
+        np.savez_compressed(
+            file, description=text, learners=self.learners, events=self.events, **self.parameters._asdict()
+        )
         return file.getvalue()
 
     @classmethod
@@ -75,9 +78,9 @@ class Fitted:
         skills = [(course, name) for course, name in description["skills"]]
         vocabulary = Vocabulary(description["courses"], skills, pd.DataFrame(description["items"]))
         model = model_class(description["model"])(Config.model_validate(description["config"]), vocabulary)
-        learners = arrays.pop("learners")
+        seen = arrays.pop("learners"), arrays.pop("events")
         parameters = model.parameter_type(**arrays)
-        return cls(model, parameters, learners, description["history"], description["converged"], description["id"])
+        return cls(model, parameters, *seen, description["history"], description["converged"], description["id"])
 
     @cached_property
     def _items_json(self) -> str:

@@ -14,7 +14,7 @@ def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Rows for `predictions`, `learner_state`, `trajectories` and `filter_states`.
 
     `events` holds whole tracks, or their newest part with the stored `state` on its first row. Only a
-    track that is traced from its beginning gets trajectories.
+    track that is traced from its beginning gets trajectories. A `fresh` answer came after the fit.
     """
     events = in_order(events).assign(model_id=fitted.id)
     model = fitted.model
@@ -27,7 +27,8 @@ def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
     is_whole = np.repeat([state is None for state in start], lengths)
     trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session & is_whole))
 
-    events["new_learner"] = np.repeat(~np.isin(block.key, fitted.learners), lengths)
+    in_fit = np.repeat(pd.Series(fitted.events, fitted.learners).reindex(block.key, fill_value=0).to_numpy(), lengths)
+    events = events.assign(new_learner=in_fit == 0, fresh=events.position > in_fit)
     concepts = np.array(model.concepts(fitted.parameters), dtype=object)
 
     def named(knowledge: Knowledge, *columns: str) -> pd.DataFrame:
@@ -41,7 +42,7 @@ def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
     is_answer = block.kind == ANSWER
     answers = events.loc[
-        is_answer, ["event_id", *TRACK, "item_id", "position", "time", "correct", "new_learner", "model_id"]
+        is_answer, ["event_id", *TRACK, "item_id", "position", "time", "correct", "new_learner", "fresh", "model_id"]
     ]
     is_fitted = model.vocabulary.questions.column("graded") > 0
     return {

@@ -20,9 +20,10 @@ from pipeline.models.vocabulary import Items
 
 DIFFICULTY, EFFECT, NUISANCE = "difficulty", "effect", "nuisance"
 # A course's matrix is dense, so its size is bounded. Past these, the parameters with the least evidence
-# are left out, and questions met at about the same point of the course share a column.
+# are left out, and questions of one stream that are met at about the same point share a column.
 MOST_COLUMNS = {DIFFICULTY: 400, EFFECT: 700, NUISANCE: 500}
 MOST_ENTRIES = 8_000_000
+MOST_STREAMS = 300
 FEWEST_USES = 20
 FAMILY_MEAN_VARIANCE = 1.0
 # Identified: the log alone puts the effect's standard error below this…
@@ -41,18 +42,20 @@ class Uncertainty(NamedTuple):
 def terms(
     role: str, course: Array, uses: ArrayLike, prior_variance: ArrayLike, family: ArrayLike = -1, **more: ArrayLike
 ) -> pd.DataFrame:
-    """Describe some parameters. Those of one `family` are drawn around a shared mean, which is unknown too."""
+    """Describe some parameters. Those of one `family` are drawn around a shared mean, which is unknown too.
+
+    Effects and difficulties also give a `position`, and a `stream`: the skill or concept that they bear on most.
+    """
     columns = {"course": course, "uses": uses, "prior_variance": prior_variance, "family": family, **more}
     arrays = np.broadcast_arrays(*map(np.asarray, columns.values()))
     return pd.DataFrame({name: array.ravel() for name, array in zip(columns, arrays, strict=True)}).assign(role=role)
 
 
 def difficulty_terms(
-    questions: Items, prior_variance: ArrayLike, own_variance: Array, family: ArrayLike
+    questions: Items, prior_variance: ArrayLike, own_variance: Array, family: ArrayLike, stream: Array
 ) -> pd.DataFrame:
     """`own_variance` is what is left when everything else is known."""
-    position = questions.column("position_sum") / np.maximum(questions.column("uses"), 1)
-    more = {"own_variance": own_variance, "position": position}
+    more = {"own_variance": own_variance, "position": questions.mean_position, "stream": stream}
     return terms(DIFFICULTY, questions.course, questions.column("graded"), prior_variance, family, **more)
 
 
@@ -90,10 +93,14 @@ def _assign_columns(table: pd.DataFrame) -> pd.Series:
     entries = ((np.minimum(count, limit) / count).groupby(rows.course).sum() ** 2).sum()
     limit = np.ceil(limit * min(np.sqrt(MOST_ENTRIES / entries), 1))
 
-    rank = rows.position.fillna(-rows.uses).groupby(groups).rank(method="first") - 1
+    order = (rows.stream % MOST_STREAMS * (rows.position.max() + 1) + rows.position).where(is_difficulty, -rows.uses)
+    rank = order.groupby(groups).rank(method="first") - 1
     rank = rank.mask(is_difficulty, rank * np.minimum(limit / count, 1) // 1)
-    kept = rows.assign(rank=rank)[rank < limit]
-    column = kept.groupby(["course", "role", "rank"]).ngroup()
+    kept = rows.assign(rank=rank, stream=rows.stream.fillna(0) % MOST_STREAMS)[rank < limit]
+    # Questions share only if the same resources came before them, or an effect would seem to be told from theirs.
+    in_order = kept.sort_values("position", kind="stable")
+    kept["side"] = (in_order.role == EFFECT).groupby([in_order.course, in_order.stream]).cumsum()
+    column = kept.groupby(["course", "role", "rank", "stream", "side"]).ngroup()
     return (column - column.groupby(kept.course).transform("min")).reindex(table.index, fill_value=-1)
 
 

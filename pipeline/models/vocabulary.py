@@ -60,6 +60,16 @@ class Items:
         return np.asarray(self.frame[name])
 
     @property
+    def mean_position(self) -> Array:
+        """Where in their logs learners meet each item."""
+        return np.asarray(self.column("position_sum") / np.maximum(self.column("uses"), 1))
+
+    @property
+    def first_skill(self) -> Array:
+        """Counted from 1, with 0 for none."""
+        return np.where(np.diff(self.tags.indptr) > 0, np.append(self.tags.indices, 0)[self.tags.indptr[:-1]] + 1, 0)
+
+    @property
     def concepts(self) -> list[list[str]]:
         """For models whose concepts are the tags themselves."""
         return [_split_tags(tags) or [OVERALL] for tags in self.frame.skills]

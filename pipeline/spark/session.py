@@ -13,8 +13,9 @@ from pipeline.config import Spark
 from pipeline.progress import log
 from pipeline.spark.java import require_java
 
-# Results depend on these, so they hold in any session.
+# The pipeline depends on these, so they hold in any session.
 REQUIRED = {
+    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",  # or a small night writes many files
     "spark.sql.session.timeZone": "UTC",
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
@@ -29,6 +30,8 @@ LOCAL = {
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.ui.enabled": "false",
     "spark.sql.ui.explainMode": "simple",
+    "spark.sql.constraintPropagation.enabled": "false",
+    "spark.sql.codegen.cache.maxEntries": "2000",
     "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
     "spark.python.daemon.module": "pipeline.spark.daemon",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
@@ -40,7 +43,6 @@ ANYWHERE = {
     "spark.app.name": "learntrace",
     "spark.ui.showConsoleProgress": "false",
     "spark.python.sql.dataFrameDebugging.enabled": "false",  # it doubles the calls to the JVM
-    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",
 }
 
 

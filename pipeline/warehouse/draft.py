@@ -5,16 +5,16 @@ A table is a list of Parquet files. Changing rows rewrites just the files that h
 
 import io
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
@@ -38,7 +38,8 @@ class Draft:
         self.files = {table: list(files) for table, files in self.published.items()}
         self.model_id: str | None = self.last_run["model_id"] if self.last_run else None
         self.traced_run: int = self.last_run["traced_run"] if self.last_run else 0
-        self.record: dict[str, int] = {}  # counts for the run's row
+        self.key_id: str | None = self.last_run["key_id"] if self.last_run else None
+        self.record: dict[str, int] = {}  # for the run's row
         self.details: dict[str, Any] = {}
         # The least and the most rows that a table should end with, counted some other way than by writing it.
         self.expected_rows: dict[str, tuple[int, int | None]] = {}
@@ -50,6 +51,10 @@ class Draft:
 
     def adopt(self, model: Fitted) -> None:
         self.model, self.model_id, self.traced_run = model, model.id, 0
+
+    def keep(self, frame: DataFrame) -> DataFrame:
+        """Cache a frame for as long as the draft lasts."""
+        return cached(frame, self.caches)
 
     def count(self, table: str) -> int:
         return sum(file.rows for file in self.files[table])
@@ -64,11 +69,14 @@ class Draft:
         return self.warehouse.read(table, self.files[table]).to_pandas()
 
     def put(self, table: str, rows: pd.DataFrame) -> None:
-        """Replace such a table."""
+        """Replace such a table, unless it already holds these rows."""
+        arrow = pa.Table.from_pandas(rows, TABLES[table].schema, preserve_index=False).replace_schema_metadata()
+        if arrow.equals(self.warehouse.read(table, self.files[table])):
+            return
         self.files[table] = []
         if len(rows):
             content = io.BytesIO()
-            pq.write_table(pa.Table.from_pandas(rows, TABLES[table].schema).replace_schema_metadata(), content)
+            pq.write_table(arrow, content)
             path = f"{self._new_folder()}/part-{uuid.uuid4()}.parquet"
             self.warehouse.put(f"{TABLES[table].folder}/{path}", content.getvalue())
             self.files[table] = [DataFile(path, len(content.getvalue()), len(rows))]
@@ -83,15 +91,20 @@ class Draft:
                 if count:
                     self.files[table].append(DataFile(f"{folder}/{entry.base_name}", entry.size, count))
 
-    def replace(self, table: str, rows: DataFrame | None, within: Callable[[DataFrame], DataFrame]) -> None:
-        """Put `rows` in the place of those that `within` picks out. A row that is in both is left where it is."""
+    def replace(self, table: str, rows: DataFrame | None, *scopes: Column | DataFrame) -> None:
+        """Put `rows` in the place of those in `scopes`: each a condition, or keys to match on its columns.
+
+        A row that is in both is left where it is.
+        """
         if not self.files[table]:
             return None if rows is None else self.append(table, rows)
         match = [*TABLES[table].key, "_digest"]
-        digest = F.xxhash64(*(F.col(name) for name in TABLES[table].columns), *map(F.isnull, TABLES[table].columns))
+        # The hash passes over nulls, so where they stand is hashed too.
+        digest = F.expr("xxhash64({})".format(", ".join(f"`{name}`, `{name}` IS NULL" for name in TABLES[table].columns)))
         stored = self.read(table).withColumn("_file", F.col("_metadata.file_name"))
         with ExitStack() as caches:
-            stale = old = cached(within(stored).withColumn("_digest", digest).select(*match, "_file"), caches)
+            old = reduce(DataFrame.unionByName, (_within(stored, scope) for scope in scopes))
+            stale = old = cached(old.withColumn("_digest", digest).select(*match, "_file"), caches)
             if rows is not None:
                 rows = cached(self._conform(table, rows).withColumn("_digest", digest), caches)
                 stale, rows = old.join(rows, match, "left_anti"), rows.join(old, match, "left_anti")
@@ -107,7 +120,7 @@ class Draft:
 
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         fields = from_arrow_schema(TABLES[table].schema)
-        return rows.select(*(F.col(field.name).cast(field.dataType) for field in fields))
+        return rows.selectExpr(*(f"CAST(`{field.name}` AS {field.dataType.simpleString()}) AS `{field.name}`" for field in fields))
 
     def _new_folder(self) -> str:
         return f"run-{self.number:06}-{uuid.uuid4().hex[:8]}"
@@ -115,3 +128,7 @@ class Draft:
     def _uri(self, table: str, path: str) -> str:
         # A bare path would mean the cluster's default file system.
         return f"{'file:' * self.warehouse.is_local}{self.warehouse.uri}/{TABLES[table].folder}/{path}"
+
+
+def _within(rows: DataFrame, scope: Column | DataFrame) -> DataFrame:
+    return rows.where(scope) if isinstance(scope, Column) else rows.join(scope, scope.columns, "left_semi")

@@ -4,12 +4,14 @@ import json
 import re
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from deltalake import DeltaTable, Schema
 from deltalake.exceptions import TableNotFoundError
@@ -23,6 +25,7 @@ from pipeline.paths import LOCAL_SCHEME, shown
 from pipeline.warehouse.tables import TABLES
 
 FORMAT_VERSION = 1
+CHECKPOINTS = "checkpoints"
 LAST_VALIDATION = "validation/last.json"
 # Runs name table versions, so Delta may not drop old log entries by age.
 KEEP_LOG = {"delta.enableExpiredLogCleanup": "false"}
@@ -61,15 +64,17 @@ class Warehouse:
     def storage(self) -> fs.FileSystem:
         return fs.PyFileSystem(DeltaStorageHandler(self._url("")))
 
-    def runs(self) -> list[Run]:
+    def runs(self, files: Sequence[DataFile] | None = None) -> list[Run]:
         """Every published run, oldest first."""
-        runs = sorted(self.read("runs", self.files("runs")).to_pylist(), key=lambda run: run["run"])
-        if runs and runs[-1]["format_version"] > FORMAT_VERSION:
+        files = self.files("runs") if files is None else files
+        # Checked before anything else is read, since a newer format may have other columns.
+        newest = max((pc.max(self._parquet("runs", file)["format_version"]).as_py() for file in files), default=0)
+        if newest > FORMAT_VERSION:
             raise InputError(
-                f"{self.name} has warehouse format {runs[-1]['format_version']}, and this learntrace reads "
+                f"{self.name} has warehouse format {newest}, and this learntrace reads "
                 f"up to {FORMAT_VERSION}. Upgrade learntrace; the warehouse was left as it is."
             )
-        return runs
+        return sorted(self.read("runs", files).to_pylist(), key=lambda run: run["run"])
 
     def snapshot(self, run: Run | None) -> dict[str, list[DataFile]]:
         """Each table's files as that run published them, whatever has been committed since."""
@@ -93,8 +98,7 @@ class Warehouse:
 
     def read(self, table: str, files: Sequence[DataFile]) -> pa.Table:
         """A small table, in memory."""
-        schema, folder = TABLES[table].schema, TABLES[table].folder
-        parts = (pq.read_table(pa.BufferReader(self.get(f"{folder}/{file.path}"))) for file in files)
+        schema, parts = TABLES[table].schema, (self._parquet(table, file) for file in files)
         return pa.concat_tables([schema.empty_table(), *(part.select(schema.names).cast(schema) for part in parts)])
 
     def next_version(self, table: str, files: Sequence[DataFile]) -> int:
@@ -122,8 +126,23 @@ class Warehouse:
 
     def last_validation(self) -> dict[str, Any] | None:
         """The summary of the last check, whether or not its run was published."""
-        is_there = any(entry.path == LAST_VALIDATION for entry in self.files_under("validation"))
-        return dict(json.loads(self.get(LAST_VALIDATION))) if is_there else None
+        return dict(json.loads(content)) if (content := self.find(LAST_VALIDATION)) else None
+
+    def holds(self, table: str, paths: Sequence[str]) -> bool:
+        """Whether none of these data files has been vacuumed."""
+        folder = TABLES[table].folder
+        return {f"{folder}/{path}" for path in paths} <= {entry.path for entry in self.files_under(folder)}
+
+    def find(self, path: str) -> bytes | None:
+        return self.get(path) if self.storage.get_file_info(path).is_file else None
+
+    def delete(self, paths: Sequence[str]) -> None:
+        for path in paths:
+            self.storage.delete_file(path)
+            # Only a disk has folders to leave behind.
+            for folder in Path(path).parents[:-1] if self.is_local else []:
+                with suppress(OSError):
+                    Path(self.uri, folder).rmdir()
 
     def get(self, path: str) -> bytes:
         with self.storage.open_input_file(path) as file:
@@ -140,6 +159,9 @@ class Warehouse:
         """The files under a folder, at any depth."""
         found = self.storage.get_file_info(fs.FileSelector(folder, recursive=True, allow_not_found=True))
         return [entry for entry in found if entry.is_file]
+
+    def _parquet(self, table: str, file: DataFile) -> pa.Table:
+        return pq.read_table(pa.BufferReader(self.get(f"{TABLES[table].folder}/{file.path}")))
 
     def _url(self, folder: str) -> str:
         return Path(self.uri, folder).as_uri() if self.is_local else f"{self.uri}/{folder}"

@@ -7,6 +7,16 @@ import pyarrow as pa
 
 TEXT, COUNT, NUMBER, FLAG, TIME = pa.string(), pa.int64(), pa.float64(), pa.bool_(), pa.timestamp("us", "UTC")
 TEXTS, NUMBERS = pa.list_(pa.field("element", TEXT)), pa.list_(pa.field("element", NUMBER))
+SQL_TYPES = {
+    TEXT: "TEXT",
+    COUNT: "BIGINT",
+    pa.int32(): "INTEGER",
+    NUMBER: "DOUBLE PRECISION",
+    FLAG: "BOOLEAN",
+    TIME: "TIMESTAMPTZ",
+    TEXTS: "TEXT[]",
+    NUMBERS: "DOUBLE PRECISION[]",
+}
 
 Columns = dict[str, tuple[pa.DataType, str]]
 
@@ -209,6 +219,7 @@ _TABLES = [
         },
         internal=True,
     ),
+    Table("erased", "an erased learner", ("digest",), {"digest": (TEXT, "The SHA-256 of the id.")}, internal=True),
     Table(
         "runs",
         "a published run",
@@ -225,6 +236,8 @@ _TABLES = [
             "rejected": (COUNT, "Rows refused."),
             "details": (TEXT, "JSON: skips and rejects by reason, and notes on the fit."),
             "model_id": (TEXT, "The current model; null until one is fitted."),
+            "fitted": (FLAG, "Whether it tried a fit, accepted or not."),
+            "key_id": (TEXT, "Tells pseudonym keys apart; `none` without pseudonyms."),
             "traced_run": (COUNT, "The last run that traced learners with that model; 0 if none has."),
             "config": (TEXT, "JSON: the settings, without Spark's."),
             "table_versions": (TEXT, "JSON: the Delta version of every other table."),

@@ -1,7 +1,8 @@
 """Great Expectations suites, run on Spark against staged rows."""
 
+import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,8 @@ from pipeline.errors import InputError
 # A wheel carries the suites beside this file; a checkout has them in conf/.
 _PACKAGED = Path(__file__).with_name("suites")
 SHIPPED_SUITES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf" / "suites"
+# The pages link to scripts, styles and a logo on other sites. This keeps a browser from fetching them.
+OFFLINE = """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
 
 
 @dataclass(frozen=True)
@@ -54,9 +57,24 @@ def validate(staged: Mapping[str, Staged], folder: Path | None) -> list[Verdict]
             load_suite(table, folder),
             expectation_parameters={"least_rows": part.least_rows, "most_rows": part.most_rows},
         )
+        result.meta.setdefault("run_id", gx.RunIdentifier(run_name="learntrace"))
         failures = [_describe(table, outcome) for outcome in result.results if not outcome.success]
         verdicts.append(Verdict(table, len(result.results), failures, result))
     return verdicts
+
+
+def data_docs(verdicts: Sequence[Verdict]) -> dict[str, str]:
+    """Great Expectations' own result and Data Docs page for each table, by file name."""
+    great_expectations()
+    from great_expectations.render.renderer import ValidationResultsPageRenderer
+    from great_expectations.render.view import DefaultJinjaPageView
+
+    files, view = {}, DefaultJinjaPageView()
+    for verdict in verdicts:
+        files[f"{verdict.table}.json"] = json.dumps(verdict.result.to_json_dict(), indent=1)
+        page = view.render(ValidationResultsPageRenderer().render(verdict.result))
+        files[f"{verdict.table}.html"] = page.replace("<head>", f"<head>{OFFLINE}", 1)
+    return files
 
 
 def load_suite(table: str, folder: Path | None) -> Any:

@@ -16,6 +16,7 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import cached
 from pipeline.ingest.batch import clean_batch
+from pipeline.ingest.clean import parse
 from pipeline.ingest.files import find_files
 from pipeline.ingest.readers import read_rows
 from pipeline.ingest.sessions import sessionize
@@ -83,7 +84,9 @@ def _read_events(spark: SparkSession, paths: Sequence[str], config: Config, cach
     rows = read_rows(spark, files, config.input)
     if rows is None:
         raise InputError(f"{', '.join(paths)}: there are no rows to read. Check the path.")
-    batch = clean_batch(rows, {file.name: number for number, file in enumerate(files)}, None, config, caches)
+    batch = clean_batch(
+        parse(rows, config), {file.name: number for number, file in enumerate(files)}, None, config, caches
+    )
     log.info("Kept %s of %s rows", f"{batch.outcomes.kept:,}", f"{batch.outcomes.read:,}")
     return cached(sessionize(batch.events, None, config.sessions), caches)
 

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import pandas as pd
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
-from pipeline.frames import cached, small
-from pipeline.ingest import sessions
+from pipeline.errors import InputError
+from pipeline.frames import small
+from pipeline.ingest import clean, privacy, sessions
 from pipeline.ingest.batch import Batch, clean_batch
 from pipeline.ingest.columns import INPUT_COLUMNS
 from pipeline.ingest.files import LogFile, find_files
@@ -32,32 +33,74 @@ def ingest(draft: Draft, paths: Sequence[str], config: Config) -> None:
     if not files:
         return
     log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
-    numbers = _remember(draft, sources, files)
-    rows = read_rows(draft.spark, files, config.input)
+    numbers = _remember(draft, files, as_read=True)
+    if parsed := parse_files(draft, files, config):
+        stored = draft.read("events") if draft.count("events") else None
+        _take_in(draft, clean_batch(parsed, numbers, stored, config, draft.caches), None, config)
+
+
+def ingest_range(
+    draft: Draft, files: Sequence[LogFile], parsed: DataFrame, within: Column, config: Config, *, replace: bool
+) -> None:
+    """Take in the rows that are `within` a range. To `replace` is to drop the stored events there that they lack."""
+    checked_key(draft, config)
+    # The files may hold other days too, so the nightly job must still read them if it is given them.
+    numbers = _remember(draft, files, as_read=False)
+    parsed = clean.skipping(parsed, ~within & F.col("problem").isNull(), "outside the range")
+    removed = within if replace and draft.count("events") else None
+    stored = draft.read("events").where(~within if replace else F.lit(True)) if draft.count("events") else None
+    batch = clean_batch(parsed, numbers, stored, config, draft.caches)
+    if replace:
+        draft.replace("rejects", batch.rejects, F.col("source").isin([file.name for file in files]))
+    _take_in(draft, batch, removed, config)
+
+
+def parse_files(draft: Draft, files: Sequence[LogFile], config: Config) -> DataFrame | None:
+    key, rows = checked_key(draft, config), read_rows(draft.spark, files, config.input)
     if rows is None:
-        return
-    stored = draft.read("events") if draft.count("events") else None
-    batch = clean_batch(rows, numbers, stored, config, draft.caches)
-    _record(draft, batch)
-    if batch.outcomes.kept:
-        _merge(draft, batch.events, batch.outcomes.kept, config)
+        return None
+    parsed = clean.parse(privacy.with_pseudonyms(rows, key) if key else rows, config)
+    if erased := draft.frame("erased").digest.tolist():
+        is_mentioned = F.col("problem").isNotNull() & privacy.mentions_erased(F.col("raw"), erased)
+        parsed = clean.skipping(parsed, privacy.is_erased(F.col("learner_id"), erased) | is_mentioned, privacy.ERASED)
+    return parsed
 
 
-def _remember(draft: Draft, sources: pd.DataFrame, files: Sequence[LogFile]) -> dict[str, int]:
-    """Note the files as read, and return every file's number."""
+def checked_key(draft: Draft, config: Config) -> bytes | None:
+    """The pseudonym key. With another than before, every learner would turn into a new one."""
+    key = privacy.pseudonym_key(config)
+    if draft.key_id not in (None, privacy.key_id(key)):
+        had = "without pseudonyms" if draft.key_id == privacy.key_id(None) else "with pseudonyms under a key"
+        raise InputError(
+            f"{draft.warehouse.name} was built {had}, and these settings differ. "
+            f"Use the same privacy.pseudonyms and ${privacy.KEY_VARIABLE} as before, or a new warehouse."
+        )
+    draft.key_id = privacy.key_id(key)
+    return key
+
+
+def update_item_counts(draft: Draft, removed: DataFrame | None, added: DataFrame | None = None) -> None:
+    before = draft.frame("item_counts")
+    parts = [before] + ([] if added is None else [count_items(added)])
+    if removed is not None:
+        gone = count_items(removed)
+        parts.append(gone.assign(**{name: -gone[name] for name in COUNTS}))
+    summed = pd.concat(parts).groupby(TAGGED_ITEM, as_index=False).sum()
+    draft.put("item_counts", summed[summed.uses > 0])
+
+
+def _remember(draft: Draft, files: Sequence[LogFile], *, as_read: bool) -> dict[str, int]:
+    """Returns every file's number."""
+    sources = draft.frame("sources")
     rows = {row[0]: row for row in sources.itertuples(index=False, name=None)}
     for file in files:
-        rows[file.name] = (
-            file.name,
-            rows[file.name][1] if file.name in rows else len(rows),
-            file.size,
-            file.modified,
-        )
+        known = rows.setdefault(file.name, (file.name, len(rows), -1, -1))
+        rows[file.name] = (*known[:2], file.size, file.modified) if as_read else known
     draft.put("sources", pd.DataFrame(rows.values(), columns=sources.columns))
     return {name: row[1] for name, row in rows.items()}
 
 
-def _record(draft: Draft, batch: Batch) -> None:
+def _take_in(draft: Draft, batch: Batch, removed: Column | None, config: Config) -> None:
     outcomes, before = batch.outcomes, draft.count("rejects")
     rejected = outcomes.rejected.total()
     draft.record |= {
@@ -74,45 +117,43 @@ def _record(draft: Draft, batch: Batch) -> None:
     }
     if rejected:
         # A file that has grown is read again, and its old rejects are already there.
-        draft.append("rejects", batch.rejects.join(draft.read("rejects"), "reject_id", "left_anti"))
+        draft.append(
+            "rejects", batch.rejects.join(draft.read("rejects"), "reject_id", "left_anti") if before else batch.rejects
+        )
         draft.expected_rows["rejects"] = (max(before, rejected), before + rejected)
+    if outcomes.kept or removed is not None:
+        log.info("Sessionizing %s events", f"{outcomes.kept:,}")
+        _merge(draft, batch.events, outcomes.kept, removed, config)
 
 
-def _merge(draft: Draft, new: DataFrame, count: int, config: Config) -> None:
-    """Append to the tracks that `new` continues, and rebuild those whose history it changes."""
-    log.info("Sessionizing %s events", f"{count:,}")
-    total, item_counts = draft.count("events") + count, [draft.frame("item_counts")]
-    ends = begun = late = None
+def _merge(draft: Draft, new: DataFrame, count: int, removed: Column | None, config: Config) -> None:
+    """Append to the tracks that `new` continues, and rebuild those whose history changes."""
+    total = draft.count("events") + count
+    ends = begun = history = None
+    rebuilt: Column | DataFrame = F.lit(False)
     if draft.count("events"):
-        ends = cached(draft.read("track_ends").join(small(new.select(*TRACK), count), TRACK, "left_semi"), draft.caches)
-        late = cached(sessions.late_tracks(new, ends), draft.caches)
-        late_count = late.count()
-        ends, late = ends.join(late, TRACK, "left_anti"), small(late, late_count) if late_count else None
-        begun = cached(draft.read("sessions").join(small(ends, count), "session_id", "left_semi"), draft.caches)
+        ends = draft.keep(draft.read("track_ends").join(small(new.select(*TRACK), count), TRACK, "left_semi"))
+        late = sessions.late_tracks(new, ends)
+        if removed is not None:
+            total -= draft.read("events").where(removed).count()
+            late = late.union(draft.read("events").where(removed).select(*TRACK)).distinct()
+        late = draft.keep(late)
+        if late_count := late.count():
+            rebuilt = late = small(late, late_count)
+            ends = ends.join(late, TRACK, "left_anti")
+            history = draft.keep(draft.read("events").join(late, TRACK, "left_semi"))
+            new = new.unionByName((history if removed is None else history.where(~removed)).select(*INPUT_COLUMNS))
+            states = draft.read("filter_states").join(late, TRACK, "left_semi")
+            draft.replace("filter_states", states.withColumns({"position": F.lit(0), "state": F.lit(None)}), late)
+        begun = draft.read("sessions").join(small(ends, count), "session_id", "left_semi")
 
-    def of_late(table: DataFrame) -> DataFrame:
-        return table.limit(0) if late is None else table.join(late, TRACK, "left_semi")
-
-    if late is not None:
-        history = cached(of_late(draft.read("events")), draft.caches)
-        new = new.unionByName(history.select(*INPUT_COLUMNS))
-        gone = count_items(history)
-        item_counts.append(gone.assign(**{name: -gone[name] for name in COUNTS}))
-        void = of_late(draft.read("filter_states")).withColumns({"position": F.lit(0), "state": F.lit(None)})
-        draft.replace("filter_states", void, of_late)
-
-    placed = cached(sessions.sessionize(new, ends, config.sessions), draft.caches)
-    if late is None:
+    placed = draft.keep(sessions.sessionize(new, ends, config.sessions))
+    if history is None:
         draft.append("events", placed)
     else:
-        draft.replace("events", placed, of_late)
-
-    def reopened(table: DataFrame) -> DataFrame:
-        assert ends is not None
-        return table.join(small(ends, count), "session_id", "left_semi").unionByName(of_late(table))
-
-    draft.replace("sessions", sessions.summarize(placed, begun), reopened)
-    draft.replace("track_ends", sessions.track_ends(placed), reopened)
-    summed = pd.concat([*item_counts, count_items(placed)]).groupby(TAGGED_ITEM, as_index=False).sum()
-    draft.put("item_counts", summed[summed.uses > 0])
+        draft.replace("events", placed, rebuilt)
+    reopened = [rebuilt] if ends is None else [rebuilt, small(ends.select("session_id"), count)]
+    draft.replace("sessions", sessions.summarize(placed, begun), *reopened)
+    draft.replace("track_ends", sessions.track_ends(placed), *reopened)
+    update_item_counts(draft, history, placed)
     draft.expected_rows |= {"events": (total, total), "sessions": (draft.count("track_ends"), total)}

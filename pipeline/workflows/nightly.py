@@ -1,44 +1,33 @@
 """The nightly job and its single steps. Each returns the run that it published, or None if nothing changed."""
 
-from collections.abc import Callable, Sequence
-from threading import Thread
+from collections.abc import Sequence
 
 from pipeline.config import Config
-from pipeline.spark.session import get_spark
 from pipeline.warehouse.draft import Draft
-from pipeline.warehouse.publishing import drafting, publish
+from pipeline.warehouse.publishing import publish_steps
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.warehouse.validation import great_expectations
-from pipeline.workflows import ingesting, modelling
+from pipeline.workflows import fitting, ingesting, tracing
 
 
 def run(paths: Sequence[str], warehouse: Warehouse, config: Config, refit: bool | None = None) -> Run | None:
     def steps(draft: Draft) -> None:
         ingesting.ingest(draft, paths, config)
-        wants_fit = refit or draft.model is None or config.model not in (None, draft.model.model.name)
+        wants_fit = not draft.model or (fitting.is_due(draft, config) if refit is None else refit)
         if wants_fit and draft.frame("item_counts").graded.any():
-            modelling.fit(draft, config)
+            fitting.fit(draft, config)
         if draft.model:
-            modelling.trace(draft, config)
+            tracing.trace(draft, config)
 
-    return _publish("run", warehouse, config, steps)
+    return publish_steps("run", warehouse, config, steps)
 
 
 def ingest(paths: Sequence[str], warehouse: Warehouse, config: Config) -> Run | None:
-    return _publish("ingest", warehouse, config, lambda draft: ingesting.ingest(draft, paths, config))
+    return publish_steps("ingest", warehouse, config, lambda draft: ingesting.ingest(draft, paths, config))
 
 
-def fit(warehouse: Warehouse, config: Config) -> Run | None:
-    return _publish("fit", warehouse, config, lambda draft: modelling.fit(draft, config))
+def fit(warehouse: Warehouse, config: Config, force: bool = False) -> Run | None:
+    return publish_steps("fit", warehouse, config, lambda draft: fitting.fit(draft, config, force=force))
 
 
 def trace(warehouse: Warehouse, config: Config, full: bool = False) -> Run | None:
-    return _publish("trace", warehouse, config, lambda draft: modelling.trace(draft, config, full=full))
-
-
-def _publish(command: str, warehouse: Warehouse, config: Config, steps: Callable[[Draft], None]) -> Run | None:
-    # The import takes seconds, which pass while Spark starts.
-    Thread(target=great_expectations).start()
-    with drafting(get_spark(config.spark), warehouse) as draft:
-        steps(draft)
-        return publish(draft, command, config)
+    return publish_steps("trace", warehouse, config, lambda draft: tracing.trace(draft, config, full=full))

@@ -15,12 +15,12 @@ def fitted_and_true(name, design, seed):
     return api.fit(simulation.log, name), api.FittedModel(simulation.truth, Config()), simulation
 
 
-@pytest.mark.parametrize(("name", "cohorts"), [("skills", 12), ("sparfa", 6)])
-def test_ninety_percent_intervals_cover_the_truth(name, cohorts):
+@pytest.mark.parametrize(("name", "cohorts", "size"), [("skills", 12, 1), ("sparfa", 4, 3)])
+def test_ninety_percent_intervals_cover_the_truth(name, cohorts, size):
     """A cohort's errors are correlated, so coverage is over several."""
     errors = {"states": [], "difficulties": [], "effects": []}
     for seed in range(cohorts):
-        design = [lambda rng: designs.assignments(400, rng), lambda rng: designs.course(250, 20, rng)][seed % 2]
+        design = [lambda rng: designs.assignments(400 * size, rng), lambda rng: designs.course(250 * size, 20, rng)][seed % 2]
         model, truth, simulation = fitted_and_true(name, design, seed)
         states = simulation.session_states.merge(
             model.trace(simulation.log).learner_state, on=["learner_id", "position", "concept"]

@@ -4,9 +4,8 @@ from pyspark.sql import functions as F
 from pipeline.errors import InputError
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.tables import TABLES
 from pipeline.warehouse.validation import Staged, load_suite, validate
-from tests.helpers import write
+from tests.helpers import PUBLIC, write
 
 NAN, INFINITY = "double('nan')", "double('inf')"
 # For each table: what to put in some columns, and a phrase from the failure that each must cause.
@@ -29,7 +28,7 @@ DAMAGE = {
 }
 
 
-@pytest.mark.parametrize("table", [name for name, table in TABLES.items() if not table.internal])
+@pytest.mark.parametrize("table", PUBLIC)
 def test_each_suite_fails_on_a_table_broken_for_it(spark, published, table):
     draft = Draft(spark, Warehouse(str(published / "warehouse")))
     rows, count = draft.read(table), draft.count(table)

@@ -1,14 +1,10 @@
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from pipeline import api
-from pipeline.warehouse.tables import TABLES
-from tests.helpers import QUICK_FIT, read_table, write
-
-PUBLIC = [name for name, table in TABLES.items() if not table.internal]
+from tests.helpers import PUBLIC, QUICK_FIT, assert_same_tables, read_table, write
 
 
 def test_a_run_publishes_every_table_and_accounts_for_every_row(published, learntrace):
@@ -24,6 +20,10 @@ def test_a_run_publishes_every_table_and_accounts_for_every_row(published, learn
     assert status["rows"] == {name: len(rows) for name, rows in tables.items()}
     assert status["model"]["id"] == run.model_id
     assert status["last_validation"]["passed"]
+    kept = published / "warehouse" / "validation" / "run-000001"
+    assert (
+        json.loads((kept / "events.json").read_text())["success"] and "learner_id" in (kept / "events.html").read_text()
+    )
 
 
 def test_spark_and_the_python_interface_trace_alike(published):
@@ -40,8 +40,7 @@ def test_the_steps_alone_equal_one_run(published, learntrace, unchecked, tmp_pat
     assert "no model yet" in learntrace("trace", "--warehouse", tmp_path, status=2).err
     learntrace("fit", "--warehouse", tmp_path, *QUICK_FIT, "--set", "fit.engine=local")
     learntrace("trace", "--warehouse", tmp_path)
-    for name in ["events", "predictions", "learner_state", "trajectories", "questions"]:
-        pd.testing.assert_frame_equal(read_table(tmp_path, name), read_table(published / "warehouse", name))
+    assert_same_tables(tmp_path, published / "warehouse", set(PUBLIC) - {"runs"})
 
 
 def test_a_failed_suite_publishes_nothing_and_exits_3(warehouse, learntrace, tmp_path):

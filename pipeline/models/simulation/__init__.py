@@ -54,4 +54,7 @@ def simulate(design: pd.DataFrame, config: Config, rng: np.random.Generator) -> 
     block = pack(events, model.vocabulary)
     parameters, sample = model.simulate(block, rng)
     events["correct"] = pd.Series((sample.sign + 1) // 2, dtype="Int8").where(sample.sign != 0)
-    return Simulation(events, Fitted(model, parameters, np.sort(block.key), [], converged=False), sample)
+    order = np.argsort(block.key)
+    return Simulation(
+        events, Fitted(model, parameters, block.key[order], np.diff(block.offsets)[order], [], converged=False), sample
+    )

@@ -32,16 +32,23 @@ def with_errors(
 ) -> SkillsParameters:
     questions, resources, spreads = vocabulary.questions, vocabulary.resources, parameters.spreads
     courses, answers = len(vocabulary.courses), questions.column("graded")
-    first_skill = np.append(questions.tags.indices, 0)[questions.tags.indptr[:-1]]
-    family = np.where(np.diff(questions.tags.indptr) > 0, first_skill + 1, 0)
+    family = questions.first_skill
     # The entries of the table that act on means. A resource's effect stands for the whole of its gain.
     is_linear = (d.PRIOR_SD > 0) & ~d.IS_LOG
     is_linear[:, d.GAIN + d.TAUGHT] = is_linear[d.COMMON_SHIFT] = False
     parts = [
         uncertainty.difficulty_terms(
-            questions, spreads[QUESTION_SPREAD], parameters.question_covariance[:, 0, 0], family
+            questions, spreads[QUESTION_SPREAD], parameters.question_covariance[:, 0, 0], family, family
         ),
-        terms(EFFECT, resources.course, resources.column("uses"), spreads[EFFECT_SPREAD], 0),
+        terms(
+            EFFECT,
+            resources.course,
+            resources.column("uses"),
+            spreads[EFFECT_SPREAD],
+            0,
+            position=resources.mean_position,
+            stream=resources.first_skill,
+        ),
         terms(NUISANCE, np.arange(courses)[:, None, None], is_linear * answers.sum(), d.PRIOR_SD**2),
         terms(NUISANCE, vocabulary.skill_course, questions.tags.T @ answers, spreads[GAIN_SPREAD]),
         terms(NUISANCE, questions.course, answers, LOG_DISCRIMINATION_SD**2),

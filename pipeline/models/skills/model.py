@@ -207,7 +207,7 @@ class Skills(Model[SkillsParameters]):
         )
 
     def _knowledge(self, block: Block, parameters: SkillsParameters, rows: smoother.Rows) -> Knowledge:
-        event, skill, mean, variance = (column[: rows.count[0]] for column in rows[1:])
+        event, skill, mean, variance = (column[: rows.used[0]] for column in rows[1:])
         course = block.course[np.searchsorted(block.offsets, event, side="right") - 1]
         skills = len(parameters.skill_difficulty)
         typical = np.append(parameters.skill_difficulty, parameters.course_difficulty)[

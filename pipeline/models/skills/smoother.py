@@ -25,7 +25,7 @@ class Stored(NamedTuple):
 class Rows(NamedTuple):
     """Room for rows of knowledge. `skill` is −1 for ability alone."""
 
-    count: Array
+    used: Array
     event: Array
     skill: Array
     mean: Array
@@ -49,9 +49,9 @@ def blank_rows(room: int) -> Rows:
 
 @step
 def _add(rows: Rows, event: int, skill: int, mean: float, variance: float) -> None:
-    n = rows.count[0]
+    n = rows.used[0]
     rows.event[n], rows.skill[n], rows.mean[n], rows.variance[n] = event, skill, mean, variance
-    rows.count[0] += 1
+    rows.used[0] += 1
 
 
 @step

@@ -31,9 +31,21 @@ def with_errors(
     own_uses, answers = uses * is_own, questions.column("graded")
     parts = [
         uncertainty.difficulty_terms(
-            questions, parameters.difficulty_prior[questions.course, 1], parameters.difficulty_variance, 0
+            questions,
+            parameters.difficulty_prior[questions.course, 1],
+            parameters.difficulty_variance,
+            0,
+            parameters.loadings.argmax(axis=1),
         ),
-        terms(EFFECT, resources.course[:, None], own_uses[:, None], EFFECT_VARIANCE, np.arange(k)),
+        terms(
+            EFFECT,
+            resources.course[:, None],
+            own_uses[:, None],
+            EFFECT_VARIANCE,
+            np.arange(k),
+            position=resources.mean_position[:, None],
+            stream=np.arange(k),
+        ),
         terms(
             NUISANCE, np.arange(courses)[:, None, None], (parameters.course_noise > 0) * answers.sum(), EFFECT_VARIANCE
         ),
@@ -51,7 +63,7 @@ def with_errors(
     return parameters._replace(
         difficulty_se=np.sqrt(difficulty.variance),
         effect_se=np.sqrt(effect.variance).reshape(-1, k),
-        identified=effect.identified.reshape(-1, k).any(axis=1),
+        identified=effect.identified.reshape(-1, k).sum(axis=1) > 0,
     )
 
 

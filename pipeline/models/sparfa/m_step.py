@@ -27,11 +27,9 @@ def questions(settings: Sparfa, vocabulary: Vocabulary, sums: Statistics, old: S
     lower = sums["curvature"]
     curvature = lower + np.tril(lower, -1).transpose(0, 2, 1)
     prior_mean, prior_variance = old.difficulty_prior[course].T
-    # A rare question is held close to its family. Any other is shrunk toward its start.
+    # A rare question is held close to its family. Any other is shrunk toward its start, which pins the scale.
     own = vocabulary.questions.column("graded") >= settings.min_uses
-    # The start is only a shape: it is stretched to the loadings' own size, which would otherwise be biased toward it.
-    along, square = (sum_by(course, own * (one * old.anchor).sum(axis=1), len(vocabulary.courses)) + 1 for one in (old.loadings, old.anchor))
-    anchor = np.where(own[:, None], old.anchor * np.maximum(along / square, 1)[course, None], family_loadings(vocabulary, old.loadings))
+    anchor = np.where(own[:, None], old.anchor, family_loadings(vocabulary, old.loadings))
     shrinkage = np.where(own, settings.loading_shrinkage, RARE_SHRINKAGE)
     # The pull grows with the states' own size, or EM would escape it by inflating them without end.
     diagonal = sum_by(course, np.diagonal(curvature, axis1=1, axis2=2), len(vocabulary.courses)) + 1

@@ -49,10 +49,15 @@ class SparfaTrace(Model[SparfaParameters]):
         return start.grown(self.settings, self.vocabulary, parameters)
 
     def warm_start(self, parameters: SparfaParameters) -> SparfaParameters | None:
-        same_size = self.settings.concepts in (None, parameters.loadings.shape[1])
-        # A course that is new to the model has its concepts still to find, which takes a fresh start.
-        same_courses = len(parameters.prior_mean) == len(self.vocabulary.courses)
-        return self.grown(parameters) if same_size and same_courses else None
+        if self.settings.concepts not in (None, parameters.loadings.shape[1]):
+            return None
+        return start.with_new_courses(
+            self.settings,
+            self.vocabulary,
+            parameters,
+            self.grown(parameters),
+            np.random.default_rng(self.config.fit.seed),
+        )
 
     def e_step(self, block: Block, parameters: SparfaParameters) -> Statistics:
         (questions, k), resources = parameters.loadings.shape, len(parameters.effect)

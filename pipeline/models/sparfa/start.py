@@ -87,6 +87,21 @@ def grown(settings: Sparfa, vocabulary: Vocabulary, known: SparfaParameters) -> 
     )
 
 
+def with_new_courses(
+    settings: Sparfa, vocabulary: Vocabulary, known: SparfaParameters, grown: SparfaParameters, rng: np.random.Generator
+) -> SparfaParameters:
+    """A course that is new to the model has its concepts still to find. The others keep theirs, in order."""
+    courses, k = known.prior_mean.shape
+    fresh = initial(settings.model_copy(update={"concepts": k}), vocabulary, rng)
+    is_new = vocabulary.questions.course[:, None] >= courses
+    return grown._replace(
+        loadings=np.where(is_new, fresh.loadings, grown.loadings),
+        anchor=np.where(is_new, fresh.anchor, grown.anchor),
+        prior_covariance=padded(known.prior_covariance, fresh.prior_covariance),
+        skill_concept=np.where(vocabulary.skill_course >= courses, fresh.skill_concept, grown.skill_concept),
+    )
+
+
 def family_loadings(vocabulary: Vocabulary, loadings: Array) -> Array:
     """For every question, the mean `loadings` of the questions that share its tags, or else its course."""
     questions, fitted = vocabulary.questions, slice(len(loadings))

@@ -1,19 +1,16 @@
-"""The fit and trace steps: from a draft's events to its model and the model's tables."""
-
-from operator import methodcaller
+"""The trace step: from a draft's events and model to the model's tables."""
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.frames import cached, small
+from pipeline.frames import small
 from pipeline.models.blocks import TRACK
 from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import item_rows
 from pipeline.progress import log
 from pipeline.spark.blocks import block_count
-from pipeline.spark.fitting import fit_events
 from pipeline.spark.tracing import traced
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.tables import TABLES
@@ -23,24 +20,15 @@ TRACED_TABLES = {
 }
 
 
-def fit(draft: Draft, config: Config) -> None:
-    fitted = fit_events(draft.read("events"), draft.frame("item_counts"), config, draft.model)
-    draft.adopt(fitted)
-    draft.details["fit"] = {
-        "iterations": len(fitted.history),
-        "converged": fitted.converged,
-        "log_likelihood": fitted.history[-1],
-    }
-    _describe_items(draft, fitted)
-
-
 def trace(draft: Draft, config: Config, *, full: bool = False) -> None:
     """Bring the learners' tables up to date: from stored states, or from the start if `full` or the model is new."""
     if draft.model is None:
         raise InputError(f"{draft.warehouse.name} has no model yet. Run `learntrace fit` first.")
     full = full or not draft.traced_run
     recent = [file for file in draft.files["events"] if file.run > draft.traced_run]
-    if not full and not recent:
+    # Removing events writes no new ones, but it does void their tracks' states.
+    is_voided = any(file.run > draft.traced_run for file in draft.files["filter_states"])
+    if not (full or recent or is_voided):
         return
     counts = draft.frame("item_counts")
     fitted = draft.model.covering(counts)
@@ -58,14 +46,13 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> None:
             if scope is None:
                 draft.append(name, rows)
             else:
-                draft.replace(name, rows, methodcaller("join", scope, TRACK, "left_semi"))
-    if "fit" not in draft.details:
-        _describe_items(draft, fitted)
+                draft.replace(name, rows, scope)
+    describe_items(draft, fitted)
     answers, learners = int(counts.uses[counts.kind == "answer"].sum()), draft.count("track_ends")
     draft.expected_rows |= {
         "predictions": (answers, answers),
         "learner_state": (learners, None),
-        "trajectories": (min(answers, 1), None),
+        "trajectories": (min(answers, 1) if full else 0, None),
     }
     draft.traced_run = draft.number
 
@@ -77,7 +64,7 @@ def _untraced(draft: Draft, recent: DataFrame) -> tuple[DataFrame, int, DataFram
     pending = ends.join(states, TRACK, "full").withColumns(
         {"is_replayed": F.col("traced").eqNullSafe(0), "traced": F.coalesce("traced", F.lit(0))}
     )
-    pending = cached(pending.where(F.col("is_replayed") | (F.col("traced") < F.col("last"))), draft.caches)
+    pending = draft.keep(pending.where(F.col("is_replayed") | (F.col("traced") < F.col("last"))))
     tracks, replays, size = pending.agg(
         F.count("*"), F.count_if("is_replayed"), F.sum(F.col("last") - F.col("traced"))
     ).collect()[0]
@@ -91,7 +78,7 @@ def _untraced(draft: Draft, recent: DataFrame) -> tuple[DataFrame, int, DataFram
     return events, size or 0, small(pending.select(*TRACK), tracks), replayed
 
 
-def _describe_items(draft: Draft, fitted: Fitted) -> None:
+def describe_items(draft: Draft, fitted: Fitted) -> None:
     counts = draft.frame("item_counts")
     for (table, rows), kind in zip(item_rows(fitted, counts).items(), ["answer", "resource"], strict=True):
         draft.put(table, rows)

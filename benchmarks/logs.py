@@ -1,0 +1,33 @@
+"""Large simulated logs, made on Spark: learners of very uneven activity, answering by a probit rule."""
+
+from pathlib import Path
+
+from pyspark.sql import Column, SparkSession
+from pyspark.sql import functions as F
+
+QUESTIONS, SKILLS = 10_000, 200
+START, DAY = 1_704_067_200, 86_400
+EVENTS_A_SESSION = 12
+
+
+def write_log(spark: SparkSession, folder: Path, events: int, learners: int, days: range) -> None:
+    def uniform(*of: Column | int) -> Column:
+        return F.pmod(F.xxhash64(*map(F.lit, of)), F.lit(1 << 30)) / (1 << 30)
+
+    number = F.col("id")
+    session = F.floor(number / EVENTS_A_SESSION)
+    learner = F.floor(learners * uniform(session, days.start, 1) ** 2)
+    skill = F.floor(SKILLS * uniform(session, days.start, 2))
+    question = skill + SKILLS * F.floor(QUESTIONS / SKILLS * uniform(number, days.start, 3))
+    begins = (
+        START + DAY * (days.start + F.floor(len(days) * uniform(session, 4))) + F.floor(80_000 * uniform(session, 5))
+    )
+    knowledge = 2 * uniform(learner, 6) + uniform(learner, skill, 7) - 2.5 * uniform(question, 8)
+    spark.range(events).select(
+        F.concat(F.lit("learner"), learner).alias("learner_id"),
+        F.concat(F.lit("q"), question).alias("item_id"),
+        (knowledge + F.randn(days.start) > 0).cast("int").alias("correct"),
+        F.timestamp_seconds(begins + number % EVENTS_A_SESSION * 45).alias("timestamp"),
+        F.round(5 + 35 * uniform(number, 9), 1).alias("duration"),
+        F.concat(F.lit("skill"), skill).alias("skills"),
+    ).write.csv(str(folder), header=True)

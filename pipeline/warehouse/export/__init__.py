@@ -1,0 +1,130 @@
+"""Load the published tables into a database: typed, keyed, in one transaction, and only what changed.
+
+The database remembers which data files it was loaded from. Files never change, so the difference between
+that list and today's holds every changed row.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pipeline.errors import InputError
+from pipeline.progress import log
+from pipeline.warehouse.export.databases import Database, connect
+from pipeline.warehouse.store import DataFile, Warehouse
+from pipeline.warehouse.tables import COUNT, SQL_TYPES, TABLES, TEXT, Table
+
+LEDGER = "learntrace_files"
+LEDGER_SCHEMA = pa.schema({"table_name": TEXT, "path": TEXT, "row_count": COUNT})
+ROWS_A_BATCH = 65_536
+
+
+@dataclass(frozen=True)
+class Change:
+    written: int = 0
+    deleted: int = 0
+
+
+def export(warehouse: Warehouse, url: str, schema: str | None = None) -> dict[str, Change]:
+    # Listed first, so that a run which is published meanwhile is left out whole.
+    run_files = warehouse.files("runs")
+    runs = warehouse.runs(run_files)
+    if not runs:
+        raise InputError(f"{warehouse.name} has no published run. Run `learntrace run` first.")
+    snapshot = warehouse.snapshot(runs[-1]) | {"runs": run_files}
+    with connect(url, schema and _quoted(schema)) as database:
+        database.execute(f"CREATE TABLE IF NOT EXISTS {LEDGER} ({_definitions(LEDGER_SCHEMA)})")
+        database.lock(LEDGER)
+        loaded: dict[str, set[tuple[str, int]]] = {}
+        for table, path, rows in database.query(f"SELECT table_name, path, row_count FROM {LEDGER}"):
+            loaded.setdefault(table, set()).update([(path, rows)] if path else [])
+        public = [table for table in TABLES.values() if not table.internal]
+        changes = {
+            table.name: _load(database, warehouse, table, snapshot[table.name], loaded.get(table.name))
+            for table in public
+        }
+
+        # A row with no path marks a table as ours even while it is empty.
+        ledger = [
+            (table.name, file.path, file.rows)
+            for table in public
+            for file in [DataFile("", 0, 0), *snapshot[table.name]]
+        ]
+        database.stage(
+            "learntrace_ledger", pa.table(list(map(list, zip(*ledger, strict=True))), LEDGER_SCHEMA).to_reader()
+        )
+        database.execute(f"DELETE FROM {LEDGER}")
+        database.execute(f"INSERT INTO {LEDGER} SELECT * FROM learntrace_ledger")
+    return changes
+
+
+def _load(
+    database: Database,
+    warehouse: Warehouse,
+    table: Table,
+    files: Sequence[DataFile],
+    loaded: set[tuple[str, int]] | None,
+) -> Change:
+    name, key = _quoted(table.name), ", ".join(map(_quoted, table.key))
+    exists = database.query(
+        "SELECT 1 FROM information_schema.tables WHERE table_catalog = current_database() "
+        f"AND table_schema = current_schema() AND table_name = '{table.name}'"
+    )
+    if exists and loaded is None:
+        raise InputError(f"The database has a table {name} that learntrace did not make. Export with --schema NAME.")
+    database.execute(f"CREATE TABLE IF NOT EXISTS {name} ({_definitions(table.schema)}, PRIMARY KEY ({key}))")
+
+    loaded = loaded or set()
+    added = [file.path for file in files if (file.path, file.rows) not in loaded]
+    removed = sorted({path for path, _ in loaded} - {file.path for file in files})
+    in_step = database.query(f"SELECT count(*) FROM {name}")[0][0] == sum(rows for _, rows in loaded)
+    if in_step and not added and not removed:
+        return Change()
+    log.info("Loading %s", table.name)
+
+    def matches(staged: str) -> str:
+        same_key = " AND ".join(f"{staged}.{column} = {name}.{column}" for column in map(_quoted, table.key))
+        return f"EXISTS (SELECT 1 FROM {staged} WHERE {same_key})"
+
+    new, old = f"learntrace_new_{table.name}", f"learntrace_old_{table.name}"
+    if in_step and (not removed or warehouse.holds(table.name, removed)):
+        database.stage(old, _stream(warehouse, table, removed, table.key))
+        is_gone = f"{matches(old)} AND NOT {matches(new)}"
+    else:
+        # The old files were vacuumed, or someone changed the table, so every row is compared.
+        added, is_gone = [file.path for file in files], f"NOT {matches(new)}"
+    database.stage(new, _stream(warehouse, table, added, table.schema.names))
+    deleted = database.execute(f"DELETE FROM {name} WHERE {is_gone}")
+
+    others = [_quoted(column) for column in table.columns if column not in table.key]
+    written = database.execute(
+        f"INSERT INTO {name} SELECT * FROM {new} ON CONFLICT ({key}) DO UPDATE SET "
+        + ", ".join(f"{column} = excluded.{column}" for column in others)
+        + " WHERE "
+        + " OR ".join(f"{name}.{column} IS DISTINCT FROM excluded.{column}" for column in others)
+    )
+    return Change(written, deleted)
+
+
+def _stream(warehouse: Warehouse, table: Table, paths: Sequence[str], columns: Sequence[str]) -> pa.RecordBatchReader:
+    schema = pa.schema(map(table.schema.field, columns))
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        for path in paths:
+            with warehouse.storage.open_input_file(f"{table.folder}/{path}") as file:
+                for batch in pq.ParquetFile(file, pre_buffer=False).iter_batches(
+                    ROWS_A_BATCH, columns=schema.names, use_threads=False
+                ):
+                    yield batch.select(schema.names).cast(schema)
+
+    return pa.RecordBatchReader.from_batches(schema, batches())
+
+
+def _definitions(schema: pa.Schema) -> str:
+    return ", ".join(f"{_quoted(field.name)} {SQL_TYPES[field.type]}" for field in schema)
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'

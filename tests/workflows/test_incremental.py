@@ -1,0 +1,107 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.helpers import CURRENT, QUICK_FIT, assert_same_tables, read_table, stored_files, write
+
+pytestmark = pytest.mark.usefixtures("unchecked")
+HEADER = "learner_id,course_id,item_id,correct,timestamp"
+
+
+def last_run(warehouse):
+    return read_table(warehouse, "runs").iloc[-1]
+
+
+@pytest.mark.parametrize(("seed", "model", "timed"), [(0, "skills", True), (1, "sparfa", False)])
+def test_any_split_into_nights_equals_one_run(learntrace, course_log, tmp_path, seed, model, timed):
+    rng = np.random.default_rng(seed)
+    log = course_log.sort_values("timestamp", kind="stable", ignore_index=True)
+    log.loc[log.learner_id == "learner07", "course_id"] = "another"
+    log.loc[rng.random(len(log)) < 0.02, "skills"] = "rare|tags"
+    if not timed:
+        log = log.assign(order=log.index).drop(columns="timestamp")
+    night = log.index.to_numpy() * 4 // len(log)
+    is_unruly = log.learner_id.isin(rng.choice(log.learner_id.unique(), 12)) & (rng.random(len(log)) < 0.2)
+    night = np.where(is_unruly, rng.integers(4, size=len(log)), night)
+    for number in range(4):
+        rows = pd.concat([log[night == number], log[night <= number].sample(20, random_state=rng)])
+        rows.sample(frac=1, random_state=rng).to_csv(tmp_path / f"{number}.csv", index=False)
+
+    nights, once = tmp_path / "nights", tmp_path / "once"
+    learntrace("run", tmp_path / "0.csv", "--warehouse", nights, "--model", model, *QUICK_FIT)
+    shutil.copytree(nights, once)
+    learntrace("ingest", tmp_path / "1.csv", "--warehouse", nights)
+    for number in (2, 3):
+        learntrace("run", tmp_path / f"{number}.csv", "--warehouse", nights)
+    learntrace("ingest", tmp_path / "*.csv", "--warehouse", tmp_path / "fresh")
+    learntrace("ingest", tmp_path / "*.csv", "--warehouse", once)
+    learntrace("trace", "--warehouse", once, "--full")
+
+    assert len(read_table(nights, "events")) == len(log)
+    assert_same_tables(nights, tmp_path / "fresh", ["events", "sessions"])
+    assert_same_tables(nights, once, CURRENT)
+    assert set(read_table(nights, "trajectories").session_id) <= set(read_table(nights, "sessions").session_id)
+
+    before = stored_files(nights)
+    assert "Nothing new" in learntrace("run", tmp_path / "3.csv", "--warehouse", nights).out
+    assert stored_files(nights) == before
+
+
+def test_a_grown_file_is_read_again_and_its_late_event_joins_two_sessions(learntrace, warehouse, tmp_path):
+    rows = [
+        HEADER,
+        *(f"z,algebra,q001,1,2025-03-01T{time}" for time in ["10:00", "10:50"]),
+        "z,algebra,q001,?,2025-03-01",
+    ]
+    arguments = ["run", tmp_path / "log.csv", "--warehouse", warehouse, "--set", "clean.max_reject_share=1"]
+    others = set((warehouse / "predictions").glob("run-*/*"))
+    write(tmp_path / "log.csv", *rows)
+    learntrace(*arguments)
+    assert len(read_table(warehouse, "sessions").query("learner_id == 'z'")) == 2
+    rejects = len(read_table(warehouse, "rejects"))
+
+    write(tmp_path / "log.csv", *rows, "z,algebra,q002,0,2025-03-01T10:25")
+    assert "Tracing 3 events" in learntrace(*arguments).err
+
+    assert list(read_table(warehouse, "sessions").query("learner_id == 'z'").events) == [3]
+    assert (last_run(warehouse).kept, last_run(warehouse).duplicates) == (1, 2)
+    assert len(read_table(warehouse, "rejects")) == rejects
+    log = (warehouse / "predictions" / "_delta_log" / f"{2:020}.json").read_text()
+    assert not any(file.name in log for file in others)
+
+
+def test_empty_nights_succeed(learntrace, tmp_path):
+    (tmp_path / "logs").mkdir()
+    arguments = ["run", tmp_path / "logs", "--warehouse", tmp_path / "w"]
+    assert "Nothing new" in learntrace(*arguments).out
+    write(tmp_path / "logs" / "empty.csv")
+    write(tmp_path / "logs" / "header.csv", HEADER)
+    learntrace(*arguments)
+    assert read_table(tmp_path / "w", "events").empty
+
+
+def test_a_refit_that_is_due_replaces_the_model_unless_the_gate_refuses(
+    learntrace, warehouse, course_log, tmp_path, monkeypatch
+):
+    cohort = course_log.assign(learner_id="new " + course_log.learner_id)
+    cohort.to_csv(tmp_path / "log.csv", index=False)
+    monkeypatch.setattr("pipeline.workflows.fitting.FEWEST_ANSWERS_FOR_DRIFT", 5)
+    first = last_run(warehouse).model_id
+    quick = ["--warehouse", warehouse, "--set", "fit.engine=local", "--set", "refit.held_out_share=0.3", *QUICK_FIT]
+
+    due = ["run", tmp_path / "log.csv", "--set", "refit.every_days=0"]
+    assert (
+        "refit.max_drift"
+        in learntrace(*due, *quick, "--set", "refit.max_drift=0", "--set", "refit.max_loss_increase=9").out
+    )
+    assert "Nothing new" in learntrace(*due, *quick).out
+    learntrace("fit", *quick, "--set", "fit.warm_start=false", "--set", "refit.max_loss_increase=-1")
+    assert "log loss rose" in json.loads(last_run(warehouse).details)["fit"]["refused"]
+    assert set(read_table(warehouse, "predictions").model_id) == {first} == {last_run(warehouse).model_id}
+
+    learntrace("run", tmp_path / "log.csv", "--refit", *quick, "--set", "refit.max_drift=9")
+    for table in ["predictions", "learner_state", "trajectories", "questions", "resources"]:
+        assert set(read_table(warehouse, table).model_id) == {last_run(warehouse).model_id} != {first}
