@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+MATHS := tests/kalman tests/models
 
-.PHONY: install demo test lint java
+.PHONY: install demo test test-maths test-spark lint java
 
 install: .venv/installed
 
@@ -24,5 +25,12 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The maths needs no Spark, so it runs beside the rest.
 test: java lint
-	$(BIN)/pytest
+	@$(MAKE) --no-print-directory -j2 test-maths test-spark
+
+test-maths: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -p no:cacheprovider $(MATHS)
+
+test-spark: java
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q $(addprefix --ignore=,$(MATHS))

@@ -100,7 +100,9 @@ class Draft:
             return None if rows is None else self.append(table, rows)
         match = [*TABLES[table].key, "_digest"]
         # The hash passes over nulls, so where they stand is hashed too.
-        digest = F.expr("xxhash64({})".format(", ".join(f"`{name}`, `{name}` IS NULL" for name in TABLES[table].columns)))
+        digest = F.expr(
+            "xxhash64({})".format(", ".join(f"`{name}`, `{name}` IS NULL" for name in TABLES[table].columns))
+        )
         stored = self.read(table).withColumn("_file", F.col("_metadata.file_name"))
         with ExitStack() as caches:
             old = reduce(DataFrame.unionByName, (_within(stored, scope) for scope in scopes))
@@ -120,7 +122,9 @@ class Draft:
 
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         fields = from_arrow_schema(TABLES[table].schema)
-        return rows.selectExpr(*(f"CAST(`{field.name}` AS {field.dataType.simpleString()}) AS `{field.name}`" for field in fields))
+        return rows.selectExpr(
+            *(f"CAST(`{field.name}` AS {field.dataType.simpleString()}) AS `{field.name}`" for field in fields)
+        )
 
     def _new_folder(self) -> str:
         return f"run-{self.number:06}-{uuid.uuid4().hex[:8]}"

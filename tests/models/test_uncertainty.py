@@ -20,7 +20,9 @@ def test_ninety_percent_intervals_cover_the_truth(name, cohorts, size):
     """A cohort's errors are correlated, so coverage is over several."""
     errors = {"states": [], "difficulties": [], "effects": []}
     for seed in range(cohorts):
-        design = [lambda rng: designs.assignments(400 * size, rng), lambda rng: designs.course(250 * size, 20, rng)][seed % 2]
+        design = [lambda rng: designs.assignments(400 * size, rng), lambda rng: designs.course(250 * size, 20, rng)][
+            seed % 2
+        ]
         model, truth, simulation = fitted_and_true(name, design, seed)
         states = simulation.session_states.merge(
             model.trace(simulation.log).learner_state, on=["learner_id", "position", "concept"]
@@ -32,7 +34,6 @@ def test_ninety_percent_intervals_cover_the_truth(name, cohorts, size):
         found = (model.resources.effects.map(np.array) - truth.resources.effects) / model.resources.effect_ses
         errors["effects"] += list(found[model.resources.identified].explode())
     coverage = {kind: np.mean(np.abs(values) < NINETY) for kind, values in errors.items()}
-    print(name, coverage)
     assert len(errors["effects"]) > 80
     assert coverage == pytest.approx(dict.fromkeys(errors, 0.9), abs=0.05)
 

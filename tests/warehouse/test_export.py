@@ -64,7 +64,7 @@ def later(published, tmp_path_factory):
 def query(url, sql):
     if url.startswith("duckdb"):
         with closing(duckdb.connect(url.removeprefix("duckdb://"))) as connection:
-            return connection.execute(sql).to_arrow_table()
+            return rows.to_arrow_table() if (rows := connection.sql(sql)) is not None else None
     with postgresql.connect(url, autocommit=True) as connection, connection.execute(sql) as cursor:
         return cursor.fetch_arrow_table()
 

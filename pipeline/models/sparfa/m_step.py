@@ -24,10 +24,11 @@ PSEUDO_COUNT = 5.0
 def questions(settings: Sparfa, vocabulary: Vocabulary, sums: Statistics, old: SparfaParameters) -> dict[str, Array]:
     """One proximal Newton step on each question's (w, μ), then the course's prior on μ."""
     k, course = old.loadings.shape[1], vocabulary.questions.course
+    courses = len(vocabulary.courses)
     lower = sums["curvature"]
     curvature = lower + np.tril(lower, -1).transpose(0, 2, 1)
     prior_mean, prior_variance = old.difficulty_prior[course].T
-    # A rare question is held close to its family. Any other is shrunk toward its start, which pins the scale.
+    # A rare question is held close to its family. Any other is shrunk toward its start.
     own = vocabulary.questions.column("graded") >= settings.min_uses
     anchor = np.where(own[:, None], old.anchor, family_loadings(vocabulary, old.loadings))
     shrinkage = np.where(own, settings.loading_shrinkage, RARE_SHRINKAGE)
@@ -39,12 +40,17 @@ def questions(settings: Sparfa, vocabulary: Vocabulary, sums: Statistics, old: S
     current = np.column_stack([old.loadings, old.difficulty])
     linear = sums["gradient"] + np.einsum("qij,qj->qi", curvature, current)
     linear += precision * np.column_stack([anchor, prior_mean])
+    # The penalties choose the shape of the loadings. Their net pull on a concept's scale is given back by the
+    # other questions, since EM would answer it by inflating every state.
+    force = own[:, None] * (precision[:, :k] * (old.loadings - anchor) + settings.loading_sparsity)
+    work, size = force * old.loadings, own[:, None] * old.loadings**2
+    others_work, all_size = sum_by(course, work, courses)[course] - work, sum_by(course, size, courses)[course]
+    linear[:, :k] += own[:, None] * old.loadings * others_work / (all_size + 1)
     curvature = curvature + precision[:, :, None] * np.eye(k + 1)
     move = nonnegative_lasso(curvature, linear, settings.loading_sparsity * own, current) - current
     new = current + move / np.maximum(np.abs(move).max(axis=1, keepdims=True) / LARGEST_QUESTION_STEP, 1)
 
     difficulty, variance = new[:, k].copy(), 1 / curvature[:, k, k]
-    courses = len(vocabulary.courses)
     count = np.bincount(course, minlength=courses)
     mean = sum_by(course, difficulty, courses) / np.maximum(count, 1)
     spread = (sum_by(course, (difficulty - mean[course]) ** 2 + variance, courses) + PSEUDO_COUNT) / (
