@@ -39,6 +39,12 @@ class Input(Section):
     format: str | None = None
     columns: Columns = Columns()
     time_zone: str = "UTC"
+    date_order: Literal["dmy", "mdy"] | None = None
+    max_score: float | None = Field(default=None, gt=0)
+    retries: Literal["all", "first"] = "all"
+    hints: Literal["wrong", "skip"] = "wrong"
+    skill_model: str | None = None
+    catalog: str | None = None
     correct_threshold: float = Field(default=0.5, gt=0, le=1)
 
     @field_validator("time_zone")
@@ -47,6 +53,14 @@ class Input(Section):
         if name != "UTC" and name not in zoneinfo.available_timezones():
             raise ValueError("not a time zone; write it like Europe/Paris")
         return name
+
+
+class Limits(Section):
+    line_bytes: int = Field(default=4_000_000, ge=1)
+    whole_file_bytes: int = Field(default=250_000_000, ge=1, le=2_000_000_000)
+    json_depth: int = Field(default=64, ge=1, le=500)
+    id_length: int = Field(default=2_000, ge=1)
+    learner_events: int = Field(default=500_000, ge=1)
 
 
 class Clean(Section):
@@ -133,6 +147,7 @@ class Spark(Section):
 class Config(Section):
     model: str | None = None
     input: Input = Input()
+    limits: Limits = Limits()
     clean: Clean = Clean()
     sessions: Sessions = Sessions()
     fit: Fit = Fit()

@@ -12,7 +12,7 @@ MOST_BROADCAST_ROWS = 500_000
 
 def cached(frame: DataFrame, caches: ExitStack) -> DataFrame:
     """Keep `frame` until `caches` closes."""
-    if not re.fullmatch(r"local(\[.*)?", frame.sparkSession.sparkContext.master):
+    if not re.fullmatch(r"local(\[.*)?", frame.sparkSession.sparkContext.master or ""):
         caches.callback(frame.unpersist)
         return frame.persist()
     # With no executor to lose, the lineage can go. Planning it again for each query would be most of a small run.

@@ -6,12 +6,10 @@ import pandas as pd
 from deltalake import DeltaTable
 
 from pipeline.config import Config
-from pipeline.ingest.batch import Outcomes, clean_batch
-from pipeline.ingest.clean import parse
-from pipeline.ingest.files import find_files
-from pipeline.ingest.readers import read_rows
+from pipeline.ingest.batch import Outcomes
 from pipeline.ingest.sessions import sessionize
 from pipeline.warehouse.tables import TABLES
+from pipeline.workflows.inspecting import read_alone
 
 # Tests run many small queries, which finish before the optimizing compiler would pay for itself.
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC -XX:ReservedCodeCacheSize=512m"
@@ -54,10 +52,8 @@ def ingest(spark, *paths, **settings):
     """Read, clean and sessionize without a warehouse. In a setting's name, __ stands for a dot."""
     settings = {key.replace("__", "."): value for key, value in settings.items()}
     config = Config().changed({"clean.max_reject_share": 1} | settings)
-    files = find_files(spark, [str(path) for path in paths])
-    numbers = {file.name: number for number, file in enumerate(files)}
     with ExitStack() as caches:
-        batch = clean_batch(parse(read_rows(spark, files, config.input), config), numbers, None, config, caches)
+        _, batch = read_alone(spark, [str(path) for path in paths], config, caches)
         events = sessionize(batch.events, None, config.sessions).toArrow().to_pandas()
         rejects = batch.rejects.toArrow().to_pandas() if batch.outcomes.rejected else pd.DataFrame()
     outcomes = batch.outcomes

@@ -1,8 +1,8 @@
 # The `questions` suite. docs/validation.md says how to edit it.
 - expect_table_columns_to_match_set:
     column_set:
-      [course_id, item_id, skills, difficulty, difficulty_se, concepts, loadings, answers, graded_answers,
-      correct_answers, new_item, model_id]
+      [course_id, item_id, title, text, skills, difficulty, difficulty_se, concepts, loadings, answers,
+      graded_answers, correct_answers, new_item, model_id]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}

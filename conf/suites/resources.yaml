@@ -1,8 +1,8 @@
 # The `resources` suite. docs/validation.md says how to edit it.
 - expect_table_columns_to_match_set:
     column_set:
-      [course_id, item_id, skills, concepts, effects, effect_ses, identified, noise, carry_over, uses,
-      new_item, model_id]
+      [course_id, item_id, title, text, skills, concepts, effects, effect_ses, identified, noise,
+      carry_over, uses, new_item, model_id]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}

@@ -2,12 +2,13 @@
 
 import logging
 import os
+import re
 import sys
 from collections.abc import Sequence
 
 from pipeline.cli.arguments import parser
 from pipeline.config import load_config
-from pipeline.errors import LearntraceError
+from pipeline.errors import InputError, LearntraceError
 from pipeline.paths import shown
 from pipeline.progress import log
 
@@ -29,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except LearntraceError as error:
         return _fail(str(error), error.exit_status)
     except Exception as error:
+        # An executor's error reaches the driver as text.
+        if refusal := re.search(r"^pipeline\.errors\.InputError: (.*)", str(error), re.MULTILINE):
+            return _fail(refusal[1], InputError.exit_status)
         if os.environ.get("LEARNTRACE_TRACEBACK"):
             raise
         return _fail(f"{_cause(error)} (set LEARNTRACE_TRACEBACK=1 to see where)", 1)

@@ -37,6 +37,7 @@ def parser() -> ArgumentParser:
 
     run = command(commands.run, "paths", "warehouse", "format", "model")
     run.add_argument("--refit", action=BooleanOptionalAction, help="fit again tonight, or do not")
+    command(commands.inspect, "paths", "format", "json")
     command(commands.ingest, "paths", "warehouse", "format")
     fit = command(commands.fit, "warehouse", "model")
     fit.add_argument("--force", action="store_true", help="replace the current model without comparing the two")

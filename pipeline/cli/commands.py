@@ -48,6 +48,14 @@ def trace(arguments: Namespace, config: Config) -> str:
     return _published(warehouse, nightly.trace(warehouse, config, arguments.full))
 
 
+def inspect(arguments: Namespace, config: Config) -> str:
+    """Show how logs would be read. It writes nothing."""
+    from pipeline.workflows.inspecting import inspect
+
+    found = inspect(arguments.paths, config)
+    return json.dumps(found, indent=2) if arguments.json else summaries.inspection(found)
+
+
 def backfill(arguments: Namespace, config: Config) -> str:
     """Load a range of dates or a course, in the place of what the warehouse has there."""
     from pipeline.workflows.backfill import Scope, backfill

@@ -26,7 +26,7 @@ def published(status: Mapping[str, Any]) -> str:
     run = status["runs"][-1]
     lines = [f"Published run {run['run']} to {status['warehouse']}"]
     if run["rows_read"]:
-        lines += outcomes(run | run["details"])
+        lines += outcomes(run | run["details"] | {"read": run["rows_read"]})
     if refusal := run["details"].get("fit", {}).get("refused"):
         lines.append(f"Refit       refused: {refusal}")
     if "erased_events" in run["details"]:
@@ -37,7 +37,7 @@ def published(status: Mapping[str, Any]) -> str:
 def outcomes(counts: Mapping[str, Any]) -> list[str]:
     skipped, rejected = counts["skipped"], counts["rejected"]
     lines = [
-        f"Rows        {counts['rows_read']:,} read = {counts['kept']:,} kept + {counts['duplicates']:,} duplicates"
+        f"Rows        {counts['read']:,} read = {counts['kept']:,} kept + {counts['duplicates']:,} duplicates"
         f" + {sum(skipped.values()):,} skipped + {sum(rejected.values()):,} rejected"
     ]
     for verb, reasons in [("skipped", skipped), ("rejected", rejected)]:
@@ -53,6 +53,20 @@ def status(status: Mapping[str, Any]) -> str:
     columns = ["run", "command", "finished_at", "rows_read", "kept", "duplicates", "skipped", "rejected"]
     runs = [[run[column] for column in columns] for run in status["runs"][-RECENT_RUNS:]]
     return "\n".join([f"Warehouse   {status['warehouse']}", *_holdings(status), "", table(columns, runs)])
+
+
+def inspection(found: Mapping[str, Any]) -> str:
+    lines = []
+    for group in found["formats"]:
+        first, *others = group["files"]
+        lines.append(f"Format      {group['format']}: {first}" + f" and {len(others):,} more" * bool(others))
+        lines += [f"{'':12}{ours:11} from {theirs}" for ours, theirs in group["columns"].items()]
+    kinds = ", ".join(f"{count:,} {kind}s" for kind, count in found["kinds"].items()) or "none"
+    lines += [*outcomes(found["outcomes"]), f"Events      {kinds}; {found['correct_answers']:,} answers are right"]
+    for rows in filter(None, [found["events"], found["rejects"]]):
+        columns = [name for name in rows[0] if name != "event_id" and any(row[name] is not None for row in rows)]
+        lines += ["", table(columns, [[_short(row[name]) for name in columns] for row in rows])]
+    return "\n".join(lines)
 
 
 def evaluation(result: Mapping[str, Any]) -> str:
@@ -83,6 +97,12 @@ def _validation(status: Mapping[str, Any]) -> list[str]:
     if last["passed"]:
         return [f"Validation  all {sum(last['expectations'].values())} expectations passed"]
     return [f"Validation  FAILED at {last['at']}", *(f"{'':12}{failure}" for failure in last["failures"])]
+
+
+def _short(value: object) -> str | None:
+    """A log's text may be long, or hold control characters that a terminal would obey."""
+    text = "".join(character if character.isprintable() else "?" for character in str(value))
+    return None if value is None else text if len(text) <= 60 else f"{text[:25]}…{text[-34:]}"
 
 
 def _cell(value: object) -> str:

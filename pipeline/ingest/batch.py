@@ -11,11 +11,12 @@ from pyspark.sql import functions as F
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import cached, small
-from pipeline.ingest import clean
+from pipeline.ingest import clean, merging
 from pipeline.ingest.columns import INPUT_COLUMNS
 from pipeline.ingest.files import source_name
+from pipeline.models.blocks import TRACK
 
-CONFLICT = "event_id already belongs to a different event"
+RUNAWAY = "the learner would pass limits.learner_events"
 
 
 @dataclass
@@ -31,57 +32,98 @@ class Outcomes:
 
 
 @dataclass(frozen=True)
+class History:
+    """What a warehouse already has. Any part may be missing."""
+
+    events: DataFrame | None = None
+    size: int = 0
+    track_ends: DataFrame | None = None
+    voided: DataFrame | None = None
+
+
+@dataclass(frozen=True)
 class Batch:
     events: DataFrame  # new ones only, in the input columns
     rejects: DataFrame
+    voided: DataFrame | None  # the ids of events that it retracts
     outcomes: Outcomes
 
 
 def clean_batch(
-    parsed: DataFrame,
-    file_numbers: Mapping[str, int],
-    stored: DataFrame | None,
-    config: Config,
-    caches: ExitStack,
+    parsed: DataFrame, file_numbers: Mapping[str, int], history: History, config: Config, caches: ExitStack
 ) -> Batch:
-    """Sort out what `clean.parse` gave, less the `stored` events. Results are valid until `caches` closes."""
+    """Sort out what `clean.parse` gave, less what is in the history. Results are valid until `caches` closes."""
     parsed = cached(parsed, caches)
     groups = _survey(parsed)
+    if unsettled := [group.source for group in groups if group.problem == clean.UNKNOWN_MAXIMUM]:
+        raise InputError(f"{source_name(unsettled[0])}: {clean.UNKNOWN_MAXIMUM}.")
     best: dict[str, int] = {}
     for group in filter(_is_usable, groups):
         best[group.source] = max(best.get(group.source, 0), group.placed_by)
     needs = {
         group.source: best[group.source] for group in filter(_is_usable, groups) if group.placed_by < best[group.source]
     }
-    if needs:
-        parsed = clean.reject_unplaced(parsed, needs)
+
+    voided = (
+        parsed.select(F.col("voids").alias("event_id")).dropna().distinct()
+        if any(group.voids for group in groups)
+        else None
+    )
+    ruled = clean.reject_unplaced(parsed, needs)
+    for retracted in filter(None, [voided, history.voided]):
+        ruled = merging.without_voided(ruled, retracted)
+    if any(group.player_events for group in groups):
+        ruled = merging.one_use_a_burst(ruled, history.events, config)
+    if ruled is not parsed:
+        parsed = cached(ruled, caches)
         groups = _survey(parsed)
-    usable = list(filter(_is_usable, groups))
 
     unordered = {source: file_numbers[source_name(source)] for source, placed_by in best.items() if placed_by == 0}
-    events = clean.as_events(parsed.where(F.col("skip").isNull() & F.col("problem").isNull()), unordered, config)
+    events = clean.as_events(parsed.where(clean.USABLE), unordered, config)
+    marked = _marked(events, list(filter(_is_usable, groups)), history, config, caches)
+    outcomes = _outcomes(groups, marked.groupBy("outcome").agg(F.count("*").alias("rows")).collect())
+
+    refused = parsed.where(F.col("problem").isNotNull()).select(
+        "source", "raw", F.col("problem").alias("reason"), "learner_id"
+    )
+    if {clean.CONFLICT, RUNAWAY} & set(outcomes.rejected):
+        turned_away = marked.where(F.col("outcome").isin(clean.CONFLICT, RUNAWAY))
+        refused = refused.union(
+            turned_away.select("source", F.to_json(F.struct(*INPUT_COLUMNS)), "outcome", "learner_id")
+        )
+    rejects = clean.as_rejects(refused)
+    # One runaway account can outnumber everyone else, and must not sink their night.
+    runaway = outcomes.rejected[RUNAWAY]
+    if outcomes.rejected.total() - runaway > config.clean.max_reject_share * (outcomes.read - runaway):
+        raise InputError(_too_many_rejects(outcomes, rejects, config))
+    return Batch(marked.where(F.col("outcome") == "kept").select(*INPUT_COLUMNS), rejects, voided, outcomes)
+
+
+def _marked(events: DataFrame, usable: list[Row], history: History, config: Config, caches: ExitStack) -> DataFrame:
+    """With an `outcome`: kept, duplicate, or a reason to reject."""
+    stored, size = history.events, sum(group.rows for group in usable)
     if stored is not None:
         if usable and all(group.placed_by == 2 and not group.given_ids for group in usable):
             # A derived id includes the time, so older files can be passed over unread.
             stored = stored.where(F.col("timestamp") >= F.timestamp_micros(F.lit(min(g.earliest for g in usable))))
-        stored = stored.join(small(events.select("event_id"), sum(g.rows for g in usable)), "event_id", "left_semi")
+        stored = stored.join(small(events.select("event_id"), size), "event_id", "left_semi")
     marked = cached(clean.mark_repeats(events, stored), caches)
-    repeats = marked.groupBy("source", "outcome").agg(F.count("*").alias("rows")).collect()
+    if size + history.size <= config.limits.learner_events:
+        return marked
 
-    outcomes = _outcomes(groups, repeats)
-    conflicts = marked.where(F.col("outcome") == "conflict").select(
-        "source",
-        F.to_json(F.struct(*INPUT_COLUMNS)).alias("raw"),
-        F.lit(CONFLICT).alias("reason"),
-        "learner_id",
-    )
-    refused = parsed.where(F.col("problem").isNotNull()).select(
-        "source", "raw", F.col("problem").alias("reason"), "learner_id"
-    )
-    rejects = clean.as_rejects(refused.unionByName(conflicts))
-    if outcomes.rejected.total() > config.clean.max_reject_share * outcomes.read:
-        raise InputError(_too_many_rejects(outcomes, rejects, config))
-    return Batch(marked.where(F.col("outcome") == "kept").select(*INPUT_COLUMNS), rejects, outcomes)
+    is_kept = F.col("outcome") == "kept"
+    lengths = marked.where(is_kept).groupBy(TRACK).agg(F.count("*").alias("position"))
+    if history.track_ends is not None:
+        lengths = (
+            lengths.union(history.track_ends.select(*TRACK, "position"))
+            .groupBy(TRACK)
+            .agg(F.sum("position").alias("position"))
+        )
+    runaways = cached(lengths.where(F.col("position") > config.limits.learner_events), caches)
+    if runaways.isEmpty():
+        return marked
+    outcome = F.when(is_kept & F.col("position").isNotNull(), RUNAWAY).otherwise(F.col("outcome"))
+    return marked.join(F.broadcast(runaways), TRACK, "left").withColumn("outcome", outcome)
 
 
 def _survey(parsed: DataFrame) -> list[Row]:
@@ -91,6 +133,8 @@ def _survey(parsed: DataFrame) -> list[Row]:
         .agg(
             F.count("*").alias("rows"),
             F.count("event_id").alias("given_ids"),
+            F.count("voids").alias("voids"),
+            F.count_if("is_player").alias("player_events"),
             F.count_if("duration_cleared").alias("durations_cleared"),
             F.min(F.unix_micros("timestamp")).alias("earliest"),
         )
@@ -118,7 +162,7 @@ def _outcomes(groups: list[Row], repeats: list[Row]) -> Outcomes:
         elif group.outcome == "duplicate":
             outcomes.duplicates += group.rows
         else:
-            outcomes.rejected[CONFLICT] += group.rows
+            outcomes.rejected[group.outcome] += group.rows
     return outcomes
 
 

@@ -11,26 +11,35 @@ from pipeline.config import DEFAULT_COURSE, KINDS, Config
 from pipeline.ingest import values
 from pipeline.ingest.columns import INPUT_COLUMNS
 from pipeline.ingest.files import source_names
+from pipeline.ingest.readers.base import HINT, PLAYER, POINTS
+from pipeline.ingest.records import EXCERPT
 from pipeline.models.blocks import TRACK
 
 # In a log with neither times nor order, `order` is the file's number times this, plus the row's.
 ORDER_STRIDE = 10**9
+IDS = [*TRACK, "item_id", "event_id"]
+CONFLICT = "event_id already belongs to a different event"
+USABLE = "skip IS NULL AND problem IS NULL"
+# This one stops the run, since the file's scores of 1 or less would be misread too.
+UNKNOWN_MAXIMUM = "scores go above 1, and nothing says what they are out of. Set input.max_score"
 
 
 def parse(rows: DataFrame, config: Config) -> DataFrame:
     """Type each row by itself. `problem` is the first reason to reject it."""
     given = {name: F.col(f"given_{name}") for name in INPUT_COLUMNS}
     kind, score, timestamp, duration = map(F.col, ["kind", "score", "timestamp", "duration"])
+    maximum = F.coalesce(values.number(values.text(F.col("max_score"))), F.lit(config.input.max_score).cast("double"))
+    points = F.try_divide(values.number(given["correct"]), F.coalesce(maximum, F.lit(1.0)))
     typed = rows.select(
-        "source", "place", "raw", "skip", "problem",
+        "source", "place", "raw", "skip", "problem", "role", "voids", "attempt", "max_score",
         *(values.text(F.col(name)).alias(f"given_{name}") for name in INPUT_COLUMNS),
     ).withColumns(
         {
             "kind": F.coalesce(F.lower(given["kind"]), F.lit("answer")),
-            "score": F.when(kind == "answer", values.score(given["correct"])),
+            "score": F.when(kind == "answer", F.coalesce(points, values.verdict(given["correct"]))),
             "timestamp": values.timestamp(given["timestamp"], config.input.time_zone),
             "order": values.whole_number(given["order"]),
-            "duration": values.number(given["duration"]),
+            "duration": values.seconds(given["duration"]),
         }
     )  # fmt: skip
 
@@ -43,9 +52,14 @@ def parse(rows: DataFrame, config: Config) -> DataFrame:
     problems = {
         "learner_id is missing": given["learner_id"].isNull(),
         "item_id is missing": given["item_id"].isNull(),
+        "an id is longer than limits.id_length": F.greatest(*(F.length(given[name]) for name in IDS))
+        > config.limits.id_length,
         f"kind is not one of {', '.join(KINDS)}": ~kind.isin(*KINDS),
-        "correct is not a score or true/false": (kind == "answer") & unreadable("correct", score),
-        "correct is outside 0 to 1": ~score.between(0, 1),
+        "correct is not a score or true/false": (kind == "answer")
+        & unreadable("correct", score)
+        & ~F.lower(given["correct"]).isin(values.BLANK),
+        UNKNOWN_MAXIMUM: (score > 1) & (F.col("role") == POINTS) & maximum.isNull(),
+        "correct is outside 0 to 1, or to input.max_score": ~score.between(0, 1),
         "timestamp is not a time": unreadable("timestamp", timestamp),
         "timestamp is before clean.earliest": timestamp < datetime.combine(limits.earliest, time(), UTC),
         "timestamp is in the future": timestamp > datetime.now(UTC) + timedelta(hours=limits.max_future_hours),
@@ -57,6 +71,10 @@ def parse(rows: DataFrame, config: Config) -> DataFrame:
         problems,
         F.when(F.col("skip").isNotNull(), None).when(F.col("problem").isNotNull(), F.col("problem")),
     )
+    by_policy = F.when((F.col("role") == HINT) & F.lit(config.input.hints == "skip"), "a hint").when(
+        (F.col("attempt").try_cast("long") > 1) & F.lit(config.input.retries == "first"), "a retry"
+    )
+    typed = typed.withColumn("skip", F.coalesce("skip", by_policy))
     return typed.withColumn("problem", first_problem).select(
         "source",
         "place",
@@ -75,6 +93,8 @@ def parse(rows: DataFrame, config: Config) -> DataFrame:
         possible_duration.alias("duration"),
         bad_duration.alias("duration_cleared"),
         values.tags(given["skills"]).alias("skills"),
+        F.col("role").eqNullSafe(PLAYER).alias("is_player"),
+        "voids",
     )
 
 
@@ -125,7 +145,7 @@ def as_events(usable: DataFrame, unordered_files: Mapping[str, int], config: Con
 
 
 def mark_repeats(events: DataFrame, stored: DataFrame | None) -> DataFrame:
-    """Add `outcome`: kept, duplicate, or conflict where a different event already has the same id."""
+    """Add `outcome`: kept, duplicate, or CONFLICT."""
     identity = F.struct(*TRACK, "item_id")
     copies = Window.partitionBy("event_id").orderBy(
         "timestamp", "order", identity, "correct", "duration", F.desc("skills")
@@ -139,14 +159,16 @@ def mark_repeats(events: DataFrame, stored: DataFrame | None) -> DataFrame:
                 "owner": F.coalesce("stored_owner", "owner"),
             }
         )
-    outcome = F.when(F.col("is_first"), "kept").when(F.col("owner") == identity, "duplicate").otherwise("conflict")
+    outcome = F.when(F.col("is_first"), "kept").when(F.col("owner") == identity, "duplicate").otherwise(CONFLICT)
     return ranked.select(*events.columns, outcome.alias("outcome"))
 
 
 def as_rejects(refused: DataFrame) -> DataFrame:
     """Rows of `source`, `raw` and `reason`, with an id that is the same whenever their file is read again."""
     copy = F.row_number().over(Window.partitionBy("source", "raw").orderBy("reason"))
-    named = refused.withColumn("source", source_names(F.col("source")))
+    named = refused.withColumns(
+        {"source": source_names(F.col("source")), "learner_id": F.left("learner_id", F.lit(EXCERPT))}
+    )
     return named.withColumn("reject_id", F.md5(F.concat_ws("\x1f", "source", "raw", copy)))
 
 

@@ -5,7 +5,8 @@ from pyspark.sql import functions as F
 
 RIGHT = ["true", "t", "yes", "y", "correct", "right"]
 WRONG = ["false", "f", "no", "n", "incorrect", "wrong"]
-SPACE = " \t\r\n\u00a0"
+BLANK = ["na", "n/a", "#n/a", "null", "none", "\\n"]
+SPACE = " \t\r\n\u00a0\u200b\ufeff"
 ISO_TIME = r"^\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d.*)?$"
 HAS_ZONE = r":\d\d(\.\d+)?\s*([A-Za-z]|[+-]\d)"
 
@@ -15,16 +16,31 @@ def text(value: Column) -> Column:
 
 
 def number(value: Column) -> Column:
+    """With a decimal point or comma. "1,234" could be either kind of number, so it is neither."""
     # The cast alone would also take "NaN", "Infinity" and "1d".
-    return F.when(F.ascii(F.right(value, F.lit(1))) <= ord("9"), value.try_cast("double"))
+    plain = F.when(F.ascii(F.right(value, F.lit(1))) <= ord("9"), value.try_cast("double"))
+    has_decimal_comma = value.contains(",") & ~value.rlike(r"^-?[1-9]\d{0,2},\d{3}$")
+    return F.when(has_decimal_comma, F.replace(value, F.lit(","), F.lit(".")).try_cast("double")).otherwise(plain)
+
+
+def seconds(value: Column) -> Column:
+    """A number, with or without its unit, or h:mm:ss."""
+    clock = F.split(value, ":")
+    hours, minutes, rest = (F.get(clock, place).try_cast("double") for place in range(3))
+    spelled = F.when(F.size(clock) == 3, hours * 3600 + minutes * 60 + rest)
+    return F.coalesce(
+        number(value), spelled, F.regexp_extract(value, r"^([\d.]+) ?s(ec(ond)?s?)?$", 1).try_cast("double")
+    )
 
 
 def whole_number(value: Column) -> Column:
     return F.coalesce(value.try_cast("long"), F.regexp_replace(value, r"\.0*$", "").try_cast("long"))
 
 
-def score(value: Column) -> Column:
-    return F.coalesce(number(value), F.when(F.lower(value).isin(RIGHT), 1.0).when(F.lower(value).isin(WRONG), 0.0))
+def verdict(value: Column) -> Column:
+    """A score that needs no maximum: a word, or a percentage."""
+    percent = F.regexp_extract(F.replace(value, F.lit(","), F.lit(".")), r"^([\d.]+)\s?%$", 1).try_cast("double")
+    return F.when(F.lower(value).isin(RIGHT), 1.0).when(F.lower(value).isin(WRONG), 0.0).otherwise(percent / 100)
 
 
 def timestamp(value: Column, zone: str) -> Column:

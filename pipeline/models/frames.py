@@ -38,7 +38,7 @@ def as_events(log: pd.DataFrame, config: Config) -> pd.DataFrame:
     events["course_id"] = events.course_id.where(events.course_id.notna(), DEFAULT_COURSE)
     events["kind"] = events.kind.where(events.kind.notna(), "answer")
     events["event_id"] = events.event_id.where(events.event_id.notna(), log.index.astype(str))
-    events["skills"] = events.skills.map({tags: _tidy_tags(tags) for tags in events.skills.dropna().unique()})
+    events["skills"] = events.skills.map({tags: tidy_tags(tags) for tags in events.skills.dropna().unique()})
     events["skills"] = events.skills.astype(object).where(events.skills.notna(), None)
     require("learner_id", events.learner_id.notna(), "given")
     require("item_id", events.item_id.notna(), "given")
@@ -83,7 +83,7 @@ def _text(values: pd.Series) -> pd.Series:
     return text.where(values.notna() & (text != ""), None)
 
 
-def _tidy_tags(tags: str) -> str | None:
+def tidy_tags(tags: str) -> str | None:
     return "|".join(sorted({tag.strip() for tag in tags.split("|")} - {""})) or None
 
 

@@ -46,6 +46,7 @@ KIND: Columns = {"kind": (TEXT, "`answer`, `resource` or `recommendation`.")}
 CORRECT: Columns = {"correct": (pa.int32(), "1 or 0 for a graded answer; otherwise null.")}
 ORDER: Columns = {"order": (COUNT, "The log's own order, or file order where it has neither that nor times.")}
 SKILLS: Columns = {"skills": (TEXT, "The item's tags, sorted and joined by a vertical bar.")}
+WORDING: Columns = {"title": (TEXT, "From the catalog."), "text": (TEXT, "From the catalog.")}
 SESSION_ID: Columns = {"session_id": (TEXT, "The session.")}
 MODEL_ID: Columns = {"model_id": (TEXT, "The model that made this row.")}
 NEW_LEARNER: Columns = {"new_learner": (FLAG, "The model was fitted without this learner.")}
@@ -141,6 +142,7 @@ _TABLES = [
         {
             **COURSE,
             **ITEM_ID,
+            **WORDING,
             **SKILLS,
             "difficulty": (NUMBER, "On the model's scale. Higher is harder."),
             "difficulty_se": (NUMBER, "Its standard error; null for `bkt`."),
@@ -160,6 +162,7 @@ _TABLES = [
         {
             **COURSE,
             **ITEM_ID,
+            **WORDING,
             **SKILLS,
             "concepts": (TEXTS, "The concepts that it may affect."),
             "effects": (NUMBERS, "What one use adds to each of them."),
@@ -217,6 +220,14 @@ _TABLES = [
             "state": (NUMBERS, "What the filter resumes from; null once the history has changed."),
             **MODEL_ID,
         },
+        internal=True,
+    ),
+    Table("voided", "an event that has been retracted", ("event_id",), EVENT_ID, internal=True),
+    Table(
+        "catalog",
+        "an item of the catalog",
+        ("course_id", "item_id"),
+        {**COURSE, **ITEM_ID, **SKILLS, **WORDING},
         internal=True,
     ),
     Table("erased", "an erased learner", ("digest",), {"digest": (TEXT, "The SHA-256 of the id.")}, internal=True),

@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import cached
+from pipeline.ingest.clean import USABLE
 from pipeline.ingest.files import find_files
 from pipeline.progress import log
 from pipeline.warehouse.publishing import drafting, publish, writing
@@ -52,10 +53,11 @@ def backfill(
     with writing(warehouse, config) as spark, ExitStack() as caches:
         files = find_files(spark, paths)
         with drafting(spark, warehouse) as draft:
-            parsed = ingesting.parse_files(draft, files, config)
+            parsed, catalog = ingesting.parse_files(draft, files, config), draft.frame("catalog")
         wanted = day.between(*days) if is_dated else F.lit(True)
         wanted &= F.col("course_id") == scope.course if scope.course else F.lit(True)
-        counts = _daily_counts(cached(parsed, caches).where(wanted), day) if parsed else []
+        parsed = parsed and cached(parsed, caches)
+        counts = _daily_counts(parsed.where(wanted), day) if parsed else []
         if parsed is None or not counts:
             raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
         # A course that these logs say nothing of is not theirs to replace.
@@ -68,6 +70,7 @@ def backfill(
             within = in_courses & F.coalesce(day.between(*steps[number]), F.lit(not is_dated and number == 0))
             with drafting(spark, warehouse) as draft:
                 draft.details["backfill"] = {"job": job, "step": number + 1, "steps": len(steps)}
+                draft.put("catalog", catalog)
                 ingesting.ingest_range(draft, files, parsed, within, config, replace=replace)
                 if draft.model:
                     tracing.trace(draft, config)
@@ -81,7 +84,7 @@ def backfill(
 
 
 def _daily_counts(parsed: DataFrame, day: Column) -> list[tuple[date | None, str, int]]:
-    usable = parsed.where(F.col("skip").isNull() & F.col("problem").isNull())
+    usable = parsed.where(USABLE)
     return [
         (row[0], row[1], row[2])
         for row in usable.groupBy(day.alias("day"), "course_id").count().orderBy("day").collect()

@@ -15,10 +15,6 @@ from pyspark.sql import functions as F
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import cached
-from pipeline.ingest.batch import clean_batch
-from pipeline.ingest.clean import parse
-from pipeline.ingest.files import find_files
-from pipeline.ingest.readers import read_rows
 from pipeline.ingest.sessions import sessionize
 from pipeline.models import DEFAULT_MODEL, metrics, model_class
 from pipeline.progress import log
@@ -28,6 +24,7 @@ from pipeline.spark.session import get_spark
 from pipeline.spark.splits import Split, split
 from pipeline.spark.tracing import traced
 from pipeline.warehouse.tables import TABLES
+from pipeline.workflows.inspecting import read_alone
 
 BASELINE = "question-mean"
 BASELINE_PSEUDO_ANSWERS = 2
@@ -80,13 +77,7 @@ def tune(train: Sequence[str], config: Config) -> tuple[dict[str, Any], float]:
 
 
 def _read_events(spark: SparkSession, paths: Sequence[str], config: Config, caches: ExitStack) -> DataFrame:
-    files = find_files(spark, paths)
-    rows = read_rows(spark, files, config.input)
-    if rows is None:
-        raise InputError(f"{', '.join(paths)}: there are no rows to read. Check the path.")
-    batch = clean_batch(
-        parse(rows, config), {file.name: number for number, file in enumerate(files)}, None, config, caches
-    )
+    _, batch = read_alone(spark, paths, config, caches)
     log.info("Kept %s of %s rows", f"{batch.outcomes.kept:,}", f"{batch.outcomes.read:,}")
     return cached(sessionize(batch.events, None, config.sessions), caches)
 

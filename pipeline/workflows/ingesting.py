@@ -10,10 +10,10 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import small
 from pipeline.ingest import clean, privacy, sessions
-from pipeline.ingest.batch import Batch, clean_batch
+from pipeline.ingest.batch import Batch, History, clean_batch
 from pipeline.ingest.columns import INPUT_COLUMNS
 from pipeline.ingest.files import LogFile, find_files
-from pipeline.ingest.readers import read_rows
+from pipeline.ingest.reading import read_files
 from pipeline.models.blocks import TRACK
 from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM
 from pipeline.progress import log
@@ -35,8 +35,7 @@ def ingest(draft: Draft, paths: Sequence[str], config: Config) -> None:
     log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
     numbers = _remember(draft, files, as_read=True)
     if parsed := parse_files(draft, files, config):
-        stored = draft.read("events") if draft.count("events") else None
-        _take_in(draft, clean_batch(parsed, numbers, stored, config, draft.caches), None, config)
+        _take_in(draft, clean_batch(parsed, numbers, _history(draft), config, draft.caches), None, config)
 
 
 def ingest_range(
@@ -47,19 +46,19 @@ def ingest_range(
     # The files may hold other days too, so the nightly job must still read them if it is given them.
     numbers = _remember(draft, files, as_read=False)
     parsed = clean.skipping(parsed, ~within & F.col("problem").isNull(), "outside the range")
-    removed = within if replace and draft.count("events") else None
-    stored = draft.read("events").where(~within if replace else F.lit(True)) if draft.count("events") else None
-    batch = clean_batch(parsed, numbers, stored, config, draft.caches)
+    removed = draft.read("events").where(within).select("event_id") if replace and draft.count("events") else None
+    batch = clean_batch(parsed, numbers, _history(draft, within if replace else None), config, draft.caches)
     if replace:
         draft.replace("rejects", batch.rejects, F.col("source").isin([file.name for file in files]))
     _take_in(draft, batch, removed, config)
 
 
 def parse_files(draft: Draft, files: Sequence[LogFile], config: Config) -> DataFrame | None:
-    key, rows = checked_key(draft, config), read_rows(draft.spark, files, config.input)
-    if rows is None:
+    checked_key(draft, config)
+    reading = read_files(draft.spark, files, config, draft.frame("catalog"))
+    draft.put("catalog", reading.catalog)
+    if (parsed := reading.parsed) is None:
         return None
-    parsed = clean.parse(privacy.with_pseudonyms(rows, key) if key else rows, config)
     if erased := draft.frame("erased").digest.tolist():
         is_mentioned = F.col("problem").isNotNull() & privacy.mentions_erased(F.col("raw"), erased)
         parsed = clean.skipping(parsed, privacy.is_erased(F.col("learner_id"), erased) | is_mentioned, privacy.ERASED)
@@ -89,6 +88,15 @@ def update_item_counts(draft: Draft, removed: DataFrame | None, added: DataFrame
     draft.put("item_counts", summed[summed.uses > 0])
 
 
+def _history(draft: Draft, replaced: Column | None = None) -> History:
+    events, ends, voided = (
+        draft.read(table) if draft.count(table) else None for table in ("events", "track_ends", "voided")
+    )
+    if events is None or replaced is None:
+        return History(events, draft.count("events"), ends, voided)
+    return History(events.where(~replaced), voided=voided)
+
+
 def _remember(draft: Draft, files: Sequence[LogFile], *, as_read: bool) -> dict[str, int]:
     """Returns every file's number."""
     sources = draft.frame("sources")
@@ -100,7 +108,7 @@ def _remember(draft: Draft, files: Sequence[LogFile], *, as_read: bool) -> dict[
     return {name: row[1] for name, row in rows.items()}
 
 
-def _take_in(draft: Draft, batch: Batch, removed: Column | None, config: Config) -> None:
+def _take_in(draft: Draft, batch: Batch, removed: DataFrame | None, config: Config) -> None:
     outcomes, before = batch.outcomes, draft.count("rejects")
     rejected = outcomes.rejected.total()
     draft.record |= {
@@ -121,12 +129,16 @@ def _take_in(draft: Draft, batch: Batch, removed: Column | None, config: Config)
             "rejects", batch.rejects.join(draft.read("rejects"), "reject_id", "left_anti") if before else batch.rejects
         )
         draft.expected_rows["rejects"] = (max(before, rejected), before + rejected)
+    if batch.voided is not None:
+        # Kept, since the statement that is voided may arrive later, or again.
+        draft.append("voided", batch.voided.join(draft.read("voided"), "event_id", "left_anti"))
+        removed = batch.voided if removed is None else removed.union(batch.voided)
     if outcomes.kept or removed is not None:
         log.info("Sessionizing %s events", f"{outcomes.kept:,}")
         _merge(draft, batch.events, outcomes.kept, removed, config)
 
 
-def _merge(draft: Draft, new: DataFrame, count: int, removed: Column | None, config: Config) -> None:
+def _merge(draft: Draft, new: DataFrame, count: int, removed: DataFrame | None, config: Config) -> None:
     """Append to the tracks that `new` continues, and rebuild those whose history changes."""
     total = draft.count("events") + count
     ends = begun = history = None
@@ -135,14 +147,16 @@ def _merge(draft: Draft, new: DataFrame, count: int, removed: Column | None, con
         ends = draft.keep(draft.read("track_ends").join(small(new.select(*TRACK), count), TRACK, "left_semi"))
         late = sessions.late_tracks(new, ends)
         if removed is not None:
-            total -= draft.read("events").where(removed).count()
-            late = late.union(draft.read("events").where(removed).select(*TRACK)).distinct()
+            gone = draft.keep(draft.read("events").join(removed, "event_id", "left_semi").select(*TRACK))
+            total, late = total - gone.count(), late.union(gone).distinct()
         late = draft.keep(late)
         if late_count := late.count():
             rebuilt = late = small(late, late_count)
             ends = ends.join(late, TRACK, "left_anti")
             history = draft.keep(draft.read("events").join(late, TRACK, "left_semi"))
-            new = new.unionByName((history if removed is None else history.where(~removed)).select(*INPUT_COLUMNS))
+            new = new.unionByName(
+                (history if removed is None else history.join(removed, "event_id", "left_anti")).select(*INPUT_COLUMNS)
+            )
             states = draft.read("filter_states").join(late, TRACK, "left_semi")
             draft.replace("filter_states", states.withColumns({"position": F.lit(0), "state": F.lit(None)}), late)
         begun = draft.read("sessions").join(small(ends, count), "session_id", "left_semi")

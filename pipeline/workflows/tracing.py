@@ -6,6 +6,7 @@ from pyspark.sql import functions as F
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import small
+from pipeline.ingest.catalog import with_wording
 from pipeline.models.blocks import TRACK
 from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import item_rows
@@ -81,6 +82,6 @@ def _untraced(draft: Draft, recent: DataFrame) -> tuple[DataFrame, int, DataFram
 def describe_items(draft: Draft, fitted: Fitted) -> None:
     counts = draft.frame("item_counts")
     for (table, rows), kind in zip(item_rows(fitted, counts).items(), ["answer", "resource"], strict=True):
-        draft.put(table, rows)
+        draft.put(table, with_wording(rows, draft.frame("catalog")))
         items = len(counts[counts.kind == kind].drop_duplicates(["course_id", "item_id"]))
         draft.expected_rows[table] = (items, items)

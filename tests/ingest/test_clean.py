@@ -13,7 +13,7 @@ BAD = {
     "a, ,answer,1,2025-01-01T10:00:00Z,5": "item_id is missing",
     "a,q,quiz,1,2025-01-01T10:00:00Z,5": "kind is not one of answer, resource, recommendation",
     "a,q,answer,NaN,2025-01-01T10:00:00Z,5": "correct is not a score or true/false",
-    "a,q,answer,-1,2025-01-01T10:00:00Z,5": "correct is outside 0 to 1",
+    "a,q,answer,-1,2025-01-01T10:00:00Z,5": "correct is outside 0 to 1, or to input.max_score",
     "a,q,answer,1,2025-02-30T10:00:00Z,5": "timestamp is not a time",
     "a,q,answer,1,10:00,5": "timestamp is not a time",
     "a,q,answer,1,0,5": "timestamp is before clean.earliest",

@@ -1,30 +1,31 @@
 """What a reader is, and the rows that it yields."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
-from pyspark.sql import Column, DataFrame, DataFrameReader, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from pipeline.config import Input
-from pipeline.ingest.columns import INPUT_COLUMNS
+from pipeline.config import Config
+from pipeline.ingest.columns import INPUT_COLUMNS, SCORE_NAMES, plain
 from pipeline.ingest.files import LogFile
-from pipeline.paths import literal
+from pipeline.ingest.records import Sample
 
-
-@dataclass(frozen=True)
-class Sample:
-    """The start of a file, to recognize it by."""
-
-    spark: SparkSession
-    file: LogFile
-    content: bytes
-
-    @property
-    def lines(self) -> list[str]:
-        return [line for line in self.content.decode("utf-8-sig", "replace").splitlines() if line.strip()]
+# All are text. Beside the input columns:
+ROW_COLUMNS = (
+    *INPUT_COLUMNS,
+    "skip",  # a reason to pass the row over
+    "problem",  # a reason to reject it
+    "attempt",  # which try at the question this was, from 1
+    "role",  # HINT, PLAYER or POINTS
+    "max_score",  # what `correct` is out of
+    "voids",  # the id of an event that this row retracts
+)
+HINT = "hint"  # a request for help, in the place of an answer
+PLAYER = "player"  # one of a burst that makes one use of a resource
+POINTS = "points"  # a score whose maximum the file may not state
 
 
 @dataclass(frozen=True)
@@ -33,38 +34,44 @@ class Reader(ABC):
 
     name: ClassVar[str]
 
+    whole: bool = field(default=False, kw_only=True)  # whether it cannot be cut at line ends
+    plain_times: bool = field(default=True, kw_only=True)
+
     @classmethod
     @abstractmethod
     def recognizes(cls, sample: Sample) -> bool: ...
 
     @classmethod
     @abstractmethod
-    def for_file(cls, sample: Sample, settings: Input) -> Self: ...
+    def for_file(cls, sample: Sample, config: Config) -> Self: ...
 
     @abstractmethod
-    def read(self, spark: SparkSession, files: Sequence[LogFile]) -> DataFrame:
+    def read(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
         """One `as_rows` row for each record of the files."""
 
-
-def load(reader: DataFrameReader, files: Sequence[LogFile], raw: Column) -> DataFrame:
-    """The files' own columns, with `_source`, `_raw`, and a `_place` that sorts rows in file order."""
-    # Without the option, Spark would make columns of folders named key=value.
-    frame = reader.load([literal(file.uri) for file in files], recursiveFileLookup=True)
-    place = F.struct(F.col("_metadata.file_block_start").alias("block"), F.monotonically_increasing_id().alias("row"))
-    return frame.withColumns({"_source": F.col("_metadata.file_path"), "_place": place, "_raw": raw})
-
-
-def lines(spark: SparkSession, files: Sequence[LogFile]) -> DataFrame:
-    """The lines that are not blank, in `_raw`."""
-    text = F.ltrim(F.make_valid_utf8("value"), F.lit("\ufeff"))
-    return load(spark.read.format("text"), files, text).where(F.trim("_raw") != "")
+    @abstractmethod
+    def mapping(self) -> Mapping[str, str]:
+        """Where each input column comes from, for people."""
 
 
 def as_rows(records: DataFrame, **columns: Column) -> DataFrame:
-    """The input columns as text, with a reason to `skip` the row by rule or the `problem` that rejects it."""
-    return records.select(
-        F.col("_source").alias("source"),
-        F.col("_place").alias("place"),
-        F.col("_raw").alias("raw"),
-        *(columns.get(name, F.lit(None)).cast("string").alias(name) for name in [*INPUT_COLUMNS, "skip", "problem"]),
-    )
+    if "problem" in columns:
+        records = records.withColumn("_problem", F.coalesce("_problem", columns["problem"]))
+    given = {f"_{name}": column.cast("string") for name, column in columns.items() if name != "problem"}
+    named = (f"{f'_{name}' if name in [*columns, 'problem'] else 'string(NULL)'} AS `{name}`" for name in ROW_COLUMNS)
+    return records.withColumns(given).selectExpr("_source AS source", "_place AS place", "_raw AS raw", *named)
+
+
+def mapped_columns(names: Mapping[str, str], columns: Mapping[str, Column]) -> dict[str, Column]:
+    """For the formats with no fixed layout: `columns` as they are, but for what their `names` in the file imply."""
+    columns = dict(columns)
+    if plain(names.get("correct", "")) in SCORE_NAMES:
+        columns["role"] = F.lit(POINTS)
+    if plain(names.get("duration", "")).endswith(("timems", "durationms", "milliseconds")):
+        columns["duration"] = F.coalesce(
+            (columns["duration"].try_cast("double") / 1000).cast("string"), columns["duration"]
+        )
+    if (date := columns.pop("date", None)) is not None:
+        time = columns["timestamp"]
+        columns["timestamp"] = F.when(time.rlike(r"^\s*\d\d?:\d\d"), F.concat_ws(" ", date, time)).otherwise(time)
+    return columns

@@ -1,46 +1,49 @@
-"""CSV with a header line."""
+"""CSV and its relatives, in the input columns or under their usual names."""
 
-import csv
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from pipeline.config import Input
-from pipeline.ingest.columns import match_columns
-from pipeline.ingest.files import LogFile
-from pipeline.ingest.readers.base import Reader, Sample, as_rows, lines
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.ingest.columns import INPUT_COLUMNS, USUAL_NAMES, match_columns, plain
+from pipeline.ingest.readers.base import mapped_columns
+from pipeline.ingest.readers.tables import TableReader, find_layout
+from pipeline.ingest.records import Sample
+
+KNOWN_NAMES = {plain(name) for name in [*INPUT_COLUMNS, *" ".join(map(" ".join, USUAL_NAMES.values())).split()]}
 
 
 @dataclass(frozen=True)
-class Delimited(Reader):
+class Delimited(TableReader):
     name = "csv"
 
-    header: str
-    width: int
-    places: tuple[tuple[str, int], ...]
+    names: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def recognizes(cls, sample: Sample) -> bool:
-        return b"\0" not in sample.content
+        return "\0" not in sample.text[:100]
 
     @classmethod
-    def for_file(cls, sample: Sample, settings: Input) -> Self:
-        names = next(csv.reader(sample.lines[:1]))
-        return cls(
-            sample.lines[0],
-            len(names),
-            tuple(match_columns(names, settings.columns, sample.file.name).items()),
+    def for_file(cls, sample: Sample, config: Config) -> Self:
+        known = KNOWN_NAMES | {plain(name) for _, name in config.input.columns if name}
+        layout = find_layout(sample, lambda names: len(known & set(map(plain, names)))) or find_layout(sample, len)
+        if not layout:
+            raise InputError(
+                f"{sample.file.name} has no header of comma-, semicolon- or tab-separated names near its start. "
+                "Add one, or move the file out of the logs."
+            )
+        names = match_columns(layout.names, config.input.columns, sample.file.name)
+        return cls(layout, names=tuple(names.items())).sampled(
+            sample, [names[n] for n in ("timestamp", "date") if n in names]
         )
 
-    def read(self, spark: SparkSession, files: Sequence[LogFile]) -> DataFrame:
-        schema = ", ".join(f"{name} string" for name in [*(f"c{n}" for n in range(self.width)), "malformed"])
-        fields = F.from_csv("_raw", F.lit(schema), {"escape": '"', "columnNameOfCorruptRecord": "malformed"})
-        records = lines(spark, files).where(F.col("_raw") != self.header).withColumn("fields", fields)
-        return as_rows(
-            records,
-            problem=F.when(F.col("fields.malformed").isNotNull(), "the row and the header differ in length"),
-            **{name: F.col(f"fields.c{place}") for name, place in self.places},
-        )
+    def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
+        columns = {ours: F.col(f"_fields.c{self.layout.names.index(theirs)}") for ours, theirs in self.names}
+        return mapped_columns(self.mapping(), columns)
+
+    def mapping(self) -> Mapping[str, str]:
+        return dict(self.names)

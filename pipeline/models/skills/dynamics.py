@@ -95,6 +95,9 @@ FREE = np.flatnonzero(PRIOR_SD)
 # A slope above 1 would let rare questions' difficulties slip their prior, and fit noise.
 CEILING = np.full(SHAPE, np.inf)
 CEILING[FAMILIES:, DIFFICULTY_SLOPE] = 1
+# With almost no noise, a few very long tracks would decide every step, and the fit would not settle.
+FLOOR = np.full(SHAPE, -np.inf)
+FLOOR[ABILITY, NOISE] = np.log(2e-5)
 
 
 def natural(coordinates: Array) -> Array:

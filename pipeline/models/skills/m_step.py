@@ -118,10 +118,10 @@ def _dynamics(old: Array, gradient: Array, curvature: Array) -> Array:
     bend = np.abs(gradient) * dynamics.IS_LOG.flat[free]
     curvature = curvature + np.diag(0.02 * np.diag(curvature) + bend + 1 / sd**2)
     gradient = gradient - deviation / sd**2
-    is_held = (old >= dynamics.CEILING).flat[free] & (gradient > 0)
+    is_held = np.where(gradient > 0, (old >= dynamics.CEILING).flat[free], (old <= dynamics.FLOOR).flat[free])
     new = old.copy()
     new.flat[free] += _limited(np.linalg.solve(curvature + np.diag(1e12 * is_held), gradient))
-    return np.minimum(new, dynamics.CEILING)
+    return np.clip(new, dynamics.FLOOR, dynamics.CEILING)
 
 
 def _usual_log_times(vocabulary: Vocabulary, count: Array, total: Array) -> Array:

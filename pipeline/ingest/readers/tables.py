@@ -1,0 +1,141 @@
+"""What every format of delimited text shares: finding the header and the delimiter, and splitting rows."""
+
+import csv
+import re
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import ClassVar, Self
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.ingest import decoding, records, times
+from pipeline.ingest.columns import plain
+from pipeline.ingest.files import LogFile, source_name
+from pipeline.ingest.readers.base import Reader, as_rows
+from pipeline.ingest.records import Sample
+
+DELIMITERS = ",\t;|"
+MOST_TITLE_LINES = 20
+SAMPLED_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    header: str
+    above: tuple[str, ...]  # a title, say
+
+    @property
+    def names(self) -> list[str]:
+        return self.split(self.header)
+
+    def split(self, line: str) -> list[str]:
+        try:
+            return [name.strip() for name in next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))]
+        except csv.Error:
+            return []
+
+
+def find_layout(sample: Sample, likeness: Callable[[list[str]], int]) -> Layout | None:
+    """The line and delimiter whose names are most like a header, if any is at all."""
+    lines = sample.lines[:MOST_TITLE_LINES]
+    layouts = [
+        Layout(delimiter, line, tuple(lines[:n]))
+        for n, line in enumerate(lines)
+        for delimiter in DELIMITERS
+        if delimiter in line
+    ]
+    best = max(layouts, key=lambda layout: likeness(layout.names), default=None)
+    return best if best and likeness(best.names) else None
+
+
+@dataclass(frozen=True)
+class TableReader(Reader):
+    signature: ClassVar[Sequence[str]]  # columns that give the format away
+    time_columns: ClassVar[Sequence[str]] = ()
+    has_quotes: ClassVar[bool] = True
+
+    layout: Layout
+    is_all_sampled: bool = False
+
+    @classmethod
+    def recognizes(cls, sample: Sample) -> bool:
+        return cls._layout(sample) is not None
+
+    @classmethod
+    def for_file(cls, sample: Sample, config: Config) -> Self:
+        if not (layout := cls._layout(sample)):
+            raise InputError(
+                f"{sample.file.name} lacks the {cls.name} columns {', '.join(cls.signature)}. Check --format."
+            )
+        return cls(layout).sampled(sample, cls.time_columns)
+
+    @classmethod
+    def _layout(cls, sample: Sample) -> Layout | None:
+        return find_layout(sample, lambda names: set(map(plain, cls.signature)) <= set(map(plain, names)))
+
+    def sampled(self, sample: Sample, time_columns: Sequence[str]) -> Self:
+        """This reader, set for how the sample is encoded and how it spells times."""
+        layout = self.layout
+        rows = map(layout.split, sample.lines[len(layout.above) + 1 :][:SAMPLED_ROWS])
+        places = [place for name in time_columns for place in self.places(name)]
+        plain_times = times.are_plain(row[place] for row in rows for place in places if len(row) == len(layout.names))
+        is_open = re.compile(decoding.unclosed_quote(layout.delimiter)).search
+        runs_on = self.has_quotes and any(is_open(line) for line in sample.lines if '"' in line)
+        return replace(
+            self,
+            whole=not sample.has_plain_lines or (runs_on and sample.is_whole),
+            is_all_sampled=sample.is_whole,
+            plain_times=plain_times,
+        )
+
+    @abstractmethod
+    def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
+        """The arguments of `as_rows`, from `field`s of the table."""
+
+    def places(self, name: str) -> list[int]:
+        return [place for place, theirs in enumerate(self.layout.names) if plain(theirs) == plain(name)]
+
+    def field(self, *names: str) -> Column:
+        """The first of these columns that the file has."""
+        places = [place for name in names for place in self.places(name)]
+        return F.col(f"_fields.c{places[0]}") if places else F.lit(None).cast("string")
+
+    def read(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
+        layout = self.layout
+        is_blank = F.col("_raw").rlike(rf'^[\s"{re.escape(layout.delimiter)}]*$')
+        table = self._records(spark, files, config).where((F.col("_raw") != layout.header) & ~is_blank)
+        schema = ", ".join(f"{name} string" for name in [*(f"c{n}" for n in range(len(layout.names))), "malformed"])
+        options = {"sep": layout.delimiter, "columnNameOfCorruptRecord": "malformed", "lineSep": "\0"}
+        options |= {"escape": '"', "ignoreLeadingWhiteSpace": "true"} if self.has_quotes else {"quote": ""}
+        table = table.withColumn("_fields", F.from_csv("_raw", F.lit(schema), options))
+        columns, is_malformed = self.rows(table, config), F.col("_fields.malformed").isNotNull()
+        columns["problem"] = F.when(is_malformed, "the row and the header differ in length")
+        columns["skip"] = (
+            F.when(F.col("_raw").isin(list(layout.above)), "above the header")
+            .when(is_malformed & F.col("_raw").startswith("#"), "a comment")
+            .when(~is_malformed, columns.get("skip", F.lit(None)))
+        )
+        return as_rows(table, **columns)
+
+    def _records(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
+        delimiter = self.layout.delimiter
+        split = partial(decoding.csv_records, delimiter=delimiter if self.has_quotes else "\0")
+        if self.whole:
+            return records.whole_files(spark, files, split, config)
+        # A sample cannot show whether a quoted line break comes later. A file too large to read whole keeps to lines.
+        unsure = [file for file in files if file.size <= config.limits.whole_file_bytes]
+        if self.is_all_sampled or not (self.has_quotes and unsure):
+            return records.lines(spark, files, config)
+        text = records.load(spark.read.format("text"), unsure, F.col("value"))
+        is_open = F.col("_raw").contains('"') & F.col("_raw").rlike(decoding.unclosed_quote(delimiter))
+        names = {source_name(row[0]) for row in text.where(is_open).select("_source").distinct().collect()}
+        by_lines, whole = ([file for file in files if (file.name in names) == wanted] for wanted in (False, True))
+        parts = [records.lines(spark, by_lines, config)] if by_lines else []
+        parts += [records.whole_files(spark, whole, split, config)] if whole else []
+        return reduce(DataFrame.unionByName, parts)
