@@ -1,5 +1,6 @@
 """Typed settings, from a YAML file and `key=value` overrides. docs/configuration.md lists them."""
 
+import codecs
 import difflib
 import zoneinfo
 from collections.abc import Iterator, Mapping, Sequence
@@ -39,6 +40,7 @@ class Input(Section):
     format: str | None = None
     columns: Columns = Columns()
     time_zone: str = "UTC"
+    encoding: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
     max_score: float | None = Field(default=None, gt=0)
     retries: Literal["all", "first"] = "all"
@@ -46,6 +48,15 @@ class Input(Section):
     skill_model: str | None = None
     catalog: str | None = None
     correct_threshold: float = Field(default=0.5, gt=0, le=1)
+
+    @field_validator("encoding")
+    @classmethod
+    def _encoding_exists(cls, name: str | None) -> str | None:
+        try:
+            codecs.lookup(name or "utf-8")
+        except LookupError:
+            raise ValueError("not an encoding; write it like windows-1251, gbk or shift_jis") from None
+        return name
 
     @field_validator("time_zone")
     @classmethod

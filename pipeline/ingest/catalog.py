@@ -7,6 +7,7 @@ import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest.columns import USUAL_NAMES, plain
 from pipeline.ingest.files import LogFile
@@ -31,10 +32,10 @@ def is_riiid_catalog(sample: Sample) -> bool:
     return any({mark, item, tags} <= header for mark, (item, _, tags) in RIIID.items())
 
 
-def read_catalog(spark: SparkSession, files: Sequence[LogFile]) -> pd.DataFrame:
+def read_catalog(spark: SparkSession, files: Sequence[LogFile], config: Config) -> pd.DataFrame:
     """An empty `course_id` stands for any course."""
     rows = pd.concat(
-        [pd.DataFrame(columns=list(NAMES)), *(_read(Sample.of(spark, file, MOST_BYTES)) for file in files)]
+        [pd.DataFrame(columns=list(NAMES)), *(_read(Sample.of(spark, file, config, MOST_BYTES)) for file in files)]
     )
     rows = rows[rows.item_id != ""].astype(object)
     merged = rows.groupby(KEY, as_index=False).agg(

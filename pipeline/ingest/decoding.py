@@ -25,10 +25,11 @@ BYTE_ORDER_MARKS = {
 LINE_END = re.compile(r"\r\n|\r|\n")
 MOST_LINES_IN_A_FIELD = 1000
 
-codecs.register_error(
-    "windows-1252",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+WESTERN = "windows-1252"
+# A character that was valid UTF-8 shows that its line is UTF-8 with a stray byte.
+SOME_UTF8 = r"[^\x00-\x7f\ufffd]"
+# Western text has an accent here and there. Cyrillic, Greek and East Asian code pages have whole words of high bytes.
+NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){3}")
 
 
 def wide_encoding(content: bytes) -> str | None:
@@ -42,12 +43,24 @@ def wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def decode(content: bytes) -> str:
-    """Bytes that are not UTF-8 are taken for Windows-1252, which is what Western spreadsheets save."""
+def decode(content: bytes, legacy: str | None) -> str:
+    """A line that is not UTF-8 is in the `legacy` encoding, or else in the one that Western spreadsheets save."""
     if content.startswith(ZIP):
         return _sheet_as_csv(content)
-    encoding = wide_encoding(content)
-    return content.decode(encoding, "replace") if encoding else content.decode("utf-8-sig", "windows-1252")
+    if encoding := wide_encoding(content):
+        return content.decode(encoding, "replace")
+
+    def decoded(line: bytes) -> str:
+        try:
+            return line.decode()
+        except UnicodeDecodeError as error:
+            is_cut_short = error.end == len(line) and error.reason == "unexpected end of data"
+            if not (legacy or is_cut_short or b"\0" in content[:100]) and NOT_WESTERN.search(line):
+                raise InputError("it is neither UTF-8 nor Western text. Name its code page in input.encoding") from None
+            mended = line.decode(errors="replace")
+            return mended if not legacy and re.search(SOME_UTF8, mended) else line.decode(legacy or WESTERN, "replace")
+
+    return "".join(map(decoded, content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
 
 
 def unpacked(content: bytes, most_bytes: int) -> bytes | None:

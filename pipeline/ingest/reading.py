@@ -12,6 +12,7 @@ from pipeline.ingest import catalog, clean, privacy
 from pipeline.ingest.files import LogFile, find_files
 from pipeline.ingest.readers import read_rows, reader_for
 from pipeline.ingest.readers.base import Reader
+from pipeline.ingest.readers.parquet import Parquet
 from pipeline.ingest.records import Sample
 
 
@@ -29,12 +30,14 @@ def read_files(
     catalogs = find_files(spark, [config.input.catalog]) if config.input.catalog else []
     readers: dict[Reader, list[LogFile]] = defaultdict(list)
     for file in (file for file in files if file not in catalogs):
-        sample = Sample.of(spark, file)
+        sample = Sample.of(spark, file, config)
         if catalog.is_riiid_catalog(sample):
             catalogs.append(file)
-        elif sample.text.strip():
+        elif Parquet.recognizes(sample) or sample.text.strip():
             readers[reader_for(sample, config)].append(file)
-    items = pd.concat([known_items, catalog.read_catalog(spark, catalogs)]).drop_duplicates(catalog.KEY, keep="last")
+    items = pd.concat([known_items, catalog.read_catalog(spark, catalogs, config)]).drop_duplicates(
+        catalog.KEY, keep="last"
+    )
     if not readers:
         return Reading(readers, items, None)
     rows, key = read_rows(spark, readers, config), privacy.pseudonym_key(config)

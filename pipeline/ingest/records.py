@@ -32,20 +32,21 @@ class Sample:
     file: LogFile
     content: bytes
     is_whole: bool
+    legacy_encoding: str | None
 
     @classmethod
-    def of(cls, spark: SparkSession, file: LogFile, size: int = SAMPLE_BYTES) -> "Sample":
+    def of(cls, spark: SparkSession, file: LogFile, config: Config, size: int = SAMPLE_BYTES) -> "Sample":
         content = head(spark, file, size)
         if content.startswith(decoding.ZIP) and len(content) == size < MOST_WORKBOOK_BYTES:
-            return cls.of(spark, file, MOST_WORKBOOK_BYTES)
-        return cls(spark, file, content, len(content) < size)
+            return cls.of(spark, file, config, MOST_WORKBOOK_BYTES)
+        return cls(spark, file, content, len(content) < size, config.input.encoding)
 
     @cached_property
     def text(self) -> str:
         try:
             if self.content.startswith(decoding.ZIP) and not decoding.unpacked(self.content, 10 * MOST_WORKBOOK_BYTES):
                 raise InputError("it is too large a workbook. Save it as CSV")
-            return decoding.decode(self.content)
+            return decoding.decode(self.content, self.legacy_encoding)
         except InputError as error:
             raise InputError(f"{self.file.name}: {error}.") from error
         except (zipfile.BadZipFile, KeyError, ValueError, SyntaxError, OSError) as error:
@@ -81,7 +82,10 @@ def lines(spark: SparkSession, files: Sequence[LogFile], config: Config) -> Data
     value, limit = F.col("value"), config.limits.line_bytes
     is_long = F.octet_length(value) > limit
     text = F.when(is_long, F.make_valid_utf8(F.left(value.cast("binary"), F.lit(EXCERPT)).cast("string")))
-    text = text.when(F.is_valid_utf8(value), value).otherwise(F.decode(value.cast("binary"), "windows-1252"))
+    text, mended = text.when(F.is_valid_utf8(value), value), F.make_valid_utf8(value)
+    if not config.input.encoding:
+        text = text.when(mended.rlike(decoding.SOME_UTF8), mended)
+    text = text.otherwise(F.decode(value.cast("binary"), config.input.encoding or decoding.WESTERN))
     records = load(spark.read.format("text"), files, text).withColumns(
         {
             "_raw": F.when(F.startswith("_raw", F.lit("\ufeff")), F.substr("_raw", F.lit(2))).otherwise(F.col("_raw")),
@@ -95,7 +99,7 @@ def whole_files(
     spark: SparkSession, files: Sequence[LogFile], split: Callable[[str], Iterator[str]], config: Config
 ) -> DataFrame:
     """For files that cannot be cut at line ends. Each is read whole, on an executor."""
-    limit = config.limits.whole_file_bytes
+    limit, legacy = config.limits.whole_file_bytes, config.input.encoding
     advice = "larger than limits.whole_file_bytes. Split it, or save it in UTF-8 with one record a line"
     for file in files:
         if file.size > limit:
@@ -105,7 +109,9 @@ def whole_files(
         for url, content in (row for batch in batches for row in zip(batch.url, batch.content, strict=True)):
             if (content := decoding.unpacked(bytes(content), limit)) is None:
                 raise InputError(f"{source_name(url)} has to be read whole, and unpacked it is {advice}.")
-            records = enumerate(record for record in split(decoding.decode(content)) if record.strip("\x1a \t\r\n"))
+            records = enumerate(
+                record for record in split(decoding.decode(content, legacy)) if record.strip("\x1a \t\r\n")
+            )
             while part := list(islice(records, RECORDS_A_BATCH)):
                 rows = [(url, {"block": 0, "row": number}, record, None) for number, record in part]
                 yield pd.DataFrame(rows, columns=["_source", "_place", "_raw", "_problem"])

@@ -8,6 +8,7 @@ WRONG = ["false", "f", "no", "n", "incorrect", "wrong"]
 BLANK = ["na", "n/a", "#n/a", "null", "none", "\\n"]
 SPACE = " \t\r\n\u00a0\u200b\ufeff"
 ISO_TIME = r"^\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d.*)?$"
+GROUPED = r"^\d{1,3}(,\d{3}\.|\.\d{3},|[ \u00a0]\d{3}[.,])\d+$"  # thousands, set apart from decimals
 HAS_ZONE = r":\d\d(\.\d+)?\s*([A-Za-z]|[+-]\d)"
 
 
@@ -25,6 +26,9 @@ def number(value: Column) -> Column:
 
 def seconds(value: Column) -> Column:
     """A number, with or without its unit, or h:mm:ss."""
+    value = F.when(value.rlike(GROUPED), F.regexp_replace(value, r"[,. \u00a0](?=\d{3}[,. \u00a0])", "")).otherwise(
+        value
+    )
     clock = F.split(value, ":")
     hours, minutes, rest = (F.get(clock, place).try_cast("double") for place in range(3))
     spelled = F.when(F.size(clock) == 3, hours * 3600 + minutes * 60 + rest)

@@ -21,6 +21,7 @@ REQUIRED = {
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
     "spark.sql.caseSensitive": "false",
     "spark.sql.legacy.javaCharsets": "true",  # for Windows-1252
+    "spark.sql.legacy.codingErrorAction": "true",  # which leaves five bytes undefined
     "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes nanoseconds, which Spark otherwise refuses
     "spark.sql.icu.caseMappings.enabled": "false",  # its tables take seconds to build, for the first `lower`
     # With pruning, whether a row counts as malformed depends on which columns a query happens to read.

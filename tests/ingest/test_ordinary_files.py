@@ -60,6 +60,7 @@ FILES = {f"{name}.csv": (text, str.encode) for name, text in TEXTS.items()} | {
         for encoding in ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"]
     },
     "packed.csv.gz": (CLEAN, lambda text: gzip.compress(text.encode("utf-16"))),
+    "stray byte.csv": (CLEAN.replace("\n", ",note\n"), lambda text: text.encode().replace(b"5,note", b"5,\xff")),
     "sheet.xlsx": (CLEAN, workbook),
 }
 
@@ -84,6 +85,13 @@ def test_a_quoted_line_break_is_found_beyond_the_sample(spark, tmp_path):
         spark, write(tmp_path / "log.csv", "learner_id,item_id,correct,note", *rows, 'a,"two\nlines",1,')
     )
     assert events.item_id.iloc[-1] == "two\nlines" and rejects.empty
+
+
+def test_another_code_page_has_to_be_named(spark, tmp_path):
+    (tmp_path / "log.csv").write_bytes(CLEAN.replace("é€", "Дроби").encode("cp1251"))
+    with pytest.raises(InputError, match=r"log.csv.*input.encoding"):
+        ingest(spark, tmp_path)
+    assert ingest(spark, tmp_path, input__encoding="windows-1251").events.item_id[0] == "Дроби"
 
 
 def test_a_stray_quote_spoils_only_its_own_line():

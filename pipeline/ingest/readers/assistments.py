@@ -16,20 +16,20 @@ class Assistments(TableReader):
     signature = ("order_id", "user_id", "problem_id", "correct", "original")
 
     def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
-        order, learner = self.field("order_id"), self.field("user_id")
+        order, learner = self.number_id("order_id"), self.number_id("user_id")
         # Some skills have no name, and the corrected export joins several ids with underscores.
-        ids = F.replace(F.nullif(self.field("skill_id"), F.lit("NA")), F.lit("_"), F.lit("|"))
+        ids = F.replace(F.nullif(self.number_id("skill_id"), F.lit("NA")), F.lit("_"), F.lit("|"))
         skill = ids if self.places("skill_id") else self.field("skill_name")
         return {
             "learner_id": learner,
-            "item_id": self.field("problem_id"),
+            "item_id": self.number_id("problem_id"),
             "correct": self.field("correct"),
             "order": order,
             "duration": self.field("ms_first_response").try_cast("double") / 1000,
             # An answer is repeated once for each of its skills. The copies get them all, and count as duplicates.
             "event_id": F.concat(F.lit("assistments:"), order),
             "skills": F.array_join(F.collect_set(skill).over(Window.partitionBy(learner, order)), "|"),
-            "attempt": F.when(self.field("original") == "0", 2),  # Scaffolding follows a first try that failed.
+            "attempt": F.when(self.number_id("original") == "0", 2),  # Scaffolding follows a first try that failed.
         }
 
     def mapping(self) -> Mapping[str, str]:

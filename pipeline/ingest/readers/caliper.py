@@ -140,4 +140,4 @@ def _grade(attempt: Any, score: Any) -> Row:
         return {"skip": "no outcome"}
     # Only a question's attempt is part of another attempt.
     is_question = kind or at(attempt, "isPartOf")
-    return row | {"correct": min(max(given / most, 0), 1), "skip": None if is_question else UNKNOWN_KIND}
+    return row | {"correct": min(max(float(given) / float(most), 0), 1), "skip": None if is_question else UNKNOWN_KIND}

@@ -1,5 +1,6 @@
 """PSLC DataShop's transaction and student-step exports, and the KDD Cup's files."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -22,7 +23,11 @@ class DataShop(TableReader):
     name = "datashop"
     signature = ("Anon Student Id", "Problem Name", "Step Name")
     time_columns = ("Time", "First Transaction Time", "Step Start Time")
-    has_quotes = False
+
+    @property
+    def has_quotes(self) -> bool:
+        """DataShop quotes nothing, so a quote is text, unless the file has been saved again."""
+        return self.layout.header.startswith('"')
 
     def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
         names = self.layout.names
@@ -89,7 +94,7 @@ class DataShop(TableReader):
         return {"timestamp": F.coalesce(answered, start), "duration": seconds}
 
     def _skill_column(self, config: Config) -> str:
-        models = [name for name in self.layout.names if name.replace(" ", "").startswith("KC(")]
+        models = [name for name in self.layout.names if re.match(r"kc\s*[(（]", name, re.IGNORECASE)]
         wanted = config.input.skill_model
         if wanted and not self.places(f"KC ({wanted})"):
             raise InputError(

@@ -32,7 +32,7 @@ class OpenEdx(DocumentReader):
         event: Any = part.get("event", part.get("data"))
         event = json.loads(event) if isinstance(event, str) else event
         common = {
-            "learner_id": learner,
+            "learner_id": int(learner) if isinstance(learner, float) else learner,
             "course_id": at(context, "course_id"),
             "timestamp": _utc(part.get("time") or part["timestamp"]),
         }
@@ -51,7 +51,7 @@ class OpenEdx(DocumentReader):
         is_graded = event.get("grade") is not None and event.get("max_grade")
         return common | {
             "item_id": event.get("problem_id") or at(context, "module", "usage_key"),
-            "correct": event["grade"] / event["max_grade"] if is_graded else event["success"],
+            "correct": float(event["grade"]) / float(event["max_grade"]) if is_graded else event["success"],
             "attempt": event.get("attempts"),
         }
 

@@ -19,9 +19,9 @@ class Riiid(TableReader):
     signature = ("user_id", "content_id", "content_type_id", "timestamp", "answered_correctly")
 
     def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
-        learner, elapsed = self.field("user_id"), self.field("timestamp").try_cast("long")
-        is_lecture = F.lower(self.field("content_type_id")).isin("1", "true")
-        item = F.concat(F.when(is_lecture, "l").otherwise("q"), self.field("content_id"))
+        learner, elapsed = self.number_id("user_id"), self.field("timestamp").try_cast("double").try_cast("long")
+        is_lecture = F.lower(self.number_id("content_type_id")).isin("1", "true")
+        item = F.concat(F.when(is_lecture, "l").otherwise("q"), self.number_id("content_id"))
         # A bundle's time is on the rows of the next bundle of questions.
         later = (
             Window.partitionBy(learner, is_lecture).orderBy(F.desc(elapsed)).rangeBetween(Window.unboundedPreceding, -1)

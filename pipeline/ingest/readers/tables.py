@@ -58,7 +58,6 @@ def find_layout(sample: Sample, likeness: Callable[[list[str]], int]) -> Layout 
 class TableReader(Reader):
     signature: ClassVar[Sequence[str]]  # columns that give the format away
     time_columns: ClassVar[Sequence[str]] = ()
-    has_quotes: ClassVar[bool] = True
 
     layout: Layout
     is_all_sampled: bool = False
@@ -94,6 +93,10 @@ class TableReader(Reader):
             plain_times=plain_times,
         )
 
+    @property
+    def has_quotes(self) -> bool:
+        return True
+
     @abstractmethod
     def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
         """The arguments of `as_rows`, from `field`s of the table."""
@@ -105,6 +108,10 @@ class TableReader(Reader):
         """The first of these columns that the file has."""
         places = [place for name in names for place in self.places(name)]
         return F.col(f"_fields.c{places[0]}") if places else F.lit(None).cast("string")
+
+    def number_id(self, name: str) -> Column:
+        """For ids that the format says are numbers. A trip through pandas can leave ".0" on them."""
+        return F.regexp_replace(self.field(name), r"\.0+$", "")
 
     def read(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
         layout = self.layout

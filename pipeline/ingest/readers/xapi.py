@@ -120,8 +120,7 @@ def _score(result: Any) -> float | None:
     scaled, raw, least, most = (at(result, "score", name) for name in ("scaled", "raw", "min", "max"))
     if scaled is not None:
         return max(float(scaled), 0.0)
-    return (
-        None
-        if raw is None or most is None or most == (least or 0)
-        else float((raw - (least or 0)) / (most - (least or 0)))
-    )
+    if raw is None or most is None:
+        return None
+    span = float(most) - float(least or 0)
+    return (float(raw) - float(least or 0)) / span if span else None
