@@ -15,3 +15,7 @@ class ValidationFailed(LearntraceError):
     """An expectation suite failed, so nothing was published."""
 
     exit_status = 3
+
+
+def unreadable(file: str, cause: str) -> str:
+    return f"{file} cannot be read: {cause}. Copy it again, or move it away."

@@ -16,6 +16,13 @@ from tests.helpers import QUICK_JVM, read_table
 SETTINGS = [f"--set={one}" for one in ["fit.max_iterations=8", "fit.block_events=500", "fit.checkpoint_seconds=0"]]
 
 
+def is_executor(process):
+    try:
+        return any("ExecutorBackend" in part for part in process.cmdline())
+    except psutil.NoSuchProcess:  # Hadoop starts short-lived helpers.
+        return False
+
+
 def test_losing_an_executor_during_the_fit_gives_the_same_model(learntrace, unchecked, published, tmp_path):
     home, cluster, local = Path(pyspark.__file__).parent, tmp_path / "cluster", tmp_path / "local"
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PYSPARK_")} | {
@@ -47,7 +54,7 @@ def test_losing_an_executor_during_the_fit_gives_the_same_model(learntrace, unch
         while job.poll() is None and not any((cluster / "checkpoints").glob("*.npz")):
             time.sleep(0.02)
         assert job.poll() is None, (tmp_path / "output").read_text()[-3000:]
-        executors = [child for child in job.children() if any("ExecutorBackend" in part for part in child.cmdline())]
+        executors = list(filter(is_executor, job.children()))
         assert len(executors) == 2
         executors[0].kill()
         assert job.wait(600) == 0, (tmp_path / "output").read_text()[-3000:]

@@ -5,10 +5,11 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from urllib.parse import unquote
 
 from pipeline.cli.arguments import parser
 from pipeline.config import load_config
-from pipeline.errors import InputError, LearntraceError
+from pipeline.errors import InputError, LearntraceError, unreadable
 from pipeline.paths import shown
 from pipeline.progress import log
 
@@ -33,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # An executor's error reaches the driver as text.
         if refusal := re.search(r"^pipeline\.errors\.InputError: (.*)", str(error), re.MULTILINE):
             return _fail(refusal[1], InputError.exit_status)
+        if damaged := re.search(r"FAILED_READ_FILE.*? reading file (\S+)\. ", str(error)):
+            return _fail(unreadable(shown(unquote(damaged[1])), _cause(error)), InputError.exit_status)
         if os.environ.get("LEARNTRACE_TRACEBACK"):
             raise
         return _fail(f"{_cause(error)} (set LEARNTRACE_TRACEBACK=1 to see where)", 1)
@@ -44,7 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _cause(error: Exception) -> str:
     """One line from an error that may carry a whole Java or executor stack."""
     lines = [line for line in str(error).splitlines() if line.strip() and not line[0].isspace()] or [""]
-    return f"{type(error).__name__}: {lines[-1][:500]}"
+    roots = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
+    return (roots[-1] if roots else f"{type(error).__name__}: {lines[-1]}")[:500]
 
 
 def _fail(message: str, status: int) -> int:

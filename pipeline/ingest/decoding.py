@@ -15,7 +15,7 @@ import openpyxl
 
 from pipeline.errors import InputError
 
-ZIP = b"PK\x03\x04"
+ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -53,11 +53,11 @@ def decode(content: bytes, legacy: str | None) -> str:
     def decoded(line: bytes) -> str:
         try:
             return line.decode()
-        except UnicodeDecodeError as error:
-            is_cut_short = error.end == len(line) and error.reason == "unexpected end of data"
-            if not (legacy or is_cut_short or b"\0" in content[:100]) and NOT_WESTERN.search(line):
-                raise InputError("it is neither UTF-8 nor Western text. Name its code page in input.encoding") from None
+        except UnicodeDecodeError:
             mended = line.decode(errors="replace")
+            is_foreign = NOT_WESTERN.search(line) and mended.count("\ufffd") > 1
+            if is_foreign and not legacy and b"\0" not in content[:100]:
+                raise InputError("it is neither UTF-8 nor Western text. Name its code page in input.encoding") from None
             return mended if not legacy and re.search(SOME_UTF8, mended) else line.decode(legacy or WESTERN, "replace")
 
     return "".join(map(decoded, content.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
@@ -68,7 +68,7 @@ def unpacked(content: bytes, most_bytes: int) -> bytes | None:
     if content.startswith(ZIP):
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
         return content if size <= most_bytes else None
-    for magic, module in [(b"\x1f\x8b", gzip), (b"BZh", bz2)]:
+    for magic, module in [(GZIP, gzip), (b"BZh", bz2)]:
         if content.startswith(magic):
             content = module.open(io.BytesIO(content)).read(most_bytes + 1)
     return content if len(content) <= most_bytes else None

@@ -11,7 +11,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 
-from pipeline.errors import InputError
+from pipeline.errors import InputError, unreadable
 from pipeline.models.vocabulary import natural_order
 from pipeline.paths import LOCAL_SCHEME, USER_INFO, shown
 
@@ -60,9 +60,7 @@ def head(spark: SparkSession, file: LogFile, size: int) -> bytes:
         finally:
             stream.close()
     except Py4JJavaError as error:
-        raise InputError(
-            f"{file.name} cannot be read: {error.java_exception.getMessage()}. Copy it again, or move it away."
-        ) from error
+        raise InputError(unreadable(file.name, error.java_exception.getMessage())) from error
 
 
 def _locate(spark: SparkSession, uri: str) -> tuple[Any, Any, Any]:
@@ -83,7 +81,10 @@ def _files_at(spark: SparkSession, path: str) -> Iterator[LogFile]:
         elif not len(matches) and not file_system.exists(location.getParent()) and _is_plain(path):
             raise InputError(f"{shown(path)}: the folder of this pattern does not exist. Check the path.")
         for status in matches:
-            yield from _walk(file_system, status)
+            if not (status.isFile() and _is_hidden(status)):
+                yield from _walk(file_system, status)
+            elif status.getPath().getName() == location.getName():
+                raise InputError(f"{shown(path)}: Spark passes over files with such a name. Rename it.")
     except (Py4JJavaError, PySparkException) as error:
         cause = error.java_exception.getMessage() if isinstance(error, Py4JJavaError) else error
         raise InputError(shown(f"{path} cannot be listed: {cause}. Check the path and its permissions.")) from error
@@ -93,11 +94,16 @@ def _is_plain(pattern: str) -> bool:
     return not re.search(r"[*?\[{]", pattern.rpartition("/")[0])
 
 
+def _is_hidden(status: Any) -> bool:
+    """Markers, files that are still being written, and Excel's lock files."""
+    name = status.getPath().getName()
+    return bool(name.startswith(("_", ".", "~$")) or name.endswith("._COPYING_"))
+
+
 def _walk(file_system: Any, status: Any) -> Iterator[LogFile]:
     if status.isFile():
         yield LogFile(status.getPath().toString(), status.getLen(), status.getModificationTime())
         return
     for child in file_system.listStatus(status.getPath()):
-        # As in Spark, these are markers and files that are still being written.
-        if not child.getPath().getName().startswith(("_", ".")):
+        if not _is_hidden(child):
             yield from _walk(file_system, child)

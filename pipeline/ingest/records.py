@@ -1,7 +1,9 @@
 """Files as records of text on Spark: `_raw`, with its `_source` and a `_place` that sorts in file order."""
 
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -11,7 +13,7 @@ from pyspark.sql import Column, DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
-from pipeline.errors import InputError
+from pipeline.errors import InputError, unreadable
 from pipeline.ingest import decoding
 from pipeline.ingest.files import LogFile, head, source_name
 from pipeline.paths import literal
@@ -33,12 +35,17 @@ class Sample:
     content: bytes
     is_whole: bool
     legacy_encoding: str | None
+    is_packed: bool = False  # gzip under a name that does not tell Spark so
 
     @classmethod
     def of(cls, spark: SparkSession, file: LogFile, config: Config, size: int = SAMPLE_BYTES) -> "Sample":
         content = head(spark, file, size)
         if content.startswith(decoding.ZIP) and len(content) == size < MOST_WORKBOOK_BYTES:
             return cls.of(spark, file, config, MOST_WORKBOOK_BYTES)
+        if content.startswith(decoding.GZIP):
+            unpacker = zlib.decompressobj(zlib.MAX_WBITS | 16)
+            with suppress(zlib.error):
+                return cls(spark, file, unpacker.decompress(content, size), unpacker.eof, config.input.encoding, True)
         return cls(spark, file, content, len(content) < size, config.input.encoding)
 
     @cached_property
@@ -64,7 +71,7 @@ class Sample:
     @property
     def has_plain_lines(self) -> bool:
         """Whether Spark's own line reader can read it."""
-        return not (self.content.startswith(decoding.ZIP) or decoding.wide_encoding(self.content))
+        return not (self.is_packed or self.content.startswith(decoding.ZIP) or decoding.wide_encoding(self.content))
 
 
 def load(reader: DataFrameReader, files: Sequence[LogFile], raw: Column) -> DataFrame:
@@ -107,7 +114,11 @@ def whole_files(
 
     def split_files(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         for url, content in (row for batch in batches for row in zip(batch.url, batch.content, strict=True)):
-            if (content := decoding.unpacked(bytes(content), limit)) is None:
+            try:
+                content = decoding.unpacked(bytes(content), limit)
+            except (EOFError, OSError, zlib.error) as error:
+                raise InputError(unreadable(source_name(url), str(error))) from None
+            if content is None:
                 raise InputError(f"{source_name(url)} has to be read whole, and unpacked it is {advice}.")
             records = enumerate(
                 record for record in split(decoding.decode(content, legacy)) if record.strip("\x1a \t\r\n")

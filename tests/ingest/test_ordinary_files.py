@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import random
+import re
 from datetime import datetime
 
 import openpyxl
@@ -61,6 +62,7 @@ FILES = {f"{name}.csv": (text, str.encode) for name, text in TEXTS.items()} | {
     },
     "packed.csv.gz": (CLEAN, lambda text: gzip.compress(text.encode("utf-16"))),
     "stray byte.csv": (CLEAN.replace("\n", ",note\n"), lambda text: text.encode().replace(b"5,note", b"5,\xff")),
+    "packed at 10:00": (CLEAN, lambda text: gzip.compress(text.encode())),
     "sheet.xlsx": (CLEAN, workbook),
 }
 
@@ -143,6 +145,21 @@ def test_a_file_that_unpacks_too_large_is_refused(learntrace, tmp_path):
     assert "log.csv.gz" in failure.err and "limits.whole_file_bytes" in failure.err
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_download_that_was_cut_short_is_named(learntrace, tmp_path, encoding):
+    text = CLEAN + "".join(f"a,q{n},1,2025-01-01,{n}\n" for n in range(40_000))
+    (tmp_path / "log.csv.gz").write_bytes(gzip.compress(text.encode(encoding))[:-5000])
+    assert "log.csv.gz cannot be read" in learntrace("inspect", tmp_path, status=2).err
+
+
+def test_a_file_that_spark_would_pass_over_is_not_lost_silently(spark, tmp_path):
+    write(tmp_path / "log.csv", CLEAN)
+    hidden = write(tmp_path / "_log.csv", "not a log")
+    assert len(ingest(spark, tmp_path / "*").events) == 2
+    with pytest.raises(InputError, match="Rename it"):
+        ingest(spark, hidden)
+
+
 def damaged(line, rng):
     place = rng.randrange(len(line))
     junk = rng.choice(["", '"', "{", "]", ",", "\t", "\\", "\0", "null", "9" * 40, "-1e999", "\\ud800", "é"])
@@ -167,6 +184,8 @@ def test_every_reader_accounts_for_every_damaged_row(spark, tmp_path):
     rng, written = random.Random(0), 0
     for name, (first, *others) in samples.items():
         lines = [line for line in (damaged(rng.choice(others), rng) for _ in range(300)) if line.strip(' \t,"')]
+        # A quote left open can join lines into one row, and this counts lines.
+        lines = [line for line in lines if first.startswith("{") or not re.search(decoding.unclosed_quote(","), line)]
         write(tmp_path / f"{name}.log", first, others[0], others[0], *lines)
         written += len(lines) + 2 + first.startswith("{")
 

@@ -41,11 +41,13 @@ def questions(settings: Sparfa, vocabulary: Vocabulary, sums: Statistics, old: S
     linear = sums["gradient"] + np.einsum("qij,qj->qi", curvature, current)
     linear += precision * np.column_stack([anchor, prior_mean])
     # The penalties choose the shape of the loadings. Their net pull on a concept's scale is given back by the
-    # other questions, since EM would answer it by inflating every state.
+    # other questions, since EM would answer it by inflating every state. A concept with no tag keeps the pull,
+    # which is what turns it toward a sparse one.
+    is_named = sum_by(vocabulary.skill_course, old.skill_concept[:, None] == np.arange(k), courses)[course] > 0
     force = own[:, None] * (precision[:, :k] * (old.loadings - anchor) + settings.loading_sparsity)
     work, size = force * old.loadings, own[:, None] * old.loadings**2
     others_work, all_size = sum_by(course, work, courses)[course] - work, sum_by(course, size, courses)[course]
-    linear[:, :k] += own[:, None] * old.loadings * others_work / (all_size + 1)
+    linear[:, :k] += is_named * own[:, None] * old.loadings * others_work / (all_size + 1)
     curvature = curvature + precision[:, :, None] * np.eye(k + 1)
     move = nonnegative_lasso(curvature, linear, settings.loading_sparsity * own, current) - current
     new = current + move / np.maximum(np.abs(move).max(axis=1, keepdims=True) / LARGEST_QUESTION_STEP, 1)

@@ -27,8 +27,9 @@ def test_recovers_the_truth(recovered, name):
 
 
 def test_keeps_the_papers_constraints(recovered):
-    _, fitted = recovered
-    assert fitted.loadings.min() == 0 and (fitted.loadings == 0).mean() > 0.2
+    truth, fitted = recovered
+    absent = fitted.loadings[truth.loadings == 0]
+    assert fitted.loadings.min() == 0 and (absent == 0).mean() > 0.2 and absent.mean() < 0.06
     assert fitted.carry_over.min() == 0 and not np.triu(fitted.carry_over, 1).any()
     assert fitted.effect.min() < 0 < fitted.noise.min()
     np.testing.assert_allclose(np.diag(fitted.prior_covariance[0]), 1)
