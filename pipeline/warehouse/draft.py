@@ -70,7 +70,10 @@ class Draft:
 
     def put(self, table: str, rows: pd.DataFrame) -> None:
         """Replace such a table, unless it already holds these rows."""
-        arrow = pa.Table.from_pandas(rows, TABLES[table].schema, preserve_index=False).replace_schema_metadata()
+        schema = TABLES[table].schema
+        # pandas takes an empty column for numbers, which Arrow cannot turn into lists.
+        arrow = pa.Table.from_pandas(rows, schema, preserve_index=False) if len(rows) else schema.empty_table()
+        arrow = arrow.replace_schema_metadata()
         if arrow.equals(self.warehouse.read(table, self.files[table])):
             return
         self.files[table] = []

@@ -43,6 +43,13 @@ def test_the_steps_alone_equal_one_run(published, learntrace, unchecked, tmp_pat
     assert_same_tables(tmp_path, published / "warehouse", set(PUBLIC) - {"runs"})
 
 
+def test_a_log_of_bare_answers_runs_and_passes_the_suites(learntrace, tmp_path):
+    log = write(tmp_path / "log.csv", "learner_id,item_id,correct", "a,q,1", "a,r,0", "b,q,0")
+    learntrace("run", log, "--warehouse", tmp_path / "w", *QUICK_FIT)
+    assert list(read_table(tmp_path / "w", "learner_state").learner_id) == ["a", "b"]
+    assert read_table(tmp_path / "w", "resources").empty
+
+
 def test_a_failed_suite_publishes_nothing_and_exits_3(warehouse, learntrace, tmp_path):
     write(tmp_path / "suites" / "sessions.yaml", "- expect_column_values_to_be_between: {column: events, min_value: 2}")
     log = write(tmp_path / "new.csv", "learner_id,item_id,correct,timestamp", "a,q,1,2025-03-01")
