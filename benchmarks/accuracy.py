@@ -3,13 +3,14 @@
 DATA has a folder for each log, with train.csv and test.csv of different learners.
 """
 
-import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from benchmarks.common import markdown, write_section
+from benchmarks.common import Table, publish
 from pipeline import api
 from pipeline.models import MODELS, metrics
 
@@ -26,7 +27,7 @@ def held_out(data: Path, name: str, model: str, settings: dict[str, Any]) -> dic
     return metrics.score(tally) | {"interval": metrics.intervals(tally, 0)["auc"], "iterations": len(fitted.history)}
 
 
-def accuracy_table(data: Path) -> str:
+def accuracy_table(data: Path) -> Table:
     scores = {model: [held_out(data, name, model, {}) for name in LOGS] for model in MODELS}
     default = scores["skills"]
     longer = [
@@ -40,10 +41,10 @@ def accuracy_table(data: Path) -> str:
         ["`skills` log loss", *(f"{found['log_loss']:.4f}" for found in default)],
         ["`skills` log loss, three times the iterations", *(f"{found['log_loss']:.4f}" for found in longer)],
     ]
-    return markdown(["", *LOGS], rows)
+    return ["", *LOGS], rows
 
 
-def exam_table(data: Path) -> str:
+def exam_table(data: Path) -> Table:
     """No exam result takes part in the fit."""
     log = pd.concat([read(data, "forget_se", part) for part in ("train", "test")], ignore_index=True)
     exam = pd.read_csv(data / "forget_se" / "exam.csv", encoding="utf-8-sig")
@@ -59,19 +60,22 @@ def exam_table(data: Path) -> str:
         [name, f"{whole.corr(overall):.3f}", f"{by_skill.corrwith(exam).mean():.3f}"]
         for name, (whole, by_skill) in measures.items()
     ]
-    return markdown(["Pearson's r with the exam", "overall score", "each skill's question, mean of 10"], rows)
+    return ["Pearson's r with the exam", "overall score", "each skill's question, mean of 10"], rows
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--write", action="store_true", help="put the tables into docs/benchmarks.md")
-    arguments = parser.parse_args()
-    for name, table in [("accuracy", accuracy_table(arguments.data)), ("exam", exam_table(arguments.data))]:
-        print(table, end="\n\n")
-        if arguments.write:
-            write_section(name, table)
+def response_time_table(data: Path) -> Table:
+    train, test = (read(data, "memphis", part).query("kind == 'answer' and duration > 0") for part in ("train", "test"))
+    found, means = api.fluency(test, train=train), np.log(train.duration).groupby(train.item_id).mean()
+    guesses = {"the question's mean": found.item_id.map(means), "response-time model": np.log(found.expected_duration)}
+    rows = [[name, f"{((np.log(found.duration) - guess) ** 2).mean():.3f}"] for name, guess in guesses.items()]
+    return ["log seconds on memphis", "mean squared error"], rows
+
+
+def tables(data: Path) -> Iterator[tuple[str, Table]]:
+    yield "response time", response_time_table(data)
+    yield "accuracy", accuracy_table(data)
+    yield "exam", exam_table(data)
 
 
 if __name__ == "__main__":
-    main()
+    publish("benchmarks.md", __doc__, tables)

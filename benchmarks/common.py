@@ -1,10 +1,13 @@
 """Timing and printing."""
 
+import argparse
 import os
 import platform
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+
+Table = tuple[Sequence[str], Sequence[Sequence[object]]]
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -27,8 +30,15 @@ def machine() -> str:
     return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
 
 
-def write_section(name: str, text: str) -> None:
-    """Replace what stands between a pair of `<!-- name -->` lines of the benchmark page."""
-    page, marker = Path(__file__).parents[1] / "docs" / "benchmarks.md", f"<!-- {name} -->\n"
-    before, _, after = page.read_text().split(marker)
-    page.write_text(f"{before}{marker}{text}\n{marker}{after}")
+def publish(page: str, about: str | None, tables: Callable[[Path], Iterable[tuple[str, Table]]]) -> None:
+    """A benchmark's command: print each table, and with --write put it between its `<!-- name -->` lines."""
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--write", action="store_true", help=f"put the tables into docs/{page}")
+    arguments, path = parser.parse_args(), Path(__file__).parents[1] / "docs" / page
+    print(machine())
+    for name, table in tables(arguments.folder):
+        print(f"\n{markdown(*table)}", flush=True)
+        if arguments.write:
+            before, _, after = path.read_text().split(marker := f"<!-- {name} -->\n")
+            path.write_text(f"{before}{marker}{markdown(*table)}\n{marker}{after}")

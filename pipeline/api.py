@@ -1,20 +1,28 @@
 """Fit and trace a pandas DataFrame in process, without Spark."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from pipeline.analytics.fluency import Timing
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.models import em
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import Fitted
 from pipeline.models.frames import as_events, with_timestamps
+from pipeline.models.linear.estimator import LinearEstimator, Sequences
+from pipeline.models.linear.extended import extended_filter
+from pipeline.models.linear.system import LinearSystem, as_rows, checked
 from pipeline.models.outputs import item_rows, trace_rows
-from pipeline.models.vocabulary import count_items
+from pipeline.models.vocabulary import Vocabulary, count_items
+
+__all__ = ["FittedModel", "LinearSystem", "Traced", "extended_filter", "fit", "fit_linear", "fluency", "load"]
 
 
 @dataclass(frozen=True)
@@ -84,3 +92,37 @@ def fit(
 def load(path: str | Path, *, settings: Mapping[str, Any] | None = None) -> FittedModel:
     """Open a saved model, or one from a warehouse's `models` folder. `settings` say how logs are read."""
     return FittedModel(Fitted.from_bytes(Path(path).read_bytes(), str(path)), Config().changed(settings or {}))
+
+
+def fluency(
+    log: pd.DataFrame, *, train: pd.DataFrame | None = None, settings: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    """The `fluency` table of `log`, from a response-time model fitted to `train`, or else to `log` itself."""
+    config = Config().changed(settings or {})
+    events = as_events(log, config)
+    seen = events if train is None else as_events(train, config)
+    if events.empty or not (seen.duration[seen.kind == "answer"] > 0).any():
+        raise InputError("The log has no answer with a duration. Check its `duration` column.")
+    vocabulary = Vocabulary().for_fitting(count_items(seen))
+    table = Timing.fit(config, vocabulary, em.in_process([pack(seen, vocabulary)])).to_table()
+    block = pack(events, vocabulary := vocabulary.for_tracing(count_items(events)))
+    rows, _ = Timing.from_table(config, vocabulary, table).trace(events, block, [])
+    return with_timestamps(rows)
+
+
+def fit_linear(
+    sequences: Sequence[ArrayLike],
+    start: LinearSystem,
+    *,
+    learn: Collection[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> tuple[LinearSystem, list[float]]:
+    """EM for the parameters that `learn` names, or all. Also returns each iteration's mean log-likelihood of a row."""
+    config, start = Config().changed(settings or {}), checked(start)
+    rows = [as_rows(sequence, len(start.H)) for sequence in sequences if np.size(sequence)]
+    if not rows:
+        raise InputError("There is no observation to fit. Give a list of sequences, each with a row for each step.")
+    block = Sequences(np.cumsum([0, *map(len, rows)]), np.concatenate(rows))
+    estimator = LinearEstimator(config, start, config.linear.learn if learn is None else learn)
+    progress = em.iterate(estimator, em.in_process([block]), "Fitting the system")
+    return progress.parameters, progress.history

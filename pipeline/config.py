@@ -129,6 +129,30 @@ class Bkt(Section):
     forgetting: bool = True
 
 
+class Irt(Section):
+    parameters: int = Field(default=2, ge=1, le=3)
+    temporal: bool = True
+    priors: bool = True
+    anchors: Path | None = None
+
+
+class Fluency(Section):
+    too_fast_share: float = Field(default=0.1, ge=0, lt=1)
+    outlier_sds: float = Field(default=3, ge=1)
+
+
+class Linear(Section):
+    states: int | None = Field(default=None, ge=1, le=100)
+    learn: list[Literal["D", "Q", "H", "R", "initial_mean", "initial_covariance"]] = [
+        "D", "Q", "H", "R", "initial_mean", "initial_covariance",
+    ]  # fmt: skip
+
+
+class Topics(Section):
+    enabled: bool = True
+    count: int | None = Field(default=None, ge=2, le=500)
+
+
 class Evaluate(Section):
     protocol: Literal["learners", "answers", "time"] = "learners"
     folds: int = Field(default=5, ge=2)
@@ -167,6 +191,10 @@ class Config(Section):
     privacy: Privacy = Privacy()
     sparfa: Sparfa = Sparfa()
     bkt: Bkt = Bkt()
+    irt: Irt = Irt()
+    fluency: Fluency = Fluency()
+    linear: Linear = Linear()
+    topics: Topics = Topics()
     evaluate: Evaluate = Evaluate()
     tune: Tune = Tune()
     validation: Validation = Validation()

@@ -47,6 +47,6 @@ def test_the_queries_and_the_python_example_run(published, tmp_path, monkeypatch
     export(Warehouse(str(shutil.copytree(published / "warehouse", "demo/warehouse"))), "docs.duckdb")
     with duckdb.connect("docs.duckdb") as database:
         assert any([database.sql(query).fetchall() for query in blocks("sql")])  # noqa: C419 (each must run)
-    (example,) = blocks("python")
-    exec(example, {})
+    for example in blocks("python"):
+        exec(example, {})
     assert (tmp_path / "model.npz").exists()

@@ -74,9 +74,23 @@ def parser() -> ArgumentParser:
 
     simulate = command(commands.simulate, "model")
     simulate.add_argument("--out", required=True, type=Path, metavar="DIR", help="gets logs/ and truth/")
-    simulate.add_argument("--learners", type=_at_least(1), default=300, metavar="N", help="default: 300")
-    simulate.add_argument("--days", type=_at_least(1), default=42, metavar="N", help="default: 42")
-    simulate.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+    recover = command(commands.recover, "model", "json")
+    recover.add_argument("--out", type=_new_file, metavar="FILE", help="write the plots to this HTML file")
+    recover.add_argument(
+        "--design", choices=["course", "shuffled", "fixed"], default="course", help="who meets what; default: course"
+    )
+    recover.add_argument("--untagged", action="store_true", help="hide the tags, so that sparfa must find concepts")
+    for sub in (simulate, recover):
+        sub.add_argument("--learners", type=_at_least(1), default=300, metavar="N", help="default: 300")
+        sub.add_argument("--days", type=_at_least(1), default=42, metavar="N", help="default: 42")
+        sub.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
+
+    smooth = command(commands.smooth)
+    smooth.add_argument("source", type=Path, metavar="PATH", help="CSV or Parquet, or a table of a warehouse")
+    smooth.add_argument("--columns", required=True, nargs="+", metavar="NAME", help="the numeric columns to smooth")
+    smooth.add_argument("--order", required=True, metavar="NAME", help="a column of dates or whole numbers")
+    smooth.add_argument("--out", required=True, type=Path, metavar="DIR", help="gets smoothed/ and system.json")
+    smooth.add_argument("--absent-as-zero", action="store_true", help="a step with no row is 0, rather than unknown")
     return root
 
 

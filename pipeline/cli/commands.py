@@ -140,6 +140,34 @@ def simulate(arguments: Namespace, config: Config) -> str:
     return f"Simulated {events:,} events of {arguments.learners:,} learners in {arguments.out / 'logs'}"
 
 
+def recover(arguments: Namespace, config: Config) -> str:
+    """Simulate a cohort, fit it, and compare the fit with the truth."""
+    import numpy as np
+
+    from pipeline.models.recovery import recover
+    from pipeline.models.simulation import designs
+    from pipeline.report.recovery import recovery_page
+
+    rng = np.random.default_rng(arguments.seed)
+    if arguments.design == "course":
+        design = designs.course(arguments.learners, arguments.days, rng)
+    else:
+        design = designs.assignments(arguments.learners, rng, shuffled=arguments.design == "shuffled")
+    found = recover(design, config, rng, untagged=arguments.untagged)
+    if arguments.out:
+        arguments.out.write_text(recovery_page(found), "utf-8")
+    return json.dumps(found.summary(), indent=2) if arguments.json else summaries.recovery(found.summary())
+
+
+def smooth(arguments: Namespace, config: Config) -> str:
+    """Smooth numeric columns for each learner, with one linear system for all of them."""
+    from pipeline.workflows.smoothing import Request, smooth
+
+    columns = list(dict.fromkeys(name for names in arguments.columns for name in names.split(",")))
+    found = smooth(Request(arguments.source, columns, arguments.order, arguments.out, arguments.absent_as_zero), config)
+    return f"Smoothed {found['rows']:,} rows into {arguments.out / 'smoothed'}"
+
+
 def _warehouse(arguments: Namespace, create: bool = False) -> "Warehouse":
     from pipeline.warehouse.store import Warehouse
 

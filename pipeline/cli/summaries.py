@@ -78,11 +78,29 @@ def evaluation(result: Mapping[str, Any]) -> str:
     return f"{title}\n{table(['model', *METRIC_TITLES.values()], rows)}"
 
 
+def recovery(found: Mapping[str, Any]) -> str:
+    rows = [[name, *scores.values()] for name, scores in found["parameters"].items()]
+    last = len(found["kl"])
+    shown = [number for number in (1, 2, 5, 10, 20, 50) if number < last] + [last]
+    history = [[number, found["log_likelihood"][number - 1], found["kl"][number - 1]] for number in shown]
+    return "\n\n".join(
+        [
+            f"{found['model']} on {found['learners']:,} simulated learners: {_ending(found['converged'], last)}",
+            table(["", "values", "MSE", "aligned MSE", "r", "normalized error"], rows),
+            table(["iteration", "log-likelihood", "KL"], [*history, ["truth", found["true_log_likelihood"], 0.0]]),
+        ]
+    )
+
+
+def _ending(converged: bool, iterations: int) -> str:
+    return f"{'converged in' if converged else 'stopped at the limit of'} {iterations} iterations"
+
+
 def _holdings(status: Mapping[str, Any]) -> list[str]:
     model = "none yet"
     if fitted := status["model"]:
-        ending = "converged in" if fitted["converged"] else "stopped at the limit of"
-        model = f"{fitted['id']}, fitted on {fitted['learners']:,} learners, {ending} {fitted['iterations']} iterations"
+        ending = _ending(fitted["converged"], fitted["iterations"])
+        model = f"{fitted['id']}, fitted on {fitted['learners']:,} learners, {ending}"
     return [
         f"Model       {model}",
         *_validation(status),

@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from pipeline.kalman.jit import Array, kernel
-from pipeline.models.blocks import ANSWER, Block
-from pipeline.models.protocol import Knowledge, Model, Sample, Statistics, Trace, padded, sum_by
+from pipeline.models.blocks import ANSWER, PROBE, Block
+from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, Trace, padded, sum_by
 from pipeline.models.vocabulary import OVERALL, stable_keys
 
 PRIOR, LEARN, FORGET, GUESS, SLIP = range(5)
@@ -37,11 +37,16 @@ class Sequences(NamedTuple):
     offsets: Array
     track: Array
     skill: Array
-    event: Array  # for each answer of each sequence
+    # For each answer of each sequence:
+    event: Array
+    sign: Array
+    is_probe: Array
 
 
 @kernel
-def forward_backward(offsets: Array, sign: Array, rates: Array, start: Array) -> tuple[Array, Array, Array]:
+def forward_backward(
+    offsets: Array, sign: Array, is_probe: Array, rates: Array, start: Array
+) -> tuple[Array, Array, Array]:
     """`rates` and `start` are by sequence.
 
     Returns, for each answer, the chance of a right one, and P(known) after it from the past and from the
@@ -59,7 +64,9 @@ def forward_backward(offsets: Array, sign: Array, rates: Array, start: Array) ->
                 log_likelihood[n] += np.log(chance)
                 known *= (1 - slip if sign[t] > 0 else slip) / chance
             updated[t] = known
-            known = answers[t, 1] = min(max(known * (1 - forget) + (1 - known) * learn, 1e-12), 1 - 1e-12)
+            if not is_probe[t]:
+                known = min(max(known * (1 - forget) + (1 - known) * learn, 1e-12), 1 - 1e-12)
+            answers[t, 1] = known
         for t in range(offsets[n + 1] - 1, offsets[n] - 1, -1):
             answers[t, 2] = known
             learned = (1 - updated[t]) * learn * known / answers[t, 1]
@@ -96,7 +103,7 @@ class Bkt(Model[BktParameters]):
         sequences, rates = self._sequences(block), np.concatenate(parameters)
         own = rates[sequences.skill]
         _, counts, log_likelihood = forward_backward(
-            sequences.offsets, block.sign[sequences.event], own, own[:, PRIOR].copy()
+            sequences.offsets, sequences.sign, sequences.is_probe, own, own[:, PRIOR].copy()
         )
         return {"counts": sum_by(sequences.skill, counts, len(rates)), "log_likelihood": log_likelihood.sum()}
 
@@ -117,7 +124,9 @@ class Bkt(Model[BktParameters]):
         met = _known(sequences.track, sequences.skill, rates[sequences.skill, PRIOR])
         begins = np.array(stored.reindex(met.index).fillna(met))
 
-        answers, *_ = forward_backward(sequences.offsets, block.sign[sequences.event], rates[sequences.skill], begins)
+        answers, *_ = forward_backward(
+            sequences.offsets, sequences.sign, sequences.is_probe, rates[sequences.skill], begins
+        )
         met[:] = answers[sequences.offsets[1:] - 1, 1]
         end = _overridden(stored, met)
         latest = _overridden(_known(tracks, fitted, rates[fitted, PRIOR]), end)
@@ -164,6 +173,10 @@ class Bkt(Model[BktParameters]):
         truth = BktParameters(*np.split(rates, [len(self.vocabulary.skills)]))
         return truth, Sample(sign, sequences.event, np.repeat(sequences.skill, lengths), after)
 
+    def quantities(self, parameters: BktParameters) -> dict[str, Quantity]:
+        rates = np.concatenate(parameters)[self._tags.sum(axis=0) > 0]
+        return dict(zip(["prior", "learn", "forget", "guess", "slip"], map(Quantity, rates.T), strict=True))
+
     @property
     def _start(self) -> Array:
         return np.where(np.arange(5) == FORGET, START * self.config.bkt.forgetting, START)
@@ -191,14 +204,15 @@ class Bkt(Model[BktParameters]):
         return sparse.coo_array((np.ones(len(shown)), (course, shown)), (len(courses), len(self._keys)))
 
     def _sequences(self, block: Block) -> Sequences:
-        answers = np.flatnonzero(block.kind == ANSWER)
+        answers = np.flatnonzero((block.kind == ANSWER) | (block.kind == PROBE))
         answer, skill = self._tags[block.item[answers]].nonzero()
         event = answers[answer]
         track = np.searchsorted(block.offsets, event, side="right") - 1
         key = track * len(self._keys) + skill
         order = np.argsort(key, kind="stable")
         first = np.flatnonzero(np.diff(key[order], prepend=-1))
-        return Sequences(np.append(first, len(key)), track[order[first]], skill[order[first]], event[order])
+        offsets, event, first = np.append(first, len(key)), event[order], order[first]
+        return Sequences(offsets, track[first], skill[first], event, block.sign[event], block.kind[event] == PROBE)
 
 
 def _chance(known: Array, rates: Array) -> Array:

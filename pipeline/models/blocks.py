@@ -12,7 +12,8 @@ TRACK = ["learner_id", "course_id"]
 # What `pack` reads. `time` is seconds since the epoch.
 EVENT_COLUMNS = [*TRACK, "position", "kind", "item_id", "skills", "correct", "time", "duration"]
 
-OTHER, ANSWER, RESOURCE = 0, 1, 2
+# A probe is a question that is predicted but not asked: time passes, and nothing is learned from it.
+OTHER, ANSWER, RESOURCE, PROBE = range(4)
 
 
 class Block(NamedTuple):

@@ -1,6 +1,7 @@
 """The EM loop. It is handed a way to sum over blocks, and knows no back end."""
 
 import time
+from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
@@ -13,7 +14,7 @@ from pipeline.models import DEFAULT_MODEL, model_class, momentum
 from pipeline.models.blocks import Block
 from pipeline.models.checkpoints import Checkpoint, Progress
 from pipeline.models.fitted import Fitted
-from pipeline.models.protocol import ByTrack, Model, Statistics, SumOverBlocks, add
+from pipeline.models.protocol import ByTrack, Estimator, Model, Statistics, SumOverBlocks, add
 from pipeline.models.vocabulary import Vocabulary
 from pipeline.progress import log, progress
 
@@ -21,7 +22,7 @@ from pipeline.progress import log, progress
 CALM_ITERATIONS = 3
 
 
-def in_process(blocks: list[Block]) -> SumOverBlocks:
+def in_process(blocks: list[Any]) -> SumOverBlocks:
     return lambda function: reduce(add, map(function, blocks))
 
 
@@ -39,44 +40,56 @@ def prepare(config: Config, counts: pd.DataFrame, current: Fitted | None) -> tup
 def fit(
     model: Model[Any], total: SumOverBlocks, previous: Fitted | None = None, checkpoint: Checkpoint | None = None
 ) -> Fitted:
-    """Run EM, one pass over the blocks an iteration, from the checkpoint or `previous` if there is one."""
-    settings = model.config.fit
-    answers = int(model.vocabulary.questions.column("graded").sum())
-    parameters, ahead, pace, history = _start(model, previous, checkpoint)
-    saved_at = time.monotonic()
-    with progress(f"Fitting {model.name} to {answers:,} answers", settings.max_iterations - len(history)) as advance:
-        while len(history) < settings.max_iterations and not _converged(history, settings.tolerance):
-            statistics = total(partial(model.e_step, parameters=ahead))
-            history.append(float(statistics["log_likelihood"]) / answers)
-            if not np.isfinite(history[-1]):
-                raise LearntraceError(f"The {model.name} fit diverged at iteration {len(history)}.")
-            stepped = model.m_step(statistics, ahead)
-            parameters, ahead, pace = momentum.advance(model.accelerated, parameters, ahead, stepped, pace)
-            if checkpoint and time.monotonic() - saved_at >= settings.checkpoint_seconds:
-                checkpoint.save(Progress(parameters, ahead, pace, history).to_bytes())
-                saved_at = time.monotonic()
-            advance(f"log-likelihood {history[-1]:.5f} an answer")
-
-    converged = _converged(history, settings.tolerance)
-    log.info("%s after %d iterations", "Converged" if converged else "Stopped at the limit", len(history))
-    tracks = total(_track_lengths)["tracks"].sorted()
+    """Fit from the checkpoint or `previous`, if there is one."""
+    start = model.warm_start(previous.parameters) if previous else None
+    title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
+    parameters, _, _, history = iterate(model, total, title, start, checkpoint)
+    converged, tracks = has_converged(history, model.tolerance), total(_track_lengths)["tracks"].sorted()
     return Fitted(model, model.finished(parameters, total), tracks.keys, tracks.values, history, converged)
 
 
-def _start(model: Model[Any], previous: Fitted | None, checkpoint: Checkpoint | None) -> Progress:
-    if checkpoint and (content := checkpoint.load()):
-        resumed = Progress.from_bytes(content, model.parameter_type)
-        log.info("Resuming the fit after iteration %d", len(resumed.history))
-        return resumed
-    parameters = model.warm_start(previous.parameters) if previous else None
-    if parameters is None:
-        parameters = model.initial(np.random.default_rng(model.config.fit.seed))
-    return Progress(parameters, parameters, momentum.Pace(), [])
+def iterate(
+    estimator: Estimator[Any],
+    total: SumOverBlocks,
+    title: str,
+    start: Any = None,
+    checkpoint: Checkpoint | None = None,
+    watch: Callable[[Any], None] = lambda _: None,
+) -> Progress:
+    """Run EM, one pass over the blocks an iteration. `watch` is shown the parameters of each E-step."""
+    settings = estimator.config.fit
+    parameters, ahead, pace, history = _start(estimator, start, checkpoint)
+    saved_at = time.monotonic()
+    with progress(title, settings.max_iterations - len(history)) as advance:
+        while len(history) < settings.max_iterations and not has_converged(history, estimator.tolerance):
+            watch(ahead)
+            statistics = total(partial(estimator.e_step, parameters=ahead))
+            history.append(estimator.mean_log_likelihood(statistics))
+            if not np.isfinite(history[-1]):
+                raise LearntraceError(f"The {estimator.name} fit diverged at iteration {len(history)}.")
+            stepped = estimator.m_step(statistics, ahead)
+            parameters, ahead, pace = momentum.advance(estimator.accelerated, parameters, ahead, stepped, pace)
+            if checkpoint and time.monotonic() - saved_at >= settings.checkpoint_seconds:
+                checkpoint.save(Progress(parameters, ahead, pace, history).to_bytes())
+                saved_at = time.monotonic()
+            advance(f"mean log-likelihood {history[-1]:.5f}")
+    ending = "Converged" if has_converged(history, estimator.tolerance) else "Stopped at the limit"
+    log.info("%s after %d iterations", ending, len(history))
+    return Progress(parameters, ahead, pace, history)
 
 
-def _converged(history: list[float], tolerance: float) -> bool:
+def has_converged(history: list[float], tolerance: float) -> bool:
     changes = np.abs(np.diff(history[-CALM_ITERATIONS - 1 :]))
     return len(changes) == CALM_ITERATIONS and bool(changes.max() < tolerance * abs(history[-1]))
+
+
+def _start(estimator: Estimator[Any], start: Any, checkpoint: Checkpoint | None) -> Progress:
+    if checkpoint and (content := checkpoint.load()):
+        resumed = Progress.from_bytes(content, estimator.parameter_type)
+        log.info("Resuming the fit after iteration %d", len(resumed.history))
+        return resumed
+    parameters = estimator.initial(np.random.default_rng(estimator.config.fit.seed)) if start is None else start
+    return Progress(parameters, parameters, momentum.Pace(), [])
 
 
 def _track_lengths(block: Block) -> Statistics:

@@ -4,31 +4,37 @@ import numpy as np
 import pandas as pd
 
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import ANSWER, TRACK, in_order, pack
+from pipeline.models.blocks import ANSWER, TRACK, Block, in_order, pack
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Knowledge
 from pipeline.models.vocabulary import Items
 
 
 def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Rows for `predictions`, `learner_state`, `trajectories` and `filter_states`.
+    events = in_order(events)
+    return knowledge_rows(fitted, events, pack(events, fitted.model.vocabulary))
 
-    `events` holds whole tracks, or their newest part with the stored `state` on its first row. Only a
-    track that is traced from its beginning gets trajectories. A `fresh` answer came after the fit.
+
+def stored(events: pd.DataFrame, block: Block, column: str) -> list[Array | None]:
+    """What each track resumes from, which its first row holds."""
+    states = events[column].to_numpy()[block.offsets[:-1]] if column in events else [None] * len(block.course)
+    return [state if isinstance(state, np.ndarray) else None for state in states]
+
+
+def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[str, pd.DataFrame]:
+    """Rows for `predictions`, `learner_state`, `trajectories` and `filter_states`, from the events that `block` packs.
+
+    They are whole tracks, or their newest part with a `stored` state. Only a track that is traced from its
+    beginning gets trajectories. A `fresh` answer came after the fit.
     """
-    events = in_order(events).assign(model_id=fitted.id)
-    model = fitted.model
-    block = pack(events, model.vocabulary)
-    first, last, lengths = block.offsets[:-1], block.offsets[1:] - 1, np.diff(block.offsets)
-    stored = events.state.to_numpy()[first] if "state" in events else [None] * len(first)
-    start = [state if isinstance(state, np.ndarray) else None for state in stored]
-
+    model, start = fitted.model, stored(events, block, "state")
+    last, lengths = block.offsets[1:] - 1, np.diff(block.offsets)
     ends_session = (events.session_id != events.session_id.shift(-1)).to_numpy()
     is_whole = np.repeat([state is None for state in start], lengths)
     trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session & is_whole))
 
     in_fit = np.repeat(pd.Series(fitted.events, fitted.learners).reindex(block.key, fill_value=0).to_numpy(), lengths)
-    events = events.assign(new_learner=in_fit == 0, fresh=events.position > in_fit)
+    events = events.assign(model_id=fitted.id, new_learner=in_fit == 0, fresh=events.position > in_fit)
     concepts = np.array(model.concepts(fitted.parameters), dtype=object)
 
     def named(knowledge: Knowledge, *columns: str) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ from pipeline.models.vocabulary import Vocabulary
 Parameters = TypeVar("Parameters")  # a named tuple of arrays
 Statistics = dict[str, Any]  # values that add
 # Sums a function's statistics over every block of a log, on Spark or in process.
-SumOverBlocks = Callable[[Callable[[Block], Statistics]], Statistics]
+SumOverBlocks = Callable[[Callable[[Any], Statistics]], Statistics]
+Freedom = Literal["none", "scale", "scale and shift"]
 
 
 def add(left: Statistics, right: Statistics) -> Statistics:
@@ -50,7 +51,7 @@ class Knowledge(NamedTuple):
 
 
 class Trace(NamedTuple):
-    p_correct: Array  # for each event, from earlier events alone; NaN unless it is an answer
+    p_correct: Array  # for each event, from earlier events alone; NaN unless it is an answer or a probe
     latest: Knowledge  # after each track's last event
     smoothed: Knowledge  # after each marked event, given the whole track
     end_states: Sequence[Array]  # for each track, the floats that its filter resumes from
@@ -66,19 +67,51 @@ class Sample(NamedTuple):
     knowledge: Array
 
 
-class Model(ABC, Generic[Parameters]):
+class Quantity(NamedTuple):
+    """Parameters that `recover` compares with their true values."""
+
+    values: Array
+    freedom: Freedom = "none"  # what no log can settle about them
+
+
+class Estimator(ABC, Generic[Parameters]):
+    """All that the EM loop needs."""
+
     name: ClassVar[str]
     parameter_type: ClassVar[type]
-    sections: ClassVar[tuple[str, ...]] = ()  # the parts of the configuration that hold its settings
     accelerated: ClassVar[Mapping[str, Domain]] = {}  # the parameters that EM may extrapolate
+    config: Config
+
+    @abstractmethod
+    def initial(self, rng: np.random.Generator) -> Parameters:
+        """Where a fit starts."""
+
+    @abstractmethod
+    def e_step(self, block: Any, parameters: Parameters) -> Statistics:
+        """Sums over the block, among them `log_likelihood`."""
+
+    @abstractmethod
+    def m_step(self, statistics: Statistics, parameters: Parameters) -> Parameters: ...
+
+    @property
+    def tolerance(self) -> float:
+        return self.config.fit.tolerance
+
+    def mean_log_likelihood(self, statistics: Statistics) -> float:
+        return float(statistics["log_likelihood"] / max(statistics["observations"], 1))
+
+
+class Model(Estimator[Parameters]):
+    """A model of what learners know. Its blocks are `Block`s."""
+
+    sections: ClassVar[tuple[str, ...]] = ()  # the parts of the configuration that hold its settings
 
     def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
         self.config = config
         self.vocabulary = vocabulary
 
-    @abstractmethod
-    def initial(self, rng: np.random.Generator) -> Parameters:
-        """Where a fit starts."""
+    def mean_log_likelihood(self, statistics: Statistics) -> float:
+        return float(statistics["log_likelihood"] / self.vocabulary.questions.column("graded").sum())
 
     @abstractmethod
     def grown(self, parameters: Parameters) -> Parameters:
@@ -87,13 +120,6 @@ class Model(ABC, Generic[Parameters]):
     def warm_start(self, parameters: Parameters) -> Parameters | None:
         """Where a refit starts, or None if the settings no longer suit the earlier parameters."""
         return self.grown(parameters)
-
-    @abstractmethod
-    def e_step(self, block: Block, parameters: Parameters) -> Statistics:
-        """Sums over the block, among them `log_likelihood`."""
-
-    @abstractmethod
-    def m_step(self, statistics: Statistics, parameters: Parameters) -> Parameters: ...
 
     def finished(self, parameters: Parameters, total: SumOverBlocks) -> Parameters:
         """The parameters to store once EM has stopped. It may take further passes, for standard errors."""
@@ -120,6 +146,14 @@ class Model(ABC, Generic[Parameters]):
     @abstractmethod
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[Parameters, Sample]:
         """Draw believable parameters, and answers to the block's questions from them."""
+
+    @abstractmethod
+    def quantities(self, parameters: Parameters) -> dict[str, Quantity]:
+        """The parameters that a fit should recover, by name."""
+
+    def reordered(self, parameters: Parameters, like: Parameters) -> Parameters:
+        """With any concepts that the model discovers put in the order of `like`."""
+        return parameters
 
 
 def padded(known: Array, prior: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial, reduce
 
 import pandas as pd
@@ -11,14 +11,16 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame, GroupedData
 from pyspark.sql import functions as F
 
+from pipeline.models import em
 from pipeline.models.blocks import EVENT_COLUMNS, TRACK, Block, in_order, pack
 from pipeline.models.protocol import Statistics, SumOverBlocks, add
 from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM, Vocabulary
+from pipeline.spark.groups import bucketed, timed
 
 # The most partial sums that one task, or the driver, adds up.
 FAN_IN = 16
 # Below this, starting another task costs more than the work that it would share.
-SMALLEST_SHARED_BLOCK = 20_000
+SMALLEST_SHARED_BLOCK = 100_000
 # Payloads are pickled only in transit, as Spark's own are. None is stored.
 NUMBERED_PAYLOAD = "number long, payload binary"
 
@@ -38,27 +40,35 @@ def block_count(events: DataFrame, size: int, block_events: int) -> int:
 
 
 def by_block(events: DataFrame, blocks: int, *more_columns: str) -> GroupedData:
-    """Group by a hash bucket of the track. A group reaches a UDF whole, where a batch could cut a track."""
-    timed = events.withColumn("time", F.unix_micros("timestamp") / 1e6)
-    number = F.pmod(F.xxhash64(*TRACK), F.lit(blocks)).cast("int").alias("block")
-    rows = timed.select(*EVENT_COLUMNS, *more_columns, number)
-    return rows.repartitionById(blocks, "block").groupBy("block")
+    return bucketed(timed(events).select(*EVENT_COLUMNS, *more_columns), TRACK, blocks)
+
+
+def on_spark(events: DataFrame, vocabulary: Vocabulary, blocks: int) -> AbstractContextManager[SumOverBlocks]:
+    return summing(by_block(events, blocks), partial(_pack, vocabulary), blocks)
 
 
 @contextmanager
-def on_spark(events: DataFrame, vocabulary: Vocabulary, blocks: int) -> Iterator[SumOverBlocks]:
-    shared = events.sparkSession.sparkContext.broadcast(vocabulary)
+def summing(groups: GroupedData, packer: Callable[[pd.DataFrame], object], blocks: int) -> Iterator[SumOverBlocks]:
+    """Pack each of the `bucketed` groups once, and sum functions over what was packed."""
+    shared = groups.session.sparkContext.broadcast(packer)
 
     def pack_group(rows: pd.DataFrame) -> pd.DataFrame:
-        return _payload(rows.block.iloc[0], pack(in_order(rows), shared.value))
+        return _payload(rows.block.iloc[0], shared.value(rows))
 
-    packed = by_block(events, blocks).applyInPandas(pack_group, NUMBERED_PAYLOAD)
-    packed.persist(StorageLevel.MEMORY_AND_DISK)
+    packed = groups.applyInPandas(pack_group, NUMBERED_PAYLOAD)
     try:
-        yield partial(_total, packed, blocks)
+        if blocks == 1:
+            # One block is small and has nothing to share out, and a job for each sum would cost more than the sum.
+            yield em.in_process([pickle.loads(row.payload) for row in packed.collect()])
+        else:
+            yield partial(_total, packed.persist(StorageLevel.MEMORY_AND_DISK), blocks)
     finally:
         packed.unpersist()
         shared.unpersist()
+
+
+def _pack(vocabulary: Vocabulary, rows: pd.DataFrame) -> Block:
+    return pack(in_order(rows), vocabulary)
 
 
 def _total(packed: DataFrame, blocks: int, function: Callable[[Block], Statistics]) -> Statistics:

@@ -21,7 +21,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pipeline.frames import cached
 from pipeline.models.fitted import Fitted
 from pipeline.paths import literal
-from pipeline.warehouse.store import DataFile, Warehouse
+from pipeline.warehouse.store import DataFile, Warehouse, traced_run
 from pipeline.warehouse.tables import TABLES
 
 ROWS_A_FILE = 2_000_000
@@ -37,7 +37,7 @@ class Draft:
         self.published = warehouse.snapshot(self.last_run) | {"runs": warehouse.files("runs")}
         self.files = {table: list(files) for table, files in self.published.items()}
         self.model_id: str | None = self.last_run["model_id"] if self.last_run else None
-        self.traced_run: int = self.last_run["traced_run"] if self.last_run else 0
+        self.traced_run = traced_run(self.last_run) if self.last_run else 0
         self.key_id: str | None = self.last_run["key_id"] if self.last_run else None
         self.record: dict[str, int] = {}  # for the run's row
         self.details: dict[str, Any] = {}

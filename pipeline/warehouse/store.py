@@ -24,13 +24,18 @@ from pipeline.models.fitted import Fitted
 from pipeline.paths import LOCAL_SCHEME, shown
 from pipeline.warehouse.tables import TABLES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINTS = "checkpoints"
 LAST_VALIDATION = "validation/last.json"
 # Runs name table versions, so Delta may not drop old log entries by age.
 KEEP_LOG = {"delta.enableExpiredLogCleanup": "false"}
 
 Run = dict[str, Any]  # a row of `runs`
+
+
+def traced_run(run: Run) -> int:
+    """The run that the learners' tables are current to. Format 1 lacks some of them, so it is traced afresh."""
+    return int(run["traced_run"]) if run["format_version"] > 1 else 0
 
 
 @dataclass(frozen=True, order=True)
@@ -118,7 +123,12 @@ class Warehouse:
         if delta is None:
             create_table_with_add_actions(self._url(TABLES[table].folder), schema, added, configuration=KEEP_LOG)
         elif added or removed:
-            delta.create_write_transaction([*added, *removed], "append", schema)
+            # An internal table can gain columns, once none of its earlier files is left.
+            is_new_layout = delta.schema() != schema and not current & set(files)
+            if is_new_layout:
+                delta.create_write_transaction([*added], "overwrite", schema)
+            else:
+                delta.create_write_transaction([*added, *removed], "append", delta.schema())
 
     def model(self, model_id: str) -> Fitted:
         path = f"models/{model_id}.npz"

@@ -16,14 +16,14 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import cached
 from pipeline.ingest.sessions import sessionize
-from pipeline.models import DEFAULT_MODEL, metrics, model_class
+from pipeline.models import DEFAULT_MODEL, em, metrics, model_class
 from pipeline.progress import log
 from pipeline.spark.blocks import block_count, count_items
-from pipeline.spark.fitting import fit_events
+from pipeline.spark.fitting import blocks_of
 from pipeline.spark.session import get_spark
 from pipeline.spark.splits import Split, split
-from pipeline.spark.tracing import traced
-from pipeline.warehouse.tables import TABLES
+from pipeline.spark.topics import with_topics
+from pipeline.spark.tracing import predicted
 from pipeline.workflows.inspecting import read_alone
 
 BASELINE = "question-mean"
@@ -39,12 +39,12 @@ def evaluate(
         raise InputError(f"The {config.evaluate.protocol} protocol splits one log. Leave out --test.")
     spark = get_spark(config.spark)
     with ExitStack() as caches:
-        events = _read_events(spark, train, config, caches)
-        splits = [Split(events, _read_events(spark, test, config, caches))] if test else split(events, config)
-        predicted = [_predict(splits, config.changed({"model": name}), caches) for name in names]
-        tallies = dict(zip([*names, BASELINE], map(_tally, [*predicted, _question_means(splits)]), strict=True))
+        events, catalog = _read_events(spark, train, config, caches)
+        splits = [Split(events, _read_events(spark, test, config, caches)[0])] if test else split(events, config)
+        scored = [_predict(splits, catalog, config.changed({"model": name}), caches) for name in names]
+        tallies = dict(zip([*names, BASELINE], map(_tally, [*scored, _question_means(splits)]), strict=True))
         if predictions:
-            _write_predictions(predicted[0], predictions)
+            _write_predictions(scored[0], predictions)
     *results, baseline = (
         {"model": name, **metrics.score(tally), "intervals": metrics.intervals(tally, config.fit.seed)}
         for name, tally in tallies.items()
@@ -57,7 +57,7 @@ def tune(train: Sequence[str], config: Config) -> tuple[dict[str, Any], float]:
     """The `sparfa` settings with the least held-out log loss, searched one after another, and that loss."""
     config = config.changed({"model": "sparfa"})
     with ExitStack() as caches:
-        events = _read_events(get_spark(config.spark), train, config, caches)
+        events, catalog = _read_events(get_spark(config.spark), train, config, caches)
         splits, candidates = split(events, config), dict(config.tune)
         if count_items(events).query("kind == 'resource'").uses.lt(config.sparfa.min_uses).all():
             del candidates["transition_sparsity"]  # No resource has a D for it to act on.
@@ -66,7 +66,7 @@ def tune(train: Sequence[str], config: Config) -> tuple[dict[str, Any], float]:
         def loss(*settings: tuple[str, float]) -> float:
             with ExitStack() as trial:
                 tried = config.changed({f"sparfa.{key}": value for key, value in settings})
-                found = metrics.score(_tally(_predict(splits, tried, trial)))["log_loss"] or 0.0
+                found = metrics.score(_tally(_predict(splits, catalog, tried, trial)))["log_loss"] or 0.0
             log.info("Log loss %.4f with %s", found, ", ".join(f"{key}={value}" for key, value in settings))
             return found
 
@@ -76,23 +76,26 @@ def tune(train: Sequence[str], config: Config) -> tuple[dict[str, Any], float]:
         return {"model": "sparfa", "sparfa": best}, loss(*best.items())
 
 
-def _read_events(spark: SparkSession, paths: Sequence[str], config: Config, caches: ExitStack) -> DataFrame:
-    _, batch = read_alone(spark, paths, config, caches)
+def _read_events(
+    spark: SparkSession, paths: Sequence[str], config: Config, caches: ExitStack
+) -> tuple[DataFrame, pd.DataFrame]:
+    """Also returns the catalog."""
+    reading, batch = read_alone(spark, paths, config, caches)
     log.info("Kept %s of %s rows", f"{batch.outcomes.kept:,}", f"{batch.outcomes.read:,}")
-    return cached(sessionize(batch.events, None, config.sessions), caches)
+    return cached(sessionize(batch.events, None, config.sessions), caches), reading.catalog
 
 
-def _predict(splits: Sequence[Split], config: Config, caches: ExitStack) -> DataFrame:
+def _predict(splits: Sequence[Split], catalog: pd.DataFrame, config: Config, caches: ExitStack) -> DataFrame:
     """Each held-out answer, with its `p_correct`."""
     parts = []
     for part in splits:
-        counts = count_items(part.traced)
-        fitted = fit_events(part.train, count_items(part.train), config).covering(counts)
+        counts, seen = count_items(part.traced), count_items(part.train)
+        model, _ = em.prepare(config, with_topics(part.train.sparkSession, seen, catalog, config), None)
+        with blocks_of(part.train, model.vocabulary, int(seen.uses.sum()), config) as total:
+            fitted = em.fit(model, total).covering(counts)
         blocks = block_count(part.traced, int(counts.uses.sum()), config.fit.block_events)
-        tables = caches.enter_context(
-            traced(part.traced, fitted, blocks, {"predictions": TABLES["predictions"].schema})
-        )
-        parts.append(part.answers.join(tables["predictions"].select("event_id", "p_correct"), "event_id", "inner"))
+        chances = predicted(part.traced, fitted, blocks, caches).select("event_id", "p_correct")
+        parts.append(part.answers.join(chances, "event_id", "inner"))
     return cached(reduce(DataFrame.unionByName, parts), caches)
 
 

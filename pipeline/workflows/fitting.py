@@ -1,29 +1,33 @@
 """The fit step, and the gate that a refit must pass to replace the current model."""
 
 import hashlib
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from datetime import timedelta
 from importlib.metadata import version
 
 import numpy as np
-import pyarrow as pa
+import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
+from pipeline.models import em
 from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import item_rows
+from pipeline.models.protocol import SumOverBlocks
+from pipeline.models.vocabulary import ITEM
 from pipeline.progress import log
 from pipeline.spark.blocks import block_count, count_items
-from pipeline.spark.fitting import fit_events
-from pipeline.spark.tracing import traced
+from pipeline.spark.fitting import blocks_of
+from pipeline.spark.topics import with_topics
+from pipeline.spark.tracing import predicted
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.store import CHECKPOINTS, Warehouse
-from pipeline.workflows.tracing import describe_items
+from pipeline.workflows import items
 
 FEWEST_FRESH_ANSWERS = 100
 FEWEST_ANSWERS_FOR_DRIFT = 50
-SCORED = pa.schema({"event_id": pa.string(), "correct": pa.int32(), "p_correct": pa.float64(), "fresh": pa.bool_()})
 
 
 @dataclass(frozen=True)
@@ -51,50 +55,68 @@ def is_due(draft: Draft, config: Config) -> bool:
 
 
 def fit(draft: Draft, config: Config, *, force: bool = False) -> None:
-    current, events = draft.model, draft.read("events")
+    current = draft.model
     draft.record["fitted"] = True
-    if current and not force and config.model in (None, current.model.name):
-        fitted, refusal = _refit(draft, events, current, config)
-    else:
-        fitted, refusal = _fit(draft, events, config, current), None
-    draft.details["fit"] = {"iterations": len(fitted.history), "converged": fitted.converged, "refused": refusal}
-    if refusal:
-        log.warning("The refit was refused, and the current model stays: %s", refusal)
-    else:
-        draft.adopt(fitted)
-        describe_items(draft, fitted)
+    known = current.model.vocabulary if current else None
+    counts = with_topics(draft.spark, draft.frame("item_counts"), draft.frame("catalog"), config, known)
+    with ExitStack() as caches:
+        fitter = Fitter(draft, counts, config, caches)
+        if current and not force and config.model in (None, current.model.name):
+            fitted, refusal = _refit(fitter, current)
+        else:
+            fitted, refusal = fitter.fit(current), None
+        draft.details["fit"] = {"iterations": len(fitted.history), "converged": fitted.converged, "refused": refusal}
+        if refusal:
+            log.warning("The refit was refused, and the current model stays: %s", refusal)
+        else:
+            draft.adopt(fitted)
+            items.describe(draft, fitted)
+            items.measure(draft, fitted, fitter.total, config)
 
 
-def _fit(draft: Draft, events: DataFrame, config: Config, start: Fitted | None, *, whole: bool = True) -> Fitted:
-    counts = draft.frame("item_counts") if whole else count_items(events)
-    ordered = counts.sort_values(list(counts)).to_csv(index=False)
-    settings = config.changed({"fit.checkpoint_seconds": 0}).model_dump_json(exclude={"spark", "validation"})
-    name = hashlib.sha256(f"{version('learntrace')} {ordered} {settings} {start and start.id}".encode()).hexdigest()
-    return fit_events(
-        events, counts, config, start, StoredCheckpoint(draft.warehouse, f"{CHECKPOINTS}/{name[:16]}.npz")
-    )
+@dataclass
+class Fitter:
+    """Fits to a draft's events. The blocks of its last fit stay in `total` until `caches` closes."""
+
+    draft: Draft
+    counts: pd.DataFrame
+    config: Config
+    caches: ExitStack
+    total: SumOverBlocks = field(init=False)
+
+    def fit(self, start: Fitted | None, part: DataFrame | None = None) -> Fitted:
+        events, counts, config = self.draft.read("events"), self.counts, self.config
+        if part is not None:
+            tags = counts.groupby(ITEM, as_index=False).skills.agg("|".join)
+            events, counts = part, count_items(part).drop(columns="skills").merge(tags)
+        ordered = counts.sort_values(list(counts)).to_csv(index=False)
+        settings = config.changed({"fit.checkpoint_seconds": 0}).model_dump_json(exclude={"spark", "validation"})
+        name = hashlib.sha256(f"{version('learntrace')} {ordered} {settings} {start and start.id}".encode()).hexdigest()
+        model, previous = em.prepare(config, counts, start)
+        self.caches.close()
+        self.total = self.caches.enter_context(blocks_of(events, model.vocabulary, int(counts.uses.sum()), config))
+        return em.fit(
+            model, self.total, previous, StoredCheckpoint(self.draft.warehouse, f"{CHECKPOINTS}/{name[:16]}.npz")
+        )
 
 
-def _refit(draft: Draft, events: DataFrame, current: Fitted, config: Config) -> tuple[Fitted, str | None]:
+def _refit(fitter: Fitter, current: Fitted) -> tuple[Fitted, str | None]:
     """The new model, and the reason to refuse it if there is one.
 
     It is first fitted without some learners, and compared on those of their answers that the current model
     has not seen either. With too few of those, both models are compared after seeing everything.
     """
-    limits = config.refit
+    draft, config, limits = fitter.draft, fitter.config, fitter.config.refit
     is_held = F.pmod(F.xxhash64("learner_id"), F.lit(1000)) < 1000 * limits.held_out_share
-    held, rest = events.where(is_held), events.where(~is_held)
+    held, rest = (draft.read("events").where(part) for part in (is_held, ~is_held))
     old = _losses(draft, held, current, config)
     fresh = old.where("fresh")
-    if fresh.count() >= FEWEST_FRESH_ANSWERS and not rest.where("correct IS NOT NULL").isEmpty():
-        fitted = _fit(draft, rest, config, current, whole=False)
-        if refusal := _predicts_worse(fresh, _losses(draft, held, fitted, config), config):
-            return fitted, refusal
-        fitted = _fit(draft, events, config, fitted)
-    else:
-        fitted = _fit(draft, events, config, current)
-        if refusal := _predicts_worse(old, _losses(draft, held, fitted, config), config):
-            return fitted, refusal
+    is_fair = fresh.count() >= FEWEST_FRESH_ANSWERS and not rest.where("correct IS NOT NULL").isEmpty()
+    fitted = fitter.fit(current, rest if is_fair else None)
+    if refusal := _predicts_worse(fresh if is_fair else old, _losses(draft, held, fitted, config), config):
+        return fitted, refusal
+    if is_fair:
+        fitted = fitter.fit(fitted)
 
     before, after = (item_rows(model, model.model.vocabulary.items)["questions"] for model in (current, fitted))
     both = before[before.graded_answers >= FEWEST_ANSWERS_FOR_DRIFT].merge(after, on=["course_id", "item_id"])
@@ -107,7 +129,7 @@ def _refit(draft: Draft, events: DataFrame, current: Fitted, config: Config) -> 
 def _losses(draft: Draft, events: DataFrame, fitted: Fitted, config: Config) -> DataFrame:
     blocks = block_count(events, int(draft.count("events") * config.refit.held_out_share), config.fit.block_events)
     covering = fitted.covering(draft.frame("item_counts"))
-    rows = draft.caches.enter_context(traced(events, covering, blocks, {"predictions": SCORED}))["predictions"]
+    rows = predicted(events, covering, blocks, draft.caches)
     loss = -F.log(F.when(F.col("correct") == 1, F.col("p_correct")).otherwise(1 - F.col("p_correct")))
     return rows.where("correct IS NOT NULL").select("event_id", "fresh", loss.alias("loss"))
 

@@ -6,6 +6,7 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from pipeline.analytics.tracks import STATES
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import small
@@ -158,7 +159,8 @@ def _merge(draft: Draft, new: DataFrame, count: int, removed: DataFrame | None, 
                 (history if removed is None else history.join(removed, "event_id", "left_anti")).select(*INPUT_COLUMNS)
             )
             states = draft.read("filter_states").join(late, TRACK, "left_semi")
-            draft.replace("filter_states", states.withColumns({"position": F.lit(0), "state": F.lit(None)}), late)
+            voided = states.withColumns({"position": F.lit(0)} | dict.fromkeys(STATES, F.lit(None)))
+            draft.replace("filter_states", voided, late)
         begun = draft.read("sessions").join(small(ends, count), "session_id", "left_semi")
 
     placed = draft.keep(sessions.sessionize(new, ends, config.sessions))

@@ -1,24 +1,26 @@
 """The trace step: from a draft's events and model to the model's tables."""
 
+from functools import partial
+
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from pipeline.analytics.fluency import Timing
+from pipeline.analytics.tracks import STATES, track_rows
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import small
-from pipeline.ingest.catalog import with_wording
 from pipeline.models.blocks import TRACK
-from pipeline.models.fitted import Fitted
-from pipeline.models.outputs import item_rows
 from pipeline.progress import log
-from pipeline.spark.blocks import block_count
-from pipeline.spark.tracing import traced
+from pipeline.spark.blocks import block_count, by_block
+from pipeline.spark.fitting import blocks_of
+from pipeline.spark.groups import tables_of
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.tables import TABLES
+from pipeline.workflows import items
 
-TRACED_TABLES = {
-    name: TABLES[name].schema for name in ["predictions", "learner_state", "trajectories", "filter_states"]
-}
+# A row for each event or session is only added to; a learner's latest state is replaced.
+HISTORIES, LATEST = ["predictions", "trajectories", "fluency"], ["learner_state", "filter_states"]
 
 
 def trace(draft: Draft, config: Config, *, full: bool = False) -> None:
@@ -33,22 +35,30 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> None:
         return
     counts = draft.frame("item_counts")
     fitted = draft.model.covering(counts)
+    if _lacks_measures(draft, draft.read("events", recent)):
+        with blocks_of(draft.read("events"), fitted.model.vocabulary, draft.count("events"), config) as total:
+            items.measure(draft, fitted, total, config)
+        full = True
     if full:
         events, size, tracks, replayed = draft.read("events"), draft.count("events"), None, None
-        draft.files |= {table: [] for table in TRACED_TABLES}
+        draft.files |= {table: [] for table in HISTORIES + LATEST}
     else:
         events, size, tracks, replayed = _untraced(draft, draft.read("events", recent))
 
     log.info("Tracing %s events", f"{size:,}")
-    with traced(events, fitted, block_count(events, size, config.fit.block_events), TRACED_TABLES) as tables:
+    times = draft.frame("question_times")
+    function = partial(track_rows, fitted, Timing.from_table(config, fitted.model.vocabulary, times))
+    columns = [name for name in ("event_id", "session_id", *STATES) if name in events.columns]
+    groups = by_block(events, block_count(events, size, config.fit.block_events), *columns)
+    schemas = {name: TABLES[name].schema for name in HISTORIES + LATEST if name != "fluency" or times.answers.any()}
+    with tables_of(groups, function, schemas) as tables:
         for name, rows in tables.items():
-            # A row for each event or session is only added to; a learner's latest state is replaced.
-            scope = replayed if name in ("predictions", "trajectories") else tracks
+            scope = replayed if name in HISTORIES else tracks
             if scope is None:
                 draft.append(name, rows)
             else:
                 draft.replace(name, rows, scope)
-    describe_items(draft, fitted)
+    items.describe(draft, fitted)
     answers, learners = int(counts.uses[counts.kind == "answer"].sum()), draft.count("track_ends")
     draft.expected_rows |= {
         "predictions": (answers, answers),
@@ -58,10 +68,16 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> None:
     draft.traced_run = draft.number
 
 
+def _lacks_measures(draft: Draft, recent: DataFrame) -> bool:
+    """Whether the model was fitted by a release without them, or before the log had durations."""
+    times = draft.frame("question_times")
+    return times.empty or not (times.answers.any() or recent.where("kind = 'answer' AND duration > 0").isEmpty())
+
+
 def _untraced(draft: Draft, recent: DataFrame) -> tuple[DataFrame, int, DataFrame, DataFrame | None]:
     """The events still to trace and their number; their tracks; and those tracks whose history has changed."""
     ends = draft.read("track_ends").select(*TRACK, F.col("position").alias("last"))
-    states = draft.read("filter_states").select(*TRACK, F.col("position").alias("traced"), "state")
+    states = draft.read("filter_states").select(*TRACK, F.col("position").alias("traced"), *STATES)
     pending = ends.join(states, TRACK, "full").withColumns(
         {"is_replayed": F.col("traced").eqNullSafe(0), "traced": F.coalesce("traced", F.lit(0))}
     )
@@ -73,15 +89,7 @@ def _untraced(draft: Draft, recent: DataFrame) -> tuple[DataFrame, int, DataFram
     events = (draft.read("events") if replays else recent).join(
         small(pending.select(*TRACK, "traced"), tracks), TRACK, "inner"
     )
-    resumed = pending.select(*TRACK, (F.col("traced") + 1).alias("position"), "state")
+    resumed = pending.select(*TRACK, (F.col("traced") + 1).alias("position"), *STATES)
     events = events.where(F.col("position") > F.col("traced")).join(resumed, [*TRACK, "position"], "left")
     replayed = small(pending.where("is_replayed").select(*TRACK), replays) if replays else None
     return events, size or 0, small(pending.select(*TRACK), tracks), replayed
-
-
-def describe_items(draft: Draft, fitted: Fitted) -> None:
-    counts = draft.frame("item_counts")
-    for (table, rows), kind in zip(item_rows(fitted, counts).items(), ["answer", "resource"], strict=True):
-        draft.put(table, with_wording(rows, draft.frame("catalog")))
-        items = len(counts[counts.kind == kind].drop_duplicates(["course_id", "item_id"]))
-        draft.expected_rows[table] = (items, items)

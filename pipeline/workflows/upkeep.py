@@ -16,9 +16,9 @@ from pipeline.warehouse import vacuum as vacuuming
 from pipeline.warehouse.draft import ROWS_A_FILE, Draft
 from pipeline.warehouse.lock import locked
 from pipeline.warehouse.publishing import publish_steps, repair
-from pipeline.warehouse.store import Run, Warehouse
+from pipeline.warehouse.store import Run, Warehouse, traced_run
 from pipeline.warehouse.tables import TABLES
-from pipeline.workflows import ingesting, tracing
+from pipeline.workflows import ingesting, items
 
 
 def rollback(warehouse: Warehouse, number: int, config: Config) -> Run | None:
@@ -35,7 +35,7 @@ def rollback(warehouse: Warehouse, number: int, config: Config) -> Run | None:
         if not (is_whole and has_model) or snapshot["erased"] != draft.files["erased"]:
             raise InputError(f"Run {number} has been vacuumed, or a learner erased since. Choose a later run.")
         draft.files |= snapshot
-        draft.model_id, draft.traced_run, draft.key_id = earlier["model_id"], earlier["traced_run"], earlier["key_id"]
+        draft.model_id, draft.traced_run, draft.key_id = earlier["model_id"], traced_run(earlier), earlier["key_id"]
         draft.details["restored_run"] = number
 
     return publish_steps("rollback", warehouse, config, steps)
@@ -90,6 +90,6 @@ def erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> R
             if not kept.all():
                 draft.model = replace(draft.model, learners=draft.model.learners[kept], events=draft.model.events[kept])
                 warehouse.put(f"models/{draft.model_id}.npz", draft.model.to_bytes())
-            tracing.describe_items(draft, draft.model.covering(draft.frame("item_counts")))
+            items.describe(draft, draft.model.covering(draft.frame("item_counts")))
 
     return publish_steps("erase", warehouse, config, steps)

@@ -18,7 +18,9 @@ def test_forward_backward_agrees_with_summing_over_every_path():
         axis=1
     )
 
-    answers, counts, log_likelihood = bkt.forward_backward(np.array([0, 5]), signs, rates[None], rates[:1])
+    answers, counts, log_likelihood = bkt.forward_backward(
+        np.array([0, 5]), signs, np.zeros(5, bool), rates[None], rates[:1]
+    )
 
     np.testing.assert_allclose(log_likelihood, np.log(weight.sum()))
     np.testing.assert_allclose(answers[:, 2], weight @ paths[:, 1:] / weight.sum())

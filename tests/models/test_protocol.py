@@ -11,7 +11,7 @@ from pipeline import api
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.models import MODELS
-from pipeline.models.blocks import TRACK
+from pipeline.models.blocks import ANSWER, PROBE, TRACK, pack
 from pipeline.models.fitted import Fitted
 from pipeline.models.frames import as_events
 from pipeline.models.outputs import trace_rows
@@ -59,6 +59,22 @@ def test_resuming_from_stored_state_equals_one_pass(model, course_log):
         pd.testing.assert_frame_equal(resumed, expected, atol=1e-12, rtol=0)
 
 
+def test_a_probe_is_predicted_as_an_answer_would_be_and_teaches_nothing(model, course_log):
+    events = as_events(course_log, Config()).query("learner_id == 'learner01' and kind == 'answer'")
+    events = events.assign(
+        time=np.minimum(events.time, events.time.iloc[-4]) + 1e6 * (np.arange(len(events))[::-1] < 3)
+    )
+    fitted = model._fitted.covering(count_items(events))
+
+    def last_chance(rows, probes):
+        block = pack(rows, fitted.model.vocabulary)
+        is_probe = np.arange(len(rows))[::-1] < probes
+        block = block._replace(kind=np.where(is_probe, PROBE, ANSWER).astype(np.int8), sign=block.sign * ~is_probe)
+        return fitted.model.trace(block, fitted.parameters, [None], np.empty(0, int)).p_correct[-1]
+
+    assert last_chance(events, 3) == pytest.approx(last_chance(events.drop(events.index[-3:-1]), 0), abs=1e-12)
+
+
 def test_what_the_model_has_not_seen_gets_the_prior_and_is_marked(model, course_log):
     known = course_log[course_log.kind == "answer"].iloc[0]
     log = pd.DataFrame(
@@ -88,7 +104,7 @@ def test_rare_and_one_sided_items_stay_moderate(name, course_log):
     extra = course_log[course_log.kind == "answer"].head(60).assign(correct=1)
     extra["item_id"] = ["once", *["always right"] * 59]
     questions = api.fit(pd.concat([course_log, extra]), name).questions.set_index("item_id")
-    assert questions.difficulty[["once", "always right"]].abs().max() < 6
+    assert questions.difficulty[["once", "always right"]].abs().max() < 6 * (1.7 if name == "irt" else 1)  # in logits
     assert np.concatenate(list(questions.loadings)).max() < 5
 
 

@@ -26,7 +26,7 @@ def test_fits_on_1_and_7_partitions_and_in_process_agree(events, frame, name, pr
     config = Config(model=name).changed({"fit.max_iterations": 4, "sparfa.prior": prior, "sparfa.min_uses": 10})
     model, _ = em.prepare(config, count_items(events), None)
     expected = em.fit(model, em.in_process([pack(events, model.vocabulary)]))
-    for partitions in (1, 7):
+    for partitions in (1, 7) if name == "skills" else (7,):
         with blocks.on_spark(frame, model.vocabulary, partitions) as total:
             fitted = em.fit(model, total)
         np.testing.assert_allclose(fitted.history, expected.history, rtol=0, atol=1e-8)

@@ -1,9 +1,12 @@
+import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
 
+from pipeline import api
 from pipeline.errors import InputError
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.store import Warehouse
+from pipeline.warehouse.tables import TABLES
 from pipeline.warehouse.validation import Staged, load_suite, validate
 from tests.helpers import PUBLIC, write
 
@@ -24,14 +27,19 @@ DAMAGE = {
         "effects": (f"transform(effects, d -> {NAN})", "finite effect"),
         "carry_over": ("array(0d, -0.5d)", "lower triangular"),
     },
+    "item_curves": {"discrimination": ("-1d", "the curve rises")},
+    "fluency": {"speed": (NAN, "column=speed"), "too_fast": ("NULL", "column=too_fast")},
     "runs": {"kept": ("kept + 1", "every row read")},
 }
 
 
 @pytest.mark.parametrize("table", PUBLIC)
-def test_each_suite_fails_on_a_table_broken_for_it(spark, published, table):
+def test_each_suite_fails_on_a_table_broken_for_it(spark, published, course_log, table):
     draft = Draft(spark, Warehouse(str(published / "warehouse")))
     rows, count = draft.read(table), draft.count(table)
+    if table == "item_curves":  # Only irt has any.
+        curves = api.fit(course_log, "irt", settings={"fit.max_iterations": 1}).questions
+        rows, count = spark.createDataFrame(pa.Table.from_pandas(curves, TABLES[table].schema)), len(curves)
     damaged = rows.limit(1).withColumns({name: F.expr(value) for name, (value, _) in DAMAGE[table].items()})
     broken = rows.unionByName(damaged).withColumn("stray", F.lit(1))
 

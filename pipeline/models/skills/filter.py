@@ -11,7 +11,7 @@ import numpy as np
 
 from pipeline.kalman import probit
 from pipeline.kalman.jit import Array, step
-from pipeline.models.blocks import ANSWER, OTHER, RESOURCE, Block
+from pipeline.models.blocks import ANSWER, OTHER, PROBE, RESOURCE, Block
 from pipeline.models.skills import dynamics as d
 
 MINUTE, DAY = 60.0, 86_400.0
@@ -67,7 +67,8 @@ class Tape(NamedTuple):
 def visits_by_event(block: Block, system: System) -> Array:
     """The most sites that each event can visit."""
     visits = np.full(len(block.kind), 2)
-    for kind, offsets in [(ANSWER, system.question_offsets), (RESOURCE, system.resource_offsets)]:
+    questions, resources = system.question_offsets, system.resource_offsets
+    for kind, offsets in [(ANSWER, questions), (PROBE, questions), (RESOURCE, resources)]:
         visits[block.kind == kind] += np.diff(offsets)[block.item[block.kind == kind]]
     return visits
 
@@ -142,16 +143,21 @@ def _speed(duration: float, usual_log_time: float) -> float:
 
 
 @step
+def moment(sites: Array, time: float) -> float:
+    """The time to age the chains to, for an event stamped `time`."""
+    return time if time - sites[LEARNER_SITE, TIME] > SHORTEST_BREAK else sites[LEARNER_SITE, TIME]
+
+
+@step
 def filter_event(block: Block, system: System, sites: Array, event: int, tape: Tape, t: int) -> float:
     """Advance the sites over a track's t-th event. Returns the log chance of its answer, if it has one."""
     first = tape.first_visit[t + 1] = tape.first_visit[t]
     if block.kind[event] == OTHER:
         return 0.0
-    table, item, is_answer = system.table, block.item[event], block.kind[event] == ANSWER
+    table, item, is_answer = system.table, block.item[event], block.kind[event] != RESOURCE
     sign, time = float(block.sign[event]), block.time[event]
     stop = tape.first_visit[t + 1] = _list_sites(system, is_answer, item, tape, first)
-    count, previous_time = sites[LEARNER_SITE, VISITS], sites[LEARNER_SITE, TIME]
-    now = time if time - previous_time > SHORTEST_BREAK else previous_time
+    count, now = sites[LEARNER_SITE, VISITS], moment(sites, time)
 
     mean = variance = 0.0
     for visit in range(first, stop):
@@ -175,6 +181,9 @@ def filter_event(block: Block, system: System, sites: Array, event: int, tape: T
     answer = tape.answers[t]
     answer[SUM_MEAN], answer[SUM_VARIANCE], answer[SLOPE] = mean, variance, slope
     answer[Z_MEAN], answer[Z_VARIANCE], answer[PULL], answer[SHRINK] = z_mean, z_variance, pull, shrink
+    if block.kind[event] == PROBE:
+        tape.first_visit[t + 1] = first
+        return 0.0
 
     answered = 1.0 if is_answer else 0.0
     for visit in range(first, stop):

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
-from pipeline.models.protocol import Knowledge, Model, Sample, Statistics, SumOverBlocks, Trace, padded
+from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, SumOverBlocks, Trace, padded
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import errors, gradient, simulator, smoother
 from pipeline.models.skills import filter as f
@@ -150,6 +150,13 @@ class Skills(Model[SkillsParameters]):
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SkillsParameters, Sample]:
         truth = simulator.draw_parameters(self.initial(rng), rng)
         return truth, simulator.sample(self.vocabulary, block, truth, rng)
+
+    def quantities(self, parameters: SkillsParameters) -> dict[str, Quantity]:
+        return {
+            "difficulty": Quantity(parameters.difficulty, "scale and shift"),
+            "discrimination": Quantity(np.exp(parameters.log_discrimination), "scale"),
+            "effect": Quantity(self.lasting_effects(parameters), "scale"),
+        }
 
     def lasting_effects(self, parameters: SkillsParameters) -> Array:
         """What one use of each resource adds to the knowledge of its skills, once form has faded."""

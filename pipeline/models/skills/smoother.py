@@ -9,7 +9,7 @@ import numpy as np
 
 from pipeline.kalman import probit
 from pipeline.kalman.jit import Array, kernel, step
-from pipeline.models.blocks import ANSWER, Block
+from pipeline.models.blocks import ANSWER, PROBE, Block
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
 
@@ -56,12 +56,11 @@ def _add(rows: Rows, event: int, skill: int, mean: float, variance: float) -> No
 
 @step
 def _add_latest(
-    table: Array, sites: Array, syllabus: Syllabus, course: int, event: int, row: Array, rows: Rows
+    table: Array, sites: Array, syllabus: Syllabus, course: int, event: int, time: float, row: Array, rows: Rows
 ) -> None:
-    now, count = sites[f.LEARNER_SITE, f.TIME], sites[f.LEARNER_SITE, f.VISITS]
-    is_new = count == 0
-    ability = sites[f.LEARNER_SITE, f.MEAN]
-    doubt = table[d.ABILITY, d.VARIANCE] if is_new else sites[f.LEARNER_SITE, f.VARIANCE]
+    now, count = f.moment(sites, time), sites[f.LEARNER_SITE, f.VISITS]
+    f.age(table, sites, f.LEARNER_SITE, d.LEARNER, now, count, row)
+    ability, doubt = row[f.AGED_MEAN], row[f.AGED_VARIANCE]
     if syllabus.has_overall[course]:
         _add(rows, event, -1, ability, doubt)
     for place in range(syllabus.offsets[course], syllabus.offsets[course + 1]):
@@ -117,12 +116,14 @@ def trace(
                 sites[resumed[n], column] = start.rows[start.offsets[track] + n, column]
         for t in range(events):
             f.filter_event(block, system, sites, first + t, tape, t)
-            if block.kind[first + t] == ANSWER:
+            if block.kind[first + t] == ANSWER or block.kind[first + t] == PROBE:
                 p_correct[first + t] = probit.chance(tape.answers[t, f.Z_MEAN], tape.answers[t, f.Z_VARIANCE])
             for visit in range(tape.first_visit[t], tape.first_visit[t + 1]):
                 for column in range(4):
                     after[visit, column] = sites[tape.site[visit], column]
-        _add_latest(system.table, sites, syllabus, course, first + events - 1, row, latest)
+        _add_latest(
+            system.table, sites, syllabus, course, first + events - 1, block.time[first + events - 1], row, latest
+        )
 
         mark, ability, doubt = -1, 0.0, 0.0
         for t in range(events - 1, -1, -1):

@@ -11,7 +11,7 @@ import numpy as np
 
 from pipeline.kalman import probit, vector
 from pipeline.kalman.jit import Array, Size, kernel, step
-from pipeline.models.blocks import ANSWER, RESOURCE, Block
+from pipeline.models.blocks import ANSWER, PROBE, RESOURCE, Block
 from pipeline.models.sparfa.parameters import FORGETTING, PRACTICE, SparfaParameters
 
 DAY = 86_400.0
@@ -127,7 +127,7 @@ def filter_event(
     vector.copy(k, m, V, tape.mean[t], tape.covariance[t])
 
     mean, variance, log_chance = math.nan, 1.0, 0.0
-    if block.kind[event] == ANSWER:
+    if block.kind[event] == ANSWER or block.kind[event] == PROBE:
         w, Vw = system.loadings[item], tape.Vw[t]
         vector.multiply(k, V, w, Vw)
         mean = vector.dot(k, w, m) - system.difficulty[item]
@@ -136,7 +136,8 @@ def filter_event(
             log_chance, pull, shrink = probit.match_moments(mean, variance, block.sign[event])
             vector.observe(k, m, V, Vw, pull, shrink)
             tape.pull[t], tape.shrink[t] = pull, shrink
-        vector.drift(k, m, V, system.course_effect[course, PRACTICE], system.course_noise[course, PRACTICE], 1.0)
+        if block.kind[event] == ANSWER:
+            vector.drift(k, m, V, system.course_effect[course, PRACTICE], system.course_noise[course, PRACTICE], 1.0)
     elif block.kind[event] == RESOURCE:
         tape.mixed[t] = system.mixes[item] and _is_bounded(k, m, V)
         if tape.mixed[t]:
@@ -250,7 +251,7 @@ def trace(size: Size, block: Block, system: System, tracks: Tracks, tape: Tape, 
         first, stop = block.offsets[track], block.offsets[track + 1]
         for event in range(first, stop):
             mean, variance, _ = filter_event(k, block, system, tracks, track, event, tape, scratch)
-            if block.kind[event] == ANSWER:
+            if not math.isnan(mean):
                 p_correct[event] = probit.chance(mean, variance)
             mark = slot[event]
             if mark >= 0:

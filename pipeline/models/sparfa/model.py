@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 from scipy.special import ndtr
 
 from pipeline.config import Sparfa
@@ -14,6 +15,7 @@ from pipeline.models.protocol import (
     ByTrack,
     Knowledge,
     Model,
+    Quantity,
     Sample,
     Statistics,
     SumOverBlocks,
@@ -146,6 +148,27 @@ class SparfaTrace(Model[SparfaParameters]):
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SparfaParameters, Sample]:
         truth = simulator.draw_parameters(self.vocabulary, self.initial(rng), rng)
         return truth, simulator.sample(block, truth, rng)
+
+    def quantities(self, parameters: SparfaParameters) -> dict[str, Quantity]:
+        return {
+            "loading w": Quantity(parameters.loadings, "scale"),
+            "difficulty μ": Quantity(parameters.difficulty, "scale and shift"),
+            "carry-over D": Quantity(parameters.carry_over),
+            "effect d": Quantity(parameters.effect, "scale"),
+            "noise Γ": Quantity(parameters.noise, "scale"),
+        }
+
+    def reordered(self, parameters: SparfaParameters, like: SparfaParameters) -> SparfaParameters:
+        _, order = linear_sum_assignment(like.loadings.T @ parameters.loadings, maximize=True)
+        vectors = ["loadings", "anchor", "effect", "noise", "effect_se", "course_effect", "course_noise", "prior_mean"]
+        return parameters._replace(
+            **{name: getattr(parameters, name)[..., order].copy() for name in vectors},
+            **{
+                name: getattr(parameters, name)[:, order][..., order].copy()
+                for name in ("carry_over", "prior_covariance")
+            },
+            learner_prior=parameters.learner_prior[:, np.append(0, order + 1)][..., order],
+        )
 
     def _question_and_prior_steps(self, statistics: Statistics, parameters: SparfaParameters) -> dict[str, Array]:
         questions = m_step.questions(self.settings, self.vocabulary, statistics, parameters)

@@ -1,0 +1,26 @@
+# The `fluency` suite. docs/validation.md says how to edit it.
+- expect_table_columns_to_match_set:
+    column_set:
+      [event_id, learner_id, course_id, item_id, position, timestamp, duration, expected_duration, speed,
+      log_speed_sd, too_fast, too_slow]
+- expect_table_row_count_to_be_between:
+    min_value: {$PARAMETER: least_rows}
+    max_value: {$PARAMETER: most_rows}
+- unexpected_rows_expectation:
+    description: the key (event_id) is unique
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} GROUP BY event_id HAVING count(*) > 1
+- expect_column_proportion_of_non_null_values_to_be_between: {column: event_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: learner_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: duration, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: expected_duration, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: speed, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: log_speed_sd, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: too_fast, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: too_slow, min_value: 1}
+- expect_column_min_to_be_between: {column: speed, min_value: 0, strict_min: true}
+- expect_column_max_to_be_between: {column: speed, max_value: 1000000000}
+- expect_column_min_to_be_between: {column: expected_duration, min_value: 0, strict_min: true}
+- expect_column_max_to_be_between: {column: expected_duration, max_value: 1000000000000}
+- expect_column_min_to_be_between: {column: log_speed_sd, min_value: 0}
+- expect_column_max_to_be_between: {column: log_speed_sd, max_value: 1000}

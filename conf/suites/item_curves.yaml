@@ -1,0 +1,27 @@
+# The `item_curves` suite. docs/validation.md says how to edit it.
+- expect_table_columns_to_match_set:
+    column_set:
+      [course_id, item_id, discrimination, difficulty, intercept, guessing, anchored, information,
+      model_id]
+- expect_table_row_count_to_be_between:
+    min_value: {$PARAMETER: least_rows}
+    max_value: {$PARAMETER: most_rows}
+- unexpected_rows_expectation:
+    description: the key (course_id, item_id) is unique
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} GROUP BY course_id, item_id HAVING count(*) > 1
+- expect_column_proportion_of_non_null_values_to_be_between: {column: course_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: item_id, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: discrimination, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: difficulty, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: intercept, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: guessing, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: anchored, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: information, min_value: 1}
+- unexpected_rows_expectation:
+    description: the curve rises, and its parameters and information are finite
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} WHERE
+      discrimination NOT BETWEEN 1e-9 AND 100 OR difficulty NOT BETWEEN -100 AND 100
+      OR intercept NOT BETWEEN -1000 AND 1000 OR guessing NOT BETWEEN 0 AND 1
+      OR exists(information, x -> x IS NULL OR x NOT BETWEEN 0 AND 10000)

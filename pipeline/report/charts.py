@@ -1,0 +1,59 @@
+"""Pieces of Plotly figures."""
+
+import html
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pipeline.models.vocabulary import OVERALL
+
+Trace = dict[str, Any]
+# Okabe and Ito's colours, which stay distinct with colour blindness.
+COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555", "#b8a800"]
+BLUE, GREEN, RED, GREY = COLOURS[0], COLOURS[2], COLOURS[5], "#9aa5b3"
+NINETY = 1.645
+
+
+def shortened(text: object, most: int = 40) -> str:
+    text = " ".join(str(text).split())
+    return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
+
+
+def label(text: object, most: int = 40) -> str:
+    """Text that Plotly shows as it is, rather than as tags or a template."""
+    return html.escape(shortened(text, most), quote=False).replace("%{", "%&#123;").replace("$", "&#36;")
+
+
+def concept_name(concept: str) -> str:
+    return "overall" if concept == OVERALL else concept.replace("concept|", "concept ").replace("|", ", ")
+
+
+def values(column: ArrayLike) -> list[Any]:
+    """Rounded, to keep the file small."""
+    series = pd.Series(np.asarray(column))
+    if pd.api.types.is_float_dtype(series):
+        return [None if np.isnan(value) else float(f"{value:.5g}") for value in series]
+    return list(series.astype(str) if pd.api.types.is_datetime64_any_dtype(series) else series)
+
+
+def line(x: ArrayLike, y: ArrayLike, colour: str = BLUE, *, dash: str = "solid", **more: Any) -> Trace:
+    mode = "lines" if np.size(x) > 12 or dash != "solid" else "lines+markers"
+    return {"x": values(x), "y": values(y), "mode": mode, "line": {"color": colour, "dash": dash}} | more
+
+
+def points(x: ArrayLike, y: ArrayLike, marker: dict[str, Any], **more: Any) -> Trace:
+    return {"x": values(x), "y": values(y), "mode": "markers", "marker": marker} | more
+
+
+def band(x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str = BLUE, **more: Any) -> Trace:
+    outline = {"x": values(x) + values(x)[::-1], "y": values(low) + values(high)[::-1], "mode": "lines"}
+    style = {"fill": "toself", "fillcolor": colour + "30", "line": {"color": colour + "30", "width": 1}}
+    return outline | style | {"hoverinfo": "skip", "showlegend": False} | more
+
+
+def axes(x: str, y: str, **more: Any) -> dict[str, Any]:
+    """A layout with these titles. `xaxis` and `yaxis` in `more` add to them."""
+    titled = {name: {"title": {"text": text}} | more.pop(name, {}) for name, text in [("xaxis", x), ("yaxis", y)]}
+    return titled | {"showlegend": False} | more

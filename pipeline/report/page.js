@@ -1,0 +1,32 @@
+const axis = { automargin: true, gridcolor: "#e8ecf1", zerolinecolor: "#b9c2ce", title: { standoff: 8 } };
+const template = {
+  layout: {
+    height: 320,
+    margin: { l: 10, r: 10, t: 10, b: 10 },
+    font: { family: "system-ui, sans-serif", size: 13, color: "#1c2430" },
+    hovermode: "closest",
+    xaxis: axis,
+    yaxis: axis,
+  },
+};
+
+// A hidden chart has no width, so each is drawn when it is first shown.
+function drawVisible() {
+  for (const chart of document.querySelectorAll(".chart:not(.js-plotly-plot)")) {
+    if (chart.offsetParent) {
+      const { data, layout } = JSON.parse(chart.dataset.figure);
+      chart.style.height = `${layout.height ?? template.layout.height}px`;
+      Plotly.newPlot(chart, data, { ...layout, template }, { displayModeBar: false, responsive: true });
+    }
+  }
+}
+
+for (const picker of document.querySelectorAll(".picker")) {
+  const select = picker.querySelector("select");
+  select.selectedIndex = 0;
+  select.addEventListener("change", () => {
+    picker.querySelectorAll(":scope > .option").forEach((option, n) => (option.hidden = n !== select.selectedIndex));
+    drawVisible();
+  });
+}
+drawVisible();

@@ -1,0 +1,34 @@
+"""The tables about questions and resources. They grow with the course, so the driver writes them."""
+
+from pipeline.analytics.fluency import Timing
+from pipeline.config import Config
+from pipeline.ingest.catalog import with_wording
+from pipeline.models.blocks import ANSWER, Block
+from pipeline.models.fitted import Fitted
+from pipeline.models.outputs import item_rows
+from pipeline.models.protocol import Statistics, SumOverBlocks
+from pipeline.warehouse.draft import Draft
+
+
+def describe(draft: Draft, fitted: Fitted) -> None:
+    """`fitted` must cover the draft's items."""
+    counts = draft.frame("item_counts")
+    tables = item_rows(fitted, counts)
+    for table, kind in [("questions", "answer"), ("resources", "resource")]:
+        draft.put(table, with_wording(tables[table], draft.frame("catalog")))
+        items = len(counts[counts.kind == kind].drop_duplicates(["course_id", "item_id"]))
+        draft.expected_rows[table] = (items, items)
+    questions = tables["questions"]
+    draft.put("item_curves", questions if "information" in questions else questions[:0])
+
+
+def measure(draft: Draft, fitted: Fitted, total: SumOverBlocks, config: Config) -> None:
+    """What takes passes over the whole log, and so is done with each fit."""
+    vocabulary = fitted.model.vocabulary
+    has_durations = total(_count_durations)["durations"] > 0
+    timing = Timing.fit(config, vocabulary, total) if has_durations else Timing.unfitted(config, vocabulary)
+    draft.put("question_times", timing.to_table())
+
+
+def _count_durations(block: Block) -> Statistics:
+    return {"durations": (block.duration[block.kind == ANSWER] > 0).sum()}

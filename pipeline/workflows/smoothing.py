@@ -1,0 +1,161 @@
+"""Smooth numeric columns for each learner, with one linear system fitted to all of them."""
+
+import json
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, SparkSession, Window
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import to_arrow_schema
+
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.frames import cached
+from pipeline.models import em
+from pipeline.models.blocks import TRACK
+from pipeline.models.linear.estimator import LinearEstimator
+from pipeline.models.linear.series import Series, starting_system
+from pipeline.paths import literal
+from pipeline.spark.blocks import block_count, summing
+from pipeline.spark.groups import bucketed, tables_of
+from pipeline.spark.session import get_spark
+from pipeline.warehouse.draft import Draft
+from pipeline.warehouse.store import Warehouse
+from pipeline.warehouse.tables import TABLES
+
+FORMAT_VERSION = 1
+MOST_STEPS_A_ROW = 1_000
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Path  # a CSV or Parquet file or folder, or a table of a warehouse
+    columns: Sequence[str]
+    order: str
+    out: Path
+    absent_as_zero: bool = False
+
+
+def smooth(request: Request, config: Config) -> dict[str, Any]:
+    """Write `smoothed/`, as Parquet, and `system.json` to the folder. Returns what the second holds."""
+    if request.out.is_file() or any(request.out.glob("*")):
+        raise InputError(f"{request.out} already has files. Choose another --out.")
+    rows = _read(get_spark(config.spark), request.source)
+    if missing := [name for name in ("learner_id", request.order, *request.columns) if name not in rows.columns]:
+        raise InputError(f"{request.source} has no column '{missing[0]}'. It has {', '.join(rows.columns)}.")
+    keys = [name for name in TRACK if name in rows.columns]
+    with ExitStack() as caches:
+        rows = cached(_typed(rows, keys, request), caches)
+        series, steps = _survey(rows, keys, request)
+        blocks = block_count(rows, steps, config.fit.block_events)
+        groups = bucketed(rows, keys, blocks)
+        start = starting_system(len(request.columns), config.linear.states)
+        with summing(groups, series.pack, blocks) as total:
+            progress = em.iterate(LinearEstimator(config, start, config.linear.learn), total, "Fitting the system")
+
+        numbers = [(name + ending, pa.float64()) for name in request.columns for ending in ("", "_smoothed", "_sd")]
+        schema = pa.schema([*to_arrow_schema(rows.select(*keys, "_order").schema), *numbers])
+        function = partial(_tables, series, progress.parameters)
+        smoothed = caches.enter_context(tables_of(groups, function, {"smoothed": schema}))["smoothed"]
+        order = F.date_from_unix_date(F.col("_order").cast("int")) if _is_dated(rows) else F.col("_order")
+        smoothed.withColumn("_order", order).withColumnRenamed("_order", request.order).write.parquet(
+            f"file:{request.out.resolve()}/smoothed"
+        )
+    found = {
+        "format_version": FORMAT_VERSION,
+        "columns": list(request.columns),
+        "centre": series.centre.tolist(),
+        "scale": series.scale.tolist(),
+        "step": series.step,
+        "rows": steps,
+        **{name: value.tolist() for name, value in progress.parameters._asdict().items()},
+        "history": progress.history,
+        "converged": em.has_converged(progress.history, config.fit.tolerance),
+    }
+    (request.out / "system.json").write_text(json.dumps(found, indent=1))
+    return found
+
+
+def _tables(series: Series, system: Any, rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    return {"smoothed": series.smooth(system, rows)}
+
+
+def _read(spark: SparkSession, source: Path) -> DataFrame:
+    if not source.exists():
+        raise InputError(f"{source}: no such file or folder. Check the path.")
+    if (source / "_delta_log").is_dir():
+        if source.name not in TABLES:
+            raise InputError(f"{source} is not a table of a learntrace warehouse. Save it as CSV or Parquet.")
+        return Draft(spark, Warehouse(str(source.parent))).read(source.name)
+    path = "file:" + literal(str(source.resolve()))
+    if source.suffix == ".parquet" or any(source.glob("**/*.parquet")):
+        return spark.read.parquet(path)
+    return spark.read.csv(path, header=True, escape='"')
+
+
+def _quoted(name: str) -> Column:
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def _typed(rows: DataFrame, keys: list[str], request: Request) -> DataFrame:
+    """The values as `_0`, `_1`…, and the order as a whole number: for a date, its day since the epoch."""
+    given = [F.nullif(F.trim(_quoted(name).cast("string")), F.lit("")) for name in request.columns]
+    text = F.trim(_quoted(request.order).cast("string"))
+    number = F.regexp_replace(text, r"\.0*$", "").try_cast("long")
+    order = F.coalesce(number, F.unix_date(text.try_cast("date")).cast("long"))
+    problem = F.when(order.isNull(), f"'{request.order}' must be a date or a whole number in every row")
+    problem = problem.when(F.col("learner_id").isNull(), "a learner_id is missing")
+    for name, value in zip(request.columns, given, strict=True):
+        is_bad = F.coalesce(F.abs(value.try_cast("double")) == float("inf"), ~F.lower(value).isin("na", "null"))
+        problem = problem.when(is_bad, f"'{name}' must hold numbers or nothing")
+    return rows.select(
+        *(F.coalesce(F.col(key).cast("string"), F.lit("")).alias(key) for key in keys),
+        order.alias("_order"),
+        number.isNull().alias("_is_date"),
+        problem.alias("_problem"),
+        *(F.nanvl(value.try_cast("double"), F.lit(None)).alias(f"_{n}") for n, value in enumerate(given)),
+    )
+
+
+def _is_dated(rows: DataFrame) -> bool:
+    return bool(rows.select("_is_date").take(1)[0][0])
+
+
+def _survey(rows: DataFrame, keys: list[str], request: Request) -> tuple[Series, int]:
+    """How the rows become sequences, and how many steps those have in all."""
+    values = [f"_{n}" for n in range(len(request.columns))]
+    gap = F.col("_order") - F.lag("_order").over(Window.partitionBy(*keys).orderBy("_order"))
+    count, problem, gaps, span, firsts, *moments = (
+        rows.withColumn("_gap", gap)
+        .agg(
+            F.count("*"),
+            F.min("_problem"),
+            F.collect_set("_gap"),
+            F.sum("_gap"),
+            F.count_if(F.col("_gap").isNull()),
+            *map(F.mean, values),
+            *map(F.stddev_pop, values),
+        )
+        .collect()[0]
+    )
+    if problem or None in moments:
+        raise InputError(
+            f"{request.source}: {problem or 'a column to smooth has no values'}. Mend it, or choose others."
+        )
+    if 0 in gaps:
+        raise InputError(f"{request.source}: a learner has two rows for one '{request.order}'. Add them up first.")
+    step = int(np.gcd.reduce(gaps or [1]))
+    steps = firsts + (span or 0) // step
+    if steps > MOST_STEPS_A_ROW * count:
+        raise InputError(
+            f"{request.source}: '{request.order}' is far from evenly spaced. Order by day, week or number."
+        )
+    centre, scale = np.reshape(moments, (2, -1))
+    return Series(keys, request.columns, step, centre, np.where(scale > 0, scale, 1), request.absent_as_zero), steps
