@@ -19,6 +19,7 @@ demo: java
 	@rm -rf demo
 	$(BIN)/learntrace simulate --out demo
 	$(BIN)/learntrace run demo/logs --warehouse demo/warehouse
+	$(BIN)/learntrace report --warehouse demo/warehouse --out demo/report.html
 
 lint: install
 	$(BIN)/ruff check .

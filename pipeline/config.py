@@ -153,6 +153,27 @@ class Topics(Section):
     count: int | None = Field(default=None, ge=2, le=500)
 
 
+class Engagement(Section):
+    idle_cap_minutes: float = Field(default=5, gt=0)
+    task: Literal["skills", "item"] = "skills"
+    follow_hours: float = Field(default=24, gt=0, le=8_760)
+
+
+class Recommendations(Section):
+    active_days: float = Field(default=14, gt=0)
+    skills: int = Field(default=3, ge=0)
+    questions: int = Field(default=2, ge=0, le=12)
+    target_chance: float = Field(default=0.7, gt=0, lt=1)
+
+
+class Flags(Section):
+    min_evidence: int = Field(default=50, ge=1)
+    confidence: float = Field(default=0.99, ge=0.5, lt=1)
+    too_easy: float = Field(default=0.95, ge=0, le=1)
+    too_hard: float = Field(default=0.1, ge=0, le=1)
+    negligible_effect: float = Field(default=0.1, ge=0)
+
+
 class Evaluate(Section):
     protocol: Literal["learners", "answers", "time"] = "learners"
     folds: int = Field(default=5, ge=2)
@@ -195,6 +216,9 @@ class Config(Section):
     fluency: Fluency = Fluency()
     linear: Linear = Linear()
     topics: Topics = Topics()
+    engagement: Engagement = Engagement()
+    recommendations: Recommendations = Recommendations()
+    flags: Flags = Flags()
     evaluate: Evaluate = Evaluate()
     tune: Tune = Tune()
     validation: Validation = Validation()

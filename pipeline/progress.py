@@ -13,6 +13,10 @@ log = logging.getLogger("learntrace")
 SECONDS_BETWEEN_LINES = 10
 
 
+def ending(converged: bool, iterations: int) -> str:
+    return f"{'converged in' if converged else 'stopped at the limit of'} {iterations} iterations"
+
+
 @contextmanager
 def progress(title: str, total: int) -> Iterator[Callable[[str], None]]:
     """Yield a function to call with a short note each time one of `total` steps is done."""

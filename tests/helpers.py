@@ -16,7 +16,8 @@ QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC -XX:ReservedCodeCacheSiz
 QUICK_FIT = ["--set", "fit.max_iterations=3"]
 PUBLIC = [name for name, table in TABLES.items() if not table.internal]
 # What does not depend on how the log was cut into runs.
-CURRENT = ["events", "sessions", "predictions", "learner_state", "questions", "resources", "fluency"]
+CURRENT = ["events", "sessions", "predictions", "learner_state", "questions", "resources"]
+CURRENT += ["fluency", "episodes", "engagement", "weekly_engagement", "recommendations"]
 
 
 class Outcome(NamedTuple):

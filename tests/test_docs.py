@@ -12,7 +12,7 @@ from pipeline.warehouse.export import export
 from pipeline.warehouse.store import Warehouse
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *(ROOT / "docs").iterdir()]
+PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
 
 def blocks(language):

@@ -2,13 +2,14 @@
 
 import pandas as pd
 
+from pipeline.analytics import practice
 from pipeline.analytics.fluency import Timing
 from pipeline.models.blocks import in_order, pack
 from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import knowledge_rows, stored
 
 # What a track resumes from: the columns of `filter_states` that the first of its new events carries.
-STATES = ["state", "time_state"]
+STATES = ["state", "time_state", "practice"]
 
 
 def track_rows(fitted: Fitted, timing: Timing, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -16,5 +17,9 @@ def track_rows(fitted: Fitted, timing: Timing, events: pd.DataFrame) -> dict[str
     block = pack(events, fitted.model.vocabulary)
     tables = knowledge_rows(fitted, events, block)
     tables["fluency"], time_states = timing.trace(events, block, stored(events, block, "time_state"))
-    tables["filter_states"]["time_state"] = list(time_states)
+    records, answered_at = practice.updated(
+        stored(events, block, "practice"), block, fitted.model.vocabulary.questions.keys
+    )
+    states = {"time_state": list(time_states), "practice": records, "answered_at": answered_at}
+    tables["filter_states"] = tables["filter_states"].assign(**states)
     return tables

@@ -45,6 +45,13 @@ def parser() -> ArgumentParser:
     trace.add_argument("--full", action="store_true", help="replay every learner from the start")
     command(commands.status, "warehouse", "json")
 
+    report = command(commands.report, "warehouse")
+    report.add_argument("--out", required=True, type=_new_file, metavar="FILE", help="the HTML file to write")
+    report.add_argument("--course", metavar="C", help="default: the one with the most learners")
+    report.add_argument(
+        "--learner", nargs="+", action="extend", default=[], metavar="ID", help="whom the picker offers"
+    )
+
     backfill = command(commands.backfill, "paths", "warehouse", "format", "model")
     backfill.add_argument("--from", dest="first", type=_day, metavar="DATE", help="the first day, as YYYY-MM-DD")
     backfill.add_argument("--to", dest="last", type=_day, metavar="DATE", help="the last day, included")

@@ -115,6 +115,14 @@ def status(arguments: Namespace, config: Config) -> str:
     return json.dumps(found, indent=2) if arguments.json else summaries.status(found)
 
 
+def report(arguments: Namespace, config: Config) -> str:
+    """Write a course's report, as one HTML file that opens offline."""
+    from pipeline.workflows.reporting import report
+
+    arguments.out.write_text(report(_warehouse(arguments), config, arguments.course, arguments.learner), "utf-8")
+    return f"Wrote {arguments.out}"
+
+
 def evaluate(arguments: Namespace, config: Config) -> str:
     """Measure how well a model predicts answers that it has not seen."""
     from pipeline.workflows.evaluating import evaluate

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pipeline.progress import ending
+
 RECENT_RUNS = 5
 METRIC_TITLES = {
     "auc": "AUC",
@@ -85,22 +87,18 @@ def recovery(found: Mapping[str, Any]) -> str:
     history = [[number, found["log_likelihood"][number - 1], found["kl"][number - 1]] for number in shown]
     return "\n\n".join(
         [
-            f"{found['model']} on {found['learners']:,} simulated learners: {_ending(found['converged'], last)}",
+            f"{found['model']} on {found['learners']:,} simulated learners: {ending(found['converged'], last)}",
             table(["", "values", "MSE", "aligned MSE", "r", "normalized error"], rows),
             table(["iteration", "log-likelihood", "KL"], [*history, ["truth", found["true_log_likelihood"], 0.0]]),
         ]
     )
 
 
-def _ending(converged: bool, iterations: int) -> str:
-    return f"{'converged in' if converged else 'stopped at the limit of'} {iterations} iterations"
-
-
 def _holdings(status: Mapping[str, Any]) -> list[str]:
     model = "none yet"
     if fitted := status["model"]:
-        ending = _ending(fitted["converged"], fitted["iterations"])
-        model = f"{fitted['id']}, fitted on {fitted['learners']:,} learners, {ending}"
+        model = f"{fitted['id']}, fitted on {fitted['learners']:,} learners, "
+        model += ending(fitted["converged"], fitted["iterations"])
     return [
         f"Model       {model}",
         *_validation(status),

@@ -40,6 +40,11 @@ def stable_keys(*columns: Iterable[str]) -> Array:
     return np.array([int(digest[:13], 16) for digest in digests], dtype=np.int64)
 
 
+def concept_name(concept: str) -> str:
+    """As it reads in a sentence."""
+    return "the course overall" if concept == OVERALL else concept.replace("concept|", "concept ").replace("|", ", ")
+
+
 def natural_order(name: str) -> list[str | int]:
     """A sort key that puts unit2 before unit10."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
@@ -58,6 +63,11 @@ class Items:
 
     def column(self, name: str) -> Array:
         return np.asarray(self.frame[name])
+
+    @cached_property
+    def keys(self) -> Array:
+        """What stored states call each item, since an unseen one's place differs from night to night."""
+        return stable_keys(["question"] * len(self), self.frame.course_id, self.frame.item_id)
 
     @property
     def mean_position(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pipeline.models.vocabulary import OVERALL
+from pipeline.models.vocabulary import concept_name
 
 Trace = dict[str, Any]
 # Okabe and Ito's colours, which stay distinct with colour blindness.
@@ -26,8 +26,12 @@ def label(text: object, most: int = 40) -> str:
     return html.escape(shortened(text, most), quote=False).replace("%{", "%&#123;").replace("$", "&#36;")
 
 
-def concept_name(concept: str) -> str:
-    return "overall" if concept == OVERALL else concept.replace("concept|", "concept ").replace("|", ", ")
+def concept_label(concept: str, most: int = 40) -> str:
+    return label(concept_name(concept), most)
+
+
+def shown_of(shown: int, everything: int, things: str) -> str:
+    return f" Shown: {shown:,} of {everything:,} {things}." if shown < everything else ""
 
 
 def values(column: ArrayLike) -> list[Any]:

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from pipeline.models.recovery import Comparison, Recovery
-from pipeline.report.charts import GREY, NINETY, RED, axes, band, concept_name, line, points
+from pipeline.models.vocabulary import concept_name
+from pipeline.progress import ending
+from pipeline.report.charts import GREY, NINETY, RED, axes, band, line, points
 from pipeline.report.page import Chart, Listing, render
 
 MOST_POINTS = 1_500
@@ -32,10 +34,9 @@ def recovery_page(found: Recovery) -> str:
             wide=False,
         ),
     ]
-    ending = "converged in" if found.converged else "stopped at the limit of"
     return render(
         f"Parameter recovery: {found.model}",
-        f"{found.learners:,} simulated learners. The fit {ending} {len(iterations)} iterations.",
+        f"{found.learners:,} simulated learners. The fit {ending(found.converged, len(iterations))}.",
         {
             "Errors": [table],
             "Recovered against true": [_scatter(name, one) for name, one in found.comparisons.items()],

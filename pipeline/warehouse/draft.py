@@ -5,7 +5,7 @@ A table is a list of Parquet files. Changing rows rewrites just the files that h
 
 import io
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from functools import cached_property, reduce
@@ -25,6 +25,8 @@ from pipeline.warehouse.store import DataFile, Warehouse, traced_run
 from pipeline.warehouse.tables import TABLES
 
 ROWS_A_FILE = 2_000_000
+# Some of a table's rows: a condition, keys to match on their columns, or a function that picks them.
+Scope = Column | DataFrame | Callable[[DataFrame], DataFrame]
 
 
 class Draft:
@@ -94,11 +96,8 @@ class Draft:
                 if count:
                     self.files[table].append(DataFile(f"{folder}/{entry.base_name}", entry.size, count))
 
-    def replace(self, table: str, rows: DataFrame | None, *scopes: Column | DataFrame) -> None:
-        """Put `rows` in the place of those in `scopes`: each a condition, or keys to match on its columns.
-
-        A row that is in both is left where it is.
-        """
+    def replace(self, table: str, rows: DataFrame | None, *scopes: Scope) -> None:
+        """Put `rows` in the place of those in `scopes`. A row that is in both is left where it is."""
         if not self.files[table]:
             return None if rows is None else self.append(table, rows)
         match = [*TABLES[table].key, "_digest"]
@@ -137,5 +136,7 @@ class Draft:
         return f"{'file:' * self.warehouse.is_local}{self.warehouse.uri}/{TABLES[table].folder}/{path}"
 
 
-def _within(rows: DataFrame, scope: Column | DataFrame) -> DataFrame:
-    return rows.where(scope) if isinstance(scope, Column) else rows.join(scope, scope.columns, "left_semi")
+def _within(rows: DataFrame, scope: Scope) -> DataFrame:
+    if isinstance(scope, DataFrame):
+        return rows.join(scope, scope.columns, "left_semi")
+    return rows.where(scope) if isinstance(scope, Column) else scope(rows)

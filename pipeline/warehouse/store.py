@@ -12,6 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from deltalake import DeltaTable, Schema
 from deltalake.exceptions import TableNotFoundError
@@ -105,6 +106,12 @@ class Warehouse:
         """A small table, in memory."""
         schema, parts = TABLES[table].schema, (self._parquet(table, file) for file in files)
         return pa.concat_tables([schema.empty_table(), *(part.select(schema.names).cast(schema) for part in parts)])
+
+    def dataset(self, table: str, files: Sequence[DataFile]) -> ds.Dataset:
+        """A table of any size, to be streamed."""
+        root, storage = (f"{self.uri}/", fs.LocalFileSystem()) if self.is_local else ("", self.storage)
+        paths = [f"{root}{TABLES[table].folder}/{file.path}" for file in files]
+        return ds.FileSystemDataset.from_paths(paths, TABLES[table].schema, ds.ParquetFileFormat(), storage)
 
     def next_version(self, table: str, files: Sequence[DataFile]) -> int:
         """The version that `commit` will leave."""

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 TEXT, COUNT, NUMBER, FLAG, TIME = pa.string(), pa.int64(), pa.float64(), pa.bool_(), pa.timestamp("us", "UTC")
 TEXTS, NUMBERS = pa.list_(pa.field("element", TEXT)), pa.list_(pa.field("element", NUMBER))
+DATE = pa.date32()
 SQL_TYPES = {
     TEXT: "TEXT",
     COUNT: "BIGINT",
@@ -14,6 +15,7 @@ SQL_TYPES = {
     NUMBER: "DOUBLE PRECISION",
     FLAG: "BOOLEAN",
     TIME: "TIMESTAMPTZ",
+    DATE: "DATE",
     TEXTS: "TEXT[]",
     NUMBERS: "DOUBLE PRECISION[]",
 }
@@ -60,6 +62,23 @@ KNOWLEDGE: Columns = {
     "mean": (NUMBER, "Estimated knowledge, on the model's scale. Higher is better."),
     "sd": (NUMBER, "The standard deviation of that estimate."),
     "p_correct": (NUMBER, "The chance of getting a typical question of the concept right."),
+}
+DAY: Columns = {"day": (DATE, "In `input.time_zone`.")}
+WORK: Columns = {
+    "active_seconds": (NUMBER, "Time at work, with idle gaps capped."),
+    "answers": (COUNT, "Answers."),
+    "correct_answers": (COUNT, "Right answers."),
+    "resources": (COUNT, "Uses of resources."),
+}
+FOLLOWED_SECONDS: Columns = {"followed_seconds": (NUMBER, "Active time on what was recommended.")}
+ENGAGEMENT: Columns = {
+    **WORK,
+    "sessions": (COUNT, "Sessions with any work in this period."),
+    "episodes": (COUNT, "Episodes of work."),
+    "recommendations": (COUNT, "Recommendations that the log shows as given in this period."),
+    "followed": (COUNT, "Those that were followed."),
+    "passed_over": (COUNT, "Those that were passed over. The rest count neither way."),
+    **FOLLOWED_SECONDS,
 }
 
 _TABLES = [
@@ -209,6 +228,73 @@ _TABLES = [
         },
     ),
     Table(
+        "episodes",
+        "consecutive work on one task within a day, or a recommendation in the log",
+        ("episode_id",),
+        {
+            "episode_id": (TEXT, "The `event_id` of its first event."),
+            **TRACK,
+            **SESSION_ID,
+            **DAY,
+            "kind": (TEXT, "`work` or `recommendation`."),
+            "task": (TEXT, "The work's tags, or else its item; or the item recommended."),
+            "started_at": (TIME, "The time of its first event."),
+            "ended_at": (TIME, "The time of its last."),
+            **WORK,
+            "outcome": (TEXT, "For a recommendation: `followed`, `passed over`, `left` or `unseen`."),
+            **FOLLOWED_SECONDS,
+        },
+    ),
+    Table(
+        "engagement",
+        "a learner, course and day with any timed event",
+        ("learner_id", "course_id", "day"),
+        {**TRACK, **DAY, **ENGAGEMENT},
+    ),
+    Table(
+        "weekly_engagement",
+        "a learner, course and week with any timed event",
+        ("learner_id", "course_id", "week"),
+        {**TRACK, "week": (DATE, "Its Monday."), "active_days": (COUNT, "Days with any work."), **ENGAGEMENT},
+    ),
+    Table(
+        "recommendations",
+        "a skill, resource or question for an active learner",
+        ("learner_id", "course_id", "kind", "rank"),
+        {
+            **TRACK,
+            "kind": (TEXT, "`skill`, `resource` or `question`."),
+            "rank": (COUNT, "From 1 within each kind, the weakest skill first."),
+            "concept": (TEXT, "The skill that it is, or is for."),
+            "item_id": (TEXT, "The resource or question."),
+            "p_correct": (NUMBER, "The chance on the question, or on a typical one of the skill."),
+            "expected_gain": (NUMBER, "What one use of the resource adds to the skill."),
+            "reason": (TEXT, "Why, in plain words."),
+            "timestamp": (TIME, "When it holds for: the time of the warehouse's latest answer."),
+            **MODEL_ID,
+        },
+    ),
+    Table(
+        "content_flags",
+        "a finding about a question or resource, as of the last fit",
+        ("course_id", "item_id", "flag", "concept", "prerequisite"),
+        {
+            **COURSE,
+            **ITEM_ID,
+            "flag": (
+                TEXT,
+                "`mis-keyed`, `measures nothing`, `too easy` or `too hard` for a question; "
+                "`harmful`, `no effect` or `prerequisite` for a resource.",
+            ),
+            "concept": (TEXT, "The concept that is harmed, or that builds on another; otherwise empty."),
+            "prerequisite": (TEXT, "The concept that it builds on; otherwise empty."),
+            "evidence": (COUNT, "First tries of the question, or uses of the resource."),
+            "value": (NUMBER, "The correlation with strength, the share right, the effect, or the entry of D."),
+            "reason": (TEXT, "In plain words."),
+            **MODEL_ID,
+        },
+    ),
+    Table(
         "sources",
         "a file that has been read",
         ("source",),
@@ -252,6 +338,8 @@ _TABLES = [
             "position": (COUNT, "The last event traced; 0 once the history has changed."),
             "state": (NUMBERS, "What the filter resumes from; null once the history has changed."),
             "time_state": (NUMBERS, "Likewise, for the response-time filter."),
+            "practice": (NUMBERS, "Likewise, when and how each question was last answered."),
+            "answered_at": (NUMBER, "The last answer, in seconds since the epoch."),
             **MODEL_ID,
         },
         internal=True,
@@ -268,6 +356,13 @@ _TABLES = [
             "level": (NUMBER, "The course's usual log seconds."),
             "variances": (NUMBERS, "The course's."),
         },
+        internal=True,
+    ),
+    Table(
+        "engagement_due",
+        "a learner whose engagement is out of date",
+        ("learner_id", "timestamp"),
+        {"learner_id": (TEXT, "The learner."), "timestamp": (TIME, "Their earliest event that came or went.")},
         internal=True,
     ),
     Table("voided", "an event that has been retracted", ("event_id",), EVENT_ID, internal=True),

@@ -18,7 +18,7 @@ from pipeline.ingest.files import find_files
 from pipeline.progress import log
 from pipeline.warehouse.publishing import drafting, publish, writing
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.workflows import fitting, ingesting, tracing
+from pipeline.workflows import engaging, fitting, ingesting, tracing
 
 Days = tuple[date, date]
 
@@ -72,6 +72,7 @@ def backfill(
                 draft.details["backfill"] = {"job": job, "step": number + 1, "steps": len(steps)}
                 draft.put("catalog", catalog)
                 ingesting.ingest_range(draft, files, parsed, within, config, replace=replace)
+                engaging.update(draft, config)
                 if draft.model:
                     tracing.trace(draft, config)
                 run = publish(draft, "backfill", config) or run

@@ -20,6 +20,7 @@ from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM
 from pipeline.progress import log
 from pipeline.spark.blocks import count_items
 from pipeline.warehouse.draft import Draft
+from pipeline.workflows import engaging
 
 
 def ingest(draft: Draft, paths: Sequence[str], config: Config) -> None:
@@ -146,10 +147,11 @@ def _merge(draft: Draft, new: DataFrame, count: int, removed: DataFrame | None, 
     rebuilt: Column | DataFrame = F.lit(False)
     if draft.count("events"):
         ends = draft.keep(draft.read("track_ends").join(small(new.select(*TRACK), count), TRACK, "left_semi"))
-        late = sessions.late_tracks(new, ends)
+        late, changed = sessions.late_tracks(new, ends), new.select(*TRACK, "timestamp")
         if removed is not None:
-            gone = draft.keep(draft.read("events").join(removed, "event_id", "left_semi").select(*TRACK))
-            total, late = total - gone.count(), late.union(gone).distinct()
+            gone = draft.keep(draft.read("events").join(removed, "event_id", "left_semi").select(changed.columns))
+            total, late, changed = total - gone.count(), late.union(gone.select(*TRACK)).distinct(), changed.union(gone)
+        engaging.note_changes(draft, changed)
         late = draft.keep(late)
         if late_count := late.count():
             rebuilt = late = small(late, late_count)

@@ -1,5 +1,6 @@
 """The tables about questions and resources. They grow with the course, so the driver writes them."""
 
+from pipeline.analytics.content import content_flags
 from pipeline.analytics.fluency import Timing
 from pipeline.config import Config
 from pipeline.ingest.catalog import with_wording
@@ -28,6 +29,7 @@ def measure(draft: Draft, fitted: Fitted, total: SumOverBlocks, config: Config) 
     has_durations = total(_count_durations)["durations"] > 0
     timing = Timing.fit(config, vocabulary, total) if has_durations else Timing.unfitted(config, vocabulary)
     draft.put("question_times", timing.to_table())
+    draft.put("content_flags", content_flags(fitted, total, config.flags))
 
 
 def _count_durations(block: Block) -> Statistics:

@@ -6,12 +6,13 @@ from pipeline.config import Config
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.publishing import publish_steps
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.workflows import fitting, ingesting, tracing
+from pipeline.workflows import engaging, fitting, ingesting, tracing
 
 
 def run(paths: Sequence[str], warehouse: Warehouse, config: Config, refit: bool | None = None) -> Run | None:
     def steps(draft: Draft) -> None:
         ingesting.ingest(draft, paths, config)
+        engaging.update(draft, config)
         wants_fit = not draft.model or (fitting.is_due(draft, config) if refit is None else refit)
         if wants_fit and draft.frame("item_counts").graded.any():
             fitting.fit(draft, config)
@@ -30,4 +31,8 @@ def fit(warehouse: Warehouse, config: Config, force: bool = False) -> Run | None
 
 
 def trace(warehouse: Warehouse, config: Config, full: bool = False) -> Run | None:
-    return publish_steps("trace", warehouse, config, lambda draft: tracing.trace(draft, config, full=full))
+    def steps(draft: Draft) -> None:
+        tracing.trace(draft, config, full=full)
+        engaging.update(draft, config, full=full)
+
+    return publish_steps("trace", warehouse, config, steps)

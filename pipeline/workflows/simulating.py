@@ -9,6 +9,7 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.models.outputs import item_rows
 from pipeline.models.simulation import designs, simulate
+from pipeline.models.simulation.habits import with_habits
 
 DIRTY_SHARE = 0.002
 DAMAGE = {"learner_id": "", "timestamp": "yesterday", "correct": "maybe", "kind": "???"}
@@ -20,7 +21,8 @@ def write_course(out: Path, learners: int, days: int, seed: int, config: Config)
     if any(logs.glob("*")):
         raise InputError(f"{logs} already has files, which would mix with the new ones. Choose another --out.")
     rng = np.random.default_rng(seed)
-    simulation = simulate(designs.course(learners, days, rng), config, rng)
+    design, engagement = with_habits(designs.course(learners, days, rng), rng)
+    simulation = simulate(design, config, rng)
     logs.mkdir(parents=True, exist_ok=True)
     truth.mkdir(exist_ok=True)
 
@@ -43,4 +45,5 @@ def write_course(out: Path, learners: int, days: int, seed: int, config: Config)
             truth / f"{name}.csv", index=False
         )
     simulation.session_states.drop(columns="session_id").to_csv(truth / "states.csv", index=False)
+    engagement.to_csv(truth / "engagement.csv", index=False)
     return len(log)

@@ -17,7 +17,7 @@ from pipeline.spark.fitting import blocks_of
 from pipeline.spark.groups import tables_of
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.tables import TABLES
-from pipeline.workflows import items
+from pipeline.workflows import items, recommending
 
 # A row for each event or session is only added to; a learner's latest state is replaced.
 HISTORIES, LATEST = ["predictions", "trajectories", "fluency"], ["learner_state", "filter_states"]
@@ -59,6 +59,7 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> None:
             else:
                 draft.replace(name, rows, scope)
     items.describe(draft, fitted)
+    recommending.recommend(draft, fitted, config)
     answers, learners = int(counts.uses[counts.kind == "answer"].sum()), draft.count("track_ends")
     draft.expected_rows |= {
         "predictions": (answers, answers),

@@ -1,8 +1,7 @@
-import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
 
-from pipeline import api
 from pipeline.errors import InputError
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.store import Warehouse
@@ -29,17 +28,26 @@ DAMAGE = {
     },
     "item_curves": {"discrimination": ("-1d", "the curve rises")},
     "fluency": {"speed": (NAN, "column=speed"), "too_fast": ("NULL", "column=too_fast")},
+    "episodes": {"active_seconds": (NAN, "time is finite")},
+    "engagement": {"followed": ("recommendations + 1", "counts add up")},
+    "weekly_engagement": {"active_days": ("8L", "column=active_days")},
+    "recommendations": {"p_correct": (NAN, "a chance or else"), "reason": ("NULL", "column=reason")},
+    "content_flags": {"value": (NAN, "finite value")},
     "runs": {"kept": ("kept + 1", "every row read")},
+}
+# For the tables that the simulated run leaves empty.
+EXAMPLES = {
+    "item_curves": ("c", "q", 1.0, 0.5, -0.5, 0.0, False, [0.1], "irt"),
+    "content_flags": ("c", "q", "too easy", "", "", 900, 0.99, "Why.", "skills"),
 }
 
 
 @pytest.mark.parametrize("table", PUBLIC)
-def test_each_suite_fails_on_a_table_broken_for_it(spark, published, course_log, table):
+def test_each_suite_fails_on_a_table_broken_for_it(spark, published, table):
     draft = Draft(spark, Warehouse(str(published / "warehouse")))
     rows, count = draft.read(table), draft.count(table)
-    if table == "item_curves":  # Only irt has any.
-        curves = api.fit(course_log, "irt", settings={"fit.max_iterations": 1}).questions
-        rows, count = spark.createDataFrame(pa.Table.from_pandas(curves, TABLES[table].schema)), len(curves)
+    if table in EXAMPLES:
+        rows, count = spark.createDataFrame([EXAMPLES[table]], from_arrow_schema(TABLES[table].schema)), 1
     damaged = rows.limit(1).withColumns({name: F.expr(value) for name, (value, _) in DAMAGE[table].items()})
     broken = rows.unionByName(damaged).withColumn("stray", F.lit(1))
 

@@ -190,10 +190,7 @@ class Skills(Model[SkillsParameters]):
         skill_keys = stable_keys(
             ["skill"] * len(skills), (course for course, _ in skills), (name for _, name in skills)
         )
-        question_keys = stable_keys(
-            ["question"] * len(questions), questions.column("course_id"), questions.column("item_id")
-        )
-        return np.concatenate([[f.LEARNER_SITE], skill_keys, question_keys])
+        return np.concatenate([[f.LEARNER_SITE], skill_keys, questions.keys])
 
     @cached_property
     def _question_sites(self) -> Array:

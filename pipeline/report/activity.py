@@ -1,0 +1,54 @@
+"""Engagement, week by week."""
+
+import pandas as pd
+
+from pipeline.report.charts import BLUE, axes, band, line, values
+from pipeline.report.page import Chart, Note, Part
+from pipeline.report.source import Source
+
+MOST_WEEKS = 104
+
+
+def engagement(source: Source) -> list[Part]:
+    weeks = source.query(
+        f"""SELECT week, count(*) AS learners, quantile_cont(active_seconds / 60, [0.25, 0.5, 0.75]) AS minutes
+        FROM weekly_engagement WHERE active_days > 0 GROUP BY 1 ORDER BY 1 DESC LIMIT {MOST_WEEKS}"""
+    )[::-1]
+    if weeks.empty:
+        return [Note("", "Unknown: engagement needs the times of events, and has none for this course.")]
+    low, middle, high = pd.DataFrame(list(weeks.minutes)).T.to_numpy()
+    bars = {"type": "bar", "x": values(weeks.week), "y": values(weeks.learners), "marker": {"color": BLUE}}
+    across, from_zero = (
+        {"tickformat": "%d %b<br>%Y"} | ({"tickvals": bars["x"]} if len(weeks) < 8 else {}),
+        {"rangemode": "tozero"},
+    )
+    return [
+        Chart(
+            "Active learners",
+            "Those who did any work in the week.",
+            [bars],
+            axes("week", "learners", xaxis=across),
+            wide=False,
+        ),
+        Chart(
+            "Active time",
+            "The median active learner, and the middle half of them.",
+            [band(weeks.week, low, high), line(weeks.week, middle)],
+            axes("week", "minutes", xaxis=across, yaxis=from_zero),
+            wide=False,
+        ),
+        Note("Recommendations", _followed(source)),
+    ]
+
+
+def _followed(source: Source) -> str:
+    given, followed, passed, seconds = source.one(
+        "SELECT sum(recommendations), sum(followed), sum(passed_over), sum(followed_seconds) FROM weekly_engagement"
+    )
+    if not followed + passed:
+        return "Unknown: the log records no recommendation that a learner followed or passed over."
+    return (
+        f"Of {given:,} in the log, {followed:,} were followed and {passed:,} passed over: "
+        f"{followed / (followed + passed):.0%} followed, for {seconds / 3600:,.1f} hours in all. "
+        "After the others, the learner left for other work or did none."
+    )

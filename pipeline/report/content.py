@@ -1,0 +1,199 @@
+"""Questions and resources: what they measure, what they teach, and which need attention."""
+
+import numpy as np
+import pandas as pd
+
+from pipeline.analytics.content import concept_effects
+from pipeline.report.charts import (
+    BLUE,
+    GREEN,
+    GREY,
+    NINETY,
+    RED,
+    axes,
+    concept_label,
+    label,
+    points,
+    shortened,
+    shown_of,
+    values,
+)
+from pipeline.report.page import Chart, Listing, Note, Part, Picker
+from pipeline.report.source import MOST_CONCEPTS, Source
+
+FEWEST_ANSWERS, MOST_QUESTIONS, MOST_EFFECTS, MOST_DIAGRAMS, MOST_FLAGS = 20, 1_500, 24, 20, 50
+
+
+def questions(source: Source) -> list[Part]:
+    return [_map(source), _flags(source, "questions", "flag NOT IN ('harmful', 'no effect', 'prerequisite')")]
+
+
+def resources(source: Source) -> list[Part]:
+    listed = source.query("SELECT item_id, coalesce(title, item_id) AS name FROM resources")
+    if listed.empty or not source.model:
+        return [Note("", "The log has no resources for this course, or no model has been fitted.")]
+    rows = concept_effects(source.model)
+    rows = rows[(rows.course_id == source.course) & rows.identified].merge(listed)
+    if rows.empty:
+        why = "too few learners used them, everyone used them at the same point, or the model leaves them out"
+        return [
+            Note(
+                "",
+                f"Unknown: the effect of none of the {len(listed):,} resources can be told from the log. Either {why}.",
+            )
+        ]
+    flags = _flags(source, "resources", "flag IN ('harmful', 'no effect')")
+    return [_effects(rows, len(listed)), flags, _prerequisites(source, rows)]
+
+
+def _map(source: Source) -> Part:
+    rows = source.query(
+        f"""SELECT item_id, coalesce(title, text, item_id) AS name, difficulty, graded_answers, correct_answers,
+            unnest(concepts) AS concept, unnest(loadings) AS loading,
+            item_id IN (SELECT item_id FROM content_flags) AS flagged
+        FROM (FROM questions WHERE graded_answers >= {FEWEST_ANSWERS} AND NOT new_item
+            ORDER BY graded_answers DESC, item_id LIMIT {MOST_QUESTIONS})"""
+    )
+    if rows.empty:
+        return Note(
+            "What each measures", f"Unknown so far: no question has {FEWEST_ANSWERS} answers in a fitted model."
+        )
+    order = (
+        rows.groupby("concept")
+        .difficulty.agg(["size", "median"])
+        .nlargest(2 * MOST_CONCEPTS, "size")
+        .sort_values("median")
+    )
+    rows = rows[rows.concept.isin(order.index)].nlargest(MOST_QUESTIONS, "graded_answers")
+    note = "Each dot is a question; orange ones are flagged."
+    if len(order) == 1:
+        y, size, upward, title = rows.loading, np.full(len(rows), 6), {}, "how well it tells learners apart"
+    else:
+        y = order.index.get_indexer(rows.concept) + np.random.default_rng(0).uniform(-0.25, 0.25, len(rows))
+        size, title = 3 + 8 * rows.loading / rows.loading.max(), ""
+        upward = {
+            "tickvals": list(range(len(order))),
+            "ticktext": list(map(concept_label, order.index)),
+            "zeroline": False,
+        }
+        note += " A larger one says more about that concept."
+    text = [
+        f"{label(row.name, 70)}<br>{row.correct_answers:,} of {row.graded_answers:,} right" for row in rows.itertuples()
+    ]
+    marker = {
+        "size": values(size),
+        "color": list(np.where(rows.flagged, RED, BLUE)),
+        "opacity": 0.6,
+        "line": {"width": 0},
+    }
+    everything = source.one("SELECT count(*) FROM questions")[0]
+    note += shown_of(
+        rows.item_id.nunique(),
+        everything,
+        f"questions, among the most answered; each has {FEWEST_ANSWERS} answers or more",
+    )
+    layout = axes("easier ← difficulty → harder", title, height=max(320, 80 + 26 * len(order)), yaxis=upward)
+    return Chart(
+        "What each measures, and how hard it is",
+        note,
+        [points(rows.difficulty, y, marker, text=text, hoverinfo="text")],
+        layout,
+    )
+
+
+def _flags(source: Source, table: str, which: str) -> Part:
+    rows = source.query(
+        f"""SELECT coalesce(title, text, item_id) AS item, flag, reason, evidence, count(*) OVER () AS found
+        FROM content_flags LEFT JOIN {table} USING (item_id) WHERE {which}
+        ORDER BY flag NOT IN ('mis-keyed', 'harmful'), evidence DESC, item_id LIMIT {MOST_FLAGS}"""
+    )
+    if rows.empty:
+        return Note(
+            "Worth a look", "Nothing is flagged. Flags need much evidence, so little-used items are not judged."
+        )
+    note = "Evidence is first tries, or uses." + shown_of(len(rows), rows.found[0], "flags")
+    return Listing(
+        "Worth a look", note, rows.drop(columns="found").assign(item=[shortened(one, 80) for one in rows["item"]])
+    )
+
+
+def _effects(rows: pd.DataFrame, everything: int) -> Chart:
+    known = rows.item_id.nunique()
+    note = "What one use adds to knowledge, with a 90% interval; grey may be nothing."
+    note += " Learners chose what to open, so these are associations."
+    note += f" The effect of {everything - known:,} of the {everything:,} resources is unknown." * (known < everything)
+    note += shown_of(min(len(rows), MOST_EFFECTS), len(rows), "effects, the clearest")
+    rows = rows.loc[(rows.effect.abs() / rows.effect_se).nlargest(MOST_EFFECTS).index].sort_values("effect")
+    margin = NINETY * rows.effect_se
+    colours = np.select([rows.effect > margin, rows.effect < -margin], [GREEN, RED], GREY)
+    errors = {"array": values(margin), "color": GREY, "width": 0}
+    dots = points(
+        rows.effect, np.arange(len(rows)), {"color": list(colours), "size": 10}, error_x=errors, hoverinfo="x"
+    )
+    names = [f"{label(row.name)} → {concept_label(row.concept, 24)}" for row in rows.itertuples()]
+    upward = {"tickvals": list(range(len(rows))), "ticktext": names, "zeroline": False}
+    layout = axes("effect", "", height=90 + 24 * len(rows), xaxis={"rangemode": "tozero"}, yaxis=upward)
+    return Chart("What each teaches", note, [dots], layout)
+
+
+def _prerequisites(source: Source, effects: pd.DataFrame) -> Part:
+    if effects.carry_over.isna().all():
+        return Note("Prerequisites", "Unknown: only the sparfa model estimates how one concept builds on another.")
+    links = source.query("SELECT item_id, concept, prerequisite, value FROM content_flags WHERE flag = 'prerequisite'")
+    ranked = effects.assign(is_linked=effects.item_id.isin(links.item_id)).sort_values(
+        ["is_linked", "evidence"], ascending=False
+    )
+    concepts = source.query("SELECT concepts FROM resources LIMIT 1").concepts[0]
+    options = {
+        shortened(name, 80) + f" ({item})" * (name != item): [
+            _diagram(list(concepts), effects[effects.item_id == item], links[links.item_id == item])
+        ]
+        for item, name in ranked.drop_duplicates("item_id")[["item_id", "name"]][:MOST_DIAGRAMS].to_numpy()
+    }
+    note = "A blue arrow says that knowing one concept before the resource helps with another after it."
+    return Picker("Prerequisites of", note + shown_of(len(options), effects.item_id.nunique(), "resources"), options)
+
+
+def _diagram(concepts: list[str], effects: pd.DataFrame, links: pd.DataFrame) -> Chart:
+    def arrow(start: int, end: int, colour: str, width: float) -> dict[str, object]:
+        ends = {"ax": 0, "ay": start, "x": 1, "y": end, "axref": "x", "ayref": "y", "standoff": 9, "startstandoff": 9}
+        return ends | {"text": "", "arrowcolor": colour, "arrowwidth": width, "arrowhead": 2, "arrowsize": 0.8}
+
+    clear = effects[effects.effect.abs() > NINETY * effects.effect_se].set_index("concept").effect
+    gains, places = clear.reindex(concepts).fillna(0), list(range(len(concepts)))
+    arrows = [
+        arrow(n, n, GREEN if gain > 0 else RED if gain else "#d5dae2", 1.5 + 5 * min(abs(gain), 1))
+        for n, gain in enumerate(gains)
+    ]
+    arrows += [
+        arrow(concepts.index(row.prerequisite), concepts.index(row.concept), BLUE, 1 + 6 * min(row.value, 1))
+        for row in links.itertuples()
+    ]
+    after = [f" {concept_label(name)}" + f" {gain:+.2f}" * bool(gain) for name, gain in gains.items()]
+    nodes = [
+        points(
+            [x] * len(places),
+            places,
+            {"color": GREY, "size": 14},
+            mode="markers+text",
+            text=text,
+            textposition=side,
+            hoverinfo="skip",
+        )
+        for x, text, side in [
+            (0, [f"{concept_label(name)} " for name in concepts], "middle left"),
+            (1, after, "middle right"),
+        ]
+    ]
+    across = {
+        "range": [-0.7, 1.8],
+        "tickvals": [0, 1],
+        "ticktext": ["before", "after"],
+        "showgrid": False,
+        "zeroline": False,
+    }
+    upward = {"visible": False, "autorange": "reversed"}
+    note = "" if len(links) else "No prerequisite is clear."
+    return Chart(
+        "", note, nodes, axes("", "", height=70 + 40 * len(places), xaxis=across, yaxis=upward, annotations=arrows)
+    )

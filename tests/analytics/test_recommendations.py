@@ -1,0 +1,81 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import ndtr
+
+from pipeline import api
+from pipeline.analytics.fluency import Timing
+from pipeline.analytics.recommendations import DAY, Recommender
+from pipeline.analytics.tracks import track_rows
+from pipeline.config import Config, Recommendations
+from pipeline.models import MODELS
+from pipeline.models.frames import as_events
+from pipeline.models.simulation import designs, simulate
+
+QUICK = {"fit.max_iterations": 25}
+
+
+def recommended(model, log, days_later=0, faulty=(), **settings):
+    fitted, events = model._fitted, as_events(log, Config())
+    tracks = track_rows(fitted, Timing.unfitted(Config(), fitted.model.vocabulary), events)["filter_states"]
+    faulty = pd.DataFrame({"course_id": "algebra", "item_id": list(faulty)})
+    return Recommender(fitted, Recommendations(**settings), events.time.max() + days_later * DAY, faulty).rows(tracks)
+
+
+@pytest.fixture(scope="module")
+def term():
+    rng = np.random.default_rng(0)
+    simulation = simulate(designs.course(500, 42, rng), Config(), rng)
+    return simulation, api.fit(simulation.log, settings=QUICK)
+
+
+def test_following_them_gains_more_than_a_random_resource(term):
+    simulation, model = term
+    truth = simulation.truth
+    resources = truth.model.vocabulary.resources.frame.assign(effect=truth.model.lasting_effects(truth.parameters))
+    known = simulation.session_states.drop_duplicates(["learner_id", "concept"], keep="last")
+    options = known.merge(resources[["item_id", "skills", "effect"]], left_on="concept", right_on="skills")
+    options["gain"] = ndtr(options.knowledge + options.effect) - ndtr(options.knowledge)
+
+    first = recommended(model, simulation.log).query("kind == 'resource' and rank == 1")
+
+    assert len(first) > 0.9 * 500
+    followed = options.merge(first[["learner_id", "item_id"]])
+    assert followed.gain.mean() > 1.3 * options.gain.mean() > 0
+    assert followed.knowledge.mean() < options.knowledge.mean() - 0.1
+
+
+def test_only_identified_resources_are_recommended():
+    rng = np.random.default_rng(0)
+    log = simulate(designs.assignments(300, rng, shuffled=False), Config(), rng).log
+    model = api.fit(log, settings=QUICK)
+    assert (np.concatenate(list(model.resources.effects)) > 0).any()
+    assert set(recommended(model, log).kind) == {"skill", "question"}
+
+
+@pytest.mark.parametrize("target", [0.5, 0.8])
+def test_questions_are_near_the_target_and_never_faulty(term, target):
+    simulation, model = term
+    rows = recommended(model, simulation.log, faulty=["q001", "q050"], target_chance=target).query("kind == 'question'")
+    assert (rows.p_correct - target).abs().median() < 0.05
+    assert not rows.item_id.isin(["q001", "q050"]).any()
+
+
+def test_time_away_counts_and_unpractised_skills_do_not(term):
+    simulation, model = term
+    log = simulation.log.query("skills != 'functions'")
+    soon, late = (recommended(model, log, days, skills=9).query("kind == 'skill'") for days in (0, 300))
+    both = soon.merge(late, on=["learner_id", "concept"])
+    assert "functions" not in set(soon.concept)
+    assert both.p_correct_y.std() < both.p_correct_x.std()
+    assert both.reason_y.str.contains(r"last practised 3\d\d days ago").all()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_questions_chance_is_what_the_model_then_predicts(name, course_log):
+    model = api.fit(course_log, name, settings={"fit.max_iterations": 4})
+    rows = recommended(model, course_log, 1).query("kind == 'question'").groupby("learner_id").tail(1)
+    asked = rows[["learner_id", "course_id", "item_id", "time"]].assign(kind="answer", correct=1)
+    asked["timestamp"] = pd.to_datetime(asked.pop("time"), unit="s", utc=True)
+    predictions = model.trace(pd.concat([course_log, asked])).predictions.groupby("learner_id").tail(1)
+    np.testing.assert_allclose(rows.p_correct, predictions.p_correct, atol=1e-9)
