@@ -5,10 +5,10 @@ A table is a list of Parquet files. Changing rows rewrites just the files that h
 
 import io
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import pandas as pd
@@ -25,8 +25,10 @@ from pipeline.warehouse.store import DataFile, Warehouse, traced_run
 from pipeline.warehouse.tables import TABLES
 
 ROWS_A_FILE = 2_000_000
-# Some of a table's rows: a condition, keys to match on their columns, or a function that picks them.
-Scope = Column | DataFrame | Callable[[DataFrame], DataFrame]
+# Writing a table this small again takes one Spark query, where finding what to leave alone takes four.
+FEW_ROWS = 5_000
+# Some of a table's rows: a condition, keys to match on their columns, or rows to match on a condition.
+Scope = Column | DataFrame | tuple[DataFrame, Column]
 
 
 class Draft:
@@ -97,9 +99,18 @@ class Draft:
                     self.files[table].append(DataFile(f"{folder}/{entry.base_name}", entry.size, count))
 
     def replace(self, table: str, rows: DataFrame | None, *scopes: Scope) -> None:
-        """Put `rows` in the place of those in `scopes`. A row that is in both is left where it is."""
+        """Put `rows` in the place of those in `scopes`."""
         if not self.files[table]:
             return None if rows is None else self.append(table, rows)
+        if self.count(table) > FEW_ROWS or "event_id" in TABLES[table].key:
+            return self._patch(table, rows, scopes)
+        others = reduce(partial(_picked, how="anti"), scopes, self.read(table).coalesce(1))
+        rows = others if rows is None else others.unionByName(self._conform(table, rows))
+        self.files[table] = []
+        return self.append(table, rows)
+
+    def _patch(self, table: str, rows: DataFrame | None, scopes: Sequence[Scope]) -> None:
+        """Rewrite only the files that hold a row which changes."""
         match = [*TABLES[table].key, "_digest"]
         # The hash passes over nulls, so where they stand is hashed too.
         digest = F.expr(
@@ -107,7 +118,7 @@ class Draft:
         )
         stored = self.read(table).withColumn("_file", F.col("_metadata.file_name"))
         with ExitStack() as caches:
-            old = reduce(DataFrame.unionByName, (_within(stored, scope) for scope in scopes))
+            old = reduce(DataFrame.unionByName, (_picked(stored, scope, "semi") for scope in scopes))
             stale = old = cached(old.withColumn("_digest", digest).select(*match, "_file"), caches)
             if rows is not None:
                 rows = cached(self._conform(table, rows).withColumn("_digest", digest), caches)
@@ -120,7 +131,6 @@ class Draft:
             if rows is not None:
                 self.append(table, rows)
         self.files[table] = [file for file in self.files[table] if file not in touched]
-        return None
 
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         fields = from_arrow_schema(TABLES[table].schema)
@@ -136,7 +146,8 @@ class Draft:
         return f"{'file:' * self.warehouse.is_local}{self.warehouse.uri}/{TABLES[table].folder}/{path}"
 
 
-def _within(rows: DataFrame, scope: Scope) -> DataFrame:
-    if isinstance(scope, DataFrame):
-        return rows.join(scope, scope.columns, "left_semi")
-    return rows.where(scope) if isinstance(scope, Column) else scope(rows)
+def _picked(rows: DataFrame, scope: Scope, how: str) -> DataFrame:
+    """The rows within the scope if `how` is semi, and the others if it is anti."""
+    if isinstance(scope, Column):
+        return rows.where(scope if how == "semi" else ~scope.eqNullSafe(True))
+    return rows.join(scope, scope.columns, how) if isinstance(scope, DataFrame) else rows.join(*scope, how)

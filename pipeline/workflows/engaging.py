@@ -44,11 +44,8 @@ def update(draft: Draft, config: Config, *, full: bool = False) -> None:
             if due is None:
                 draft.append(name, tables[name])
             else:
-                draft.replace(name, tables[name], partial(_since, due, period))
-
-
-def _since(due: DataFrame, period: str, rows: DataFrame) -> DataFrame:
-    return rows.join(due, (rows.learner_id == due.learner_id) & (rows[period] >= due.since), "left_semi")
+                is_due = (F.col("learner_id") == F.col("due_learner")) & (F.col(period) >= F.col("since"))
+                draft.replace(name, tables[name], (due.withColumnRenamed("learner_id", "due_learner"), is_due))
 
 
 def _recent(draft: Draft, events: DataFrame, config: Config) -> tuple[DataFrame, int, DataFrame]:
