@@ -6,8 +6,9 @@ from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 
 QUESTIONS, SKILLS = 10_000, 200
+EVENTS_A_FILE = 1_000_000
 START, DAY = 1_704_067_200, 86_400
-EVENTS_A_SESSION = 12
+EVENTS_A_SESSION, RESOURCE_SHARE = 12, 0.05
 
 
 def write_log(spark: SparkSession, folder: Path, events: int, learners: int, days: range) -> None:
@@ -23,10 +24,12 @@ def write_log(spark: SparkSession, folder: Path, events: int, learners: int, day
         START + DAY * (days.start + F.floor(len(days) * uniform(session, 4))) + F.floor(80_000 * uniform(session, 5))
     )
     knowledge = 2 * uniform(learner, 6) + uniform(learner, skill, 7) - 2.5 * uniform(question, 8)
-    spark.range(events).select(
+    studies = uniform(number, days.start, 10) < RESOURCE_SHARE
+    spark.range(events, numPartitions=events // EVENTS_A_FILE + 1).select(
         F.concat(F.lit("learner"), learner).alias("learner_id"),
-        F.concat(F.lit("q"), question).alias("item_id"),
-        (knowledge + F.randn(days.start) > 0).cast("int").alias("correct"),
+        F.when(studies, "resource").otherwise("answer").alias("kind"),
+        F.when(studies, F.concat(F.lit("r"), skill)).otherwise(F.concat(F.lit("q"), question)).alias("item_id"),
+        F.when(~studies, knowledge + F.randn(days.start) > 0).cast("int").alias("correct"),
         F.timestamp_seconds(begins + number % EVENTS_A_SESSION * 45).alias("timestamp"),
         F.round(5 + 35 * uniform(number, 9), 1).alias("duration"),
         F.concat(F.lit("skill"), skill).alias("skills"),

@@ -120,6 +120,8 @@ def _resource_flags(fitted: Fitted, settings: Flags) -> list[pd.DataFrame]:
         rows.value.abs() + ndtri(settings.confidence) * rows.effect_se < settings.negligible_effect
     )
     is_idle = (is_slight & ~harms).groupby(rows.resource).transform("all").astype(bool)
+    # Where no single use of anything shows, the scale is too coarse to call one resource idle.
+    is_idle &= rows.course_id.isin(rows.course_id[rows.identified & (rows.value.abs() > settings.negligible_effect)])
     harmful, idle = rows[harms], rows[is_idle].sort_values("value").drop_duplicates("resource", keep="last")
     return [
         harmful.assign(

@@ -53,7 +53,7 @@ class Recommender:
         bank = self.links[is_sound[links.question]]
         self.bank = bank.assign(place=bank.skill * EASE_SPAN + ease[bank.question]).sort_values(["place", "key"])
 
-        effects = concept_effects(fitted).query("identified and effect > effect_se")
+        effects = concept_effects(fitted).query("identified and effect > 1.645 * effect_se")
         effects = effects.assign(skill=self._skill(vocabulary.course_index(effects.course_id), effects.concept))
         self.best = effects.sort_values(["effect", "item_id"]).drop_duplicates("skill", keep="last")
 

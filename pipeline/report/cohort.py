@@ -41,18 +41,22 @@ def over_time(source: Source) -> list[Part]:
         concepts,
     )
     totals = rows.groupby("concept")[["rise", "joined"]].cumsum()
-    rows = rows.assign(mean=totals.rise / totals.joined)[totals.joined >= FEWEST_LEARNERS]
+    # The first few to start a concept are no sample of the class.
+    enough = (totals.joined.groupby(rows.concept).transform("max") / 3).clip(lower=FEWEST_LEARNERS)
+    rows = rows.assign(mean=totals.rise / totals.joined, learners=totals.joined)[totals.joined >= enough]
     if rows.empty:
         return [Note("", f"Unknown so far: a class's mean needs {FEWEST_LEARNERS} learners on one concept.")]
     rows["x"] = pd.to_datetime(rows.x.round(), unit="s") if source.is_timed else rows.x.round()
     traces = [
-        line(path.x, path["mean"], COLOURS[n], name=concept_label(concept))
+        line(path.x, path["mean"], COLOURS[n], name=f"{concept_label(concept)} ({path.learners.max():,.0f})")
         for n, concept in enumerate(concepts)
         if len(path := rows[rows.concept == concept])
     ]
     note = "The mean over learners who have started the concept, each at their latest estimate."
+    note += " Their number is in brackets."
     x = "" if source.is_timed else "events into the course (the log has no times)"
-    layout = axes(x, "chance on a typical question", showlegend=True, yaxis={"tickformat": ".0%"})
+    upward = {"tickformat": ".0%", "range": [max(rows["mean"].min() - 0.08, 0), min(rows["mean"].max() + 0.08, 1)]}
+    layout = axes(x, "chance on a typical question", showlegend=True, yaxis=upward)
     return [
         Chart("", note + shown_of(len(concepts), len(source.concepts), "concepts, the most practised"), traces, layout)
     ]
@@ -61,8 +65,7 @@ def over_time(source: Source) -> list[Part]:
 def in_need(source: Source, most: int) -> pd.DataFrame:
     """Learners by their mean chance at best: a low estimate counts only as far as it is sure."""
     return source.query(
-        f"""SELECT learner_id, arg_min(concept, p_correct) AS concept, min(p_correct) AS lowest,
-            arg_min(answers, p_correct) AS answers
+        f"""SELECT learner_id, arg_min(concept, p_correct) AS concept, min(p_correct) AS lowest
         FROM known GROUP BY 1 ORDER BY avg(p_correct) + 0.5 / sqrt(sum(answers)), 1 LIMIT {most}"""
     )
 
@@ -89,8 +92,8 @@ def needs(source: Source) -> list[Part]:
         ids,
     )
     listed = learners.merge(steps.drop_duplicates(["learner_id", "concept"]), how="left")
-    listed = listed.assign(concept=listed.concept.map(concept_name), lowest=(100 * listed.lowest).round().astype(int))
-    listed.columns = ["learner", "weakest concept", "chance, %", "answers on it", "next step"]
+    listed = listed.assign(concept=listed.concept.map(concept_name), lowest=listed.lowest.map("{:.0%}".format))
+    listed.columns = ["learner", "weakest", "chance", "next step"]
     note = "The lowest chances overall come first. Only learners who are still active get a next step."
     by_learner = Listing("Learners most in need", note, listed, wide=len(concepts) == 1)
     return [by_learner, *([_grid(source, ids, concepts)] if len(concepts) > 1 else []), by_concept]

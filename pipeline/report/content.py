@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pipeline.analytics.content import concept_effects
 from pipeline.report.charts import (
@@ -117,8 +118,11 @@ def _flags(source: Source, table: str, which: str) -> Part:
     )
 
 
-def _effects(rows: pd.DataFrame, everything: int) -> Chart:
+def _effects(rows: pd.DataFrame, everything: int) -> Part:
     known = rows.item_id.nunique()
+    if len(rows) > MOST_EFFECTS and (rows.effect.abs() < ndtri(1 - 0.05 / len(rows)) * rows.effect_se).all():
+        note = f"Of {everything:,} resources, {known:,} can be measured, and no effect of one use stands out from zero."
+        return Note("What each teaches", note)
     note = "What one use adds to knowledge, with a 90% interval; grey may be nothing."
     note += " Learners chose what to open, so these are associations."
     note += f" The effect of {everything - known:,} of the {everything:,} resources is unknown." * (known < everything)

@@ -35,7 +35,8 @@ def picker(source: Source, chosen: Sequence[str]) -> list[Part]:
     answers = source.query(
         f"""SELECT learner_id, concept, position, item_id, correct, strftime(timestamp, ', %Y-%m-%d') AS day
         FROM predictions JOIN measures USING (item_id) SEMI JOIN shown USING (learner_id, concept)
-        WHERE correct IS NOT NULL QUALIFY row_number() OVER ({each} DESC) <= {MOST_ANSWERS}"""
+        WHERE correct IS NOT NULL
+        QUALIFY row_number() OVER (PARTITION BY learner_id, concept ORDER BY hash(position)) <= {MOST_ANSWERS}"""
     )
     states = source.query("FROM shown ORDER BY p_correct")
     steps = source.query(
@@ -47,9 +48,8 @@ def picker(source: Source, chosen: Sequence[str]) -> list[Part]:
     )
     options = {one: _panel(*(rows[rows.learner_id == one] for rows in (states, paths, answers, steps))) for one in ids}
     note = (
-        f"Up to {CONCEPTS_EACH} concepts, the weakest first. The line is the estimate, and the band holds the truth "
-        "9 times in 10. Green marks above are right answers and orange ones below are wrong, "
-        f"the last {MOST_ANSWERS} at most."
+        f"Up to {CONCEPTS_EACH} concepts, the weakest first, each with its estimate and a 90% band. Green marks "
+        f"above are right answers and orange ones below are wrong; past {MOST_ANSWERS}, a sample."
     )
     if not chosen:
         everyone = source.one("SELECT count(*) FROM track_ends")[0]
@@ -79,7 +79,7 @@ def _panel(states: pd.DataFrame, paths: pd.DataFrame, answers: pd.DataFrame, ste
         upward = {"range": [heights[0] - margin, heights[1] + margin]}
         layout = axes("the learner's events, in order", "knowledge", height=210, xaxis={"range": across}, yaxis=upward)
         note = f"Now a {state.p_correct:.0%} chance on a typical question, from {state.answers:,} answers."
-        parts.append(Chart(shortened(concept_name(state.concept), 80), note, traces, layout, wide=False))
+        parts.append(Chart(shortened(concept_name(state.concept), 80), note, traces, layout, wide=len(states) == 1))
     if steps.empty:
         return [*parts, Note("Next steps", "None: this learner has not answered lately, or recommendations are off.")]
     return [*parts, Listing("Next steps", "", steps.drop(columns="learner_id"))]

@@ -16,6 +16,7 @@ from pipeline.errors import InputError
 # A wheel carries the suites beside this file; a checkout has them in conf/.
 _PACKAGED = Path(__file__).with_name("suites")
 SHIPPED_SUITES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf" / "suites"
+QUICKER = {"unexpected_rows_expectation": "unexpected_rows_count"}
 # The pages link to scripts, styles and a logo on other sites. This keeps a browser from fetching them.
 OFFLINE = """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
 
@@ -40,6 +41,8 @@ def great_expectations() -> Any:
     """It takes seconds to import, and sends usage analytics unless told not to."""
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     import great_expectations
+
+    import pipeline.warehouse.expectations  # noqa: F401
 
     return great_expectations
 
@@ -86,7 +89,7 @@ def load_suite(table: str, folder: Path | None) -> Any:
     gx = great_expectations()
     try:
         expectations = [
-            gx.expectations.registry.get_expectation_impl(kind)(**arguments)
+            gx.expectations.registry.get_expectation_impl(QUICKER.get(kind, kind))(**arguments)
             for entry in yaml.safe_load(path.read_bytes())
             for kind, arguments in entry.items()
         ]
