@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-MATHS := tests/kalman tests/models
+MATHS := tests/kalman tests/models tests/analytics
 
 .PHONY: install demo test test-maths test-spark lint java
 
@@ -24,11 +24,12 @@ demo: java
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
-# The maths needs no Spark, so it runs beside the rest.
-test: java lint
-	@$(MAKE) --no-print-directory -j2 test-maths test-spark
+# The maths needs no Spark, so it runs beside the rest, as do the linters.
+test: java
+	@$(MAKE) --no-print-directory -j2 test-spark test-maths lint
 
 test-maths: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -p no:cacheprovider $(MATHS)

@@ -1,13 +1,21 @@
-"""The E-step on one core, beside a peer's smoother in the same run."""
+"""The E-step on one core, beside a peer in the same run."""
+
+import os
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import simdkalman
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import best_seconds, machine, markdown
+from benchmarks.commands import python
+from benchmarks.common import Table, best_seconds
 from pipeline.config import Config
+from pipeline.models import em
 from pipeline.models.blocks import pack
+from pipeline.models.logs import as_events
 from pipeline.models.simulation import designs, simulate
+from pipeline.models.vocabulary import count_items
 
 LEARNERS, STEPS, K = 2_000, 100, 5
 
@@ -30,7 +38,7 @@ def simdkalman_rate() -> float:
     return LEARNERS * STEPS / best_seconds(lambda: peer.smooth(data, observations=False))
 
 
-def main() -> None:
+def sparfa_table() -> Table:
     with threadpool_limits(1):
         peer = simdkalman_rate()
         rates = {
@@ -38,10 +46,21 @@ def main() -> None:
             "`sparfa` E-step, practice at every step": sparfa_rate(0),
             "`sparfa` E-step, also a resource (D, d and Γ) at every step": sparfa_rate(STEPS - 1),
         }
-    print(machine())
     rows = [[name, f"{rate / 1e6:.2f}", f"{rate / peer:.1f}"] for name, rate in rates.items()]
-    print(markdown([f"K={K}, one core", "million steps a second", "times simdkalman"], rows))
+    return [f"K={K}, one core", "million steps a second", "times simdkalman"], rows
 
 
-if __name__ == "__main__":
-    main()
+def skills_table(logs: Path, scratch: Path) -> Table:
+    """pyBKT is measured too if PYBKT_PYTHON names an interpreter that has it."""
+    events = as_events(pd.concat(map(pd.read_csv, logs.glob("*.csv")), ignore_index=True), Config())
+    model, _ = em.prepare(Config(), count_items(events), None)
+    block, parameters = pack(events, model.vocabulary), model.initial(np.random.default_rng(0))
+    answers = events[events.kind == "answer"]
+    with threadpool_limits(1):
+        rates = {"`skills` E-step": len(answers) / best_seconds(lambda: model.e_step(block, parameters), 5)}
+    if interpreter := os.environ.get("PYBKT_PYTHON"):
+        answers[["learner_id", "skills", "correct"]].to_csv(scratch / "answers.csv", index=False)
+        script = Path(__file__).with_name("pybkt_rate.py")
+        rates["pyBKT's C++ E-step"] = float(python("-I", script, scratch / "answers.csv", interpreter=interpreter))
+    rows = [[name, f"{rate / 1e6:.2f}", f"{rate / rates['`skills` E-step']:.1f}"] for name, rate in rates.items()]
+    return ["one core", "million answers a second", "ratio"], rows

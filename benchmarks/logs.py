@@ -1,9 +1,16 @@
-"""Large simulated logs, made on Spark: learners of very uneven activity, answering by a probit rule."""
+"""Large simulated logs, made on Spark: learners of very uneven activity, answering by a probit rule.
 
+`python -m benchmarks.logs FOLDER EVENTS LEARNERS FIRST_DAY END_DAY`
+"""
+
+import sys
 from pathlib import Path
 
 from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
+
+from pipeline.config import Spark
+from pipeline.spark.session import get_spark
 
 QUESTIONS, SKILLS = 10_000, 200
 EVENTS_A_FILE = 1_000_000
@@ -25,7 +32,7 @@ def write_log(spark: SparkSession, folder: Path, events: int, learners: int, day
     )
     knowledge = 2 * uniform(learner, 6) + uniform(learner, skill, 7) - 2.5 * uniform(question, 8)
     studies = uniform(number, days.start, 10) < RESOURCE_SHARE
-    spark.range(events, numPartitions=events // EVENTS_A_FILE + 1).select(
+    spark.range(events, numPartitions=2 * -(-events // (2 * EVENTS_A_FILE))).select(
         F.concat(F.lit("learner"), learner).alias("learner_id"),
         F.when(studies, "resource").otherwise("answer").alias("kind"),
         F.when(studies, F.concat(F.lit("r"), skill)).otherwise(F.concat(F.lit("q"), question)).alias("item_id"),
@@ -34,3 +41,8 @@ def write_log(spark: SparkSession, folder: Path, events: int, learners: int, day
         F.round(5 + 35 * uniform(number, 9), 1).alias("duration"),
         F.concat(F.lit("skill"), skill).alias("skills"),
     ).write.csv(str(folder), header=True)
+
+
+if __name__ == "__main__":
+    events, learners, *days = map(int, sys.argv[2:])
+    write_log(get_spark(Spark()), Path(sys.argv[1]), events, learners, range(*days))

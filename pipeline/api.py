@@ -15,10 +15,10 @@ from pipeline.errors import InputError
 from pipeline.models import em
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import Fitted
-from pipeline.models.frames import as_events, with_timestamps
 from pipeline.models.linear.estimator import LinearEstimator, Sequences
 from pipeline.models.linear.extended import extended_filter
 from pipeline.models.linear.system import LinearSystem, as_rows, checked
+from pipeline.models.logs import as_events, with_timestamps
 from pipeline.models.outputs import item_rows, trace_rows
 from pipeline.models.vocabulary import Vocabulary, count_items
 

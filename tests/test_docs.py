@@ -5,11 +5,11 @@ from pathlib import Path
 import duckdb
 import yaml
 
-from pipeline.cli.arguments import parser
 from pipeline.config import Config, Section, keys
 from pipeline.warehouse import dictionary
 from pipeline.warehouse.export import export
 from pipeline.warehouse.store import Warehouse
+from tests.helpers import QUICK_FIT, read_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
@@ -36,10 +36,26 @@ def test_every_setting_is_listed_with_its_default():
     assert Config().changed({key: yaml.safe_load(text) for key, text in listed.items()}) == Config()
 
 
-def test_the_commands_shown_are_valid():
-    commands = [line for block in blocks("sh") for line in re.findall(r"^learntrace ([^#>\n]*)", block, re.MULTILINE)]
-    assert len(commands) > 10
-    assert all(parser().parse_args(command.split()).perform for command in commands)
+def test_the_commands_shown_run(learntrace, unchecked, published, tmp_path, monkeypatch):
+    """On a small course, with short fits. The README's own `run` is the one that made the warehouse."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("warehouse", "demo/warehouse"):
+        shutil.copytree(published / "warehouse", name)
+    Path("logs").symlink_to(published / "logs")
+    commands = [line.strip() for block in blocks("sh") for line in re.findall(r"^learntrace ([^#>\n]*)", block, re.M)]
+    # The small course has two digits in its ids, and cross-validation is slow on many files.
+    events = read_table(published / "warehouse", "events")
+    events.to_csv("log.csv", index=False)
+    grid = "--set=tune={concepts: [], loading_sparsity: [], transition_sparsity: [], prior_variance: []}"
+    shown = {}
+    for command in dict.fromkeys(commands):
+        arguments = re.sub(r"(--train|inspect) logs/", r"\1 log.csv", command).replace("learner0", "learner").split()
+        shown[command] = learntrace(*arguments, *QUICK_FIT, "--set=evaluate.folds=2", grid).out
+
+    assert len(shown) > 10 and all(shown.values())
+    compared = shown["evaluate --train logs/ --model skills,sparfa,bkt"]
+    assert f"{events.correct.count():,} held-out answers" in compared
+    assert [line.split()[0] for line in compared.splitlines()[2::2]] == ["skills", "sparfa", "bkt", "question-mean"]
 
 
 def test_the_queries_and_the_python_example_run(published, tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """jobs/ under spark-submit, on a master with two executor processes."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -25,6 +26,8 @@ def is_executor(process):
 
 def test_losing_an_executor_during_the_fit_gives_the_same_model(learntrace, unchecked, published, tmp_path):
     home, cluster, local = Path(pyspark.__file__).parent, tmp_path / "cluster", tmp_path / "local"
+    for warehouse in (cluster, local):
+        shutil.copytree(published / "warehouse", warehouse)
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PYSPARK_")} | {
         "SPARK_HOME": str(home),
         "SPARK_SCALA_VERSION": "2.13",
@@ -41,13 +44,7 @@ def test_losing_an_executor_during_the_fit_gives_the_same_model(learntrace, unch
     }
     command = [home / "bin" / "spark-submit", "--master", "local-cluster[2,1,1024]"]
     command += [part for name, value in options.items() for part in ("--conf", f"spark.{name}={value}")]
-    command += [
-        Path(__file__).parents[1] / "jobs" / "nightly.py",
-        published / "logs",
-        "--warehouse",
-        cluster,
-        *SETTINGS,
-    ]
+    command += [Path(__file__).parents[1] / "jobs" / "fit.py", "--force", "--warehouse", cluster, *SETTINGS]
     with (tmp_path / "output").open("w") as output:
         job = psutil.Popen(command, env=environment, cwd=tmp_path, stdout=output, stderr=subprocess.STDOUT)
     try:
@@ -64,8 +61,7 @@ def test_losing_an_executor_during_the_fit_gives_the_same_model(learntrace, unch
     log = (tmp_path / "output").read_text()
     assert log.index("Fitting skills") < log.index("Lost executor") < log.index("after 8 iterations")
 
-    learntrace("ingest", published / "logs", "--warehouse", local)
-    learntrace("fit", "--warehouse", local, SETTINGS[0])
+    learntrace("fit", "--force", "--warehouse", local, SETTINGS[0])
     ours, theirs = (Warehouse(str(one)).model(read_table(one, "runs").model_id.iloc[-1]) for one in (cluster, local))
     for found, wanted in zip(ours.parameters, theirs.parameters, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-8)

@@ -8,8 +8,10 @@
     max_value: {$PARAMETER: most_rows}
 - unexpected_rows_expectation:
     description: the key (event_id) is unique
+    # 96 bits of hash group faster than text does, and are as good as the key.
     unexpected_rows_query: >-
-      SELECT 1 FROM {batch} GROUP BY event_id HAVING count(*) > 1
+      SELECT 1 FROM {batch} GROUP BY xxhash64(event_id), hash(event_id)
+      HAVING count(*) > 1
 - expect_column_proportion_of_non_null_values_to_be_between: {column: event_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: learner_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: item_id, min_value: 1}

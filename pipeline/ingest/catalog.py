@@ -13,7 +13,7 @@ from pipeline.ingest.columns import USUAL_NAMES, plain
 from pipeline.ingest.files import LogFile
 from pipeline.ingest.readers.tables import DELIMITERS
 from pipeline.ingest.records import Sample
-from pipeline.models.frames import tidy_tags
+from pipeline.models.logs import tidy_tags
 
 MOST_BYTES = 200_000_000
 KEY = ["course_id", "item_id"]

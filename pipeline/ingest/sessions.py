@@ -24,7 +24,9 @@ def sessionize(events: DataFrame, ends: DataFrame | None, settings: Sessions) ->
         )
     else:
         events = events.join(ends.select(*TRACK, F.struct(*END_COLUMNS).alias("end")), TRACK, "left")
-    track = Window.partitionBy(*TRACK).orderBy(*SORT_KEY)
+    # Spark sorts quickest on its first key's first bytes, and ids often begin alike.
+    events = events.withColumn("hash", F.xxhash64(*TRACK))
+    track = Window.partitionBy("hash", *TRACK).orderBy(*SORT_KEY)
     numbered = events.withColumns(
         {
             "position": F.coalesce("end.position", F.lit(0)).cast("long") + F.row_number().over(track),
@@ -43,8 +45,8 @@ def sessionize(events: DataFrame, ends: DataFrame | None, settings: Sessions) ->
 
 
 def track_ends(events: DataFrame) -> DataFrame:
-    last = F.max_by(F.struct(*END_COLUMNS), "position").alias("end")
-    return events.groupBy(*TRACK).agg(last).select(*TRACK, "end.*")
+    last = events.groupBy(*TRACK).agg(F.max("position").alias("position"))
+    return events.join(last, last.columns, "left_semi").select(*TRACK, *END_COLUMNS)
 
 
 def late_tracks(events: DataFrame, ends: DataFrame) -> DataFrame:

@@ -3,21 +3,21 @@
 import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial, reduce
 
 import pandas as pd
-from pyspark import StorageLevel
-from pyspark.sql import DataFrame, GroupedData
+from pyspark import StorageLevel, TaskContext
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from pipeline.models import em
 from pipeline.models.blocks import EVENT_COLUMNS, TRACK, Block, in_order, pack
 from pipeline.models.protocol import Statistics, SumOverBlocks, add
 from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM, Vocabulary
-from pipeline.spark.groups import bucketed, timed
+from pipeline.spark.groups import bucketed, map_buckets, timed
 
-# The most partial sums that one task, or the driver, adds up.
+# The most blocks or partial sums that one task, or the driver, adds up.
 FAN_IN = 16
 # Below this, starting another task costs more than the work that it would share.
 SMALLEST_SHARED_BLOCK = 100_000
@@ -39,7 +39,7 @@ def block_count(events: DataFrame, size: int, block_events: int) -> int:
     return math.ceil(size / block_events / cores) * cores if size else 1
 
 
-def by_block(events: DataFrame, blocks: int, *more_columns: str) -> GroupedData:
+def by_block(events: DataFrame, blocks: int, *more_columns: str) -> DataFrame:
     return bucketed(timed(events).select(*EVENT_COLUMNS, *more_columns), TRACK, blocks)
 
 
@@ -48,46 +48,52 @@ def on_spark(events: DataFrame, vocabulary: Vocabulary, blocks: int) -> Abstract
 
 
 @contextmanager
-def summing(groups: GroupedData, packer: Callable[[pd.DataFrame], object], blocks: int) -> Iterator[SumOverBlocks]:
-    """Pack each of the `bucketed` groups once, and sum functions over what was packed."""
-    shared = groups.session.sparkContext.broadcast(packer)
-
-    def pack_group(rows: pd.DataFrame) -> pd.DataFrame:
-        return _payload(rows.block.iloc[0], shared.value(rows))
-
-    packed = groups.applyInPandas(pack_group, NUMBERED_PAYLOAD)
-    try:
+def summing(buckets: DataFrame, packer: Callable[[pd.DataFrame], object], blocks: int) -> Iterator[SumOverBlocks]:
+    """Pack each bucket once, and sum functions over what was packed."""
+    with ExitStack() as caches:
+        packed = map_buckets(buckets, partial(_numbered, packer), NUMBERED_PAYLOAD, caches)
         if blocks == 1:
             # One block is small and has nothing to share out, and a job for each sum would cost more than the sum.
             yield em.in_process([pickle.loads(row.payload) for row in packed.collect()])
         else:
-            yield partial(_total, packed.persist(StorageLevel.MEMORY_AND_DISK), blocks)
-    finally:
-        packed.unpersist()
-        shared.unpersist()
+            # Starting a task costs about as much as a block's E-step, so each takes several.
+            cores = buckets.sparkSession.sparkContext.defaultParallelism
+            tasks = min(math.ceil(blocks / FAN_IN / cores) * cores, blocks)
+            dealt = packed.repartitionById(tasks, (F.col("number") % tasks).cast("int")).sortWithinPartitions("number")
+            caches.callback(dealt.unpersist)
+            yield partial(_total, dealt.persist(StorageLevel.MEMORY_AND_DISK), tasks)
+
+
+def _numbered(packer: Callable[[pd.DataFrame], object], rows: pd.DataFrame) -> pd.DataFrame:
+    return _payload(_partition(), packer(rows))
+
+
+def _partition() -> int:
+    task = TaskContext.get()
+    assert task
+    return task.partitionId()
 
 
 def _pack(vocabulary: Vocabulary, rows: pd.DataFrame) -> Block:
     return pack(in_order(rows), vocabulary)
 
 
-def _total(packed: DataFrame, blocks: int, function: Callable[[Block], Statistics]) -> Statistics:
+def _total(packed: DataFrame, tasks: int, function: Callable[[Block], Statistics]) -> Statistics:
     shared = packed.sparkSession.sparkContext.broadcast(function)
 
     def sum_partition(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        rows = [row for batch in batches for row in zip(batch.number, batch.payload, strict=True)]
-        if rows:
-            sums = (shared.value(pickle.loads(block)) for _, block in rows)
-            yield _payload(rows[0][0], reduce(add, sums))
+        sums = (shared.value(pickle.loads(block)) for batch in batches for block in batch.payload)
+        if (first := next(sums, None)) is not None:
+            yield _payload(_partition(), reduce(add, sums, first))
 
     def sum_group(rows: pd.DataFrame) -> pd.DataFrame:
         return _payload(rows.number.iloc[0] // FAN_IN, _sum(zip(rows.number, rows.payload, strict=True)))
 
     sums = packed.mapInPandas(sum_partition, NUMBERED_PAYLOAD)
-    while blocks > FAN_IN:
+    while tasks > FAN_IN:
         branches = sums.groupBy(F.floor(F.col("number") / FAN_IN))
         sums = branches.applyInPandas(sum_group, NUMBERED_PAYLOAD)
-        blocks = math.ceil(blocks / FAN_IN)
+        tasks = math.ceil(tasks / FAN_IN)
     try:
         return _sum((row.number, row.payload) for row in sums.collect())
     finally:

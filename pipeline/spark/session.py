@@ -19,6 +19,8 @@ REQUIRED = {
     "spark.sql.session.timeZone": "UTC",
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
+    "spark.sql.codegen.hugeMethodLimit": "8000",  # the JVM never compiles a longer method, and cleaning makes one
+    "spark.sql.execution.arrow.maxRecordsPerBatch": "100000",
     "spark.sql.caseSensitive": "false",
     "spark.sql.legacy.javaCharsets": "true",  # for Windows-1252
     "spark.sql.legacy.codingErrorAction": "true",  # which leaves five bytes undefined
@@ -37,6 +39,7 @@ LOCAL = {
     "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
     "spark.python.daemon.module": "pipeline.spark.daemon",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+    "spark.sql.files.maxPartitionBytes": "32m",  # or one core waits while the other finishes
     "spark.sql.sources.parallelPartitionDiscovery.threshold": "100000",
     "spark.hadoop.fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem",  # no .crc files
     "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",

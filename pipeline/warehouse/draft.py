@@ -3,16 +3,14 @@
 A table is a list of Parquet files. Changing rows rewrites just the files that hold them.
 """
 
-import io
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from functools import cached_property, partial, reduce
 from typing import Any
 
 import pandas as pd
-import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -21,6 +19,8 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pipeline.frames import cached
 from pipeline.models.fitted import Fitted
 from pipeline.paths import literal
+from pipeline.spark.groups import map_buckets
+from pipeline.warehouse import staging
 from pipeline.warehouse.store import DataFile, Warehouse, traced_run
 from pipeline.warehouse.tables import TABLES
 
@@ -74,22 +74,30 @@ class Draft:
 
     def put(self, table: str, rows: pd.DataFrame) -> None:
         """Replace such a table, unless it already holds these rows."""
-        schema = TABLES[table].schema
-        # pandas takes an empty column for numbers, which Arrow cannot turn into lists.
-        arrow = pa.Table.from_pandas(rows, schema, preserve_index=False) if len(rows) else schema.empty_table()
-        arrow = arrow.replace_schema_metadata()
-        if arrow.equals(self.warehouse.read(table, self.files[table])):
-            return
-        self.files[table] = []
-        if len(rows):
-            content = io.BytesIO()
-            pq.write_table(arrow, content)
-            path = f"{self._new_folder()}/part-{uuid.uuid4()}.parquet"
-            self.warehouse.put(f"{TABLES[table].folder}/{path}", content.getvalue())
-            self.files[table] = [DataFile(path, len(content.getvalue()), len(rows))]
+        arrow = staging.as_arrow(table, rows)
+        if not arrow.equals(self.warehouse.read(table, self.files[table])):
+            self.files[table] = [staging.stage(self.warehouse, table, self._new_folder(), arrow)] if len(rows) else []
 
-    def append(self, table: str, rows: DataFrame) -> None:
-        folder, storage = self._new_folder(), self.warehouse.storage
+    def tabulate(self, buckets: DataFrame, function: staging.Tabulator, scopes: Mapping[str, Scope | None]) -> None:
+        """Add the tables that `function` makes of each bucket, each in the place of its scope.
+
+        A UDF has one result schema, and this gives several tables. So each task writes its own files.
+        """
+        stage = partial(staging.stage_tables, self.warehouse.uri, self._new_folder(), list(scopes), function)
+        staged = map_buckets(buckets, stage, staging.STAGED, self.caches).collect()
+        for table, scope in scopes.items():
+            files = [DataFile(*row[1:]) for row in staged if row[0] == table]
+            if scope is not None and "event_id" in TABLES[table].key:
+                # Most of a replayed history comes out as it was, and its files can stay.
+                self.replace(table, self.read(table, files), scope)
+                self.warehouse.delete([f"{TABLES[table].folder}/{file.path}" for file in files])
+                continue
+            if scope is not None:
+                self.replace(table, None, scope)
+            self.files[table] += files
+
+    def append(self, table: str, rows: DataFrame) -> list[DataFile]:
+        folder, storage, before = self._new_folder(), self.warehouse.storage, len(self.files[table])
         self._conform(table, rows).write.option("maxRecordsPerFile", ROWS_A_FILE).parquet(self._uri(table, folder))
         for entry in self.warehouse.files_under(f"{TABLES[table].folder}/{folder}"):
             if entry.extension == "parquet":
@@ -97,17 +105,19 @@ class Draft:
                     count = pq.read_metadata(file).num_rows
                 if count:
                     self.files[table].append(DataFile(f"{folder}/{entry.base_name}", entry.size, count))
+        return self.files[table][before:]
 
     def replace(self, table: str, rows: DataFrame | None, *scopes: Scope) -> None:
         """Put `rows` in the place of those in `scopes`."""
-        if not self.files[table]:
-            return None if rows is None else self.append(table, rows)
-        if self.count(table) > FEW_ROWS or "event_id" in TABLES[table].key:
-            return self._patch(table, rows, scopes)
-        others = reduce(partial(_picked, how="anti"), scopes, self.read(table).coalesce(1))
-        rows = others if rows is None else others.unionByName(self._conform(table, rows))
-        self.files[table] = []
-        return self.append(table, rows)
+        if self.count(table) > FEW_ROWS or (self.files[table] and "event_id" in TABLES[table].key):
+            self._patch(table, rows, scopes)
+            return
+        if self.files[table]:
+            others = reduce(partial(_picked, how="anti"), scopes, self.read(table).coalesce(1))
+            rows = others if rows is None else others.unionByName(self._conform(table, rows))
+            self.files[table] = []
+        if rows is not None:
+            self.append(table, rows)
 
     def _patch(self, table: str, rows: DataFrame | None, scopes: Sequence[Scope]) -> None:
         """Rewrite only the files that hold a row which changes."""

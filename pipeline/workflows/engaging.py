@@ -10,9 +10,8 @@ from pipeline.config import Config
 from pipeline.frames import small
 from pipeline.progress import log
 from pipeline.spark.blocks import block_count
-from pipeline.spark.groups import bucketed, tables_of, timed
-from pipeline.warehouse.draft import Draft
-from pipeline.warehouse.tables import TABLES
+from pipeline.spark.groups import bucketed, timed
+from pipeline.warehouse.draft import Draft, Scope
 
 PERIODS = {"episodes": "day", "engagement": "day", "weekly_engagement": "week"}
 
@@ -38,14 +37,14 @@ def update(draft: Draft, config: Config, *, full: bool = False) -> None:
 
     log.info("Measuring engagement")
     rows = timed(events).select(*EVENT_COLUMNS, *([] if due is None else ["since"]))
-    groups = bucketed(rows, ["learner_id"], block_count(rows, size, config.fit.block_events))
-    with tables_of(groups, partial(engagement_rows, config), {name: TABLES[name].schema for name in PERIODS}) as tables:
-        for name, period in PERIODS.items():
-            if due is None:
-                draft.append(name, tables[name])
-            else:
-                is_due = (F.col("learner_id") == F.col("due_learner")) & (F.col(period) >= F.col("since"))
-                draft.replace(name, tables[name], (due.withColumnRenamed("learner_id", "due_learner"), is_due))
+    buckets = bucketed(rows, ["learner_id"], block_count(rows, size, config.fit.block_events))
+    scopes = {name: None if due is None else _since(due, period) for name, period in PERIODS.items()}
+    draft.tabulate(buckets, partial(engagement_rows, config), scopes)
+
+
+def _since(due: DataFrame, period: str) -> Scope:
+    is_due = (F.col("learner_id") == F.col("due_learner")) & (F.col(period) >= F.col("since"))
+    return due.withColumnRenamed("learner_id", "due_learner"), is_due
 
 
 def _recent(draft: Draft, events: DataFrame, config: Config) -> tuple[DataFrame, int, DataFrame]:

@@ -165,11 +165,12 @@ def _merge(draft: Draft, new: DataFrame, count: int, removed: DataFrame | None, 
             draft.replace("filter_states", voided, late)
         begun = draft.read("sessions").join(small(ends, count), "session_id", "left_semi")
 
-    placed = draft.keep(sessions.sessionize(new, ends, config.sessions))
+    placed = sessions.sessionize(new, ends, config.sessions)
     if history is None:
-        draft.append("events", placed)
+        # The files are quicker to read again than a cache would be.
+        placed = draft.read("events", draft.append("events", placed))
     else:
-        draft.replace("events", placed, rebuilt)
+        draft.replace("events", placed := draft.keep(placed), rebuilt)
     reopened = [rebuilt] if ends is None else [rebuilt, small(ends.select("session_id"), count)]
     draft.replace("sessions", sessions.summarize(placed, begun), *reopened)
     draft.replace("track_ends", sessions.track_ends(placed), *reopened)

@@ -12,7 +12,7 @@ from pipeline.analytics.recommendations import DAY, Recommender
 from pipeline.config import Config
 from pipeline.models.blocks import TRACK
 from pipeline.models.fitted import Fitted
-from pipeline.models.frames import with_timestamps
+from pipeline.models.logs import with_timestamps
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.tables import TABLES
 

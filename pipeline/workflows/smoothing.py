@@ -5,15 +5,14 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
-from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
 
 from pipeline.config import Config
 from pipeline.errors import InputError
@@ -24,7 +23,7 @@ from pipeline.models.linear.estimator import LinearEstimator
 from pipeline.models.linear.series import Series, starting_system
 from pipeline.paths import literal
 from pipeline.spark.blocks import block_count, summing
-from pipeline.spark.groups import bucketed, tables_of
+from pipeline.spark.groups import bucketed, map_buckets
 from pipeline.spark.session import get_spark
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.store import Warehouse
@@ -55,15 +54,15 @@ def smooth(request: Request, config: Config) -> dict[str, Any]:
         rows = cached(_typed(rows, keys, request), caches)
         series, steps = _survey(rows, keys, request)
         blocks = block_count(rows, steps, config.fit.block_events)
-        groups = bucketed(rows, keys, blocks)
+        buckets = bucketed(rows, keys, blocks)
         start = starting_system(len(request.columns), config.linear.states)
-        with summing(groups, series.pack, blocks) as total:
+        with summing(buckets, series.pack, blocks) as total:
             progress = em.iterate(LinearEstimator(config, start, config.linear.learn), total, "Fitting the system")
 
-        numbers = [(name + ending, pa.float64()) for name in request.columns for ending in ("", "_smoothed", "_sd")]
-        schema = pa.schema([*to_arrow_schema(rows.select(*keys, "_order").schema), *numbers])
-        function = partial(_tables, series, progress.parameters)
-        smoothed = caches.enter_context(tables_of(groups, function, {"smoothed": schema}))["smoothed"]
+        schema = StructType(rows.select(*keys, "_order").schema.fields[:])
+        for name, ending in product(request.columns, ["", "_smoothed", "_sd"]):
+            schema.add(name + ending, "double")
+        smoothed = map_buckets(buckets, partial(series.smooth, progress.parameters), schema, caches)
         order = F.date_from_unix_date(F.col("_order").cast("int")) if _is_dated(rows) else F.col("_order")
         smoothed.withColumn("_order", order).withColumnRenamed("_order", request.order).write.parquet(
             f"file:{request.out.resolve()}/smoothed"
@@ -81,10 +80,6 @@ def smooth(request: Request, config: Config) -> dict[str, Any]:
     }
     (request.out / "system.json").write_text(json.dumps(found, indent=1))
     return found
-
-
-def _tables(series: Series, system: Any, rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    return {"smoothed": series.smooth(system, rows)}
 
 
 def _read(spark: SparkSession, source: Path) -> DataFrame:

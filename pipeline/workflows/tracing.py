@@ -14,9 +14,7 @@ from pipeline.models.blocks import TRACK
 from pipeline.progress import log
 from pipeline.spark.blocks import block_count, by_block
 from pipeline.spark.fitting import blocks_of
-from pipeline.spark.groups import tables_of
 from pipeline.warehouse.draft import Draft
-from pipeline.warehouse.tables import TABLES
 from pipeline.workflows import items, recommending
 
 # A row for each event or session is only added to; a learner's latest state is replaced.
@@ -49,15 +47,9 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> None:
     times = draft.frame("question_times")
     function = partial(track_rows, fitted, Timing.from_table(config, fitted.model.vocabulary, times))
     columns = [name for name in ("event_id", "session_id", *STATES) if name in events.columns]
-    groups = by_block(events, block_count(events, size, config.fit.block_events), *columns)
-    schemas = {name: TABLES[name].schema for name in HISTORIES + LATEST if name != "fluency" or times.answers.any()}
-    with tables_of(groups, function, schemas) as tables:
-        for name, rows in tables.items():
-            scope = replayed if name in HISTORIES else tracks
-            if scope is None:
-                draft.append(name, rows)
-            else:
-                draft.replace(name, rows, scope)
+    buckets = by_block(events, block_count(events, size, config.fit.block_events), *columns)
+    histories = [name for name in HISTORIES if name != "fluency" or times.answers.any()]
+    draft.tabulate(buckets, function, dict.fromkeys(histories, replayed) | dict.fromkeys(LATEST, tracks))
     items.describe(draft, fitted)
     recommending.recommend(draft, fitted, config)
     answers, learners = int(counts.uses[counts.kind == "answer"].sum()), draft.count("track_ends")

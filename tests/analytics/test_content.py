@@ -6,7 +6,7 @@ from pipeline.analytics.content import content_flags
 from pipeline.config import Config, Flags
 from pipeline.models import em
 from pipeline.models.blocks import pack
-from pipeline.models.frames import as_events
+from pipeline.models.logs import as_events
 from pipeline.models.simulation import designs, simulate
 from pipeline.models.skills import simulator
 

@@ -4,7 +4,7 @@ import pytest
 
 from pipeline.analytics.engagement import engagement_rows
 from pipeline.config import Config
-from pipeline.models.frames import as_events
+from pipeline.models.logs import as_events
 from pipeline.models.simulation import designs
 from pipeline.models.simulation.habits import with_habits
 

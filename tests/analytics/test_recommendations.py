@@ -9,7 +9,7 @@ from pipeline.analytics.recommendations import DAY, Recommender
 from pipeline.analytics.tracks import track_rows
 from pipeline.config import Config, Recommendations
 from pipeline.models import MODELS
-from pipeline.models.frames import as_events
+from pipeline.models.logs import as_events
 from pipeline.models.simulation import designs, simulate
 
 QUICK = {"fit.max_iterations": 25}

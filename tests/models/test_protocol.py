@@ -13,12 +13,12 @@ from pipeline.errors import InputError
 from pipeline.models import MODELS
 from pipeline.models.blocks import ANSWER, PROBE, TRACK, pack
 from pipeline.models.fitted import Fitted
-from pipeline.models.frames import as_events
+from pipeline.models.logs import as_events
 from pipeline.models.outputs import trace_rows
 from pipeline.models.simulation import designs, simulate
 from pipeline.models.vocabulary import count_items
 
-QUICK = {"fit.max_iterations": 8}
+QUICK = {"fit.max_iterations": 8, "sparfa.concepts": 5}  # each K is another compilation
 
 
 @pytest.fixture(scope="module", params=MODELS)

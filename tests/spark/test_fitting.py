@@ -6,7 +6,7 @@ import pytest
 from pipeline.config import Config
 from pipeline.models import MODELS, em
 from pipeline.models.blocks import EVENT_COLUMNS, pack
-from pipeline.models.frames import as_events
+from pipeline.models.logs import as_events
 from pipeline.models.vocabulary import count_items
 from pipeline.spark import blocks
 

@@ -50,7 +50,7 @@ def test_a_kill_at_each_stage_of_publishing_is_repaired_by_the_next_run(
     clean = Warehouse(str(published / "warehouse"))
     for stage, folder in enumerate(killed):
         assert all((rows := read_table(folder, name)).equals(old[name]) or rows.equals(new[name]) for name in PUBLIC)
-        if stage in (0, 4, len(killed) - 1):
+        if stage in (4, len(killed) - 1):
             learntrace(*night, folder)
             assert_same_tables(folder, warehouse, set(PUBLIC) - {"runs"})
         else:

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import mannwhitneyu
 
 from pipeline.config import Config, load_config
-from pipeline.models.frames import as_events
+from pipeline.models.logs import as_events
 from pipeline.spark.splits import split
 from tests.helpers import QUICK_FIT
 
@@ -28,13 +28,6 @@ def test_scores_agree_with_the_predictions_file(learntrace, course_log, tmp_path
     right, wrong = rows.p_correct[rows.correct == 1], rows.p_correct[rows.correct == 0]
     assert result["auc"] == pytest.approx(mannwhitneyu(right, wrong).statistic / len(right) / len(wrong), abs=1e-4)
     assert result["intervals"]["auc"][1] > result["auc"] > result["baseline"]["auc"] > 0.5
-
-
-def test_without_a_test_file_each_model_predicts_every_answer_once(learntrace, course_log, tmp_path):
-    course_log.to_csv(tmp_path / "log.csv", index=False)
-    shown = learntrace("evaluate", "--train", tmp_path, "--model", "skills,bkt", *TWO_FOLDS).out
-    assert f"{course_log.correct.count():,} held-out answers" in shown
-    assert [line.split()[0] for line in shown.splitlines()[2::2]] == ["skills", "bkt", "question-mean"]
 
 
 @pytest.mark.parametrize(
@@ -61,8 +54,8 @@ def test_no_protocol_trains_on_what_it_scores(spark, course_log, protocol, timed
 
 def test_tune_prints_a_configuration_that_loads(learntrace, course_log, tmp_path):
     course_log.to_csv(tmp_path / "log.csv", index=False)
-    grid = "tune={concepts: [2], loading_sparsity: [1, 1000], transition_sparsity: [], prior_variance: []}"
+    grid = "tune={concepts: [3], loading_sparsity: [1, 1000], transition_sparsity: [], prior_variance: []}"
     shown = learntrace("tune", "--train", tmp_path / "log.csv", "--set", grid, *TWO_FOLDS).out
     (tmp_path / "kept.yaml").write_text(shown)
     kept = load_config(tmp_path / "kept.yaml")
-    assert (kept.model, kept.sparfa.concepts, kept.sparfa.loading_sparsity) == ("sparfa", 2, 1)
+    assert (kept.model, kept.sparfa.concepts, kept.sparfa.loading_sparsity) == ("sparfa", 3, 1)

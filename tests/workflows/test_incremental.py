@@ -21,12 +21,19 @@ def test_any_split_into_nights_equals_one_run(learntrace, course_log, tmp_path, 
     log = course_log.sort_values("timestamp", kind="stable", ignore_index=True)
     log.loc[log.learner_id == "learner07", "course_id"] = "another"
     log.loc[rng.random(len(log)) < 0.02, "skills"] = "rare|tags"
-    if not timed:
+    if timed:
+        # Over three weeks, and with recommendations that the next night settles.
+        log["timestamp"] += (log.timestamp.dt.dayofyear - 6) * pd.Timedelta(hours=17)
+        given = log.sample(150, random_state=rng).assign(kind="recommendation", correct=None, duration=None)
+        given["timestamp"] -= pd.to_timedelta(rng.integers(1, 100_000, len(given)), unit="s")
+        log = pd.concat([log, given.astype(log.dtypes)]).sort_values("timestamp", kind="stable", ignore_index=True)
+    else:
         log = log.assign(order=log.index).drop(columns="timestamp")
-    night = log.index.to_numpy() * 4 // len(log)
+    last = 3 if timed else 2
+    night = log.index.to_numpy() * (last + 1) // len(log)
     is_unruly = log.learner_id.isin(rng.choice(log.learner_id.unique(), 12)) & (rng.random(len(log)) < 0.2)
-    night = np.where(is_unruly, rng.integers(4, size=len(log)), night)
-    for number in range(4):
+    night = np.where(is_unruly, rng.integers(last + 1, size=len(log)), night)
+    for number in range(last + 1):
         rows = pd.concat([log[night == number], log[night <= number].sample(20, random_state=rng)])
         rows.sample(frac=1, random_state=rng).to_csv(tmp_path / f"{number}.csv", index=False)
 
@@ -34,7 +41,7 @@ def test_any_split_into_nights_equals_one_run(learntrace, course_log, tmp_path, 
     learntrace("run", tmp_path / "0.csv", "--warehouse", nights, "--model", model, *QUICK_FIT)
     shutil.copytree(nights, once)
     learntrace("ingest", tmp_path / "1.csv", "--warehouse", nights)
-    for number in (2, 3):
+    for number in range(2, last + 1):
         learntrace("run", tmp_path / f"{number}.csv", "--warehouse", nights)
     learntrace("ingest", tmp_path / "*.csv", "--warehouse", tmp_path / "fresh")
     learntrace("ingest", tmp_path / "*.csv", "--warehouse", once)
@@ -46,7 +53,7 @@ def test_any_split_into_nights_equals_one_run(learntrace, course_log, tmp_path, 
     assert set(read_table(nights, "trajectories").session_id) <= set(read_table(nights, "sessions").session_id)
 
     before = stored_files(nights)
-    assert "Nothing new" in learntrace("run", tmp_path / "3.csv", "--warehouse", nights).out
+    assert "Nothing new" in learntrace("run", tmp_path / "2.csv", "--warehouse", nights).out
     assert stored_files(nights) == before
 
 

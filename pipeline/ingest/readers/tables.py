@@ -119,6 +119,7 @@ class TableReader(Reader):
         table = self._records(spark, files, config).where((F.col("_raw") != layout.header) & ~is_blank)
         schema = ", ".join(f"{name} string" for name in [*(f"c{n}" for n in range(len(layout.names))), "malformed"])
         options = {"sep": layout.delimiter, "columnNameOfCorruptRecord": "malformed", "lineSep": "\0"}
+        options["maxColumns"] = str(len(layout.names) + 1)  # The parser clears this many cells for each row.
         options |= {"escape": '"', "ignoreLeadingWhiteSpace": "true"} if self.has_quotes else {"quote": ""}
         table = table.withColumn("_fields", F.from_csv("_raw", F.lit(schema), options))
         columns, is_malformed = self.rows(table, config), F.col("_fields.malformed").isNotNull()

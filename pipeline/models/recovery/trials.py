@@ -12,10 +12,10 @@ from pipeline.errors import InputError
 from pipeline.kalman.jit import Array
 from pipeline.models import em
 from pipeline.models.blocks import TRACK, Block, pack
-from pipeline.models.frames import as_events
 from pipeline.models.linear.estimator import LinearEstimator, Sequences
 from pipeline.models.linear.series import starting_system
 from pipeline.models.linear.system import LinearSystem, run
+from pipeline.models.logs import as_events
 from pipeline.models.protocol import Estimator, Freedom, Model, Quantity, Trace
 from pipeline.models.simulation import simulate
 from pipeline.models.timing import DRIFT, NOISE, SPREAD, Followed, ResponseTime

@@ -9,7 +9,7 @@ from pipeline.config import Config
 from pipeline.models import DEFAULT_MODEL, model_class
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import Fitted
-from pipeline.models.frames import as_events
+from pipeline.models.logs import as_events
 from pipeline.models.protocol import Sample
 from pipeline.models.vocabulary import Vocabulary, count_items
 

@@ -1,0 +1,87 @@
+"""One EM iteration on Spark, beside the bare kernels, one core, and a UDF call for each learner."""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+
+import pandas as pd
+import psutil
+from pyspark.sql import DataFrame
+
+from benchmarks.common import Table, best_seconds, seconds
+from pipeline.config import Config
+from pipeline.models.blocks import EVENT_COLUMNS, TRACK, Block
+from pipeline.models.protocol import Statistics
+from pipeline.spark.blocks import block_count, on_spark
+from pipeline.spark.groups import timed
+from pipeline.spark.session import get_spark
+from pipeline.warehouse.draft import Draft
+from pipeline.warehouse.store import Warehouse
+
+# Forked workers find the work here, and so are sent nothing.
+_work: list[Callable[[], Statistics]] = []
+
+
+def iteration_table(warehouse: Warehouse) -> Table:
+    config = Config()
+    draft = Draft(spark := get_spark(config.spark), warehouse)
+    assert draft.model
+    model, parameters, events = draft.model.model, draft.model.parameters, draft.read("events")
+    e_step = partial(model.e_step, parameters=parameters)
+    with on_spark(
+        events, model.vocabulary, block_count(events, draft.count("events"), config.fit.block_events)
+    ) as total:
+
+        def iteration() -> None:
+            model.m_step(total(e_step), parameters)
+
+        ours = best_seconds(iteration, 5)
+        times = {
+            "on Spark, with the M-step": ours,
+            "the bare kernels, on the same cores": _bare(e_step, total(_whole)["blocks"]),
+        }
+        with _one_core():
+            times["on Spark, on one core"] = best_seconds(iteration, 2)
+    times["`applyInPandas` for each learner, doing nothing"] = _a_call_a_learner(events)
+    spark.stop()
+    rows = [[name, f"{time:.1f}", f"{time / ours:.2f}"] for name, time in times.items()]
+    return [f"one `skills` iteration on {draft.count('events'):,} events", "seconds", "ratio"], rows
+
+
+def _whole(block: Block) -> Statistics:
+    return {"blocks": [block]}
+
+
+def _do(number: int) -> None:
+    _work[number]()
+
+
+def _bare(e_step: Callable[[Block], Statistics], blocks: list[Block]) -> float:
+    _work[:] = [partial(e_step, block) for block in blocks]
+    with multiprocessing.get_context("fork").Pool() as pool:
+        return best_seconds(lambda: pool.map(_do, range(len(blocks)), chunksize=1), 5)
+
+
+def _a_call_a_learner(events: DataFrame) -> float:
+    rows = timed(events).select(*EVENT_COLUMNS).repartition(*TRACK).sortWithinPartitions(*TRACK).persist()
+    rows.count()
+    return seconds(rows.groupBy(*TRACK).applyInPandas(lambda _: pd.DataFrame({"n": [1]}), "n long").count)
+
+
+@contextmanager
+def _one_core() -> Iterator[None]:
+    def pin(cores: set[int]) -> None:
+        for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                for thread in process.threads():
+                    with suppress(ProcessLookupError):
+                        os.sched_setaffinity(thread.id, cores)
+
+    cores = os.sched_getaffinity(0)
+    pin({min(cores)})
+    try:
+        yield
+    finally:
+        pin(cores)
