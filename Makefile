@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 MATHS := tests/kalman tests/models tests/analytics
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
 
-.PHONY: install demo test test-maths test-spark lint java
+.PHONY: install demo test test-maths test-spark test-parts test-whole lint java
 
 install: .venv/installed
 
@@ -24,15 +25,22 @@ demo: java
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports --no-cache
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
-# The maths needs no Spark, so it runs beside the rest, as do the linters.
+# Two halves of about equal length, side by side, with one Spark session each.
 test: java
-	@$(MAKE) --no-print-directory -j2 test-spark test-maths lint
+	@$(MAKE) --no-print-directory -j2 --old-file=java test-whole lint test-parts
 
+test-parts: java
+	$(PYTEST) -p no:cacheprovider tests/ingest $(MATHS)
+
+test-whole: java
+	$(PYTEST) $(addprefix --ignore=,tests/ingest $(MATHS))
+
+# With and without Spark, for work on one or the other.
 test-maths: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -p no:cacheprovider $(MATHS)
+	$(PYTEST) $(MATHS)
 
 test-spark: java
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q $(addprefix --ignore=,$(MATHS))
+	$(PYTEST) $(addprefix --ignore=,$(MATHS))

@@ -1,1 +1,1 @@
-"""Benchmarks, each run as `python -m benchmarks.<name>`. docs/benchmarks.md has their figures."""
+"""Benchmarks, run as `python -m benchmarks.accuracy`, `.paper` and `.scale`. docs/ has their figures."""

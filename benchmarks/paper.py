@@ -1,4 +1,4 @@
-"""The SPARFA-Trace paper's experiments (Lan, Studer and Baraniuk, 2014): `python -m benchmarks.paper DATA`."""
+"""The SPARFA-Trace paper's experiments: `python -m benchmarks.paper DATA`."""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -5,11 +5,13 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from benchmarks.accuracy import read
 from benchmarks.commands import Measured, learntrace, python
 from benchmarks.common import Table, publish, seconds
 from benchmarks.iterations import iterations_table
 from benchmarks.kernels import skills_table, sparfa_table
 from benchmarks.spark_em import iteration_table
+from pipeline import api
 from pipeline.warehouse.store import Warehouse
 
 MILLION, LEARNERS, DAYS = 1_000_000, 100_000, 100
@@ -22,6 +24,13 @@ ITERATIONS = "--set=fit.max_iterations=5"
 def write_log(folder: Path, events: int, first_day: int = 0, days: int = DAYS) -> Path:
     python("-m", "benchmarks.logs", folder, events, LEARNERS, first_day, first_day + days)
     return folder
+
+
+def compile_kernels(data: Path) -> None:
+    """Into numba's disk cache, as any first run does."""
+    log = read(data, "forget_se", "test")
+    api.fit(log, settings={"fit.max_iterations": 1}).trace(log)
+    api.fluency(log.assign(duration=1))
 
 
 def small_run_table(data: Path, scratch: Path) -> Table:
@@ -51,6 +60,7 @@ def tables(data: Path) -> Iterator[tuple[str, Table]]:
             runs[events] = learntrace("run", logs, "--warehouse", scratch / str(events), ITERATIONS)
             return runs_table(runs)
 
+        compile_kernels(data)
         yield "sparfa kernel", sparfa_table()
         yield "small run", small_run_table(data, scratch)
         run(SMALL)

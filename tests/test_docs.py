@@ -37,19 +37,20 @@ def test_every_setting_is_listed_with_its_default():
 
 
 def test_the_commands_shown_run(learntrace, unchecked, published, tmp_path, monkeypatch):
-    """On a small course, with short fits. The README's own `run` is the one that made the warehouse."""
+    """On a small course, with short fits."""
     monkeypatch.chdir(tmp_path)
     for name in ("warehouse", "demo/warehouse"):
         shutil.copytree(published / "warehouse", name)
-    Path("logs").symlink_to(published / "logs")
     commands = [line.strip() for block in blocks("sh") for line in re.findall(r"^learntrace ([^#>\n]*)", block, re.M)]
-    # The small course has two digits in its ids, and cross-validation is slow on many files.
     events = read_table(published / "warehouse", "events")
     events.to_csv("log.csv", index=False)
     grid = "--set=tune={concepts: [], loading_sparsity: [], transition_sparsity: [], prior_variance: []}"
     shown = {}
     for command in dict.fromkeys(commands):
-        arguments = re.sub(r"(--train|inspect) logs/", r"\1 log.csv", command).replace("learner0", "learner").split()
+        # One file is quicker to read than a folder, and the small course's ids have two digits.
+        arguments = [
+            tmp_path / "log.csv" if word == "logs/" else word for word in command.replace("ner0", "ner").split()
+        ]
         shown[command] = learntrace(*arguments, *QUICK_FIT, "--set=evaluate.folds=2", grid).out
 
     assert len(shown) > 10 and all(shown.values())

@@ -24,10 +24,8 @@ def sessionize(events: DataFrame, ends: DataFrame | None, settings: Sessions) ->
         )
     else:
         events = events.join(ends.select(*TRACK, F.struct(*END_COLUMNS).alias("end")), TRACK, "left")
-    # Spark sorts quickest on its first key's first bytes, and ids often begin alike.
-    events = events.withColumn("hash", F.xxhash64(*TRACK))
     track = Window.partitionBy("hash", *TRACK).orderBy(*SORT_KEY)
-    numbered = events.withColumns(
+    numbered = _hashed(events).withColumns(
         {
             "position": F.coalesce("end.position", F.lit(0)).cast("long") + F.row_number().over(track),
             "previous": F.coalesce(F.lag("timestamp").over(track), "end.timestamp"),
@@ -45,8 +43,8 @@ def sessionize(events: DataFrame, ends: DataFrame | None, settings: Sessions) ->
 
 
 def track_ends(events: DataFrame) -> DataFrame:
-    last = events.groupBy(*TRACK).agg(F.max("position").alias("position"))
-    return events.join(last, last.columns, "left_semi").select(*TRACK, *END_COLUMNS)
+    last = F.max_by(F.struct(*END_COLUMNS), "position").alias("end")
+    return _hashed(events).groupBy("hash", *TRACK).agg(last).select(*TRACK, "end.*")
 
 
 def late_tracks(events: DataFrame, ends: DataFrame) -> DataFrame:
@@ -74,6 +72,11 @@ def summarize(events: DataFrame, begun: DataFrame | None = None) -> DataFrame:
         F.max("ended_at").alias("ended_at"),
         *(F.sum(name).alias(name) for name in ["events", "answers", "correct_answers", "resources"]),
     )
+
+
+def _hashed(events: DataFrame) -> DataFrame:
+    """Spark sorts quickest on its first key's first bytes, and ids often begin alike."""
+    return events.withColumn("hash", F.xxhash64(*TRACK))
 
 
 def _sort_key() -> Column:

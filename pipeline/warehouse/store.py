@@ -88,11 +88,7 @@ class Warehouse:
         return {name: self.files(name, versions[name]) if name in versions else [] for name in TABLES if name != "runs"}
 
     def files(self, table: str, version: int | None = None) -> list[DataFile]:
-        delta = self.delta(table, version)
-        if delta is None or not delta.file_uris():
-            return []
-        actions = pa.table(delta.get_add_actions()).select(["path", "size_bytes", "num_records"])
-        return sorted(DataFile(*action.values()) for action in actions.to_pylist())
+        return _files(self.delta(table, version))
 
     def delta(self, table: str, version: int | None = None) -> DeltaTable | None:
         if not self.files_under(f"{TABLES[table].folder}/_delta_log"):
@@ -116,17 +112,17 @@ class Warehouse:
     def next_version(self, table: str, files: Sequence[DataFile]) -> int:
         """The version that `commit` will leave."""
         delta = self.delta(table)
-        return 0 if delta is None else delta.version() + (set(files) != set(self.files(table)))
+        return 0 if delta is None else delta.version() + (set(files) != set(_files(delta)))
 
     def commit(self, table: str, files: Sequence[DataFile]) -> None:
         """Make the table hold exactly these files, in one transaction."""
-        now, current = int(time.time() * 1000), set(self.files(table))
+        delta, schema = self.delta(table), Schema.from_arrow(TABLES[table].schema)
+        now, current = int(time.time() * 1000), set(_files(delta))
         added = [
             AddAction(file.path, file.size, {}, now, True, json.dumps({"numRecords": file.rows}))
             for file in sorted(set(files) - current)
         ]
         removed = [RemoveAction(file.path, True, now, file.size, {}) for file in sorted(current - set(files))]
-        schema, delta = Schema.from_arrow(TABLES[table].schema), self.delta(table)
         if delta is None:
             create_table_with_add_actions(self._url(TABLES[table].folder), schema, added, configuration=KEEP_LOG)
         elif added or removed:
@@ -182,3 +178,10 @@ class Warehouse:
 
     def _url(self, folder: str) -> str:
         return Path(self.uri, folder).as_uri() if self.is_local else f"{self.uri}/{folder}"
+
+
+def _files(delta: DeltaTable | None) -> list[DataFile]:
+    if delta is None or not delta.file_uris():
+        return []
+    actions = pa.table(delta.get_add_actions()).select(["path", "size_bytes", "num_records"])
+    return sorted(DataFile(*action.values()) for action in actions.to_pylist())

@@ -87,7 +87,7 @@ class Fitter:
     def fit(self, start: Fitted | None, part: DataFrame | None = None) -> Fitted:
         events, counts, config = self.draft.read("events"), self.counts, self.config
         if part is not None:
-            tags = counts.groupby(ITEM, as_index=False).skills.agg("|".join)
+            tags = counts.groupby(ITEM, as_index=False).skills.agg(lambda sets: "|".join(filter(None, sets)))
             events, counts = part, count_items(part).drop(columns="skills").merge(tags)
         ordered = counts.sort_values(list(counts)).to_csv(index=False)
         settings = config.changed({"fit.checkpoint_seconds": 0}).model_dump_json(exclude={"spark", "validation"})

@@ -111,3 +111,18 @@ def test_an_unreadable_file_is_named(spark, tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=message):
         ingest(spark, tmp_path)
+
+
+def test_a_row_far_longer_than_the_header_is_refused_alone(spark, tmp_path):
+    rows = [
+        "learner_id,item_id,correct",
+        "a,q,1",
+        "a,q,1,x",
+        "a,q,1,x,y",
+        "a,q,1" + ",z" * 30_000,
+        "," * 509 + "z",
+        f'b,"{"q," * 900}",0',
+    ]
+    events, rejects, _ = ingest(spark, write(tmp_path / "log.csv", *rows))
+    assert list(events.learner_id) == ["a", "b"]
+    assert list(rejects.reason) == ["the row and the header differ in length"] * 4

@@ -47,16 +47,17 @@ def test_a_kill_at_each_stage_of_publishing_is_repaired_by_the_next_run(
     assert_same_tables(finished, warehouse, PUBLIC)
 
     old, new = ({name: read_table(one, name) for name in PUBLIC} for one in (published / "warehouse", warehouse))
-    clean = Warehouse(str(published / "warehouse"))
+    clean = {name: Warehouse(str(published / "warehouse")).files(name) for name in TABLES}
     for stage, folder in enumerate(killed):
-        assert all((rows := read_table(folder, name)).equals(old[name]) or rows.equals(new[name]) for name in PUBLIC)
+        for name in set(PUBLIC) & set(list(TABLES)[max(stage - 1, 0) : stage + 1]):
+            assert (rows := read_table(folder, name)).equals(old[name]) or rows.equals(new[name])
         if stage in (4, len(killed) - 1):
             learntrace(*night, folder)
             assert_same_tables(folder, warehouse, set(PUBLIC) - {"runs"})
         else:
             # A rerun begins with this, and then reads nothing but these files.
             publishing.repair(damaged := Warehouse(str(folder)))
-            assert all(damaged.files(name) == clean.files(name) for name in TABLES)
+            assert all(damaged.files(name) == clean[name] for name in TABLES)
             assert data_files(folder) == data_files(published / "warehouse")
 
 

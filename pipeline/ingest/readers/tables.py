@@ -22,6 +22,7 @@ from pipeline.ingest.records import Sample
 DELIMITERS = ",\t;|"
 MOST_TITLE_LINES = 20
 SAMPLED_ROWS = 200
+FEW_CELLS, MOST_CELLS = 512, 20_480
 
 
 @dataclass(frozen=True)
@@ -117,11 +118,7 @@ class TableReader(Reader):
         layout = self.layout
         is_blank = F.col("_raw").rlike(rf'^[\s"{re.escape(layout.delimiter)}]*$')
         table = self._records(spark, files, config).where((F.col("_raw") != layout.header) & ~is_blank)
-        schema = ", ".join(f"{name} string" for name in [*(f"c{n}" for n in range(len(layout.names))), "malformed"])
-        options = {"sep": layout.delimiter, "columnNameOfCorruptRecord": "malformed", "lineSep": "\0"}
-        options["maxColumns"] = str(len(layout.names) + 1)  # The parser clears this many cells for each row.
-        options |= {"escape": '"', "ignoreLeadingWhiteSpace": "true"} if self.has_quotes else {"quote": ""}
-        table = table.withColumn("_fields", F.from_csv("_raw", F.lit(schema), options))
+        table = table.withColumn("_fields", self._fields(F.col("_raw")))
         columns, is_malformed = self.rows(table, config), F.col("_fields.malformed").isNotNull()
         columns["problem"] = F.when(is_malformed, "the row and the header differ in length")
         columns["skip"] = (
@@ -130,6 +127,23 @@ class TableReader(Reader):
             .when(~is_malformed, columns.get("skip", F.lit(None)))
         )
         return as_rows(table, **columns)
+
+    def _fields(self, line: Column) -> Column:
+        layout = self.layout
+        schema = ", ".join(f"{name} string" for name in [*(f"c{n}" for n in range(len(layout.names))), "malformed"])
+        options = {"sep": layout.delimiter, "columnNameOfCorruptRecord": "malformed", "lineSep": "\0"}
+        options |= {"escape": '"', "ignoreLeadingWhiteSpace": "true"} if self.has_quotes else {"quote": ""}
+
+        def parsed(text: Column, most_cells: int) -> Column:
+            return F.from_csv(text, F.lit(schema), options | {"maxColumns": str(most_cells)})
+
+        # The parser clears all its cells for each row, so short lines get few. One cell too many kills the job.
+        bare = F.regexp_replace(line, '"[^"]*"', "") if self.has_quotes else line
+        overflows = F.regexp_count(bare, F.lit(re.escape(layout.delimiter))) >= MOST_CELLS - 1
+        long_line = F.when(overflows, layout.delimiter * len(layout.names)).otherwise(line)
+        return F.when(F.octet_length(line) < FEW_CELLS - 1, parsed(line, FEW_CELLS)).otherwise(
+            parsed(long_line, MOST_CELLS)
+        )
 
     def _records(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
         delimiter = self.layout.delimiter
