@@ -1,20 +1,20 @@
 """For each learner: the weakest skills, and a resource and some questions for each. See docs/recommendations.md."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from pipeline.analytics import practice
 from pipeline.analytics.content import concept_effects, main_concepts
+from pipeline.analytics.forecasts import Forecast
 from pipeline.config import Recommendations
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import OTHER, PROBE, TRACK, Block
+from pipeline.models.blocks import TRACK
 from pipeline.models.fitted import Fitted
-from pipeline.models.protocol import Trace
 from pipeline.models.vocabulary import concept_name
 
+COLUMNS = [*TRACK, "kind", "rank", "concept", "item_id", "p_correct", "expected_gain", "reason", "time", "model_id"]
+LAST_TIME = {1: "right last time", -1: "wrong last time", 0: "met before"}
 DAY = 86_400
 # A skill counts as weak by what the learner may know at best, so a sure weakness comes before a mere guess.
 BENEFIT_OF_DOUBT_SDS = 0.5
@@ -41,11 +41,11 @@ class Recommender:
 
         # How each question and each skill's typical one look to a newcomer ranks them for everyone.
         courses, by_course = np.arange(len(vocabulary.courses)), np.argsort(questions.course, kind="stable")
-        nobody = [None] * len(courses)
-        typical = self._standing(courses, nobody)
+        newcomers = Forecast(fitted, now, courses, [None] * len(courses))
+        typical = self._standing(newcomers)
         self.typical_ease = pd.Series(ndtri(typical.p_correct.to_numpy()), typical.skill)
         ease = np.empty(len(questions))
-        ease[by_course] = ndtri(self._chances(courses, nobody, questions.course[by_course], by_course))
+        ease[by_course] = ndtri(newcomers.chances(questions.course[by_course], by_course))
         ids = questions.frame[["course_id", "item_id"]]
         is_sound = (questions.column("graded") > 0) & ~pd.MultiIndex.from_frame(ids).isin(
             list(map(tuple, faulty.values))
@@ -59,16 +59,17 @@ class Recommender:
 
     def rows(self, tracks: pd.DataFrame) -> pd.DataFrame:
         """Rows of `recommendations` for these rows of `filter_states`."""
-        course, states = self.fitted.model.vocabulary.course_index(tracks.course_id), list(tracks.state)
+        course = self.fitted.model.vocabulary.course_index(tracks.course_id)
+        forecast = Forecast(self.fitted, self.now, course, list(tracks.state))
         met = practice.unpacked(list(tracks.practice))
         practised = met.merge(self.links, on="key").groupby(["track", "skill"], as_index=False).time.max()
-        weak = self._standing(course, states).merge(practised, on=["track", "skill"])
+        weak = self._standing(forecast).merge(practised, on=["track", "skill"])
         weak = _first(weak, ndtri(weak.p_correct) + BENEFIT_OF_DOUBT_SDS * weak.sd, ["track"], self.settings.skills)
         weak["name"] = np.array(list(map(concept_name, self.names)), dtype=object)[weak.skill % len(self.names)]
         parts = {
             "skill": weak.assign(reason=self._why_weak(weak)),
             "resource": self._resources(weak),
-            "question": self._questions(weak, met, course, states),
+            "question": self._questions(weak, met, forecast),
         }
         rows = pd.concat(
             [part.assign(kind=kind) for kind, part in parts.items() if len(part)] or [weak.assign(kind="")]
@@ -80,96 +81,51 @@ class Recommender:
             model_id=self.fitted.id,
             **{name: tracks[name].to_numpy()[rows.track] for name in TRACK},
         )
-        columns = [
-            *TRACK,
-            "kind",
-            "rank",
-            "concept",
-            "item_id",
-            "p_correct",
-            "expected_gain",
-            "reason",
-            "time",
-            "model_id",
-        ]
-        return rows.reindex(columns=columns).astype({"item_id": object, "reason": object})
+        return rows.reindex(columns=COLUMNS).astype({"item_id": object, "reason": object})
 
-    def _why_weak(self, weak: pd.DataFrame) -> pd.Series:
+    def _why_weak(self, weak: pd.DataFrame) -> list[str]:
         days = (self.now - weak.time) // DAY
-        ago = {
-            day: {0: "within a day", 1: "a day ago"}.get(day, f"{day:.0f} days ago") for day in days.dropna().unique()
-        }
-        when = days.map({day: f", last practised {words}" for day, words in ago.items()}).astype(object)
-        doubt = np.where(weak.sd > ROUGH_SD, " The estimate is rough.", "").astype(object)
-        chance = _percent(weak.p_correct) + " chance on a typical question"
-        return (
-            "Among the weakest skills: " + weak.name + ", with a " + chance + when.where(when.notna(), "") + "." + doubt
-        )
+        return [
+            f"Among the weakest skills: {name}, with a {chance:.0%} chance on a typical question{_ago(day)}."
+            + " The estimate is rough." * (sd > ROUGH_SD)
+            for name, chance, sd, day in zip(weak.name, weak.p_correct, weak.sd, days, strict=True)
+        ]
 
     def _resources(self, weak: pd.DataFrame) -> pd.DataFrame:
         rows = weak[["track", "skill", "name"]].merge(self.best[["skill", "item_id", "effect"]], on="skill")
         rows = rows.drop_duplicates(["track", "item_id"]).rename(columns={"effect": "expected_gain"})
         return rows.assign(reason="Of the resources whose effect is known, this one does most for " + rows.name + ".")
 
-    def _questions(self, weak: pd.DataFrame, met: pd.DataFrame, course: Array, states: list[Array]) -> pd.DataFrame:
+    def _questions(self, weak: pd.DataFrame, met: pd.DataFrame, forecast: Forecast) -> pd.DataFrame:
         skill, places, target = weak.skill.to_numpy(), self.bank.place.to_numpy(), self.settings.target_chance
         lead = ndtri(weak.p_correct.to_numpy()) - self.typical_ease.reindex(skill, fill_value=0).to_numpy()
         start, middle, stop = (
             np.searchsorted(places, skill * EASE_SPAN + ease)
             for ease in (-EASE_SPAN / 2, ndtri(target) - lead, EASE_SPAN / 2)
         )
-        window = np.maximum(np.minimum(middle - CANDIDATES // 2, stop - CANDIDATES), start)[:, None] + np.arange(
-            CANDIDATES
-        )
+        begin = np.maximum(np.minimum(middle - CANDIDATES // 2, stop - CANDIDATES), start)
+        window = begin[:, None] + np.arange(CANDIDATES)
         row, column = np.nonzero(window < stop[:, None])
         rows = weak[["track", "skill", "name"]].take(row).assign(weakness=row).reset_index(drop=True)
         rows = rows.join(self.bank[["question", "key"]].take(window[row, column]).reset_index(drop=True))
-        rows["p_correct"] = self._chances(course, states, rows.track.to_numpy(), rows.question.to_numpy())
+        rows["p_correct"] = forecast.chances(rows.track.to_numpy(), rows.question.to_numpy())
         rows = rows.merge(met[["track", "key", "sign"]], how="left", on=["track", "key"])
         miss = (rows.p_correct - target).abs() + REPEAT_PENALTY * (rows.sign > 0)
         rows = _first(rows, miss, ["weakness"], self.settings.questions).drop_duplicates(["track", "key"])
-        history = np.select(
-            [rows.sign > 0, rows.sign < 0, rows.sign == 0],
-            ["right last time", "wrong last time", "met before"],
-            "not tried yet",
-        )
-        return rows.assign(
-            item_id=self.fitted.model.vocabulary.questions.column("item_id")[rows.question],
-            reason="Practises "
-            + rows.name
-            + " with a "
-            + _percent(rows.p_correct)
-            + " chance of success; "
-            + history.astype(object)
-            + ".",
-        )
+        reasons = [
+            f"Practises {name} with a {chance:.0%} chance of success; {LAST_TIME.get(sign, 'not tried yet')}."
+            for name, chance, sign in zip(rows.name, rows.p_correct, rows.sign, strict=True)
+        ]
+        ids = self.fitted.model.vocabulary.questions.column("item_id")
+        return rows.assign(item_id=ids[rows.question], reason=reasons)
 
     def _skill(self, course: Array, names: pd.Series) -> Array:
         return np.asarray(course.astype(np.int64) * len(self.names) + pd.Index(self.names).get_indexer(names))
 
-    def _standing(self, course: Array, states: Sequence[Array | None]) -> pd.DataFrame:
-        """Knowledge as of now, once what the model expects to be forgotten has been."""
-        tracks = np.arange(len(course))
-        found = self._trace(course, states, tracks, 0 * tracks, OTHER).latest
-        skill = course[found.event].astype(np.int64) * len(self.names) + self.concept[found.concept]
+    def _standing(self, forecast: Forecast) -> pd.DataFrame:
+        found = forecast.knowledge()
+        skill = forecast.course[found.event].astype(np.int64) * len(self.names) + self.concept[found.concept]
         return pd.DataFrame({"track": found.event, "skill": skill, "sd": found.sd, "p_correct": found.p_correct})
-
-    def _chances(self, course: Array, states: Sequence[Array | None], track: Array, question: Array) -> Array:
-        return self._trace(course, states, track, question, PROBE).p_correct if len(track) else np.empty(0)
-
-    def _trace(self, course: Array, states: Sequence[Array | None], track: Array, item: Array, kind: int) -> Trace:
-        """Events that happen now and teach nothing, for tracks in ascending order."""
-        tracks, first = np.unique(track, return_index=True)
-        n = len(track)
-        events = (
-            np.full(n, kind, np.int8),
-            np.array(item, np.int32),
-            np.zeros(n, np.int8),
-            np.full(n, self.now),
-            np.full(n, np.nan),
-        )
-        block = Block(np.append(first, n), np.array(course[tracks], np.int32), np.zeros(len(tracks), np.int64), *events)
-        return self.fitted.model.trace(block, self.fitted.parameters, [states[one] for one in tracks], np.empty(0, int))
 
 
 def _first(rows: pd.DataFrame, score: pd.Series, groups: list[str], count: int) -> pd.DataFrame:
@@ -178,7 +134,7 @@ def _first(rows: pd.DataFrame, score: pd.Series, groups: list[str], count: int) 
     return ranked.sort_values([*groups, "score", "tie"]).groupby(groups).head(count).reset_index(drop=True)
 
 
-def _percent(chances: pd.Series) -> Array:
-    return np.asarray(
-        np.array([f"{n}%" for n in range(101)], dtype=object)[np.rint(100 * chances.to_numpy()).astype(int)]
-    )
+def _ago(days: float) -> str:
+    if np.isnan(days):
+        return ""
+    return ", last practised " + {0: "within a day", 1: "a day ago"}.get(int(days), f"{days:.0f} days ago")

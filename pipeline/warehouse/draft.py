@@ -109,38 +109,42 @@ class Draft:
 
     def replace(self, table: str, rows: DataFrame | None, *scopes: Scope) -> None:
         """Put `rows` in the place of those in `scopes`."""
-        if self.count(table) > FEW_ROWS or (self.files[table] and "event_id" in TABLES[table].key):
-            self._patch(table, rows, scopes)
-            return
-        if self.files[table]:
-            others = reduce(partial(_picked, how="anti"), scopes, self.read(table).coalesce(1))
-            rows = others if rows is None else others.unionByName(self._conform(table, rows))
-            self.files[table] = []
-        if rows is not None:
-            self.append(table, rows)
+        touched, is_large = list(self.files[table]), self.count(table) > FEW_ROWS
+        with ExitStack() as caches:
+            if touched and rows is not None and (is_large or "event_id" in TABLES[table].key):
+                touched, rows = self._differing(table, self._conform(table, rows), scopes, caches)
+            elif touched:
+                if is_large:
+                    touched = self._files_of(table, self._within(table, scopes))
+                stored = self.read(table, touched) if is_large else self.read(table).coalesce(1)
+                others = reduce(partial(_picked, how="anti"), scopes, stored)
+                rows = others if rows is None else others.unionByName(self._conform(table, rows))
+            if rows is not None:
+                self.append(table, rows)
+        self.files[table] = [file for file in self.files[table] if file not in touched]
 
-    def _patch(self, table: str, rows: DataFrame | None, scopes: Sequence[Scope]) -> None:
-        """Rewrite only the files that hold a row which changes."""
+    def _differing(
+        self, table: str, rows: DataFrame, scopes: Sequence[Scope], caches: ExitStack
+    ) -> tuple[list[DataFile], DataFrame]:
+        """The files that hold a row which changes, and what to write in their place."""
         match = [*TABLES[table].key, "_digest"]
         # The hash passes over nulls, so where they stand is hashed too.
         digest = F.expr(
             "xxhash64({})".format(", ".join(f"`{name}`, `{name}` IS NULL" for name in TABLES[table].columns))
         )
+        old = cached(self._within(table, scopes).withColumn("_digest", digest).select(*match, "_file"), caches)
+        rows = cached(rows.withColumn("_digest", digest), caches)
+        stale, fresh = old.join(rows, match, "anti"), rows.join(old, match, "anti").drop("_digest")
+        touched = self._files_of(table, stale)
+        return touched, fresh.unionByName(self.read(table, touched).join(stale, list(TABLES[table].key), "anti"))
+
+    def _within(self, table: str, scopes: Sequence[Scope]) -> DataFrame:
         stored = self.read(table).withColumn("_file", F.col("_metadata.file_name"))
-        with ExitStack() as caches:
-            old = reduce(DataFrame.unionByName, (_picked(stored, scope, "semi") for scope in scopes))
-            stale = old = cached(old.withColumn("_digest", digest).select(*match, "_file"), caches)
-            if rows is not None:
-                rows = cached(self._conform(table, rows).withColumn("_digest", digest), caches)
-                stale, rows = old.join(rows, match, "left_anti"), rows.join(old, match, "left_anti")
-            names = {row[0] for row in stale.select("_file").distinct().collect()}
-            touched = [file for file in self.files[table] if file.path.rpartition("/")[2] in names]
-            if touched:
-                survivors = self.read(table, touched).withColumn("_digest", digest).join(stale, match, "left_anti")
-                rows = survivors if rows is None else rows.unionByName(survivors)
-            if rows is not None:
-                self.append(table, rows)
-        self.files[table] = [file for file in self.files[table] if file not in touched]
+        return reduce(DataFrame.unionByName, (_picked(stored, scope, "semi") for scope in scopes))
+
+    def _files_of(self, table: str, rows: DataFrame) -> list[DataFile]:
+        names = {row[0] for row in rows.select("_file").distinct().collect()}
+        return [file for file in self.files[table] if file.path.rpartition("/")[2] in names]
 
     def _conform(self, table: str, rows: DataFrame) -> DataFrame:
         fields = from_arrow_schema(TABLES[table].schema)

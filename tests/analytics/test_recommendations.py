@@ -79,3 +79,8 @@ def test_a_questions_chance_is_what_the_model_then_predicts(name, course_log):
     asked["timestamp"] = pd.to_datetime(asked.pop("time"), unit="s", utc=True)
     predictions = model.trace(pd.concat([course_log, asked])).predictions.groupby("learner_id").tail(1)
     np.testing.assert_allclose(rows.p_correct, predictions.p_correct, atol=1e-9)
+
+
+def test_learners_who_have_only_studied_get_none(term):
+    simulation, model = term
+    assert recommended(model, simulation.log.query("kind == 'resource'")).empty

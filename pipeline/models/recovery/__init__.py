@@ -13,6 +13,8 @@ from pipeline.models import DEFAULT_MODEL, MODELS, em
 from pipeline.models.protocol import Quantity
 from pipeline.models.recovery.trials import KnowledgeTrial, LinearTrial, TimingTrial, Trial
 
+# States are aligned by their start. Later, a few can run so far that they would decide the scale.
+EARLY_STEPS = 20
 TRIALS: dict[str, type[Trial]] = {
     **dict.fromkeys(MODELS, KnowledgeTrial),
     "response-time": TimingTrial,
@@ -75,7 +77,7 @@ def recover(design: pd.DataFrame, config: Config, rng: np.random.Generator, *, u
 
     states, path = trial.states(raw), trial.states(ordered)
     true = Quantity(states.true.to_numpy(), trial.state_freedom)
-    mean, stretch = _aligned(true._replace(values=path["mean"].to_numpy()), true)
+    mean, stretch = _aligned(true._replace(values=path["mean"].to_numpy()), true, states.step.to_numpy() <= EARLY_STEPS)
     # One number can lie too near zero to divide by, so a scalar state counts a learner's whole path as its vector.
     is_vector = states.duplicated(["track", "step"]).mean() > 0.6
     vectors = states.groupby(["track", "step"] if is_vector else "track").ngroup().to_numpy()
@@ -100,11 +102,11 @@ def normalized_error(true: Array, estimate: Array, vector: Array) -> float:
     return float((sums["error"] / sums["size"]).mean())
 
 
-def _aligned(estimate: Quantity, true: Quantity) -> tuple[Array, float]:
-    """Matched to the truth in spread, and in mean if that is free too. Also returns the stretch."""
+def _aligned(estimate: Quantity, true: Quantity, by: Array | slice = slice(None)) -> tuple[Array, float]:
+    """Matched to the truth `by` some values: in spread, and in mean if that is free too. Also returns the stretch."""
     if true.freedom == "none":
         return estimate.values, 1.0
-    ours, theirs = (one.values.mean() * (true.freedom == "scale and shift") for one in (estimate, true))
-    spread = np.linalg.norm(estimate.values - ours)
-    stretch = float(np.linalg.norm(true.values - theirs) / spread) if spread else 1.0
+    ours, theirs = (one.values[by].mean() * (true.freedom == "scale and shift") for one in (estimate, true))
+    spread = np.linalg.norm(estimate.values[by] - ours)
+    stretch = float(np.linalg.norm(true.values[by] - theirs) / spread) if spread else 1.0
     return (estimate.values - ours) * stretch + theirs, stretch
