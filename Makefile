@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 MATHS := tests/kalman tests/models tests/analytics
+PARTS := tests/ingest tests/spark tests/released $(MATHS)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
 
-.PHONY: install demo test test-maths test-spark test-parts test-whole lint java
+.PHONY: install demo test test-maths test-spark test-parts test-whole test-slow lint java
 
 install: .venv/installed
 
@@ -33,10 +34,14 @@ test: java
 	@$(MAKE) --no-print-directory -j2 --old-file=java test-whole lint test-parts
 
 test-parts: java
-	$(PYTEST) -p no:cacheprovider tests/ingest $(MATHS)
+	$(PYTEST) -m 'not slow' -p no:cacheprovider $(PARTS)
 
 test-whole: java
-	$(PYTEST) $(addprefix --ignore=,tests/ingest $(MATHS))
+	$(PYTEST) -m 'not slow' $(addprefix --ignore=,$(PARTS))
+
+# A cluster that loses an executor, the docs' commands, and other tests of a minute or more each.
+test-slow: java
+	$(PYTEST) -m slow
 
 # With and without Spark, for work on one or the other.
 test-maths: install

@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import duckdb
+import pytest
 import yaml
 
 from pipeline.config import Config, Section, keys
@@ -36,6 +37,7 @@ def test_every_setting_is_listed_with_its_default():
     assert Config().changed({key: yaml.safe_load(text) for key, text in listed.items()}) == Config()
 
 
+@pytest.mark.slow
 def test_the_commands_shown_run(learntrace, unchecked, published, tmp_path, monkeypatch):
     """On a small course, with short fits."""
     monkeypatch.chdir(tmp_path)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pyspark
+import pytest
 
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import QUICK_JVM, read_table
@@ -24,6 +25,7 @@ def is_executor(process):
         return False
 
 
+@pytest.mark.slow
 def test_losing_an_executor_during_the_fit_gives_the_same_model(learntrace, unchecked, published, tmp_path):
     home, cluster, local = Path(pyspark.__file__).parent, tmp_path / "cluster", tmp_path / "local"
     for warehouse in (cluster, local):

@@ -16,6 +16,7 @@ def fitted_and_true(name, design, seed):
 
 
 @pytest.mark.parametrize(("name", "cohorts", "size"), [("skills", 12, 1), ("sparfa", 4, 3)])
+@pytest.mark.slow
 def test_ninety_percent_intervals_cover_the_truth(name, cohorts, size):
     """A cohort's errors are correlated, so coverage is over several."""
     errors = {"states": [], "difficulties": [], "effects": []}

@@ -15,7 +15,9 @@ def last_run(warehouse):
     return read_table(warehouse, "runs").iloc[-1]
 
 
-@pytest.mark.parametrize(("seed", "model", "timed"), [(0, "skills", True), (1, "sparfa", False)])
+@pytest.mark.parametrize(
+    ("seed", "model", "timed"), [(0, "skills", True), pytest.param(1, "sparfa", False, marks=pytest.mark.slow)]
+)
 def test_any_split_into_nights_equals_one_run(learntrace, course_log, tmp_path, seed, model, timed):
     rng = np.random.default_rng(seed)
     log = course_log.sort_values("timestamp", kind="stable", ignore_index=True)
