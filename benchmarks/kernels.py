@@ -9,7 +9,7 @@ import simdkalman
 from threadpoolctl import threadpool_limits
 
 from benchmarks.commands import python
-from benchmarks.common import Table, best_seconds
+from benchmarks.common import Table, best_seconds, seconds
 from pipeline.config import Config
 from pipeline.models import em
 from pipeline.models.blocks import pack
@@ -18,6 +18,7 @@ from pipeline.models.simulation import designs, simulate
 from pipeline.models.vocabulary import count_items
 
 LEARNERS, STEPS, K = 2_000, 100, 5
+PASSES = 20
 
 
 def sparfa_rate(resources: int) -> float:
@@ -57,10 +58,12 @@ def skills_table(logs: Path, scratch: Path) -> Table:
     block, parameters = pack(events, model.vocabulary), model.initial(np.random.default_rng(0))
     answers = events[events.kind == "answer"]
     with threadpool_limits(1):
-        rates = {"`skills` E-step": len(answers) / best_seconds(lambda: model.e_step(block, parameters), 5)}
+        times = [seconds(lambda: model.e_step(block, parameters)) for _ in range(1 + PASSES)][1:]
+    usual = len(answers) * PASSES / sum(times)
+    rates = {f"`skills` E-step, over {PASSES} passes": usual, "its quickest pass": len(answers) / min(times)}
     if interpreter := os.environ.get("PYBKT_PYTHON"):
         answers[["learner_id", "skills", "correct"]].to_csv(scratch / "answers.csv", index=False)
         script = Path(__file__).with_name("pybkt_rate.py")
-        rates["pyBKT's C++ E-step"] = float(python("-I", script, scratch / "answers.csv", interpreter=interpreter))
-    rows = [[name, f"{rate / 1e6:.2f}", f"{rate / rates['`skills` E-step']:.1f}"] for name, rate in rates.items()]
+        rates["pyBKT's C++ E-step, over a fit"] = float(python("-I", script, scratch / "answers.csv", interpreter=interpreter))
+    rows = [[name, f"{rate / 1e6:.2f}", f"{rate / usual:.1f}"] for name, rate in rates.items()]
     return ["one core", "million answers a second", "ratio"], rows

@@ -76,12 +76,13 @@ def visits_by_event(block: Block, system: System) -> Array:
 def blank_tape(block: Block, system: System) -> Tape:
     events = np.diff(block.offsets).max()
     most = np.add.reduceat(visits_by_event(block, system), block.offsets[:-1]).max()
+    # An unsigned index spares each look-up a check for counting from the end.
     return Tape(
-        first_visit=np.zeros(events + 1, dtype=np.int64),
-        situation=np.empty(events, dtype=np.int64),
+        first_visit=np.zeros(events + 1, dtype=np.uint32),
+        situation=np.empty(events, dtype=np.uint8),
         answers=np.empty((events, 7)),
-        site=np.empty(most, dtype=np.int64),
-        level=np.empty(most, dtype=np.int64),
+        site=np.empty(most, dtype=np.uint32),
+        level=np.empty(most, dtype=np.uint8),
         visits=np.empty((most, VISIT_WIDTH)),
     )
 

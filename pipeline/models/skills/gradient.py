@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.kalman.jit import Array, kernel, step
+from pipeline.kalman.jit import Array, kernel, prefetch, step
 from pipeline.models.blocks import ANSWER, RESOURCE, Block
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
 
 # Curvature is estimated from the spread of scores. Long tracks are scored in parts, so that few learners suffice.
 EVENTS_A_SCORE = 256
+EVENTS_AHEAD = 2
 
 
 class Sums(NamedTuple):
@@ -148,6 +149,23 @@ def _add_gain_score(index: int, total: float, scores: Array, sums: Array) -> Non
     sums[index, 2] += score * total
 
 
+@step
+def _fetch(block: Block, system: f.System, event: int, sites: Array, scores: Scores, sums: Sums) -> None:
+    """With thousands of questions, waiting for their rows would be a third of the pass."""
+    if event >= len(block.kind) or block.kind[event] != ANSWER:
+        return
+    item = block.item[event]
+    prefetch(sites, system.question_site[item])
+    prefetch(scores.sites, system.question_site[item])
+    for values in (system.difficulty, system.discrimination, system.answer_noise, system.usual_log_time):
+        prefetch(values, item)
+    prefetch(system.question_skills, system.question_offsets[item])
+    prefetch(system.question_covariance, item)
+    prefetch(sums.question_gradient, item)
+    prefetch(sums.question_curvature, item)
+    prefetch(sums.log_times, item)
+
+
 @kernel
 def e_step(block: Block, system: f.System, tape: f.Tape, free: Array, scale: Array, sums: Sums) -> float:
     """Add to `sums`, and return the log-likelihood. `scale` is the derivative of each `free` entry's value."""
@@ -159,6 +177,7 @@ def e_step(block: Block, system: f.System, tape: f.Tape, free: Array, scale: Arr
     for track in range(len(block.course)):
         first, events = block.offsets[track], block.offsets[track + 1] - block.offsets[track]
         for t in range(events):
+            _fetch(block, system, first + t + EVENTS_AHEAD, sites, scores, sums)
             log_likelihood += f.filter_event(block, system, sites, first + t, tape, t)
         for t in range(events - 1, -1, -1):
             _event_back(block, system, first + t, tape, t, scores, sums)
