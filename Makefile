@@ -20,7 +20,7 @@ java: install
 demo: java
 	@rm -rf demo
 	$(BIN)/learntrace simulate --out demo
-	$(BIN)/learntrace run demo/logs --warehouse demo/warehouse
+	$(BIN)/learntrace run demo/logs --warehouse demo/warehouse --config conf/small.yaml
 	$(BIN)/learntrace report --warehouse demo/warehouse --out demo/report.html
 
 lint: install
