@@ -21,6 +21,7 @@ REQUIRED = {
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",
     "spark.sql.codegen.hugeMethodLimit": "8000",  # the JVM never compiles a longer method, and cleaning makes one
     "spark.sql.execution.arrow.maxRecordsPerBatch": "100000",
+    "spark.sql.execution.arrow.maxBytesPerBatch": "4m",  # or an EM task waits for all its blocks before the first
     "spark.sql.caseSensitive": "false",
     "spark.sql.legacy.javaCharsets": "true",  # for Windows-1252
     "spark.sql.legacy.codingErrorAction": "true",  # which leaves five bytes undefined
