@@ -10,10 +10,10 @@ from pathlib import Path
 Table = tuple[Sequence[str], Sequence[Sequence[object]]]
 
 
-def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
-    """The quickest of a few runs, after one that warms up."""
-    work()
-    return min(seconds(work) for _ in range(repeats))
+def seconds_in_turns(works: Sequence[Callable[[], object]], turns: int) -> list[float]:
+    """The mean time of each, after a turn that warms up. A slow spell of the machine falls on all alike."""
+    times = [list(map(seconds, works)) for _ in range(1 + turns)][1:]
+    return [sum(own) / turns for own in zip(*times, strict=True)]
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -1,6 +1,7 @@
 """The E-step on one core, beside a peer in the same run."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import simdkalman
 from threadpoolctl import threadpool_limits
 
 from benchmarks.commands import python
-from benchmarks.common import Table, best_seconds, seconds
+from benchmarks.common import Table, seconds, seconds_in_turns
 from pipeline.config import Config
 from pipeline.models import em
 from pipeline.models.blocks import pack
@@ -21,33 +22,33 @@ LEARNERS, STEPS, K = 2_000, 100, 5
 PASSES = 20
 
 
-def sparfa_rate(resources: int) -> float:
-    """Answers a second. Each is followed by practice, and by a resource with a D of its own if there are enough."""
+def sparfa_pass(resources: int) -> Callable[[], object]:
+    """Each answer is followed by practice, and by a resource with a D of its own if there are enough."""
     rng = np.random.default_rng(0)
     design = designs.assignments(LEARNERS, rng, concepts=K, questions=STEPS, resources=resources)
     simulation = simulate(design, Config(model="sparfa"), rng)
     model, parameters = simulation.truth.model, simulation.truth.parameters
     parameters.carry_over[:] = np.tri(K) / STEPS**1.5
     block = pack(simulation.events, model.vocabulary)
-    return LEARNERS * STEPS / best_seconds(lambda: model.e_step(block, parameters))
+    return lambda: model.e_step(block, parameters)
 
 
-def simdkalman_rate() -> float:
+def simdkalman_pass() -> Callable[[], object]:
     rng = np.random.default_rng(0)
     peer = simdkalman.KalmanFilter(np.eye(K) + np.tri(K) / STEPS**1.5, 0.01 * np.eye(K), rng.random((1, K)), 1.0)
     data = rng.normal(size=(LEARNERS, STEPS))
-    return LEARNERS * STEPS / best_seconds(lambda: peer.smooth(data, observations=False))
+    return lambda: peer.smooth(data, observations=False)
 
 
 def sparfa_table() -> Table:
+    passes = {
+        "simdkalman, smoother alone": simdkalman_pass(),
+        "`sparfa` E-step, practice at every step": sparfa_pass(0),
+        "`sparfa` E-step, also a resource (D, d and Γ) at every step": sparfa_pass(STEPS - 1),
+    }
     with threadpool_limits(1):
-        peer = simdkalman_rate()
-        rates = {
-            "simdkalman, smoother alone": peer,
-            "`sparfa` E-step, practice at every step": sparfa_rate(0),
-            "`sparfa` E-step, also a resource (D, d and Γ) at every step": sparfa_rate(STEPS - 1),
-        }
-    rows = [[name, f"{rate / 1e6:.2f}", f"{rate / peer:.1f}"] for name, rate in rates.items()]
+        rates = [LEARNERS * STEPS / time for time in seconds_in_turns(list(passes.values()), PASSES)]
+    rows = [[name, f"{rate / 1e6:.2f}", f"{rate / rates[0]:.1f}"] for name, rate in zip(passes, rates, strict=True)]
     return [f"K={K}, one core", "million steps a second", "times simdkalman"], rows
 
 
@@ -64,6 +65,7 @@ def skills_table(logs: Path, scratch: Path) -> Table:
     if interpreter := os.environ.get("PYBKT_PYTHON"):
         answers[["learner_id", "skills", "correct"]].to_csv(scratch / "answers.csv", index=False)
         script = Path(__file__).with_name("pybkt_rate.py")
-        rates["pyBKT's C++ E-step, over a fit"] = float(python("-I", script, scratch / "answers.csv", interpreter=interpreter))
+        peer = python("-I", script, scratch / "answers.csv", interpreter=interpreter)
+        rates["pyBKT's C++ E-step, over a fit"] = float(peer)
     rows = [[name, f"{rate / 1e6:.2f}", f"{rate / usual:.1f}"] for name, rate in rates.items()]
     return ["one core", "million answers a second", "ratio"], rows

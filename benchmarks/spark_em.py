@@ -10,7 +10,7 @@ import pandas as pd
 import psutil
 from pyspark.sql import DataFrame
 
-from benchmarks.common import Table, best_seconds, seconds
+from benchmarks.common import Table, seconds, seconds_in_turns
 from pipeline.config import Config
 from pipeline.models.blocks import EVENT_COLUMNS, TRACK, Block
 from pipeline.models.protocol import Statistics
@@ -20,6 +20,7 @@ from pipeline.spark.session import get_spark
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.store import Warehouse
 
+TURNS = 10
 # Forked workers find the work here, and so are sent nothing.
 _work: list[Callable[[], Statistics]] = []
 
@@ -37,15 +38,20 @@ def iteration_table(warehouse: Warehouse) -> Table:
         def iteration() -> None:
             model.m_step(total(e_step), parameters)
 
-        ours = best_seconds(iteration, 5)
-        times = {
-            "on Spark, with the M-step": ours,
-            "the bare kernels, on the same cores": _bare(e_step, total(_whole)["blocks"]),
-        }
-        with _one_core():
-            times["on Spark, on one core"] = best_seconds(iteration, 2)
+        def on_one_core() -> None:
+            with _one_core():
+                iteration()
+
+        with _bare(e_step, total(_whole)["blocks"]) as kernels:
+            works = {
+                "on Spark, with the M-step": iteration,
+                "the bare kernels, on the same cores": kernels,
+                "on Spark, on one core": on_one_core,
+            }
+            times = dict(zip(works, seconds_in_turns(list(works.values()), TURNS), strict=True))
     times["`applyInPandas` for each learner, doing nothing"] = _a_call_a_learner(events)
     spark.stop()
+    ours = times["on Spark, with the M-step"]
     rows = [[name, f"{time:.1f}", f"{time / ours:.2f}"] for name, time in times.items()]
     return [f"one `skills` iteration on {draft.count('events'):,} events", "seconds", "ratio"], rows
 
@@ -58,10 +64,11 @@ def _do(number: int) -> None:
     _work[number]()
 
 
-def _bare(e_step: Callable[[Block], Statistics], blocks: list[Block]) -> float:
+@contextmanager
+def _bare(e_step: Callable[[Block], Statistics], blocks: list[Block]) -> Iterator[Callable[[], object]]:
     _work[:] = [partial(e_step, block) for block in blocks]
     with multiprocessing.get_context("fork").Pool() as pool:
-        return best_seconds(lambda: pool.map(_do, range(len(blocks)), chunksize=1), 5)
+        yield lambda: pool.map(_do, range(len(blocks)), chunksize=1)
 
 
 def _a_call_a_learner(events: DataFrame) -> float:
