@@ -1,6 +1,5 @@
 """Files that give items their skills, titles and text. They grow with the course, so the driver reads them."""
 
-import io
 from collections.abc import Sequence
 
 import pandas as pd
@@ -9,11 +8,11 @@ from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest.columns import USUAL_NAMES, plain
+from pipeline.ingest.columns import USUAL_NAMES
 from pipeline.ingest.files import LogFile
-from pipeline.ingest.readers.tables import DELIMITERS
 from pipeline.ingest.records import Sample
 from pipeline.models.logs import tidy_tags
+from pipeline.sheets import plain, read_sheet
 
 MOST_BYTES = 200_000_000
 KEY = ["course_id", "item_id"]
@@ -74,11 +73,9 @@ def with_wording(items: pd.DataFrame, catalog: pd.DataFrame) -> pd.DataFrame:
 
 def _read(sample: Sample) -> pd.DataFrame:
     try:
-        delimiter = max(DELIMITERS, key=sample.lines[0].count)
-        table = pd.read_csv(io.StringIO(sample.text), sep=delimiter, dtype=str, keep_default_na=False, index_col=False)
-    except (IndexError, ValueError) as error:
+        table = read_sheet(sample.text, [*NAMES["item_id"], *(item for item, _, _ in RIIID.values())])
+    except ValueError as error:
         raise InputError(f"{sample.file.name} cannot be read as a catalog: {error}. Save it as CSV.") from error
-    table = table.rename(columns=plain).map(str.strip)
     for mark, (item, prefix, tags) in RIIID.items():
         if {mark, item, tags} <= set(table):
             table = pd.DataFrame({"itemid": prefix + table[item], "skills": table[tags].str.replace(" ", "|")})

@@ -1,11 +1,10 @@
 """Which of a file's columns is which of ours."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 
 from pipeline.config import Columns
 from pipeline.errors import InputError
+from pipeline.sheets import plain
 
 INPUT_COLUMNS = tuple(Columns.model_fields)
 # For each of ours, the usual names, in tiers. The first tier that the file has decides.
@@ -24,11 +23,6 @@ USUAL_NAMES = {
 # Read where they are present, though they are not input columns.
 COMPANIONS = {"max_score": "max_score max_points max_grade points_possible out_of", "date": "date"}
 SCORE_NAMES = USUAL_NAMES["correct"][-1].split()
-
-
-def plain(name: str) -> str:
-    """A column's name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def match_columns(header: Sequence[str], configured: Columns, source: str) -> dict[str, str]:

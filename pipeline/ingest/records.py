@@ -12,9 +12,9 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 
+from pipeline import decoding
 from pipeline.config import Config
 from pipeline.errors import InputError, unreadable
-from pipeline.ingest import decoding
 from pipeline.ingest.files import LogFile, head, source_name
 from pipeline.paths import literal
 

@@ -24,11 +24,16 @@ def number(value: Column) -> Column:
     return F.when(has_decimal_comma, F.replace(value, F.lit(","), F.lit(".")).try_cast("double")).otherwise(plain)
 
 
-def seconds(value: Column) -> Column:
-    """A number, with or without its unit, or h:mm:ss."""
-    value = F.when(value.rlike(GROUPED), F.regexp_replace(value, r"[,. \u00a0](?=\d{3}[,. \u00a0])", "")).otherwise(
+def ungrouped(value: Column) -> Column:
+    """Without the marks between a number's thousands."""
+    return F.when(value.rlike(GROUPED), F.regexp_replace(value, r"[,. \u00a0](?=\d{3}[,. \u00a0])", "")).otherwise(
         value
     )
+
+
+def seconds(value: Column) -> Column:
+    """A number, with or without its unit, or h:mm:ss."""
+    value = ungrouped(value)
     clock = F.split(value, ":")
     hours, minutes, rest = (F.get(clock, place).try_cast("double") for place in range(3))
     spelled = F.when(F.size(clock) == 3, hours * 3600 + minutes * 60 + rest)

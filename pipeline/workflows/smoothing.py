@@ -17,6 +17,8 @@ from pyspark.sql.types import StructType
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import cached
+from pipeline.ingest import values
+from pipeline.ingest.plain_tables import read_columns, require_columns
 from pipeline.models import em
 from pipeline.models.blocks import TRACK
 from pipeline.models.linear.estimator import LinearEstimator
@@ -46,9 +48,7 @@ def smooth(request: Request, config: Config) -> dict[str, Any]:
     """Write `smoothed/`, as Parquet, and `system.json` to the folder. Returns what the second holds."""
     if request.out.is_file() or any(request.out.glob("*")):
         raise InputError(f"{request.out} already has files. Choose another --out.")
-    rows = _read(get_spark(config.spark), request.source)
-    if missing := [name for name in ("learner_id", request.order, *request.columns) if name not in rows.columns]:
-        raise InputError(f"{request.source} has no column '{missing[0]}'. It has {', '.join(rows.columns)}.")
+    rows = _read(get_spark(config.spark), request, config)
     keys = [name for name in TRACK if name in rows.columns]
     with ExitStack() as caches:
         rows = cached(_typed(rows, keys, request), caches)
@@ -82,17 +82,20 @@ def smooth(request: Request, config: Config) -> dict[str, Any]:
     return found
 
 
-def _read(spark: SparkSession, source: Path) -> DataFrame:
+def _read(spark: SparkSession, request: Request, config: Config) -> DataFrame:
+    source, needed = request.source, ["learner_id", request.order, *request.columns]
     if not source.exists():
         raise InputError(f"{source}: no such file or folder. Check the path.")
     if (source / "_delta_log").is_dir():
         if source.name not in TABLES:
             raise InputError(f"{source} is not a table of a learntrace warehouse. Save it as CSV or Parquet.")
-        return Draft(spark, Warehouse(str(source.parent))).read(source.name)
-    path = "file:" + literal(str(source.resolve()))
-    if source.suffix == ".parquet" or any(source.glob("**/*.parquet")):
-        return spark.read.parquet(path)
-    return spark.read.csv(path, header=True, escape='"')
+        rows = Draft(spark, Warehouse(str(source.parent))).read(source.name)
+    elif source.suffix == ".parquet" or any(source.glob("**/*.parquet")):
+        rows = spark.read.parquet("file:" + literal(str(source.resolve())))
+    else:
+        return read_columns(spark, str(source.resolve()), needed, request.order, config)
+    require_columns(str(source), needed, rows.columns)
+    return rows.withColumn("_problem", F.lit(None).cast("string"))
 
 
 def _quoted(name: str) -> Column:
@@ -101,21 +104,23 @@ def _quoted(name: str) -> Column:
 
 def _typed(rows: DataFrame, keys: list[str], request: Request) -> DataFrame:
     """The values as `_0`, `_1`…, and the order as a whole number: for a date, its day since the epoch."""
-    given = [F.nullif(F.trim(_quoted(name).cast("string")), F.lit("")) for name in request.columns]
-    text = F.trim(_quoted(request.order).cast("string"))
-    number = F.regexp_replace(text, r"\.0*$", "").try_cast("long")
+    text, *given = (values.text(_quoted(name).cast("string")) for name in [request.order, *request.columns])
+    number = values.whole_number(text)
     order = F.coalesce(number, F.unix_date(text.try_cast("date")).cast("long"))
-    problem = F.when(order.isNull(), f"'{request.order}' must be a date or a whole number in every row")
+    problem = F.when(F.col("_problem").isNotNull(), F.col("_problem"))
+    problem = problem.when(order.isNull(), f"'{request.order}' must be a date or a whole number in every row")
     problem = problem.when(F.col("learner_id").isNull(), "a learner_id is missing")
     for name, value in zip(request.columns, given, strict=True):
-        is_bad = F.coalesce(F.abs(value.try_cast("double")) == float("inf"), ~F.lower(value).isin("na", "null"))
+        is_bad = F.coalesce(
+            F.abs(values.number(values.ungrouped(value))) == float("inf"), ~F.lower(value).isin(*values.BLANK, "nan")
+        )
         problem = problem.when(is_bad, f"'{name}' must hold numbers or nothing")
     return rows.select(
         *(F.coalesce(F.col(key).cast("string"), F.lit("")).alias(key) for key in keys),
         order.alias("_order"),
         number.isNull().alias("_is_date"),
         problem.alias("_problem"),
-        *(F.nanvl(value.try_cast("double"), F.lit(None)).alias(f"_{n}") for n, value in enumerate(given)),
+        *(values.number(values.ungrouped(value)).alias(f"_{n}") for n, value in enumerate(given)),
     )
 
 
@@ -125,7 +130,7 @@ def _is_dated(rows: DataFrame) -> bool:
 
 def _survey(rows: DataFrame, keys: list[str], request: Request) -> tuple[Series, int]:
     """How the rows become sequences, and how many steps those have in all."""
-    values = [f"_{n}" for n in range(len(request.columns))]
+    names = [f"_{n}" for n in range(len(request.columns))]
     gap = F.col("_order") - F.lag("_order").over(Window.partitionBy(*keys).orderBy("_order"))
     count, problem, gaps, span, firsts, *moments = (
         rows.withColumn("_gap", gap)
@@ -135,8 +140,8 @@ def _survey(rows: DataFrame, keys: list[str], request: Request) -> tuple[Series,
             F.collect_set("_gap"),
             F.sum("_gap"),
             F.count_if(F.col("_gap").isNull()),
-            *map(F.mean, values),
-            *map(F.stddev_pop, values),
+            *map(F.mean, names),
+            *map(F.stddev_pop, names),
         )
         .collect()[0]
     )

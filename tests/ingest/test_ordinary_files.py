@@ -10,9 +10,10 @@ from datetime import datetime
 import openpyxl
 import pytest
 
+from pipeline import decoding
 from pipeline.config import Limits
 from pipeline.errors import InputError
-from pipeline.ingest import decoding, records
+from pipeline.ingest import records
 from pipeline.ingest.readers import READERS
 from tests.helpers import ingest, write
 from tests.ingest.test_formats import ONE_RECORD

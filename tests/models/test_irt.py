@@ -105,8 +105,18 @@ def test_anchors_stay_fixed_and_set_the_scale(tmp_path):
     assert np.abs(found.difficulty - b).mean() < 0.07
 
     anchors.assign(difficulty="hard").to_csv(tmp_path / "anchors.csv", index=False)
-    with pytest.raises(InputError, match=r"anchors.csv \(irt.anchors\), line 2"):
+    with pytest.raises(InputError, match=r"anchors.csv \(irt.anchors\), item '\w+': list each"):
         api.fit(log, "irt", settings={"irt.anchors": tmp_path / "anchors.csv"})
+
+
+def test_anchors_are_read_as_a_spreadsheet_saves_them(tmp_path):
+    log = as_log(np.random.default_rng(0).random((50, 3)) > 0.5)
+    one, two, _ = sorted(set(log.item_id))
+    lines = ["Spring form;;", "Item ID;Difficulty;Discrimination", f"{one};-0,5;1,5", ";;", f" {two} ;0,25;"]
+    (tmp_path / "anchors.csv").write_text("\r\n".join(lines), "utf-16")
+    found = api.fit(log, "irt", settings=STATIC | {"irt.anchors": tmp_path / "anchors.csv"}).questions
+    assert list(found.item_id[found.anchored]) == [one, two]
+    np.testing.assert_allclose(found[found.anchored][["difficulty", "discrimination"]], [[-0.5, 1.5], [0.25, 1]])
 
 
 def test_information_is_the_variance_of_the_score(course_log):

@@ -16,10 +16,14 @@ def test_the_job_equals_a_fit_in_process_and_fills_absent_weeks(learntrace, tmp_
     weeks = pd.date_range("2025-01-06", periods=12, freq="7D").date
     rows = pd.DataFrame(values.reshape(-1, 2), columns=["minutes on.task", "b"])
     rows = rows.assign(learner_id=np.repeat([f"{n:03}" for n in range(30)], 12), week=np.tile(weeks, 30))
-    rows.dropna(subset="minutes on.task").sample(frac=1, random_state=0).to_csv(tmp_path / "weekly.csv", index=False)
+    rows = rows.dropna(subset="minutes on.task").sample(frac=1, random_state=0)
+    (source := tmp_path / "weekly").mkdir()
+    rows[:100].to_csv(source / "one.csv", index=False)
+    european = rows[100:].assign(week=lambda part: [f"{week:%d.%m.%Y}" for week in part.week]).iloc[:, ::-1]
+    european.to_csv(source / "two.csv", index=False, sep=";", decimal=",", encoding="utf-16")
     options = ["--columns", "minutes on.task", "b", "--order", "week", "--out", tmp_path / "out"]
 
-    learntrace("smooth", tmp_path / "weekly.csv", *options, "--set=fit.max_iterations=4", "--set=fit.block_events=200")
+    learntrace("smooth", source, *options, "--set=fit.max_iterations=4", "--set=fit.block_events=200")
 
     centre, scale = np.nanmean(values, axis=(0, 1)), np.nanstd(values, axis=(0, 1))
     system, _ = api.fit_linear((values - centre) / scale, starting_system(2, 2), settings={"fit.max_iterations": 4})
@@ -28,11 +32,17 @@ def test_the_job_equals_a_fit_in_process_and_fills_absent_weeks(learntrace, tmp_
     assert list(found.week) == list(weeks)
     wanted = system.smooth((values[7] - centre) / scale).mean @ system.H.T * scale + centre
     np.testing.assert_allclose(found[["minutes on.task_smoothed", "b_smoothed"]], wanted, atol=1e-6)
-    assert "already has files" in learntrace("smooth", tmp_path / "weekly.csv", *options, status=2).err
+    assert "already has files" in learntrace("smooth", source, *options, status=2).err
 
 
 @pytest.mark.parametrize(
-    ("row", "message"), [("a,1,many", "'x' must hold numbers"), ("a,soon,1", "a date or"), ("a,0,2", "two rows")]
+    ("row", "message"),
+    [
+        ("a,1,many", "'x' must hold numbers"),
+        ("a,soon,1", "a date or"),
+        ("a,0,2", "two rows"),
+        ("a,1,2,5", "differ in length"),
+    ],
 )
 def test_bad_rows_are_explained(learntrace, tmp_path, row, message):
     source = write(tmp_path / "rows.csv", "learner_id,week,x", "a,0,1", row)

@@ -9,9 +9,10 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
-from pipeline.ingest.columns import INPUT_COLUMNS, SCORE_NAMES, plain
+from pipeline.ingest.columns import INPUT_COLUMNS, SCORE_NAMES
 from pipeline.ingest.files import LogFile
 from pipeline.ingest.records import Sample
+from pipeline.sheets import plain
 
 # All are text. Beside the input columns:
 ROW_COLUMNS = (

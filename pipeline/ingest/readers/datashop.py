@@ -10,9 +10,9 @@ from pyspark.sql import functions as F
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import times, values
-from pipeline.ingest.columns import plain
 from pipeline.ingest.readers.base import HINT
 from pipeline.ingest.readers.tables import TableReader
+from pipeline.sheets import plain
 
 # An export of several samples repeats a row under each, and these differ between the copies.
 EXPORT_COLUMNS = {"row", "samplename", "sample"}

@@ -9,10 +9,11 @@ from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest.columns import INPUT_COLUMNS, USUAL_NAMES, match_columns, plain
+from pipeline.ingest.columns import INPUT_COLUMNS, USUAL_NAMES, match_columns
 from pipeline.ingest.readers.base import mapped_columns
 from pipeline.ingest.readers.tables import TableReader, find_layout
 from pipeline.ingest.records import Sample
+from pipeline.sheets import plain
 
 KNOWN_NAMES = {plain(name) for name in [*INPUT_COLUMNS, *" ".join(map(" ".join, USUAL_NAMES.values())).split()]}
 

@@ -12,8 +12,9 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
+from pipeline import decoding
 from pipeline.config import Config, Limits
-from pipeline.ingest import decoding, records
+from pipeline.ingest import records
 from pipeline.ingest.files import LogFile
 from pipeline.ingest.readers.base import ROW_COLUMNS, Reader
 from pipeline.ingest.records import Sample

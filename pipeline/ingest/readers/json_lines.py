@@ -9,8 +9,9 @@ from typing import Any, Self
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from pipeline import decoding
 from pipeline.config import Config
-from pipeline.ingest import decoding, times
+from pipeline.ingest import times
 from pipeline.ingest.columns import INPUT_COLUMNS, match_columns
 from pipeline.ingest.files import LogFile
 from pipeline.ingest.readers import documents

@@ -11,18 +11,18 @@ from typing import ClassVar, Self
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from pipeline import decoding
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import decoding, records, times
-from pipeline.ingest.columns import plain
+from pipeline.ingest import records, times
 from pipeline.ingest.files import LogFile, source_name
 from pipeline.ingest.readers.base import Reader, as_rows
 from pipeline.ingest.records import Sample
+from pipeline.sheets import DELIMITERS, MOST_TITLE_LINES, plain
 
-DELIMITERS = ",\t;|"
-MOST_TITLE_LINES = 20
 SAMPLED_ROWS = 200
 FEW_CELLS, MOST_CELLS = 512, 20_480
+MALFORMED = "the row and the header differ in length"
 
 
 @dataclass(frozen=True)
@@ -115,18 +115,21 @@ class TableReader(Reader):
         return F.regexp_replace(self.field(name), r"\.0+$", "")
 
     def read(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
-        layout = self.layout
-        is_blank = F.col("_raw").rlike(rf'^[\s"{re.escape(layout.delimiter)}]*$')
-        table = self._records(spark, files, config).where((F.col("_raw") != layout.header) & ~is_blank)
-        table = table.withColumn("_fields", self._fields(F.col("_raw")))
+        table = self.table(spark, files, config)
         columns, is_malformed = self.rows(table, config), F.col("_fields.malformed").isNotNull()
-        columns["problem"] = F.when(is_malformed, "the row and the header differ in length")
-        columns["skip"] = (
-            F.when(F.col("_raw").isin(list(layout.above)), "above the header")
-            .when(is_malformed & F.col("_raw").startswith("#"), "a comment")
-            .when(~is_malformed, columns.get("skip", F.lit(None)))
-        )
+        columns["problem"] = F.when(is_malformed, MALFORMED)
+        columns["skip"] = self.why_no_row().when(~is_malformed, columns.get("skip", F.lit(None)))
         return as_rows(table, **columns)
+
+    def table(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
+        """The records that are neither headers nor blank, with their `field`s."""
+        is_blank = F.col("_raw").rlike(rf'^[\s"{re.escape(self.layout.delimiter)}]*$')
+        table = self._records(spark, files, config).where((F.col("_raw") != self.layout.header) & ~is_blank)
+        return table.withColumn("_fields", self._fields(F.col("_raw")))
+
+    def why_no_row(self) -> Column:
+        is_comment = F.col("_fields.malformed").isNotNull() & F.col("_raw").startswith("#")
+        return F.when(F.col("_raw").isin(list(self.layout.above)), "above the header").when(is_comment, "a comment")
 
     def _fields(self, line: Column) -> Column:
         layout = self.layout

@@ -184,7 +184,7 @@ class Irt(Model[IrtParameters]):
     def _anchored(self, parameters: IrtParameters) -> IrtParameters:
         if not self.config.irt.anchors:
             return parameters
-        given = read_anchors(self.config.irt.anchors, self.vocabulary.questions)
+        given = read_anchors(self.config.irt.anchors, self.config.input.encoding, self.vocabulary.questions)
         is_given = ~np.isnan(given)
         return parameters._replace(items=np.where(is_given, given, parameters.items), anchored=is_given[:, 0])
 

@@ -1,0 +1,31 @@
+"""Small tables that people keep in spreadsheets, such as catalogs and anchors."""
+
+import io
+import re
+import unicodedata
+from collections.abc import Collection
+from itertools import islice
+
+import pandas as pd
+
+DELIMITERS = ",\t;|"
+MOST_TITLE_LINES = 20
+
+
+def plain(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def read_sheet(text: str, key_names: Collection[str]) -> pd.DataFrame:
+    """Trimmed text under `plain` names, from the first line that has one of `key_names`; empty if none has."""
+    for line in islice(re.finditer(r"[^\r\n]+", text), MOST_TITLE_LINES):
+        delimiter = max(DELIMITERS, key=line[0].count)
+        if set(map(plain, line[0].split(delimiter))) & set(map(plain, key_names)):
+            below = io.StringIO(text[line.start() :])
+            table = pd.read_csv(
+                below, sep=delimiter, dtype=str, keep_default_na=False, index_col=False, skipinitialspace=True
+            )
+            table = table.rename(columns=plain).fillna("").map(str.strip)
+            return table.loc[(table != "").any(axis=1), ~table.columns.duplicated()]
+    return pd.DataFrame()
