@@ -4,9 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -33,22 +30,3 @@ def step(function: Function) -> Function:
 def fixed_size(size: int) -> Size:
     """A tuple's length is part of its type, so `len()` of this is a constant that loops unroll on."""
     return (0,) * size
-
-
-@intrinsic
-def _prefetch(_: Any, address: Any) -> Any:
-    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
-        word, pointer = ir.IntType(32), cgutils.voidptr_t
-        hint = builder.module.declare_intrinsic(
-            "llvm.prefetch", [pointer], ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        )
-        # To read, into the nearest cache, as data.
-        builder.call(hint, [builder.inttoptr(arguments[0], pointer), word(0), word(3), word(1)])
-
-    return numba.void(address), emit
-
-
-@step
-def prefetch(array: Array, row: int) -> None:
-    """Have the processor start to load a row that will soon be needed."""
-    _prefetch(array.ctypes.data + row * array.strides[0])

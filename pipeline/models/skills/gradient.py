@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pipeline.kalman.jit import Array, kernel, prefetch, step
+from pipeline.kalman.jit import Array, kernel, step
+from pipeline.kalman.memory import prefetch
 from pipeline.models.blocks import ANSWER, RESOURCE, Block
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f

@@ -11,6 +11,7 @@ import numpy as np
 
 from pipeline.kalman import probit, vector
 from pipeline.kalman.jit import Array, Size, kernel, step
+from pipeline.kalman.memory import local_matrix, local_vector
 from pipeline.models.blocks import ANSWER, PROBE, RESOURCE, Block
 from pipeline.models.sparfa.parameters import FORGETTING, PRACTICE, SparfaParameters
 
@@ -209,9 +210,9 @@ def _add_resource(
 def e_step(size: Size, block: Block, system: System, tracks: Tracks, tape: Tape, sums: Sums) -> float:
     """Filter and smooth every track, adding to `sums`. Returns the log-likelihood."""
     k = len(size)
-    m, r, later_r = np.empty(k), np.empty(k), np.empty(k)
-    V, N, later_N = np.empty((k, k)), np.empty((k, k)), np.empty((k, k))
-    AV, scratch = np.empty((k, k)), np.empty((k, k))
+    m, r, later_r = local_vector(size), local_vector(size), local_vector(size)
+    V, N, later_N = local_matrix(size), local_matrix(size), local_matrix(size)
+    AV, scratch = local_matrix(size), local_matrix(size)
     log_likelihood = 0.0
     for track in range(len(block.course)):
         first, stop, course = block.offsets[track], block.offsets[track + 1], block.course[track]
