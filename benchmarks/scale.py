@@ -1,4 +1,4 @@
-"""Speed and memory: `python -m benchmarks.scale DATA`. It takes about two hours, and about 40 GB of temporary disk."""
+"""Speed and memory: `python -m benchmarks.scale DATA`. It takes one to two hours, and about 40 GB of temporary disk."""
 
 import shutil
 import tempfile
