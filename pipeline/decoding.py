@@ -24,6 +24,8 @@ BYTE_ORDER_MARKS = {
 }
 LINE_END = re.compile(r"\r\n|\r|\n")
 MOST_LINES_IN_A_FIELD = 1000
+# What `decode` raises on a damaged workbook.
+WORKBOOK_ERRORS = (zipfile.BadZipFile, KeyError, ValueError, SyntaxError, OSError)
 
 WESTERN = "windows-1252"
 # A character that was valid UTF-8 shows that its line is UTF-8 with a stray byte.

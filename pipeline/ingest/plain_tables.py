@@ -12,7 +12,7 @@ from pipeline.errors import InputError
 from pipeline.ingest import times, values
 from pipeline.ingest.files import LogFile, find_files
 from pipeline.ingest.readers.delimited import Delimited
-from pipeline.ingest.readers.tables import MALFORMED, find_layout
+from pipeline.ingest.readers.tables import MALFORMED, cell, find_layout, is_malformed
 from pipeline.ingest.records import Sample
 from pipeline.sheets import plain
 
@@ -39,9 +39,9 @@ def read_columns(spark: SparkSession, path: str, needed: Sequence[str], dated: s
 
     def read(reader: Delimited) -> DataFrame:
         # A name as it is written comes before one that is only like it.
-        exact = {name: F.col(f"_fields.c{place}") for place, name in enumerate(reader.layout.names)}
+        exact = {name: cell(place) for place, name in enumerate(reader.layout.names)}
         columns = {name: exact.get(name, reader.field(name)) for name in wanted if reader.places(name)}
-        problem = F.coalesce("_problem", F.when(F.col("_fields.malformed").isNotNull(), MALFORMED))
+        problem = F.coalesce("_problem", F.when(is_malformed(), MALFORMED))
         table = reader.table(spark, readers[reader], config).where(reader.why_no_row().isNull())
         if not reader.plain_times:
             table = table.withColumns({"timestamp": columns[dated], "source": F.col("_source")})

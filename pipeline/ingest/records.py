@@ -1,6 +1,5 @@
 """Files as records of text on Spark: `_raw`, with its `_source` and a `_place` that sorts in file order."""
 
-import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -56,7 +55,7 @@ class Sample:
             return decoding.decode(self.content, self.legacy_encoding)
         except InputError as error:
             raise InputError(f"{self.file.name}: {error}.") from error
-        except (zipfile.BadZipFile, KeyError, ValueError, SyntaxError, OSError) as error:
+        except decoding.WORKBOOK_ERRORS as error:
             raise InputError(
                 f"{self.file.name} is not a whole .xlsx workbook of up to {MOST_WORKBOOK_BYTES // 10**6} MB. "
                 "Unzip it, or save it as CSV."

@@ -110,17 +110,16 @@ def _typed(rows: DataFrame, keys: list[str], request: Request) -> DataFrame:
     problem = F.when(F.col("_problem").isNotNull(), F.col("_problem"))
     problem = problem.when(order.isNull(), f"'{request.order}' must be a date or a whole number in every row")
     problem = problem.when(F.col("learner_id").isNull(), "a learner_id is missing")
-    for name, value in zip(request.columns, given, strict=True):
-        is_bad = F.coalesce(
-            F.abs(values.number(values.ungrouped(value))) == float("inf"), ~F.lower(value).isin(*values.BLANK, "nan")
-        )
+    numbers = [values.number(values.ungrouped(value)) for value in given]
+    for name, value, read in zip(request.columns, given, numbers, strict=True):
+        is_bad = F.coalesce(F.abs(read) == float("inf"), ~F.lower(value).isin(*values.BLANK, "nan"))
         problem = problem.when(is_bad, f"'{name}' must hold numbers or nothing")
     return rows.select(
         *(F.coalesce(F.col(key).cast("string"), F.lit("")).alias(key) for key in keys),
         order.alias("_order"),
         number.isNull().alias("_is_date"),
         problem.alias("_problem"),
-        *(values.number(values.ungrouped(value)).alias(f"_{n}") for n, value in enumerate(given)),
+        *(read.alias(f"_{n}") for n, read in enumerate(numbers)),
     )
 
 

@@ -105,7 +105,7 @@ def test_anchors_stay_fixed_and_set_the_scale(tmp_path):
     assert np.abs(found.difficulty - b).mean() < 0.07
 
     anchors.assign(difficulty="hard").to_csv(tmp_path / "anchors.csv", index=False)
-    with pytest.raises(InputError, match=r"anchors.csv \(irt.anchors\), item '\w+': list each"):
+    with pytest.raises(InputError, match=rf"anchors.csv \(irt.anchors\), item '{anchors.item_id[0]}': list each"):
         api.fit(log, "irt", settings={"irt.anchors": tmp_path / "anchors.csv"})
 
 

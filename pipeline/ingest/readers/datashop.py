@@ -11,7 +11,7 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import times, values
 from pipeline.ingest.readers.base import HINT
-from pipeline.ingest.readers.tables import TableReader
+from pipeline.ingest.readers.tables import TableReader, cell
 from pipeline.sheets import plain
 
 # An export of several samples repeats a row under each, and these differ between the copies.
@@ -31,7 +31,7 @@ class DataShop(TableReader):
 
     def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
         names = self.layout.names
-        fields = [F.col(f"_fields.c{place}") for place in range(len(names))]
+        fields = [cell(place) for place in range(len(names))]
 
         def named(start: str) -> list[Column]:
             return [

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest.columns import INPUT_COLUMNS, USUAL_NAMES, match_columns
 from pipeline.ingest.readers.base import mapped_columns
-from pipeline.ingest.readers.tables import TableReader, find_layout
+from pipeline.ingest.readers.tables import TableReader, cell, find_layout
 from pipeline.ingest.records import Sample
 from pipeline.sheets import plain
 
@@ -43,7 +42,7 @@ class Delimited(TableReader):
         )
 
     def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
-        columns = {ours: F.col(f"_fields.c{self.layout.names.index(theirs)}") for ours, theirs in self.names}
+        columns = {ours: cell(self.layout.names.index(theirs)) for ours, theirs in self.names}
         return mapped_columns(self.mapping(), columns)
 
     def mapping(self) -> Mapping[str, str]:

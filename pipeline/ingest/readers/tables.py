@@ -55,6 +55,15 @@ def find_layout(sample: Sample, likeness: Callable[[list[str]], int]) -> Layout 
     return best if best and likeness(best.names) else None
 
 
+def cell(place: int) -> Column:
+    """A column of a `TableReader.table`, by its place in the header."""
+    return F.col(f"_fields.c{place}")
+
+
+def is_malformed() -> Column:
+    return F.col("_fields.malformed").isNotNull()
+
+
 @dataclass(frozen=True)
 class TableReader(Reader):
     signature: ClassVar[Sequence[str]]  # columns that give the format away
@@ -108,7 +117,7 @@ class TableReader(Reader):
     def field(self, *names: str) -> Column:
         """The first of these columns that the file has."""
         places = [place for name in names for place in self.places(name)]
-        return F.col(f"_fields.c{places[0]}") if places else F.lit(None).cast("string")
+        return cell(places[0]) if places else F.lit(None).cast("string")
 
     def number_id(self, name: str) -> Column:
         """For ids that the format says are numbers. A trip through pandas can leave ".0" on them."""
@@ -116,9 +125,9 @@ class TableReader(Reader):
 
     def read(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
         table = self.table(spark, files, config)
-        columns, is_malformed = self.rows(table, config), F.col("_fields.malformed").isNotNull()
-        columns["problem"] = F.when(is_malformed, MALFORMED)
-        columns["skip"] = self.why_no_row().when(~is_malformed, columns.get("skip", F.lit(None)))
+        columns = self.rows(table, config)
+        columns["problem"] = F.when(is_malformed(), MALFORMED)
+        columns["skip"] = self.why_no_row().when(~is_malformed(), columns.get("skip", F.lit(None)))
         return as_rows(table, **columns)
 
     def table(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
@@ -128,7 +137,7 @@ class TableReader(Reader):
         return table.withColumn("_fields", self._fields(F.col("_raw")))
 
     def why_no_row(self) -> Column:
-        is_comment = F.col("_fields.malformed").isNotNull() & F.col("_raw").startswith("#")
+        is_comment = is_malformed() & F.col("_raw").startswith("#")
         return F.when(F.col("_raw").isin(list(self.layout.above)), "above the header").when(is_comment, "a comment")
 
     def _fields(self, line: Column) -> Column:

@@ -1,12 +1,11 @@
 """Items whose parameters are given in a file and held fixed, which puts a fit on their scale."""
 
-import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pipeline.decoding import decode
+from pipeline.decoding import WORKBOOK_ERRORS, decode
 from pipeline.errors import InputError
 from pipeline.kalman.jit import Array
 from pipeline.models.vocabulary import Items
@@ -20,7 +19,7 @@ def read_anchors(path: Path, encoding: str | None, questions: Items) -> Array:
     """A row (a, d, c) for each question; NaN for those that the file does not list."""
     try:
         table = read_sheet(decode(path.read_bytes(), encoding), ["item_id"])
-    except (InputError, OSError, ValueError, KeyError, SyntaxError, zipfile.BadZipFile) as error:
+    except (InputError, *WORKBOOK_ERRORS) as error:
         raise InputError(f"{path} (irt.anchors) cannot be read: {error}. {ADVICE}") from error
     table = table.rename(columns={"itemid": "item_id", "courseid": "course_id"})
     if missing := {"item_id", "difficulty"} - set(table):
