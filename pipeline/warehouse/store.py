@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
-from deltalake import DeltaTable, Schema
+from deltalake import DeltaTable, Field, Schema
 from deltalake.exceptions import TableNotFoundError
 from deltalake.fs import DeltaStorageHandler
 from deltalake.transaction import AddAction, RemoveAction, create_table_with_add_actions
@@ -25,7 +25,7 @@ from pipeline.models.fitted import Fitted
 from pipeline.paths import LOCAL_SCHEME, shown
 from pipeline.warehouse.tables import TABLES
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CHECKPOINTS = "checkpoints"
 LAST_VALIDATION = "validation/last.json"
 # Runs name table versions, so Delta may not drop old log entries by age.
@@ -35,8 +35,14 @@ Run = dict[str, Any]  # a row of `runs`
 
 
 def traced_run(run: Run) -> int:
-    """The run that the learners' tables are current to. Format 1 lacks some of them, so it is traced afresh."""
-    return int(run["traced_run"]) if run["format_version"] > 1 else 0
+    """The run that the learners' tables are current to. Earlier formats lack some of them, and are traced afresh."""
+    return int(run["traced_run"]) if run["format_version"] >= 3 else 0
+
+
+def conformed(rows: pa.Table, schema: pa.Schema) -> pa.Table:
+    """The rows with exactly these columns. One that a later release added is null."""
+    columns = [rows[name] if name in rows.column_names else pa.nulls(len(rows)) for name in schema.names]
+    return pa.table(columns, schema.names).cast(schema)
 
 
 @dataclass(frozen=True, order=True)
@@ -101,7 +107,7 @@ class Warehouse:
     def read(self, table: str, files: Sequence[DataFile]) -> pa.Table:
         """A small table, in memory."""
         schema, parts = TABLES[table].schema, (self._parquet(table, file) for file in files)
-        return pa.concat_tables([schema.empty_table(), *(part.select(schema.names).cast(schema) for part in parts)])
+        return pa.concat_tables([schema.empty_table(), *(conformed(part, schema) for part in parts)])
 
     def dataset(self, table: str, files: Sequence[DataFile]) -> ds.Dataset:
         """A table of any size, to be streamed."""
@@ -112,7 +118,12 @@ class Warehouse:
     def next_version(self, table: str, files: Sequence[DataFile]) -> int:
         """The version that `commit` will leave."""
         delta = self.delta(table)
-        return 0 if delta is None else delta.version() + (set(files) != set(_files(delta)))
+        if delta is None:
+            return 0
+        gains_columns = bool(_new_fields(table, delta)) and not _is_new_layout(table, delta, files)
+        return (
+            delta.version() + gains_columns + (set(files) != set(_files(delta)) or _is_new_layout(table, delta, files))
+        )
 
     def commit(self, table: str, files: Sequence[DataFile]) -> None:
         """Make the table hold exactly these files, in one transaction."""
@@ -125,12 +136,12 @@ class Warehouse:
         removed = [RemoveAction(file.path, True, now, file.size, {}) for file in sorted(current - set(files))]
         if delta is None:
             create_table_with_add_actions(self._url(TABLES[table].folder), schema, added, configuration=KEEP_LOG)
-        elif added or removed:
-            # An internal table can gain columns, once none of its earlier files is left.
-            is_new_layout = delta.schema() != schema and not current & set(files)
-            if is_new_layout:
-                delta.create_write_transaction([*added], "overwrite", schema)
-            else:
+        elif _is_new_layout(table, delta, files):
+            delta.create_write_transaction([*added], "overwrite", schema)
+        else:
+            if fields := _new_fields(table, delta):
+                delta.alter.add_columns(fields)
+            if added or removed:
                 delta.create_write_transaction([*added, *removed], "append", delta.schema())
 
     def model(self, model_id: str) -> Fitted:
@@ -185,3 +196,14 @@ def _files(delta: DeltaTable | None) -> list[DataFile]:
         return []
     actions = pa.table(delta.get_add_actions()).select(["path", "size_bytes", "num_records"])
     return sorted(DataFile(*action.values()) for action in actions.to_pylist())
+
+
+def _new_fields(table: str, delta: DeltaTable) -> list[Field]:
+    known = {field.name for field in delta.schema().fields}
+    return [field for field in Schema.from_arrow(TABLES[table].schema).fields if field.name not in known]
+
+
+def _is_new_layout(table: str, delta: DeltaTable, files: Sequence[DataFile]) -> bool:
+    """An internal table may also lose or change columns, once none of its earlier files is left."""
+    differs = delta.schema() != Schema.from_arrow(TABLES[table].schema)
+    return TABLES[table].internal and differs and not set(_files(delta)) & set(files)

@@ -45,12 +45,10 @@ def backfill(
     days = scope.first or date.min, scope.last or date.max
     if days[0] > days[1]:
         raise InputError(f"--from {days[0]} is after --to {days[1]}. Swap them.")
-    day, is_dated = (
-        F.to_date(F.from_utc_timestamp("timestamp", config.input.time_zone)),
-        bool(scope.first or scope.last),
-    )
+    is_dated = bool(scope.first or scope.last)
     run = None
     with writing(warehouse, config) as spark, ExitStack() as caches:
+        day = F.to_date(F.from_utc_timestamp("timestamp", config.input.time_zone))
         files = find_files(spark, paths)
         with drafting(spark, warehouse) as draft:
             parsed, catalog = ingesting.parse_files(draft, files, config), draft.frame("catalog")

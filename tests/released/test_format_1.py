@@ -37,7 +37,7 @@ def test_a_warehouse_opens_whole_and_gains_the_newer_tables(stored, learntrace, 
 
     for name, rows in before.items():
         after = read_table(warehouse, name).query("learner_id != 'new'").reset_index(drop=True)
-        pd.testing.assert_frame_equal(after, rows, rtol=0, atol=1e-12)
+        pd.testing.assert_frame_equal(after[rows.columns], rows, rtol=0, atol=1e-12)
     assert len(read_table(warehouse, "fluency")) == len(before["predictions"]) + 1
     learntrace("export", "--warehouse", warehouse, "--to", stored / "old.duckdb")
     learntrace("rollback", "--warehouse", warehouse, "--to", 1)

@@ -4,7 +4,7 @@ The database remembers which data files it was loaded from. Files never change, 
 that list and today's holds every changed row.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from pipeline.errors import InputError
 from pipeline.progress import log
 from pipeline.warehouse.export.databases import Database, connect
-from pipeline.warehouse.store import DataFile, Warehouse
+from pipeline.warehouse.store import DataFile, Warehouse, conformed
 from pipeline.warehouse.tables import COUNT, SQL_TYPES, TABLES, TEXT, Table
 
 LEDGER = "learntrace_files"
@@ -69,17 +69,20 @@ def _load(
 ) -> Change:
     name, key = _quoted(table.name), ", ".join(map(_quoted, table.key))
     exists = database.query(
-        "SELECT 1 FROM information_schema.tables WHERE table_catalog = current_database() "
+        "SELECT column_name FROM information_schema.columns WHERE table_catalog = current_database() "
         f"AND table_schema = current_schema() AND table_name = '{table.name}'"
     )
     if exists and loaded is None:
         raise InputError(f"The database has a table {name} that learntrace did not make. Export with --schema NAME.")
     database.execute(f"CREATE TABLE IF NOT EXISTS {name} ({_definitions(table.schema)}, PRIMARY KEY ({key}))")
+    lacking = [field for field in table.schema if exists and (field.name,) not in exists]
+    for field in lacking:
+        database.execute(f"ALTER TABLE {name} ADD COLUMN {_definitions([field])}")
 
     loaded = loaded or set()
     added = [file.path for file in files if (file.path, file.rows) not in loaded]
     removed = sorted({path for path, _ in loaded} - {file.path for file in files})
-    in_step = database.query(f"SELECT count(*) FROM {name}")[0][0] == sum(rows for _, rows in loaded)
+    in_step = not lacking and database.query(f"SELECT count(*) FROM {name}")[0][0] == sum(rows for _, rows in loaded)
     if in_step and not added and not removed:
         return Change()
     log.info("Loading %s", table.name)
@@ -98,9 +101,10 @@ def _load(
     database.stage(new, _stream(warehouse, table, added, table.schema.names))
     deleted = database.execute(f"DELETE FROM {name} WHERE {is_gone}")
 
+    columns = ", ".join(map(_quoted, table.columns))
     others = [_quoted(column) for column in table.columns if column not in table.key]
     written = database.execute(
-        f"INSERT INTO {name} SELECT * FROM {new} ON CONFLICT ({key}) DO UPDATE SET "
+        f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {new} ON CONFLICT ({key}) DO UPDATE SET "
         + ", ".join(f"{column} = excluded.{column}" for column in others)
         + " WHERE "
         + " OR ".join(f"{name}.{column} IS DISTINCT FROM excluded.{column}" for column in others)
@@ -117,12 +121,12 @@ def _stream(warehouse: Warehouse, table: Table, paths: Sequence[str], columns: S
                 for batch in pq.ParquetFile(file, pre_buffer=False).iter_batches(
                     ROWS_A_BATCH, columns=schema.names, use_threads=False
                 ):
-                    yield batch.select(schema.names).cast(schema)
+                    yield from conformed(pa.table(batch), schema).to_batches()
 
     return pa.RecordBatchReader.from_batches(schema, batches())
 
 
-def _definitions(schema: pa.Schema) -> str:
+def _definitions(schema: Iterable[pa.Field]) -> str:
     return ", ".join(f"{_quoted(field.name)} {SQL_TYPES[field.type]}" for field in schema)
 
 
