@@ -13,7 +13,7 @@ from pipeline.errors import InputError
 from pipeline.frames import cached, small
 from pipeline.ingest import clean, merging
 from pipeline.ingest.columns import INPUT_COLUMNS
-from pipeline.ingest.files import source_name
+from pipeline.ingest.parsing import UNKNOWN_MAXIMUM
 from pipeline.models.blocks import TRACK
 
 RUNAWAY = "the learner would pass limits.learner_events"
@@ -52,11 +52,11 @@ class Batch:
 def clean_batch(
     parsed: DataFrame, file_numbers: Mapping[str, int], history: History, config: Config, caches: ExitStack
 ) -> Batch:
-    """Sort out what `clean.parse` gave, less what is in the history. Results are valid until `caches` closes."""
+    """Sort out what `parsing.parse` gave, less what is in the history. Results are valid until `caches` closes."""
     parsed = cached(parsed, caches)
     groups = _survey(parsed)
-    if unsettled := [group.source for group in groups if group.problem == clean.UNKNOWN_MAXIMUM]:
-        raise InputError(f"{source_name(unsettled[0])}: {clean.UNKNOWN_MAXIMUM}.")
+    if unsettled := [group.source for group in groups if group.problem == UNKNOWN_MAXIMUM]:
+        raise InputError(f"{unsettled[0]}: {UNKNOWN_MAXIMUM}.")
     best: dict[str, int] = {}
     for group in filter(_is_usable, groups):
         best[group.source] = max(best.get(group.source, 0), group.placed_by)
@@ -78,7 +78,7 @@ def clean_batch(
         parsed = cached(ruled, caches)
         groups = _survey(parsed)
 
-    unordered = {source: file_numbers[source_name(source)] for source, placed_by in best.items() if placed_by == 0}
+    unordered = {source: file_numbers[source] for source, placed_by in best.items() if placed_by == 0}
     events = clean.as_events(parsed.where(clean.USABLE), unordered, config)
     marked = _marked(events, list(filter(_is_usable, groups)), history, config, caches)
     outcomes = _outcomes(groups, marked.groupBy("outcome").agg(F.count("*").alias("rows")).collect())

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 import pandas as pd
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import SparkSession
 
 from pipeline.config import Config
 from pipeline.errors import InputError
@@ -41,26 +40,6 @@ def read_catalog(spark: SparkSession, files: Sequence[LogFile], config: Config) 
         {"skills": lambda tags: tidy_tags("|".join(tags)), "title": "max", "text": "max"}
     )
     return merged.replace({"title": {"": None}, "text": {"": None}})
-
-
-def with_skills(rows: DataFrame, catalog: pd.DataFrame) -> DataFrame:
-    """The catalog's tags take the place of the log's. An entry for the course comes before one for any."""
-    tagged = catalog[catalog.skills.notna()]
-    for is_general in (True, False):
-        entries = tagged[(tagged.course_id == "") == is_general]
-        if len(entries):
-            listed = rows.sparkSession.createDataFrame(
-                entries[[*KEY, "skills"]], "listed_course string, listed_item string, listed string"
-            )
-            same = (F.col("item_id") == F.col("listed_item")) & (
-                F.lit(is_general) | (F.col("course_id") == F.col("listed_course"))
-            )
-            rows = (
-                rows.join(F.broadcast(listed), same, "left")
-                .withColumn("skills", F.coalesce("listed", "skills"))
-                .drop(*listed.columns)
-            )
-    return rows
 
 
 def with_wording(items: pd.DataFrame, catalog: pd.DataFrame) -> pd.DataFrame:

@@ -7,6 +7,20 @@ from pipeline.errors import InputError
 from pipeline.sheets import plain
 
 INPUT_COLUMNS = tuple(Columns.model_fields)
+# What a reader gives, all as text. Beside the input columns:
+ROW_COLUMNS = (
+    *INPUT_COLUMNS,
+    "skip",  # a reason to pass the row over
+    "problem",  # a reason to reject it
+    "attempt",  # which try at the question this was, from 1
+    "role",  # HINT, PLAYER or POINTS
+    "max_score",  # what `correct` is out of
+    "voids",  # the id of an event that this row retracts
+)
+HINT = "hint"  # a request for help, in the place of an answer
+PLAYER = "player"  # one of a burst that makes one use of a resource
+POINTS = "points"  # a score whose maximum the file may not state
+
 # For each of ours, the usual names, in tiers. The first tier that the file has decides.
 USUAL_NAMES = {
     "learner_id": ["user_id student_id anon_student_id", "learner user student username"],

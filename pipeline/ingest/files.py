@@ -8,12 +8,11 @@ from urllib.parse import unquote
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
-from pyspark.sql import Column, SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import SparkSession
 
 from pipeline.errors import InputError, unreadable
 from pipeline.models.vocabulary import natural_order
-from pipeline.paths import LOCAL_SCHEME, USER_INFO, shown
+from pipeline.paths import shown
 
 
 @dataclass(frozen=True)
@@ -30,12 +29,6 @@ class LogFile:
 def source_name(url: str) -> str:
     """`LogFile.name`, from the URL that Spark gives each row's file."""
     return shown(unquote(url))
-
-
-def source_names(urls: Column) -> Column:
-    """`source_name` on Spark."""
-    decoded = F.url_decode(F.replace(urls, F.lit("+"), F.lit("%2B")))
-    return F.regexp_replace(F.regexp_replace(decoded, LOCAL_SCHEME, "/"), USER_INFO, "://")
 
 
 def find_files(spark: SparkSession, paths: Sequence[str]) -> list[LogFile]:

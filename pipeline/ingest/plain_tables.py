@@ -9,7 +9,8 @@ from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import times, values
+from pipeline.ingest import expressions as values
+from pipeline.ingest import times
 from pipeline.ingest.files import LogFile, find_files
 from pipeline.ingest.readers.delimited import Delimited
 from pipeline.ingest.readers.tables import MALFORMED, cell, find_layout, is_malformed

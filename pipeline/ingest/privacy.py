@@ -3,20 +3,23 @@
 import hashlib
 import hmac
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Collection
+from functools import partial
 
-import pandas as pd
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import values
+from pipeline.ingest.arrays import as_json, column, each_distinct, only, with_columns
 from pipeline.ingest.columns import INPUT_COLUMNS
 
 KEY_VARIABLE = "LEARNTRACE_PSEUDONYM_KEY"
 SHORTEST_KEY = 16
 ERASED = "the learner was erased"
+WITHHELD = "(withheld: it may hold a learner's id)"
 
 
 def pseudonym_key(config: Config) -> bytes | None:
@@ -41,24 +44,31 @@ def erasure_digest(learner_id: str) -> str:
     return hashlib.sha256(learner_id.encode()).hexdigest()
 
 
-def with_pseudonyms(rows: DataFrame, key: bytes) -> DataFrame:
-    """A UDF holds the key, because a literal would show in query plans and Spark's logs."""
-
-    @F.pandas_udf("string")  # type: ignore[call-overload]
-    def hidden(ids: pd.Series) -> pd.Series:
-        return ids.map({one: pseudonym(key, one) for one in ids.dropna().unique()}).astype(object)
-
+def with_pseudonyms(rows: pa.Table, key: bytes) -> pa.Table:
+    """For rows of text, before they are parsed."""
+    hidden = each_distinct(values.text(column(rows, "learner_id")), partial(pseudonym, key), pa.string())
+    rows = with_columns(rows, learner_id=hidden)
     # The row as it was read holds the real id, and in a malformed one any field may.
-    readable = F.when(F.col("problem").isNull(), F.to_json(F.struct(*INPUT_COLUMNS)))
-    renamed = rows.withColumn("learner_id", hidden(values.text(F.col("learner_id"))))
-    return renamed.withColumn("raw", F.coalesce(readable, F.lit("(withheld: it may hold a learner's id)")))
+    readable = as_json({name: column(rows, name) for name in INPUT_COLUMNS})
+    return with_columns(rows, raw=pc.if_else(column(rows, "problem").is_null(), readable, WITHHELD))
 
 
-def is_erased(learner_id: Column, digests: Sequence[str]) -> Column:
-    return F.coalesce(F.sha2(learner_id, 256).isin(list(digests)), F.lit(False))
+def skip_erased(parsed: pa.Table, digests: Collection[str]) -> pa.Table:
+    """Skip the rows of the learners with these `erasure_digest`s, and the rejected rows that mention one."""
+    if not (erased := set(digests)):
+        return parsed
 
+    def is_erased(learner_id: str) -> bool:
+        return erasure_digest(learner_id) in erased
 
-def mentions_erased(raw: Column, digests: Sequence[str]) -> Column:
-    """In a refused row, the id could be in any field."""
-    fields = F.concat(F.split(raw, r'[,;\t"]'), F.split(raw, r"[\s,;:|\"'{}\[\]]"))
-    return F.coalesce(F.exists(fields, lambda field: is_erased(values.text(field), digests)), F.lit(False))
+    def mentions_one(raw: str) -> bool:
+        fields = re.split(r'[,;\t"]', raw) + re.split(r"[\s,;:|\"'{}\[\]]", raw)
+        return any(is_erased(field.strip(values.SPACE)) for field in fields)
+
+    refused = only(column(parsed, "raw"), column(parsed, "problem").is_valid())
+    is_theirs = pc.or_kleene(
+        each_distinct(column(parsed, "learner_id"), is_erased, pa.bool_()),
+        each_distinct(refused, mentions_one, pa.bool_()),
+    )
+    skip = pc.coalesce(parsed["skip"], only(pa.scalar(ERASED), is_theirs))
+    return with_columns(parsed, skip=skip, problem=only(parsed["problem"], skip.is_null()))

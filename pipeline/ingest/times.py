@@ -14,9 +14,8 @@ from pyspark.sql import functions as F
 from pipeline.config import Input
 from pipeline.errors import InputError
 from pipeline.ingest.files import source_name
+from pipeline.ingest.values import ZONES
 
-# Hours from UTC. Abbreviations that several regions use, such as IST and BST, are left out.
-ZONES = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "CET": 1, "CEST": 2}
 PLAIN = re.compile(
     r"\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z| UTC|[+-]\d\d(:?\d\d)?)?)?|-?\d+(\.\d+)?(E\+?\d+)?"
 )

@@ -14,7 +14,7 @@ from pipeline.ingest import clean, privacy, sessions
 from pipeline.ingest.batch import Batch, History, clean_batch
 from pipeline.ingest.columns import INPUT_COLUMNS
 from pipeline.ingest.files import LogFile, find_files
-from pipeline.ingest.reading import read_files
+from pipeline.ingest.reading import mapped, read_files
 from pipeline.models.blocks import TRACK
 from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM
 from pipeline.progress import log
@@ -59,12 +59,10 @@ def parse_files(draft: Draft, files: Sequence[LogFile], config: Config) -> DataF
     checked_key(draft, config)
     reading = read_files(draft.spark, files, config, draft.frame("catalog"))
     draft.put("catalog", reading.catalog)
-    if (parsed := reading.parsed) is None:
+    if reading.rows is None:
         return None
-    if erased := draft.frame("erased").digest.tolist():
-        is_mentioned = F.col("problem").isNotNull() & privacy.mentions_erased(F.col("raw"), erased)
-        parsed = clean.skipping(parsed, privacy.is_erased(F.col("learner_id"), erased) | is_mentioned, privacy.ERASED)
-    return parsed
+    parse, erased = reading.parse, draft.frame("erased").digest.tolist()
+    return mapped(reading.rows, lambda rows: privacy.skip_erased(parse(rows), erased))
 
 
 def checked_key(draft: Draft, config: Config) -> bytes | None:

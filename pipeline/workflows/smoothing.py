@@ -17,7 +17,7 @@ from pyspark.sql.types import StructType
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.frames import cached
-from pipeline.ingest import values
+from pipeline.ingest import expressions as values
 from pipeline.ingest.plain_tables import read_columns, require_columns
 from pipeline.models import em
 from pipeline.models.blocks import TRACK

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import privacy
+from pipeline.ingest import expressions, privacy
 from pipeline.models.vocabulary import stable_keys
 from pipeline.warehouse import vacuum as vacuuming
 from pipeline.warehouse.draft import ROWS_A_FILE, Draft
@@ -80,7 +80,7 @@ def erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> R
         ingesting.update_item_counts(draft, removed=draft.read("events").where(is_theirs))
         for name, table in TABLES.items():
             if "learner_id" in table.columns:
-                mentioned = privacy.mentions_erased(F.col("raw"), digests) if name == "rejects" else F.lit(False)
+                mentioned = expressions.mentions_erased(F.col("raw"), digests) if name == "rejects" else F.lit(False)
                 draft.replace(name, None, is_theirs | mentioned)
         draft.details["erased_events"] = before - draft.count("events")
         if draft.model:

@@ -9,24 +9,10 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
-from pipeline.ingest.columns import INPUT_COLUMNS, SCORE_NAMES
+from pipeline.ingest.columns import POINTS, ROW_COLUMNS, SCORE_NAMES
 from pipeline.ingest.files import LogFile
 from pipeline.ingest.records import Sample
 from pipeline.sheets import plain
-
-# All are text. Beside the input columns:
-ROW_COLUMNS = (
-    *INPUT_COLUMNS,
-    "skip",  # a reason to pass the row over
-    "problem",  # a reason to reject it
-    "attempt",  # which try at the question this was, from 1
-    "role",  # HINT, PLAYER or POINTS
-    "max_score",  # what `correct` is out of
-    "voids",  # the id of an event that this row retracts
-)
-HINT = "hint"  # a request for help, in the place of an answer
-PLAYER = "player"  # one of a burst that makes one use of a resource
-POINTS = "points"  # a score whose maximum the file may not state
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
+from pipeline.ingest.columns import PLAYER
 from pipeline.ingest.files import LogFile
-from pipeline.ingest.readers.base import PLAYER
 from pipeline.ingest.readers.documents import DocumentReader, Row, at, seconds
 
 PLAYER_ACTIONS = {"Started", "Paused", "Resumed", "Restarted", "Ended", "JumpedTo", "ForwardedTo", "Rewound"}

@@ -9,8 +9,9 @@ from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import times, values
-from pipeline.ingest.readers.base import HINT
+from pipeline.ingest import expressions as values
+from pipeline.ingest import times
+from pipeline.ingest.columns import HINT
 from pipeline.ingest.readers.tables import TableReader, cell
 from pipeline.sheets import plain
 

@@ -15,8 +15,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pipeline import decoding
 from pipeline.config import Config, Limits
 from pipeline.ingest import records
+from pipeline.ingest.columns import ROW_COLUMNS
 from pipeline.ingest.files import LogFile
-from pipeline.ingest.readers.base import ROW_COLUMNS, Reader
+from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.records import Sample
 
 Row = dict[str, Any]  # some of ROW_COLUMNS

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pipeline.ingest.readers.base import PLAYER
+from pipeline.ingest.columns import PLAYER
 from pipeline.ingest.readers.documents import DocumentReader, Row, at
 
 CHECKS = {"problem_check", "save_problem_check"}

@@ -1,0 +1,163 @@
+"""Rows of text to typed rows, each with any reason to skip or reject it. A row is judged by itself alone."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime, time, timedelta
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.config import DEFAULT_COURSE, KINDS, Config
+from pipeline.ingest import values
+from pipeline.ingest.arrays import as_json, column, each_distinct, first_reason, holds, only, with_columns
+from pipeline.ingest.columns import HINT, INPUT_COLUMNS, PLAYER, POINTS
+
+PLACE = pa.struct([("block", pa.int64()), ("row", pa.int64())])
+PARSED = pa.schema(
+    {
+        "source": pa.string(),
+        "place": PLACE,  # sorts a file's rows in their order
+        "skip": pa.string(),
+        "problem": pa.string(),
+        "raw": pa.string(),  # only for a row that is rejected, or yet may be
+        "event_id": pa.string(),  # only if the log gives one
+        "learner_id": pa.string(),
+        "course_id": pa.string(),
+        "item_id": pa.string(),
+        "kind": pa.string(),
+        "score": pa.float64(),
+        "timestamp": values.TIME,
+        "order": pa.int64(),
+        "duration": pa.float64(),
+        "duration_cleared": pa.bool_(),
+        "skills": pa.string(),
+        "is_player": pa.bool_(),
+        "voids": pa.string(),
+    }
+)
+IDS = ["learner_id", "course_id", "item_id", "event_id"]
+# This one stops the run, since the file's scores of 1 or less would be misread too.
+UNKNOWN_MAXIMUM = "scores go above 1, and nothing says what they are out of. Set input.max_score"
+
+Columns = Mapping[str, pa.Array]
+
+
+def parse(rows: pa.Table, config: Config) -> pa.Table:
+    """`rows` has any of `source`, `place`, `raw` and the text columns of `columns.ROW_COLUMNS`."""
+    given = {name: values.text(column(rows, name)) for name in [*INPUT_COLUMNS, "max_score"]}
+    role = column(rows, "role")
+    typed = _typed(given, config)
+    skip = pc.coalesce(column(rows, "skip"), _skipped_by_policy(role, column(rows, "attempt"), config))
+    problem = only(pc.coalesce(column(rows, "problem"), _first_problem(given, typed, role, config)), skip.is_null())
+    # A row without a time may yet be rejected, if others in its file have one.
+    may_be_rejected = pc.or_(problem.is_valid(), typed["timestamp"].is_null())
+    parsed = typed | {
+        "source": column(rows, "source").fill_null(""),
+        "place": rows["place"] if "place" in rows.column_names else places(0, np.arange(len(rows))),
+        "skip": skip,
+        "problem": problem,
+        "raw": _raw(rows, may_be_rejected),
+        "event_id": given["event_id"],
+        "learner_id": given["learner_id"],
+        "course_id": given["course_id"].fill_null(DEFAULT_COURSE),
+        "item_id": given["item_id"],
+        "skills": values.tags(given["skills"]),
+        "is_player": pc.equal(role, PLAYER).fill_null(False),
+        "voids": column(rows, "voids"),
+    }
+    return pa.table([parsed[name] for name in PARSED.names], schema=PARSED)
+
+
+def places(block: int | np.ndarray, rows: np.ndarray) -> pa.Array:
+    return pa.StructArray.from_arrays([np.broadcast_to(block, len(rows)).astype(np.int64), rows], fields=list(PLACE))
+
+
+def catalog_tags(catalog: pd.DataFrame) -> pa.Table:
+    """What `with_tags` needs of a catalog."""
+    schema = pa.schema(dict.fromkeys(["course_id", "item_id", "skills"], pa.string()))
+    return pa.Table.from_pandas(catalog[catalog.skills.notna()], schema, preserve_index=False)
+
+
+def with_tags(parsed: pa.Table, tags: pa.Table) -> pa.Table:
+    """The catalog's tags take the place of the log's. An entry for the course comes before one for any."""
+    if not len(tags):
+        return parsed
+    listed = pc.binary_join_element_wise(tags["course_id"], tags["item_id"], "\x1f")
+    own, general = (
+        tags["skills"].take(pc.index_in(pc.binary_join_element_wise(course, parsed["item_id"], "\x1f"), listed))
+        for course in (parsed["course_id"], "")
+    )
+    return with_columns(parsed, skills=pc.coalesce(own, general, parsed["skills"]))
+
+
+def _typed(given: Columns, config: Config) -> dict[str, pa.Array]:
+    kind = each_distinct(given["kind"], str.lower, pa.string()).fill_null("answer")
+    maximum = values.number(given["max_score"]).fill_null(config.input.max_score or 1.0)
+    points = pc.divide(values.number(given["correct"]), only(maximum, pc.not_equal(maximum, 0.0)))
+    score = pc.coalesce(points, values.verdict(only(given["correct"], points.is_null())))
+    duration = values.seconds(given["duration"])
+    duration = only(duration, _between(duration, 0, config.clean.max_duration_seconds))
+    return {
+        "kind": kind,
+        "score": only(score, pc.equal(kind, "answer")),
+        "timestamp": values.timestamp(given["timestamp"], config.input.time_zone),
+        "order": values.whole_number(given["order"]),
+        "duration": duration,
+        "duration_cleared": _unreadable(given["duration"], duration),
+    }
+
+
+def _first_problem(given: Columns, typed: Columns, role: pa.Array, config: Config) -> pa.Array:
+    limits, score, timestamp = config.clean, typed["score"], typed["timestamp"]
+    unscored = only(given["correct"], pc.and_(pc.equal(typed["kind"], "answer"), score.is_null()))
+    is_no_score = each_distinct(unscored, lambda word: word.lower() not in values.BLANK, pa.bool_())
+    is_points = pc.and_(pc.equal(role, POINTS), config.input.max_score is None)
+    lacks_maximum = pc.and_(is_points, values.number(only(given["max_score"], is_points)).is_null())
+    longest = pc.max_element_wise(*(pc.utf8_length(given[name]) for name in IDS))
+    earliest = datetime.combine(limits.earliest, time(), UTC)
+    latest = datetime.now(UTC) + timedelta(hours=limits.max_future_hours)
+    return first_reason(
+        {
+            "learner_id is missing": given["learner_id"].is_null(),
+            "item_id is missing": given["item_id"].is_null(),
+            "an id is longer than limits.id_length": pc.greater(longest, config.limits.id_length),
+            f"kind is not one of {', '.join(KINDS)}": pc.invert(pc.is_in(typed["kind"], pa.array(KINDS))),
+            "correct is not a score or true/false": is_no_score,
+            UNKNOWN_MAXIMUM: pc.and_(pc.greater(score, 1.0), lacks_maximum),
+            "correct is outside 0 to 1, or to input.max_score": pc.invert(_between(score, 0, 1)),
+            "timestamp is not a time": _unreadable(given["timestamp"], timestamp),
+            "timestamp is before clean.earliest": pc.less(timestamp, earliest),
+            "timestamp is in the future": pc.greater(timestamp, latest),
+            "order is not a whole number": _unreadable(given["order"], typed["order"]),
+            "duration is impossible": pc.and_(typed["duration_cleared"], limits.bad_duration == "reject"),
+        }
+    )
+
+
+def _skipped_by_policy(role: pa.Array, attempt: pa.Array, config: Config) -> pa.Array:
+    is_retry = pc.greater(values.whole_number(values.text(attempt)), 1)
+    return first_reason(
+        {
+            "a hint": pc.and_(pc.equal(role, HINT), config.input.hints == "skip"),
+            "a retry": pc.and_(is_retry, config.input.retries == "first"),
+        }
+    )
+
+
+def _raw(rows: pa.Table, wanted: pa.Array) -> pa.Array:
+    """A row that never was text is shown as JSON."""
+    raw = only(column(rows, "raw"), wanted)
+    lacking = holds(pc.and_(wanted, raw.is_null()))
+    if not lacking.any():
+        return raw
+    shown = rows.filter(lacking)
+    return pc.replace_with_mask(raw, lacking, as_json({name: column(shown, name) for name in INPUT_COLUMNS}))
+
+
+def _between(numbers: pa.Array, least: float, most: float) -> pa.Array:
+    return pc.and_(pc.greater_equal(numbers, float(least)), pc.less_equal(numbers, float(most)))
+
+
+def _unreadable(given: pa.Array, read: pa.Array) -> pa.Array:
+    return pc.and_(given.is_valid(), read.is_null())
