@@ -64,10 +64,12 @@ class Recommender:
         met = practice.unpacked(list(tracks.practice))
         practised = met.merge(self.links, on="key").groupby(["track", "skill"], as_index=False).time.max()
         weak = self._standing(forecast).merge(practised, on=["track", "skill"])
-        weak = _first(weak, ndtri(weak.p_correct) + BENEFIT_OF_DOUBT_SDS * weak.sd, ["track"], self.settings.skills)
+        weak = _first(
+            weak, ndtri(weak.expected_score) + BENEFIT_OF_DOUBT_SDS * weak.sd, ["track"], self.settings.skills
+        )
         weak["name"] = np.array(list(map(concept_name, self.names)), dtype=object)[weak.skill % len(self.names)]
         parts = {
-            "skill": weak.assign(reason=self._why_weak(weak)),
+            "skill": weak.assign(reason=self._why_weak(weak), p_correct=weak.expected_score),
             "resource": self._resources(weak),
             "question": self._questions(weak, met, forecast),
         }
@@ -86,9 +88,9 @@ class Recommender:
     def _why_weak(self, weak: pd.DataFrame) -> list[str]:
         days = (self.now - weak.time) // DAY
         return [
-            f"Among the weakest skills: {name}, with a {chance:.0%} chance on a typical question{_ago(day)}."
+            f"Among the weakest skills: {name}, with an expected score of {chance:.0%}{_ago(day)}."
             + " The estimate is rough." * (sd > ROUGH_SD)
-            for name, chance, sd, day in zip(weak.name, weak.p_correct, weak.sd, days, strict=True)
+            for name, chance, sd, day in zip(weak.name, weak.expected_score, weak.sd, days, strict=True)
         ]
 
     def _resources(self, weak: pd.DataFrame) -> pd.DataFrame:
@@ -125,7 +127,8 @@ class Recommender:
     def _standing(self, forecast: Forecast) -> pd.DataFrame:
         found = forecast.knowledge()
         skill = forecast.course[found.event].astype(np.int64) * len(self.names) + self.concept[found.concept]
-        return pd.DataFrame({"track": found.event, "skill": skill, "sd": found.sd, "p_correct": found.p_correct})
+        figures = {"sd": found.sd, "p_correct": found.p_correct, "expected_score": found.expected_score}
+        return pd.DataFrame({"track": found.event, "skill": skill, **figures})
 
 
 def _first(rows: pd.DataFrame, score: pd.Series, groups: list[str], count: int) -> pd.DataFrame:

@@ -112,6 +112,8 @@ class Bkt(Model[BktParameters]):
         rates = (successes + PSEUDO_COUNT * self._start) / (trials + PSEUDO_COUNT) * (self._start > 0)
         # Knowing must help, or the two states would swap their meanings.
         rates[:, GUESS] = np.minimum(rates[:, GUESS], 1 - rates[:, SLIP])
+        # Nor may practice swap them, or a wrong answer would leave more known than a right one.
+        rates[:, [LEARN, FORGET]] /= np.maximum(rates[:, LEARN] + rates[:, FORGET], 1)[:, None]
         return BktParameters(*np.split(rates, [len(parameters.skills)]))
 
     def trace(self, block: Block, parameters: BktParameters, start: Sequence[Array | None], marked: Array) -> Trace:
@@ -147,9 +149,6 @@ class Bkt(Model[BktParameters]):
             np.split(end_rows, 2 * np.searchsorted(end_track, np.arange(1, len(start)))),
         )
 
-    def concepts(self, parameters: BktParameters) -> list[str]:
-        return [name for _, name in self.vocabulary.skills] + [OVERALL] * len(self.vocabulary.courses)
-
     def describe_questions(self, parameters: BktParameters) -> pd.DataFrame:
         """BKT has no question parameters, so each question shows its skills' first try, on the probit scale."""
         rates, concepts = np.concatenate(parameters), self.vocabulary.questions.concepts
@@ -181,14 +180,9 @@ class Bkt(Model[BktParameters]):
     def _start(self) -> Array:
         return np.where(np.arange(5) == FORGET, START * self.config.bkt.forgetting, START)
 
-    @cached_property
+    @property
     def _tags(self) -> sparse.csr_array:
-        """(questions, skills and then courses)."""
-        questions = self.vocabulary.questions
-        untagged = np.flatnonzero(np.diff(questions.tags.indptr) == 0)
-        shape = len(questions), len(self.vocabulary.courses)
-        overall = sparse.csr_array((np.ones(len(untagged)), (untagged, questions.course[untagged])), shape)
-        return sparse.hstack([questions.tags, overall], format="csr")
+        return self.vocabulary.question_concepts
 
     @cached_property
     def _keys(self) -> Array:
@@ -220,9 +214,9 @@ def _chance(known: Array, rates: Array) -> Array:
 
 
 def _knowledge(event: Array, skill: Array, known: Array, rates: Array) -> Knowledge:
-    return Knowledge(
-        event, skill, known, np.maximum(np.sqrt(known * (1 - known)), LEAST_SD), _chance(known, rates[skill])
-    )
+    """A skill's questions are all alike and time plays no part, so the expected score is the chance on any one."""
+    chance = _chance(known, rates[skill])
+    return Knowledge(event, skill, known, np.maximum(np.sqrt(known * (1 - known)), LEAST_SD), chance, chance)
 
 
 def _known(place: Array, skill: Array, values: Array) -> pd.Series:

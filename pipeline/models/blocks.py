@@ -30,6 +30,9 @@ class Block(NamedTuple):
     time: Array  # NaN where unknown
     duration: Array  # NaN where unknown
 
+    def track_of(self, events: Array) -> Array:
+        return np.searchsorted(self.offsets, events, side="right") - 1
+
 
 def in_order(events: pd.DataFrame) -> pd.DataFrame:
     return events.sort_values([*TRACK, "position"], ignore_index=True)

@@ -5,9 +5,10 @@ import pandas as pd
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, TRACK, Block, in_order, pack
+from pipeline.models.evidence import Evidence
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Knowledge
-from pipeline.models.vocabulary import Items
+from pipeline.models.vocabulary import Items, stable_keys
 
 
 def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -24,18 +25,19 @@ def stored(events: pd.DataFrame, block: Block, column: str) -> list[Array | None
 def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[str, pd.DataFrame]:
     """Rows for `predictions`, `learner_state`, `trajectories` and `filter_states`, from the events that `block` packs.
 
-    They are whole tracks, or their newest part with a `stored` state. Only a track that is traced from its
-    beginning gets trajectories. A `fresh` answer came after the fit.
+    They are whole tracks, or their newest part with a `stored` state. Trajectories are smoothed over the
+    events given. A `fresh` answer came after the fit.
     """
     model, start = fitted.model, stored(events, block, "state")
     last, lengths = block.offsets[1:] - 1, np.diff(block.offsets)
-    ends_session = (events.session_id != events.session_id.shift(-1)).to_numpy()
-    is_whole = np.repeat([state is None for state in start], lengths)
-    trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session & is_whole))
+    ends_session = (events.session_id != events.session_id.shift(-1)).to_numpy(bool, na_value=True)
+    trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session))
 
     in_fit = np.repeat(pd.Series(fitted.events, fitted.learners).reindex(block.key, fill_value=0).to_numpy(), lengths)
     events = events.assign(model_id=fitted.id, new_learner=in_fit == 0, fresh=events.position > in_fit)
     concepts = np.array(model.concepts(fitted.parameters), dtype=object)
+    measured = model.measured(fitted.parameters)
+    evidence = Evidence.gathered(stored(events, block, "evidence"), block, measured, stable_keys(concepts))
 
     def named(knowledge: Knowledge, *columns: str) -> pd.DataFrame:
         rows = events[[*TRACK, *columns, "position", "time", "model_id"]].take(knowledge.event)
@@ -44,6 +46,7 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
             mean=knowledge.mean,
             sd=knowledge.sd,
             p_correct=knowledge.p_correct,
+            expected_score=knowledge.expected_score,
         ).reset_index(drop=True)
 
     is_answer = block.kind == ANSWER
@@ -55,9 +58,13 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
         "predictions": answers.assign(
             p_correct=trace.p_correct[is_answer], new_item=~is_fitted[block.item[is_answer]]
         ).reset_index(drop=True),
-        "learner_state": named(trace.latest, "new_learner"),
+        "learner_state": named(trace.latest, "new_learner").assign(
+            **evidence.beside(trace.latest, block.track_of(trace.latest.event))
+        ),
         "trajectories": named(trace.smoothed, "session_id"),
-        "filter_states": events[[*TRACK, "position", "model_id"]].take(last).assign(state=list(trace.end_states)),
+        "filter_states": events[[*TRACK, "position", "model_id"]]
+        .take(last)
+        .assign(state=list(trace.end_states), evidence=evidence.records(len(last))),
     }
 
 

@@ -7,12 +7,13 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pipeline.config import Config
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
 from pipeline.models.momentum import Domain
-from pipeline.models.vocabulary import Vocabulary
+from pipeline.models.vocabulary import OVERALL, Vocabulary
 
 Parameters = TypeVar("Parameters")  # a named tuple of arrays
 Statistics = dict[str, Any]  # values that add
@@ -48,6 +49,7 @@ class Knowledge(NamedTuple):
     mean: Array
     sd: Array
     p_correct: Array  # on a typical question of the concept
+    expected_score: Array  # on the concept's quiz at the next visit; it never draws on later events
 
 
 class Trace(NamedTuple):
@@ -129,9 +131,13 @@ class Model(Estimator[Parameters]):
     def trace(self, block: Block, parameters: Parameters, start: Sequence[Array | None], marked: Array) -> Trace:
         """Filter each track from its start state (None for the prior), and smooth at the marked events."""
 
-    @abstractmethod
     def concepts(self, parameters: Parameters) -> list[str]:
-        """The names that `Knowledge.concept` points into."""
+        """The names that `Knowledge.concept` points into. By default, the skills and then each course overall."""
+        return [name for _, name in self.vocabulary.skills] + [OVERALL] * len(self.vocabulary.courses)
+
+    def measured(self, parameters: Parameters) -> sparse.csr_array:
+        """(questions, concepts), 1 where a question counts toward a concept. By default, concepts are the tags."""
+        return self.vocabulary.question_concepts
 
     @abstractmethod
     def describe_questions(self, parameters: Parameters) -> pd.DataFrame:

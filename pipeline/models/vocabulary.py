@@ -133,6 +133,15 @@ class Vocabulary:
         return self._of_kind("resource")
 
     @cached_property
+    def question_concepts(self) -> sparse.csr_array:
+        """(questions, skills and then courses). An untagged question counts toward its course."""
+        questions = self.questions
+        untagged = np.flatnonzero(np.diff(questions.tags.indptr) == 0)
+        shape = len(questions), len(self.courses)
+        overall = sparse.csr_array((np.ones(len(untagged)), (untagged, questions.course[untagged])), shape)
+        return sparse.hstack([questions.tags, overall], format="csr")
+
+    @cached_property
     def skill_course(self) -> Array:
         return self.course_index([course for course, _ in self.skills])
 

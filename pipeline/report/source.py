@@ -88,8 +88,8 @@ def _add_known(database: duckdb.DuckDBPyConnection, model: Fitted | None, course
         database.register("links", links.loc[links.course_id == course, ["item_id", "concept"]].astype(str))
         database.execute("INSERT INTO measures SELECT DISTINCT * FROM links")
     database.execute(f"""
-        CREATE TABLE known AS SELECT learner_id, concept, mean, sd, p_correct, position, timestamp, answers
+        CREATE TABLE known AS SELECT learner_id, concept, mean, sd, p_correct, position, timestamp, graded AS answers
         FROM learner_state JOIN (
-            SELECT learner_id, concept, count(correct) AS answers FROM predictions JOIN measures USING (item_id)
+            SELECT learner_id, concept, count(correct) AS graded FROM predictions JOIN measures USING (item_id)
             GROUP BY ALL HAVING count(correct) >= {FEWEST_ANSWERS}
         ) USING (learner_id, concept)""")

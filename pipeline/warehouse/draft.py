@@ -94,6 +94,9 @@ class Draft:
                 continue
             if scope is not None:
                 self.replace(table, None, scope)
+            if "session_id" in TABLES[table].key and files and self.files[table]:
+                # A session that carries on is described anew.
+                self.replace(table, None, self.read(table, files).select(*TABLES[table].key))
             self.files[table] += files
 
     def append(self, table: str, rows: DataFrame) -> list[DataFile]:

@@ -61,7 +61,12 @@ KNOWLEDGE: Columns = {
     "concept": (TEXT, "A skill tag, or a concept that the model formed."),
     "mean": (NUMBER, "Estimated knowledge, on the model's scale. Higher is better."),
     "sd": (NUMBER, "The standard deviation of that estimate."),
-    "p_correct": (NUMBER, "The chance of getting a typical question of the concept right."),
+    "p_correct": (NUMBER, "The chance of getting a new question of the concept's mean difficulty right."),
+    "expected_score": (
+        NUMBER,
+        "The share that the learner would get right at their next visit, on a quiz drawn from the concept's "
+        "questions. The quiz is the same for every learner. This is the figure to act on.",
+    ),
 }
 DAY: Columns = {"day": (DATE, "In `input.time_zone`.")}
 WORK: Columns = {
@@ -146,11 +151,20 @@ _TABLES = [
         "learner_state",
         "a learner, course and concept, just after the learner's latest event",
         ("learner_id", "course_id", "concept"),
-        {**TRACK, **KNOWLEDGE, **WHEN, **NEW_LEARNER, **MODEL_ID},
+        {
+            **TRACK,
+            **KNOWLEDGE,
+            "answers": (COUNT, "The learner's answers on the concept."),
+            "correct_answers": (COUNT, "Those that were right."),
+            "last_practised": (TIME, "The time of the last of them; null with none, or in a log without times."),
+            **WHEN,
+            **NEW_LEARNER,
+            **MODEL_ID,
+        },
     ),
     Table(
         "trajectories",
-        "a session and concept, at the session's end, smoothed as of the learner's last full replay",
+        "a session and concept, at the session's end; all but `expected_score` also draw on later events",
         ("session_id", "concept"),
         {**TRACK, **SESSION_ID, **KNOWLEDGE, **WHEN, **MODEL_ID},
     ),
@@ -267,7 +281,7 @@ _TABLES = [
             "rank": (COUNT, "From 1 within each kind, the weakest skill first."),
             "concept": (TEXT, "The skill that it is, or is for."),
             "item_id": (TEXT, "The resource or question."),
-            "p_correct": (NUMBER, "The chance on the question, or on a typical one of the skill."),
+            "p_correct": (NUMBER, "The chance on the question, or the skill's `expected_score`."),
             "expected_gain": (NUMBER, "What one use of the resource adds to the skill."),
             "reason": (TEXT, "Why, in plain words."),
             "timestamp": (TIME, "When it holds for: the time of the warehouse's latest answer."),
@@ -337,6 +351,7 @@ _TABLES = [
             **TRACK,
             "position": (COUNT, "The last event traced; 0 once the history has changed."),
             "state": (NUMBERS, "What the filter resumes from; null once the history has changed."),
+            "evidence": (NUMBERS, "Likewise, the answers on each concept."),
             "time_state": (NUMBERS, "Likewise, for the response-time filter."),
             "practice": (NUMBERS, "Likewise, when and how each question was last answered."),
             "answered_at": (NUMBER, "The last answer, in seconds since the epoch."),

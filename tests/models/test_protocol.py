@@ -50,7 +50,7 @@ def test_resuming_from_stored_state_equals_one_pass(model, course_log):
     covering = model._fitted.covering(count_items(events))
     whole, first = trace_rows(covering, events), trace_rows(model._fitted.covering(count_items(early)), early)
 
-    states = first["filter_states"][[*TRACK, "state"]].assign(position=12)
+    states = first["filter_states"][[*TRACK, "state", "evidence"]].assign(position=12)
     second = trace_rows(covering, late.merge(states, how="left"))
 
     for table, key in [("predictions", ["event_id"]), ("learner_state", [*TRACK, "concept"])]:

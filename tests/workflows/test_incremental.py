@@ -52,7 +52,8 @@ def test_any_split_into_nights_equals_one_run(learntrace, course_log, tmp_path, 
     assert len(read_table(nights, "events")) == len(log)
     assert_same_tables(nights, tmp_path / "fresh", ["events", "sessions"])
     assert_same_tables(nights, once, CURRENT)
-    assert set(read_table(nights, "trajectories").session_id) <= set(read_table(nights, "sessions").session_id)
+    paths = [read_table(one, "trajectories")[["session_id", "concept"]] for one in (nights, once)]
+    pd.testing.assert_frame_equal(*paths)
 
     before = stored_files(nights)
     assert "Nothing new" in learntrace("run", tmp_path / "2.csv", "--warehouse", nights).out

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import logit
 
 from pipeline.kalman import grid
@@ -118,7 +119,8 @@ class Irt(Model[IrtParameters]):
         def knowledge(events: Array, beliefs: Array) -> Knowledge:
             mean, variance = grid.moments(beliefs)
             sd = np.sqrt(np.maximum(variance, grid.SPACING**2 / 12))
-            return Knowledge(events, 0 * events, mean, sd, (beliefs * typical[course[events]]).sum(axis=1))
+            chance = (beliefs * typical[course[events]]).sum(axis=1)
+            return Knowledge(events, course[events], mean, sd, chance, chance)
 
         return Trace(
             passed.predicted[own_step],
@@ -128,7 +130,10 @@ class Irt(Model[IrtParameters]):
         )
 
     def concepts(self, parameters: IrtParameters) -> list[str]:
-        return [OVERALL]
+        return [OVERALL] * len(self.vocabulary.courses)
+
+    def measured(self, parameters: IrtParameters) -> sparse.csr_array:
+        return sparse.eye_array(len(self.vocabulary.courses), format="csr")[self.vocabulary.questions.course]
 
     def describe_questions(self, parameters: IrtParameters) -> pd.DataFrame:
         a, d, c = parameters.items.T
@@ -175,7 +180,7 @@ class Irt(Model[IrtParameters]):
         is_right = (rng.logistic(a * (after - practice)[is_answer] + d) > 0) | (rng.random(len(c)) < c)
         sign, events = np.zeros_like(block.sign), np.arange(len(after))
         sign[is_answer] = np.where(is_right, 1, -1)
-        return truth, Sample(sign, events, 0 * events, after)
+        return truth, Sample(sign, events, np.repeat(block.course, lengths), after)
 
     def _centre(self, usual_intercept: Array, course: Array | None = None) -> Array:
         course = self.vocabulary.questions.course if course is None else course

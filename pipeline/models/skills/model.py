@@ -16,7 +16,7 @@ from pipeline.models.skills import errors, gradient, simulator, smoother
 from pipeline.models.skills import filter as f
 from pipeline.models.skills.m_step import expected_difficulty, m_step
 from pipeline.models.skills.parameters import EFFECT_SPREAD, STARTING_SPREADS, SkillsParameters, question_prior
-from pipeline.models.vocabulary import OVERALL, stable_keys
+from pipeline.models.vocabulary import stable_keys
 
 
 class Skills(Model[SkillsParameters]):
@@ -115,9 +115,6 @@ class Skills(Model[SkillsParameters]):
             np.split(end_rows.ravel(), end.offsets[1:-1] * end_rows.shape[1]),
         )
 
-    def concepts(self, parameters: SkillsParameters) -> list[str]:
-        return [name for _, name in self.vocabulary.skills] + [OVERALL]
-
     def describe_questions(self, parameters: SkillsParameters) -> pd.DataFrame:
         concepts = self.vocabulary.questions.concepts
         slopes = np.exp(parameters.log_discrimination)
@@ -212,12 +209,15 @@ class Skills(Model[SkillsParameters]):
 
     def _knowledge(self, block: Block, parameters: SkillsParameters, rows: smoother.Rows) -> Knowledge:
         event, skill, mean, variance = (column[: rows.used[0]] for column in rows[1:])
-        course = block.course[np.searchsorted(block.offsets, event, side="right") - 1]
-        skills = len(parameters.skill_difficulty)
-        typical = np.append(parameters.skill_difficulty, parameters.course_difficulty)[
-            np.where(skill < 0, skills + course, skill)
-        ]
+        concept = np.where(skill < 0, len(parameters.skill_difficulty) + block.course[block.track_of(event)], skill)
         # The typical question is one that the learner has not met, on a day of ordinary form.
         unknown = d.natural(parameters.dynamics)[[d.FORM, d.MEMORY, d.RECALL], d.VARIANCE].sum()
-        p_correct = ndtr((mean - typical) / np.sqrt(1 + unknown + variance))
-        return Knowledge(event, np.where(skill < 0, skills, skill), mean, np.sqrt(variance), p_correct)
+        p_correct = ndtr((mean - self._mean_difficulty(parameters)[concept]) / np.sqrt(1 + unknown + variance))
+        return Knowledge(event, concept, mean, np.sqrt(variance), p_correct, p_correct)
+
+    def _mean_difficulty(self, parameters: SkillsParameters) -> Array:
+        """Of each concept's fitted questions; with none, what a new one is expected to have."""
+        members, is_fitted = self.vocabulary.question_concepts.T, self.vocabulary.questions.column("graded") > 0
+        count, total = members @ is_fitted, members @ (parameters.difficulty * is_fitted)
+        expected = np.append(parameters.skill_difficulty, parameters.course_difficulty)
+        return np.where(count > 0, total / np.maximum(count, 1), expected)

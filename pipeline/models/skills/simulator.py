@@ -82,7 +82,9 @@ def sample(vocabulary: Vocabulary, block: Block, truth: SkillsParameters, rng: n
             knowledge[events] = learner.value[who, 0, 0]
             knowledge[events[tagged]] += known.value[at_skill].sum(axis=1)
     met = np.flatnonzero(is_used)
-    return Sample(sign, met, np.where(skill[met] < 0, skills, skill[met]), knowledge[met])
+    return Sample(
+        sign, met, np.where(skill[met] < 0, skills + block.course[block.track_of(met)], skill[met]), knowledge[met]
+    )
 
 
 class _Sites:

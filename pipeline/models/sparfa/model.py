@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.special import ndtr
 
@@ -24,6 +25,9 @@ from pipeline.models.protocol import (
 )
 from pipeline.models.sparfa import errors, kernels, m_step, simulator, start
 from pipeline.models.sparfa.parameters import SparfaParameters
+
+# A question counts toward each concept that has at least this share of its largest loading.
+MAIN_LOADING_SHARE = 0.5
 
 
 class SparfaTrace(Model[SparfaParameters]):
@@ -121,6 +125,15 @@ class SparfaTrace(Model[SparfaParameters]):
     def concepts(self, parameters: SparfaParameters) -> list[str]:
         return start.concept_names(self.vocabulary, parameters)
 
+    def measured(self, parameters: SparfaParameters) -> sparse.csr_array:
+        loadings, course = parameters.loadings, self.vocabulary.questions.course
+        is_main = (loadings > 0) & (loadings >= MAIN_LOADING_SHARE * loadings.max(axis=1, keepdims=True))
+        question, concept = np.nonzero(is_main)
+        concept = course[question] * loadings.shape[1] + concept
+        return sparse.csr_array(
+            (np.ones(len(question)), (question, concept)), (len(course), parameters.prior_mean.size)
+        )
+
     def describe_questions(self, parameters: SparfaParameters) -> pd.DataFrame:
         names = self._names_by_course(parameters)[self.vocabulary.questions.course]
         loads = parameters.loadings > 0
@@ -196,4 +209,5 @@ class SparfaTrace(Model[SparfaParameters]):
             mean=states.mean.ravel(),
             sd=np.sqrt(np.diagonal(states.covariance, axis1=1, axis2=2)).ravel(),
             p_correct=ndtr(mean / np.sqrt(variance)).ravel(),
+            expected_score=ndtr(mean / np.sqrt(variance)).ravel(),
         )
