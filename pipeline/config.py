@@ -175,7 +175,8 @@ class Flags(Section):
 
 
 class Evaluate(Section):
-    protocol: Literal["learners", "answers", "time"] = "learners"
+    protocol: Literal["learners", "answers", "time", "next-visit"] = "learners"
+    hide_ties: bool = False
     folds: int = Field(default=5, ge=2)
     test_share: float = Field(default=0.2, gt=0, lt=1)
 

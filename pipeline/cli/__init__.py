@@ -14,7 +14,12 @@ from pipeline.paths import shown
 from pipeline.progress import log
 
 # Flags that are short for a setting.
-SHORTHANDS = {"model": "model", "format": "input.format", "protocol": "evaluate.protocol"}
+SHORTHANDS = {
+    "model": "model",
+    "format": "input.format",
+    "protocol": "evaluate.protocol",
+    "hide_ties": "evaluate.hide_ties",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

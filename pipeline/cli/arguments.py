@@ -24,7 +24,12 @@ def parser() -> ArgumentParser:
             sub.add_argument("--warehouse", required=True, metavar="W", help="the folder of tables")
         if "train" in shared:
             sub.add_argument("--train", required=True, nargs="+", metavar="PATH", help="logs to fit on")
-            sub.add_argument("--protocol", choices=["learners", "answers", "time"], help="what to hold out")
+            sub.add_argument(
+                "--protocol", choices=["learners", "answers", "time", "next-visit"], help="what to hold out"
+            )
+            sub.add_argument(
+                "--hide-ties", action="store_true", help="predict answers of one timestamp without one another"
+            )
         if "format" in shared:
             sub.add_argument("--format", metavar="F", help="the logs' format, if not to be detected")
         if "model" in shared:

@@ -76,7 +76,8 @@ def evaluation(result: Mapping[str, Any]) -> str:
     for scores in [*result["models"], result["baseline"]]:
         ranges = [found and f"{found[0]:.3f}-{found[1]:.3f}" for found in map(scores["intervals"].get, METRIC_TITLES)]
         rows += [[scores["model"], *map(scores.get, METRIC_TITLES)], ["", *ranges]]
-    title = f"{result['answers']:,} held-out answers, with 95% intervals from resampling learners"
+    scored = "first answers of a next visit" if result["protocol"] == "next-visit" else "answers"
+    title = f"{result['answers']:,} held-out {scored}, with 95% intervals from resampling learners"
     return f"{title}\n{table(['model', *METRIC_TITLES.values()], rows)}"
 
 
