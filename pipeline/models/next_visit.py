@@ -61,7 +61,7 @@ def first_answers(block: Block, visits: Visits, links: pd.DataFrame) -> pd.DataF
     `links` has a row for each `question` and `skill` of it. Its other columns are carried along.
     """
     event = np.flatnonzero((block.kind == ANSWER) & (block.sign != 0))
-    track = np.searchsorted(block.offsets, event, side="right") - 1
+    track = block.track_of(event)
     rows = pd.DataFrame({"event": event, "track": track, "question": block.item[event]})
     rows = rows.assign(correct=(block.sign[event] > 0).astype(int)).merge(links, on="question")
     rows = rows.sort_values("event", kind="stable", ignore_index=True)
@@ -99,7 +99,7 @@ def published(fitted: Fitted, block: Block, visits: Visits, answers: pd.DataFram
         trace = model.trace(part, fitted.parameters, [states.get(track) for track in tracks], np.empty(0, int))
         states = dict(zip(tracks, trace.end_states, strict=True))
 
-        of_track = np.searchsorted(part.offsets, trace.latest.event, side="right") - 1
+        of_track = part.track_of(trace.latest.event)
         values = getattr(trace.latest, figure)
         overall[now] = np.bincount(of_track, values, len(now)) / np.maximum(np.bincount(of_track, None, len(now)), 1)
         found = pd.Index(now[of_track] * len(names) + code[trace.latest.concept]).get_indexer(wanted)

@@ -8,6 +8,9 @@ from pyspark.sql import functions as F
 from pipeline.config import Config
 from pipeline.models.blocks import TRACK
 
+# The protocols that hold out whole learners, and so can take them from another log.
+BY_LEARNER = ("learners", "next-visit")
+
 
 @dataclass(frozen=True)
 class Split:
@@ -27,7 +30,7 @@ def split(events: DataFrame, config: Config) -> list[Split]:
         fold = F.pmod(F.xxhash64(*columns, F.lit(config.fit.seed)), F.lit(settings.folds))
         return [fold == number for number in range(settings.folds)]
 
-    if settings.protocol == "learners":
+    if settings.protocol in BY_LEARNER:
         return [Split(events.where(~held), events.where(held)) for held in folds("learner_id")]
     if settings.protocol == "answers":
         hidden = [

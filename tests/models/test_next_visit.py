@@ -11,7 +11,6 @@ from pipeline.models.blocks import pack
 from pipeline.models.logs import as_events
 
 CONFIG = Config()
-FIGURE = "p_correct"
 
 
 def quick_fit(log, model=None):
@@ -19,7 +18,7 @@ def quick_fit(log, model=None):
 
 
 def foretold(model, events):
-    return next_visit.foretold(model._fitted, next_visit.Counts(np.zeros(6)), CONFIG, events, FIGURE)
+    return next_visit.foretold(model._fitted, next_visit.Counts(np.zeros(6)), CONFIG, events)
 
 
 def slow_first_answers(events, visits):
@@ -70,7 +69,9 @@ def test_the_figure_is_that_of_learner_state_from_the_events_before_the_visit(co
     rows = foretold(model, events).sample(8, random_state=0)
     for row in rows.itertuples():
         earlier = events[(events.learner_id == row.learner_id) & (events.session_id < row.session_id)]
-        state = model.trace(course_log.loc[earlier.event_id.astype(int)]).learner_state.set_index("concept")[FIGURE]
+        state = (
+            model.trace(course_log.loc[earlier.event_id.astype(int)]).learner_state.set_index("concept").expected_score
+        )
         assert row.p_correct == pytest.approx(state.item() if name == "irt" else state[row.skill], abs=1e-4)
 
 

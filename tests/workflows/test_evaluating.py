@@ -1,10 +1,12 @@
 import json
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 from scipy.stats import mannwhitneyu
 
+from pipeline import api
 from pipeline.config import Config, load_config
 from pipeline.models.logs import as_events
 from pipeline.spark.splits import split
@@ -28,6 +30,40 @@ def test_scores_agree_with_the_predictions_file(learntrace, course_log, tmp_path
     right, wrong = rows.p_correct[rows.correct == 1], rows.p_correct[rows.correct == 0]
     assert result["auc"] == pytest.approx(mannwhitneyu(right, wrong).statistic / len(right) / len(wrong), abs=1e-4)
     assert result["intervals"]["auc"][1] > result["auc"] > result["baseline"]["auc"] > 0.5
+
+
+def test_next_visit_scores_what_learner_state_showed_beside_the_counts(learntrace, course_log, tmp_path):
+    train, test = course_log[course_log.learner_id <= "learner30"], course_log[course_log.learner_id > "learner30"]
+    train.to_csv(tmp_path / "train.csv", index=False)
+    test.to_csv(tmp_path / "test.csv", index=False)
+    files = ["--train", tmp_path / "train.csv", "--test", tmp_path / "test.csv", "--predictions", tmp_path / "p.csv"]
+
+    result = json.loads(learntrace("evaluate", *files, "--protocol=next-visit", "--json", *QUICK_FIT).out)
+
+    rows = pd.read_csv(tmp_path / "p.csv")
+    assert result["baseline"]["model"] == "counts" and len(rows) == result["answers"]
+    for scores, chance in [(result, rows.p_correct), (result["baseline"], rows.baseline)]:
+        assert scores["log_loss"] == pytest.approx(-np.log(chance.where(rows.correct == 1, 1 - chance)).mean())
+    last = rows.iloc[-1]
+    events = as_events(test[test.learner_id == last.learner_id], Config())
+    before = test.loc[events.event_id[events.session_id < events.session_id[last.order]].astype(int)]
+    state = api.fit(train, settings={"fit.max_iterations": 3}).trace(before).learner_state
+    assert last.p_correct == pytest.approx(state.set_index("concept").expected_score[last.skill], abs=1e-6)
+
+
+def test_a_quiz_graded_at_once_is_noticed_and_can_be_hidden_from_itself(learntrace, tmp_path):
+    """Each learner sits one quiz, and gets it all right or all wrong. Nothing before it could tell which."""
+    learner, item = np.indices((120, 6)).reshape(2, -1)
+    log = pd.DataFrame({"learner_id": learner, "item_id": item, "correct": learner % 2, "timestamp": "2024-03-01"})
+    log[learner < 60].to_csv(tmp_path / "train.csv", index=False)
+    log[learner >= 60].to_csv(tmp_path / "test.csv", index=False)
+    command = ["evaluate", "--train", tmp_path / "train.csv", "--test", tmp_path / "test.csv", "--json", *QUICK_FIT]
+
+    leaking, hidden = learntrace(*command), learntrace(*command, "--hide-ties")
+
+    assert json.loads(leaking.out)["auc"] > 0.9 and "83% of the answers" in leaking.err
+    assert json.loads(hidden.out)["auc"] == pytest.approx(0.5) and "--hide-ties" not in hidden.err
+    assert "no next visit" in learntrace(*command, "--protocol=next-visit", status=2).err
 
 
 @pytest.mark.parametrize(
