@@ -309,6 +309,22 @@ _TABLES = [
         },
     ),
     Table(
+        "skill_separation",
+        "a skill, and whether its own estimate says more than overall ability, as of the last fit",
+        ("course_id", "concept"),
+        {
+            **COURSE,
+            "concept": (TEXT, "A skill tag, or a concept that the model formed."),
+            "answers": (COUNT, "The first answers of a next visit that it was measured on."),
+            "overall_error": (NUMBER, "Their mean squared error from overall ability; null with too few answers."),
+            "own_error": (NUMBER, "The same, with the skill's own estimate added."),
+            "gain": (NUMBER, "The fall from one to the other, drawn toward the course's where evidence is thin."),
+            "gain_se": (NUMBER, "Its standard error."),
+            "told_apart": (FLAG, "Whether the gain is clear. If not, a low score may be no weakness of this learner."),
+            **MODEL_ID,
+        },
+    ),
+    Table(
         "sources",
         "a file that has been read",
         ("source",),

@@ -2,6 +2,7 @@
 
 from pipeline.analytics.content import content_flags
 from pipeline.analytics.fluency import Timing
+from pipeline.analytics.separation import skill_separation
 from pipeline.config import Config
 from pipeline.ingest.catalog import with_wording
 from pipeline.models.blocks import ANSWER, Block
@@ -30,6 +31,7 @@ def measure(draft: Draft, fitted: Fitted, total: SumOverBlocks, config: Config) 
     timing = Timing.fit(config, vocabulary, total) if has_durations else Timing.unfitted(config, vocabulary)
     draft.put("question_times", timing.to_table())
     draft.put("content_flags", content_flags(fitted, total, config.flags))
+    draft.put("skill_separation", skill_separation(fitted, total, config))
 
 
 def _count_durations(block: Block) -> Statistics:

@@ -33,6 +33,7 @@ DAMAGE = {
     "weekly_engagement": {"active_days": ("8L", "column=active_days")},
     "recommendations": {"p_correct": (NAN, "a chance or else"), "reason": ("NULL", "column=reason")},
     "content_flags": {"value": (NAN, "finite value")},
+    "skill_separation": {"gain": (NAN, "a gain is finite"), "told_apart": ("NULL", "column=told_apart")},
     "runs": {"kept": ("kept + 1", "every row read")},
 }
 # For the tables that the simulated run leaves empty.
