@@ -11,10 +11,11 @@ from pipeline.config import Recommendations
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import TRACK
 from pipeline.models.fitted import Fitted
-from pipeline.models.vocabulary import concept_name
+from pipeline.models.vocabulary import OVERALL, concept_name
 
 COLUMNS = [*TRACK, "kind", "rank", "concept", "item_id", "p_correct", "expected_gain", "reason", "time", "model_id"]
 LAST_TIME = {1: "right last time", -1: "wrong last time", 0: "met before"}
+NOT_TOLD_APART = " It may just be hard for everyone: the log does not tell this skill apart from overall ability."
 DAY = 86_400
 # A skill counts as weak by what the learner may know at best, so a sure weakness comes before a mere guess.
 BENEFIT_OF_DOUBT_SDS = 0.5
@@ -30,14 +31,28 @@ EASE_SPAN = 100
 class Recommender:
     """A `skill` here numbers a concept within its course."""
 
-    def __init__(self, fitted: Fitted, settings: Recommendations, now: float, faulty: pd.DataFrame) -> None:
-        """`now` is in seconds, or NaN. The `faulty` questions, by course and item, are never recommended."""
+    def __init__(
+        self,
+        fitted: Fitted,
+        settings: Recommendations,
+        now: float,
+        faulty: pd.DataFrame,
+        separation: pd.DataFrame | None = None,
+    ) -> None:
+        """`now` is in seconds, or NaN. The `faulty` questions, by course and item, are never recommended.
+
+        Only a skill that `separation`, the `skill_separation` table, tells apart is called a learner's weakness.
+        """
         self.fitted, self.settings, self.now = fitted, settings, now
         vocabulary, questions = fitted.model.vocabulary, fitted.model.vocabulary.questions
         self.concept, self.names = pd.factorize(np.array(fitted.model.concepts(fitted.parameters), dtype=object))
         links = main_concepts(fitted)
         links["skill"] = self._skill(questions.course[links.question], links.pop("concept"))
         self.links = links.assign(key=questions.keys[links.question].astype(float))
+        self.told_apart = np.empty(0, np.int64)
+        if separation is not None:
+            apart = separation[separation.told_apart.astype(bool)]
+            self.told_apart = self._skill(vocabulary.course_index(apart.course_id), apart.concept)
 
         # How each question and each skill's typical one look to a newcomer ranks them for everyone.
         courses, by_course = np.arange(len(vocabulary.courses)), np.argsort(questions.course, kind="stable")
@@ -86,11 +101,16 @@ class Recommender:
         return rows.reindex(columns=COLUMNS).astype({"item_id": object, "reason": object})
 
     def _why_weak(self, weak: pd.DataFrame) -> list[str]:
-        days = (self.now - weak.time) // DAY
+        days, is_own = (self.now - weak.time) // DAY, weak.skill.isin(self.told_apart)
+        is_doubtful = ~is_own & (self.names[weak.skill % len(self.names)] != OVERALL)
         return [
-            f"Among the weakest skills: {name}, with an expected score of {chance:.0%}{_ago(day)}."
+            f"{'Among the weakest skills' if own else 'Worth practising'}: {name}, "
+            + f"with an expected score of {chance:.0%}{_ago(day)}."
             + " The estimate is rough." * (sd > ROUGH_SD)
-            for name, chance, sd, day in zip(weak.name, weak.expected_score, weak.sd, days, strict=True)
+            + NOT_TOLD_APART * doubtful
+            for name, chance, sd, day, own, doubtful in zip(
+                weak.name, weak.expected_score, weak.sd, days, is_own, is_doubtful, strict=True
+            )
         ]
 
     def _resources(self, weak: pd.DataFrame) -> pd.DataFrame:

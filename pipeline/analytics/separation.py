@@ -53,7 +53,7 @@ def skill_separation(fitted: Fitted, total: SumOverBlocks, config: Config) -> pd
     if isinstance(model, SparfaTrace):
         # Its loadings follow the chance patterns of the learners that it has seen, which would pass for skills.
         share = np.minimum(sample.high, 1) / 2
-        share *= min(MOST_REFIT_ANSWERS / (share @ answers), 1)
+        share *= min(MOST_REFIT_ANSWERS / float(share @ answers), 1)
         tested, sample = _fitted_to(Sample(sample.low, share), fitted, total), Sample(share, share + sample.high)
     moments = total(partial(_moments, tested, links.drop(columns="course_id"), sample, config))["moments"]
     courses = [_judged(moments[rows]).set_axis(rows) for rows in skills.groupby("course_id").indices.values()]

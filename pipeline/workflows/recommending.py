@@ -30,7 +30,10 @@ def recommend(draft: Draft, fitted: Fitted, config: Config) -> None:
         tracks = tracks.where(answered.isNull() | (answered >= now - settings.active_days * DAY))
     flags = draft.frame("content_flags")
     faulty = flags.loc[flags.flag.isin([MIS_KEYED, MEASURES_NOTHING]), ["course_id", "item_id"]]
-    shared = draft.spark.sparkContext.broadcast(Recommender(fitted, settings, math.nan if now is None else now, faulty))
+    recommender = Recommender(
+        fitted, settings, math.nan if now is None else now, faulty, draft.frame("skill_separation")
+    )
+    shared = draft.spark.sparkContext.broadcast(recommender)
     draft.caches.callback(shared.unpersist)
 
     def for_batches(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:

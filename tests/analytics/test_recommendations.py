@@ -15,11 +15,12 @@ from pipeline.models.simulation import designs, simulate
 QUICK = {"fit.max_iterations": 25}
 
 
-def recommended(model, log, days_later=0, faulty=(), **settings):
+def recommended(model, log, days_later=0, faulty=(), separation=None, **settings):
     fitted, events = model._fitted, as_events(log, Config())
     tracks = track_rows(fitted, Timing.unfitted(Config(), fitted.model.vocabulary), events)["filter_states"]
     faulty = pd.DataFrame({"course_id": "algebra", "item_id": list(faulty)})
-    return Recommender(fitted, Recommendations(**settings), events.time.max() + days_later * DAY, faulty).rows(tracks)
+    now = events.time.max() + days_later * DAY
+    return Recommender(fitted, Recommendations(**settings), now, faulty, separation).rows(tracks)
 
 
 @pytest.fixture(scope="module")
@@ -69,6 +70,16 @@ def test_time_away_counts_and_unpractised_skills_do_not(term):
     assert "functions" not in set(soon.concept)
     assert both.p_correct_y.std() < both.p_correct_x.std()
     assert both.reason_y.str.contains(r"last practised 3\d\d days ago").all()
+
+
+def test_only_a_skill_that_is_told_apart_is_called_a_weakness(term):
+    simulation, model = term
+    separation = pd.DataFrame({"course_id": "algebra", "concept": ["functions", "other"], "told_apart": [True, False]})
+    rows = recommended(model, simulation.log, separation=separation).query("kind == 'skill'")
+    is_apart = rows.concept == "functions"
+    assert 0 < is_apart.mean() < 1
+    assert (rows.reason.str.contains("weakest") == is_apart).all()
+    assert (rows.reason.str.contains("hard for everyone") != is_apart).all()
 
 
 @pytest.mark.parametrize("name", MODELS)
