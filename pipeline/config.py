@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, field_validator
 
 from pipeline.errors import InputError
 
@@ -106,6 +106,10 @@ class Refit(Section):
 
 class Backfill(Section):
     step_events: int = Field(default=5_000_000, ge=1)
+
+
+class Upkeep(Section):
+    keep_runs: PositiveInt | Literal["all"] | None = None
 
 
 class Privacy(Section):
@@ -210,6 +214,7 @@ class Config(Section):
     fit: Fit = Fit()
     refit: Refit = Refit()
     backfill: Backfill = Backfill()
+    upkeep: Upkeep = Upkeep()
     privacy: Privacy = Privacy()
     sparfa: Sparfa = Sparfa()
     bkt: Bkt = Bkt()

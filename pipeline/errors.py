@@ -17,5 +17,11 @@ class ValidationFailed(LearntraceError):
     exit_status = 3
 
 
+class Damaged(LearntraceError):
+    """Something in a warehouse is missing or unexpected. The message says what, and how to recover."""
+
+    exit_status = 4
+
+
 def unreadable(file: str, cause: str) -> str:
     return f"{file} cannot be read: {cause}. Copy it again, or move it away."

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from pipeline.cli import commands
 from pipeline.config import Config
+from pipeline.paths import is_url, shown
 
 
 def parser() -> ArgumentParser:
@@ -70,11 +71,15 @@ def parser() -> ArgumentParser:
 
     rollback = command(commands.rollback, "warehouse")
     rollback.add_argument("--to", required=True, type=_at_least(1), metavar="RUN", help="a run's number")
+    rollback.add_argument("--force", action="store_true", help="even over tables that are damaged or were changed")
+    command(commands.check, "warehouse")
     command(commands.compact, "warehouse")
     vacuum = command(commands.vacuum, "warehouse")
     vacuum.add_argument("--keep-runs", type=_at_least(1), default=7, metavar="N", help="default: 7")
     erase = command(commands.erase, "warehouse")
     erase.add_argument("--learner", required=True, nargs="+", action="extend", metavar="ID", help="as the logs have it")
+    for sub in (vacuum, erase):
+        sub.add_argument("--dry-run", action="store_true", help="say what would go, and change nothing")
 
     command(commands.tune, "train", "format")
     evaluate = command(commands.evaluate, "train", "format", "json")
@@ -85,7 +90,7 @@ def parser() -> ArgumentParser:
     evaluate.add_argument("--predictions", type=_new_file, metavar="FILE", help="write each prediction to this CSV")
 
     simulate = command(commands.simulate, "model")
-    simulate.add_argument("--out", required=True, type=Path, metavar="DIR", help="gets logs/ and truth/")
+    simulate.add_argument("--out", required=True, type=_local, metavar="DIR", help="gets logs/ and truth/")
     recover = command(commands.recover, "model", "json")
     recover.add_argument("--out", type=_new_file, metavar="FILE", help="write the plots to this HTML file")
     recover.add_argument(
@@ -98,10 +103,10 @@ def parser() -> ArgumentParser:
         sub.add_argument("--seed", type=_at_least(0), default=0, metavar="N", help="default: 0")
 
     smooth = command(commands.smooth)
-    smooth.add_argument("source", type=Path, metavar="PATH", help="CSV or Parquet, or a table of a warehouse")
+    smooth.add_argument("source", type=_local, metavar="PATH", help="CSV or Parquet, or a table of a warehouse")
     smooth.add_argument("--columns", required=True, nargs="+", metavar="NAME", help="the numeric columns to smooth")
     smooth.add_argument("--order", required=True, metavar="NAME", help="a column of dates or whole numbers")
-    smooth.add_argument("--out", required=True, type=Path, metavar="DIR", help="gets smoothed/ and system.json")
+    smooth.add_argument("--out", required=True, type=_local, metavar="DIR", help="gets smoothed/ and system.json")
     smooth.add_argument("--absent-as-zero", action="store_true", help="a step with no row is 0, rather than unknown")
     return root
 
@@ -122,8 +127,14 @@ def _day(text: str) -> date:
         raise ArgumentTypeError(f"write '{text}' as YYYY-MM-DD") from None
 
 
+def _local(text: str) -> Path:
+    if is_url(text):
+        raise ArgumentTypeError(f"{shown(text)} is a URL: give a path on this machine")
+    return Path(text)
+
+
 def _new_file(text: str) -> Path:
     """Checked now, rather than after the work."""
-    if Path(text).is_dir() or not Path(text).parent.is_dir():
+    if _local(text).is_dir() or not Path(text).parent.is_dir():
         raise ArgumentTypeError(f"{text} cannot be written: name a file in a folder that exists")
     return Path(text)

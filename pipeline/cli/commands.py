@@ -11,6 +11,7 @@ import yaml
 
 from pipeline.cli import summaries
 from pipeline.config import Config
+from pipeline.errors import Damaged
 
 if TYPE_CHECKING:
     from pipeline.warehouse.store import Run, Warehouse
@@ -78,10 +79,10 @@ def export(arguments: Namespace, config: Config) -> str:
 
 def rollback(arguments: Namespace, config: Config) -> str:
     """Publish an earlier run's tables and model again."""
-    from pipeline.workflows import upkeep
+    from pipeline.warehouse.rollback import rollback
 
     warehouse = _warehouse(arguments)
-    return _published(warehouse, upkeep.rollback(warehouse, arguments.to, config))
+    return _published(warehouse, rollback(warehouse, arguments.to, config, force=arguments.force))
 
 
 def compact(arguments: Namespace, config: Config) -> str:
@@ -96,7 +97,11 @@ def vacuum(arguments: Namespace, config: Config) -> str:
     """Delete the files that only old runs need."""
     from pipeline.workflows import upkeep
 
-    return f"Freed {upkeep.vacuum(_warehouse(arguments), arguments.keep_runs) / 1e6:,.1f} MB."
+    sizes = upkeep.vacuum(_warehouse(arguments), arguments.keep_runs, dry_run=arguments.dry_run)
+    megabytes = f"{sum(sizes.values()) / 1e6:,.1f} MB"
+    if arguments.dry_run:
+        return "\n".join([*sorted(sizes), f"A vacuum would delete these {len(sizes):,} files, and free {megabytes}."])
+    return f"Freed {megabytes}."
 
 
 def erase(arguments: Namespace, config: Config) -> str:
@@ -104,7 +109,22 @@ def erase(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows import upkeep
 
     warehouse = _warehouse(arguments)
+    if arguments.dry_run:
+        counts = upkeep.rows_to_erase(warehouse, arguments.learner, config)
+        rows = summaries.table(["table", "rows"], list(counts.items()))
+        return f"{rows}\nAn erasure would remove these rows, and every earlier version of the tables."
     return _published(warehouse, upkeep.erase(warehouse, arguments.learner, config))
+
+
+def check(arguments: Namespace, config: Config) -> str:
+    """Compare the runs, logs, files, row counts and model, and list what is wrong. It changes nothing."""
+    from pipeline.warehouse.check import check
+
+    warehouse = _warehouse(arguments)
+    found = check(warehouse)
+    if found.problems:
+        raise Damaged("\n  ".join([f"{warehouse.name} is damaged:", *found.problems, *found.notes]))
+    return "\n".join([f"{warehouse.name} is whole: {found.runs:,} runs, {found.files:,} data files.", *found.notes])
 
 
 def status(arguments: Namespace, config: Config) -> str:

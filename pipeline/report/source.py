@@ -14,6 +14,7 @@ from pipeline.analytics.content import main_concepts
 from pipeline.errors import InputError
 from pipeline.models.fitted import Fitted
 from pipeline.warehouse.store import Run, Warehouse
+from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import TABLES
 
 # Fewer answers than this on a concept say too little about a learner, and fewer learners about a class.
@@ -54,14 +55,15 @@ class Source:
 @contextmanager
 def opened(warehouse: Warehouse, course: str | None, learner: str | None) -> Iterator[Source]:
     """Without a course, the largest; or that learner's largest."""
-    runs = warehouse.runs()
+    found = published(warehouse)
+    runs = found.runs
     if not runs:
         raise InputError(f"{warehouse.name} has no published run. Run `learntrace run` first.")
     model = warehouse.model(runs[-1]["model_id"]) if runs[-1]["model_id"] else None
     with tempfile.TemporaryDirectory() as spill, duckdb.connect(config={"temp_directory": spill}) as database:
         database.execute("SET memory_limit = '2GB'; SET TimeZone = 'UTC'; SET autoinstall_known_extensions = false")
         database.execute("SET enable_progress_bar = false")
-        snapshot = warehouse.snapshot(runs[-1])
+        snapshot = found.files
         for name, files in snapshot.items():
             database.register(f"all_{name}", warehouse.dataset(name, files))
         sizes = (

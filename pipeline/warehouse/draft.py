@@ -22,6 +22,7 @@ from pipeline.paths import literal
 from pipeline.spark.groups import map_buckets
 from pipeline.warehouse import staging
 from pipeline.warehouse.store import DataFile, Warehouse, traced_run
+from pipeline.warehouse.survey import Survey, published
 from pipeline.warehouse.tables import TABLES
 
 ROWS_A_FILE = 2_000_000
@@ -32,13 +33,11 @@ Scope = Column | DataFrame | tuple[DataFrame, Column]
 
 
 class Draft:
-    def __init__(self, spark: SparkSession, warehouse: Warehouse) -> None:
+    def __init__(self, spark: SparkSession, warehouse: Warehouse, before: Survey | None = None) -> None:
         self.spark, self.warehouse = spark, warehouse
         self.started_at = datetime.now(UTC)
-        runs = warehouse.runs()
-        self.last_run = runs[-1] if runs else None
-        self.number = len(runs) + 1
-        self.published = warehouse.snapshot(self.last_run) | {"runs": warehouse.files("runs")}
+        before = before or published(warehouse)
+        self.last_run, self.number, self.published = before.last, len(before.runs) + 1, before.files
         self.files = {table: list(files) for table, files in self.published.items()}
         self.model_id: str | None = self.last_run["model_id"] if self.last_run else None
         self.traced_run = traced_run(self.last_run) if self.last_run else 0

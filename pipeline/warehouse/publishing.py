@@ -1,12 +1,8 @@
-"""Validate every table, commit each, and commit `runs` last.
-
-Delta has no transaction across tables. So a run counts once its row is in `runs`, and the pipeline
-reads only the table versions which that row names.
-"""
+"""Validate what a draft has written, and then commit it."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from threading import Thread
 
@@ -15,14 +11,13 @@ from pyspark.sql import SparkSession
 
 from pipeline.config import Config
 from pipeline.errors import ValidationFailed
-from pipeline.models.fitted import Fitted
 from pipeline.progress import log
 from pipeline.spark.session import get_spark
+from pipeline.warehouse.committing import attempt, commit, next_run, repair
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.lock import locked
-from pipeline.warehouse.store import CHECKPOINTS, FORMAT_VERSION, LAST_VALIDATION, DataFile, Run, Warehouse
+from pipeline.warehouse.store import LAST_VALIDATION, Run, Warehouse
 from pipeline.warehouse.tables import TABLES
-from pipeline.warehouse.vacuum import vacuum
 from pipeline.warehouse.validation import Staged, data_docs, great_expectations, validate
 
 
@@ -34,9 +29,9 @@ def publish_steps(command: str, warehouse: Warehouse, config: Config, steps: Cal
 
 @contextmanager
 def writing(warehouse: Warehouse, config: Config) -> Iterator[SparkSession]:
-    """The lock and the format are checked before Spark starts, so that a refusal is quick."""
+    """The lock and the warehouse are checked before Spark starts, so that a refusal is quick."""
     with locked(warehouse):
-        warehouse.runs()
+        repair(warehouse)
         Thread(target=great_expectations).start()  # The import takes seconds, which pass while Spark starts.
         yield get_spark(config.spark)
 
@@ -44,15 +39,8 @@ def writing(warehouse: Warehouse, config: Config) -> Iterator[SparkSession]:
 @contextmanager
 def drafting(spark: SparkSession, warehouse: Warehouse) -> Iterator[Draft]:
     """A draft of the next run. Whatever is not published by the end is cleared away."""
-    repair(warehouse)
-    draft = Draft(spark, warehouse)
-    try:
-        with draft.caches:
-            yield draft
-    except BaseException:
-        with suppress(Exception):  # The next run tries again, and the first error is the one to report.
-            repair(warehouse)
-        raise
+    with attempt(warehouse) as before, (draft := Draft(spark, warehouse, before)).caches:
+        yield draft
 
 
 def publish(draft: Draft, command: str, config: Config) -> Run | None:
@@ -60,55 +48,24 @@ def publish(draft: Draft, command: str, config: Config) -> Run | None:
     if draft.files == draft.published and not draft.record.get("fitted"):
         return None
     warehouse = draft.warehouse
-    versions = {table: warehouse.next_version(table, files) for table, files in draft.files.items() if table != "runs"}
-    run = {
-        "run": draft.number,
-        "command": command,
+    run = next_run(draft.last_run, command, config) | {
         "started_at": draft.started_at,
-        "finished_at": datetime.now(UTC),
-        **dict.fromkeys(["rows_read", "kept", "duplicates", "skipped", "rejected"], 0),
-        "fitted": False,
         **draft.record,
         "key_id": draft.key_id,
         "details": json.dumps(draft.details),
         "model_id": draft.model_id,
         "traced_run": draft.traced_run,
-        "config": config.as_json(),
-        "table_versions": json.dumps(versions),
-        "format_version": FORMAT_VERSION,
     }
+    # This file is only for the suite to read. The commit writes its own, with the versions that the tables got.
     draft.put("runs", pd.DataFrame([*warehouse.runs(), run]))
     draft.expected_rows["runs"] = (draft.number, draft.number)
     _check(draft, config)
+    warehouse.delete([f"runs/{file.path}" for file in draft.files["runs"]])
 
     log.info("Publishing")
-    commit(warehouse, draft.files, run, draft.model if run["fitted"] else None)
-    return run
-
-
-def commit(warehouse: Warehouse, files: Mapping[str, Sequence[DataFile]], run: Run, model: Fitted | None) -> None:
-    if model:
-        warehouse.put(f"models/{model.id}.npz", model.to_bytes())
-    for table in TABLES:
-        warehouse.commit(table, files[table])
-    if run["command"] == "erase":
-        vacuum(warehouse, keep_runs=1)
-    elif model:
-        warehouse.delete([entry.path for entry in warehouse.files_under(CHECKPOINTS)])
-
-
-def repair(warehouse: Warehouse) -> None:
-    """Undo whatever an interrupted run committed, delete what it staged, and finish an erasure."""
-    runs = warehouse.runs()
-    for table, files in warehouse.snapshot(runs[-1] if runs else None).items():
-        if warehouse.files(table) != files:
-            log.info("Restoring %s after an interrupted run", table)
-            warehouse.commit(table, files)
-    for folder in [*(table.folder for table in TABLES.values()), "validation"]:
-        staged = f"{folder}/run-{len(runs) + 1:06}" + ("/" if folder == "validation" else "-")
-        warehouse.delete([entry.path for entry in warehouse.files_under(folder) if entry.path.startswith(staged)])
-    if runs and runs[-1]["command"] == "erase":
-        vacuum(warehouse, keep_runs=1)
+    # An erasure takes the learner off the model's list.
+    model = draft.model if run["fitted"] or command == "erase" else None
+    return commit(warehouse, draft.files, run, model)
 
 
 def _check(draft: Draft, config: Config) -> None:

@@ -3,6 +3,7 @@
 import io
 import uuid
 from collections.abc import Callable, Mapping
+from dataclasses import astuple
 
 import pandas as pd
 import pyarrow as pa
@@ -35,7 +36,7 @@ def stage_tables(uri: str, folder: str, names: list[str], tabulate: Tabulator, r
     """A row of `STAGED` for each file. Only the files that a finished task reports are ever committed."""
     warehouse, tables = Warehouse(uri), tabulate(rows)
     files = [
-        (name, *vars(stage(warehouse, name, folder, as_arrow(name, with_timestamps(tables[name])))).values())
+        (name, *astuple(stage(warehouse, name, folder, as_arrow(name, with_timestamps(tables[name]))))[:3])
         for name in names
         if len(tables[name])
     ]

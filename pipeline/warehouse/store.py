@@ -1,37 +1,34 @@
-"""A warehouse's Delta tables and files, through deltalake's storage layer. It needs no Spark."""
+"""A warehouse's Delta tables, runs and models. It needs no Spark."""
 
+import io
 import json
-import re
-import time
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
-from deltalake import DeltaTable, Field, Schema
-from deltalake.exceptions import TableNotFoundError
-from deltalake.fs import DeltaStorageHandler
-from deltalake.transaction import AddAction, RemoveAction, create_table_with_add_actions
-from pyarrow import fs
+from deltalake import DeltaTable
+from deltalake.exceptions import CommitFailedError, TableNotFoundError
 
-from pipeline.errors import InputError
+from pipeline.errors import Damaged, InputError
 from pipeline.models.fitted import Fitted
-from pipeline.paths import LOCAL_SCHEME, shown
+from pipeline.progress import log
+from pipeline.warehouse import deltalog
+from pipeline.warehouse.datafiles import DataFile, conformed, statistics
+from pipeline.warehouse.storage import Storage
 from pipeline.warehouse.tables import TABLES
 
 FORMAT_VERSION = 3
-CHECKPOINTS = "checkpoints"
+CHECKPOINTS = "checkpoints"  # holds <16 hex digits>.npz; a file of any other name there is not ours
 LAST_VALIDATION = "validation/last.json"
-# Runs name table versions, so Delta may not drop old log entries by age.
-KEEP_LOG = {"delta.enableExpiredLogCleanup": "false"}
+COMMIT_TRIES = 5
+FROM_BACKUP = "Copy it again from a backup."
 
 Run = dict[str, Any]  # a row of `runs`
+Snapshot = dict[str, list[DataFile]]  # each table's files
 
 
 def traced_run(run: Run) -> int:
@@ -39,70 +36,72 @@ def traced_run(run: Run) -> int:
     return int(run["traced_run"]) if run["format_version"] >= 3 else 0
 
 
-def conformed(rows: pa.Table, schema: pa.Schema) -> pa.Table:
-    """The rows with exactly these columns. One that a later release added is null."""
-    columns = [rows[name] if name in rows.column_names else pa.nulls(len(rows)) for name in schema.names]
-    return pa.table(columns, schema.names).cast(schema)
+def model_path(model_id: str) -> str:
+    return f"models/{model_id}.npz"
 
 
-@dataclass(frozen=True, order=True)
-class DataFile:
-    path: str  # within its table's folder: run-<number>-<unique>/<name>.parquet
-    size: int
-    rows: int
-
-    @property
-    def run(self) -> int:
-        return int(self.path.split("-")[1])
-
-
-class Warehouse:
+class Warehouse(Storage):
     def __init__(self, location: str, *, create: bool = False) -> None:
-        location = re.sub(LOCAL_SCHEME, "/", location)
-        self.is_local = "://" not in location
-        self.uri = str(Path(location).resolve()) if self.is_local else location.rstrip("/")
-        self.name = shown(location)
-        if self.is_local and (escape := re.search("%[0-9A-Fa-f]{2}", self.uri)):
-            raise InputError(f"{self.uri}: Delta reads '{escape[0]}' in a path as an escape. Rename that folder.")
-        if self.is_local and create:
-            try:
-                Path(self.uri).mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise InputError(f"{self.name}: {error.strerror}. Give --warehouse a folder to write to.") from error
-        if self.is_local and not Path(self.uri).is_dir():
-            raise InputError(f"{self.name}: no such warehouse. Check the path, or make one with `learntrace run`.")
+        super().__init__(location, create=create)
+        self.forget()
 
-    @cached_property
-    def storage(self) -> fs.FileSystem:
-        return fs.PyFileSystem(DeltaStorageHandler(self._url("")))
+    def forget(self) -> None:
+        """Drop what has been read so far. A log that is open is otherwise read only from where it was left."""
+        self._heads: dict[str, DeltaTable] = {}
+        self._versions: dict[tuple[str, int], list[DataFile]] = {}
+        self._runs: tuple[list[DataFile], list[Run]] = ([], [])
 
     def runs(self, files: Sequence[DataFile] | None = None) -> list[Run]:
         """Every published run, oldest first."""
-        files = self.files("runs") if files is None else files
-        # Checked before anything else is read, since a newer format may have other columns.
-        newest = max((pc.max(self._parquet("runs", file)["format_version"]).as_py() for file in files), default=0)
-        if newest > FORMAT_VERSION:
-            raise InputError(
-                f"{self.name} has warehouse format {newest}, and this learntrace reads "
-                f"up to {FORMAT_VERSION}. Upgrade learntrace; the warehouse was left as it is."
-            )
-        return sorted(self.read("runs", files).to_pylist(), key=lambda run: run["run"])
+        files = self.files("runs") if files is None else list(files)
+        if files != self._runs[0]:
+            self._runs = files, self._read_runs(files)
+        return list(self._runs[1])
 
-    def snapshot(self, run: Run | None) -> dict[str, list[DataFile]]:
-        """Each table's files as that run published them, whatever has been committed since."""
-        versions = json.loads(run["table_versions"]) if run else {}
-        return {name: self.files(name, versions[name]) if name in versions else [] for name in TABLES if name != "runs"}
+    def snapshot(self, run: Run | None) -> Snapshot:
+        """Each table's files as that run committed them. For the last run, `survey.published` checks them too."""
+        return {table: self.files_of(run, table) for table in TABLES if table != "runs"}
+
+    def files_of(self, run: Run | None, table: str) -> list[DataFile]:
+        version = json.loads(run["table_versions"]).get(table) if run else None
+        if run is None or version is None:
+            return []
+        files = self.files(table, version)
+        rows = sum(file.rows for file in files)
+        recorded = json.loads(run["details"]).get("rows", {}).get(table, rows)
+        if rows != recorded:
+            raise Damaged(
+                f"{TABLES[table].folder}/_delta_log gives {rows:,} rows at version {version}, "
+                f"and run {run['run']} published {recorded:,}. {FROM_BACKUP}"
+            )
+        return files
 
     def files(self, table: str, version: int | None = None) -> list[DataFile]:
-        return _files(self.delta(table, version))
+        if version is None:
+            head = self.delta(table)
+            return self._files(table, head) if head else []
+        if (table, version) in self._versions:
+            return list(self._versions[table, version])
+        return self._files(table, self._at(table, version))
 
     def delta(self, table: str, version: int | None = None) -> DeltaTable | None:
-        if not self.files_under(f"{TABLES[table].folder}/_delta_log"):
-            return None
-        try:
-            return DeltaTable(self._url(TABLES[table].folder), version)
-        except TableNotFoundError:
-            return None
+        """The table at a version, which must exist; or as it is now, which is None if it has no log."""
+        if version is not None:
+            return self._at(table, version)
+        with self._reading_log(table):
+            if table in self._heads:
+                self._heads[table].update_incremental()
+            else:
+                try:
+                    self._heads[table] = DeltaTable(self.url(TABLES[table].folder))
+                except TableNotFoundError:
+                    return None
+        return self._heads[table]
+
+    def entry(self, table: str, version: int) -> deltalog.Entry:
+        path = deltalog.entry_path(TABLES[table], version)
+        with self._reading(path):
+            return deltalog.Entry.parse(self.get(path))
 
     def read(self, table: str, files: Sequence[DataFile]) -> pa.Table:
         """A small table, in memory."""
@@ -111,99 +110,154 @@ class Warehouse:
 
     def dataset(self, table: str, files: Sequence[DataFile]) -> ds.Dataset:
         """A table of any size, to be streamed."""
-        root, storage = (f"{self.uri}/", fs.LocalFileSystem()) if self.is_local else ("", self.storage)
-        paths = [f"{root}{TABLES[table].folder}/{file.path}" for file in files]
-        return ds.FileSystemDataset.from_paths(paths, TABLES[table].schema, ds.ParquetFileFormat(), storage)
+        paths = [f"{TABLES[table].folder}/{file.path}" for file in files]
+        return ds.FileSystemDataset.from_paths(paths, TABLES[table].schema, ds.ParquetFileFormat(), self.storage)
 
-    def next_version(self, table: str, files: Sequence[DataFile]) -> int:
-        """The version that `commit` will leave."""
-        delta = self.delta(table)
-        if delta is None:
-            return 0
-        gains_columns = bool(_new_fields(table, delta)) and not _is_new_layout(table, delta, files)
-        return (
-            delta.version() + gains_columns + (set(files) != set(_files(delta)) or _is_new_layout(table, delta, files))
-        )
+    def footer(self, table: str, path: str) -> pq.FileMetaData:
+        path = f"{TABLES[table].folder}/{path}"
+        with self._reading(path), self.storage.open_input_file(path) as file:
+            return pq.read_metadata(file)
 
-    def commit(self, table: str, files: Sequence[DataFile]) -> None:
-        """Make the table hold exactly these files, in one transaction."""
-        delta, schema = self.delta(table), Schema.from_arrow(TABLES[table].schema)
-        now, current = int(time.time() * 1000), set(_files(delta))
-        added = [
-            AddAction(file.path, file.size, {}, now, True, json.dumps({"numRecords": file.rows}))
-            for file in sorted(set(files) - current)
+    def write(self, table: str, path: str, rows: pa.Table) -> DataFile:
+        """Write a small table's file, which is not yet committed."""
+        content = io.BytesIO()
+        pq.write_table(rows, content)
+        self.put(f"{TABLES[table].folder}/{path}", content.getvalue())
+        return DataFile(path, len(content.getvalue()), len(rows), statistics(pq.read_metadata(content)))
+
+    def faults(self, table: str, files: Sequence[DataFile]) -> list[str]:
+        """A line for each of these files that is missing, or is not of the size that it was written with."""
+        wanted = {f"{TABLES[table].folder}/{file.path}": file.size for file in files}
+        found = self.sizes(wanted)
+        return [
+            f"{path} has {found[path]:,} bytes instead of {size:,}" if path in found else f"{path} is missing"
+            for path, size in wanted.items()
+            if found.get(path) != size
         ]
-        removed = [RemoveAction(file.path, True, now, file.size, {}) for file in sorted(current - set(files))]
-        if delta is None:
-            create_table_with_add_actions(self._url(TABLES[table].folder), schema, added, configuration=KEEP_LOG)
-        elif _is_new_layout(table, delta, files):
-            delta.create_write_transaction([*added], "overwrite", schema)
-        else:
-            if fields := _new_fields(table, delta):
-                delta.alter.add_columns(fields)
-            if added or removed:
-                delta.create_write_transaction([*added, *removed], "append", delta.schema())
+
+    def commit(self, table: str, files: Sequence[DataFile], same_rows: Collection[DataFile] = ()) -> int:
+        """Make the table hold exactly these files. Returns the version at which it does.
+
+        `same_rows` are old files that go and new ones that come with just the same rows. They are swapped first,
+        in a commit of their own with dataChange=false. The rest changes in one transaction.
+        """
+        conflicts = 0
+        while True:
+            delta = self.delta(table)
+            try:
+                if not self._commit_next(table, delta, set(files), set(same_rows)):
+                    assert delta
+                    return delta.version()
+            except CommitFailedError:  # Someone else took that version, perhaps to set a comment.
+                conflicts += 1
+                if conflicts == COMMIT_TRIES:
+                    raise
+                continue
+            if (delta := self.delta(table)) and (delta.version() + 1) % deltalog.VERSIONS_A_CHECKPOINT == 0:
+                delta.create_checkpoint()
 
     def model(self, model_id: str) -> Fitted:
-        path = f"models/{model_id}.npz"
-        return Fitted.from_bytes(self.get(path), f"{self.name}/{path}")
+        with self._reading(path := model_path(model_id)):
+            content = self.get(path)
+        return Fitted.from_bytes(content, f"{self.name}/{path}")
 
     def last_validation(self) -> dict[str, Any] | None:
         """The summary of the last check, whether or not its run was published."""
-        return dict(json.loads(content)) if (content := self.find(LAST_VALIDATION)) else None
+        try:
+            return None if (content := self.find(LAST_VALIDATION)) is None else dict(json.loads(content))
+        except ValueError:
+            log.warning("%s/%s cannot be read. The next run writes it again.", self.name, LAST_VALIDATION)
+            return None
 
-    def holds(self, table: str, paths: Sequence[str]) -> bool:
-        """Whether none of these data files has been vacuumed."""
-        folder = TABLES[table].folder
-        return {f"{folder}/{path}" for path in paths} <= {entry.path for entry in self.files_under(folder)}
+    def _commit_next(self, name: str, delta: DeltaTable | None, files: set[DataFile], same: set[DataFile]) -> bool:
+        """Make the next commit towards these files. Returns False if none is needed."""
+        table, current = TABLES[name], set(self._files(name, delta) if delta else [])
+        # An internal table may also lose or change columns, once none of its earlier files is left.
+        is_new_layout = delta and table.internal and not current & files and not deltalog.has_layout(delta, table)
+        if delta and files == current and not deltalog.lacking_columns(delta, table):
+            return False
+        added = {replace(one, stats=one.stats or statistics(self.footer(name, one.path))) for one in files - current}
+        removed = current - files
+        coming, going = {file for file in added if file in same}, removed & same
+        self._confirm()
+        if delta is None:
+            deltalog.create(self.url(table.folder), table, added)
+        elif is_new_layout:
+            deltalog.overwrite(delta, table, added)
+        elif deltalog.lacking_columns(delta, table):
+            deltalog.add_columns(delta, table)
+        elif coming and sum(file.rows for file in coming) == sum(file.rows for file in going):
+            deltalog.swap(delta, coming, going, changes_rows=False)
+        else:
+            deltalog.swap(delta, added, removed, changes_rows=True)
+        return True
 
-    def find(self, path: str) -> bytes | None:
-        return self.get(path) if self.storage.get_file_info(path).is_file else None
+    def _at(self, table: str, version: int) -> DeltaTable:
+        head, folder = self.delta(table), TABLES[table].folder
+        if head is None:
+            raise Damaged(f"{folder}/_delta_log is missing, or lacks its start. {FROM_BACKUP}")
+        if head.version() < version:
+            raise Damaged(f"{deltalog.entry_path(TABLES[table], head.version() + 1)} is missing. {FROM_BACKUP}")
+        with self._reading_log(table):
+            return head if head.version() == version else DeltaTable(self.url(folder), version)
 
-    def delete(self, paths: Sequence[str]) -> None:
-        for path in paths:
-            self.storage.delete_file(path)
-            # Only a disk has folders to leave behind.
-            for folder in Path(path).parents[:-1] if self.is_local else []:
-                with suppress(OSError):
-                    Path(self.uri, folder).rmdir()
+    def _files(self, table: str, delta: DeltaTable) -> list[DataFile]:
+        if (key := (table, delta.version())) not in self._versions:
+            with self._reading_log(table):
+                listed = deltalog.listed_files(delta)
+            self._versions[key] = sorted(
+                DataFile(path, size, self.footer(table, path).num_rows if rows is None else rows)
+                for path, size, rows in listed
+            )
+        return list(self._versions[key])
 
-    def get(self, path: str) -> bytes:
-        with self.storage.open_input_file(path) as file:
-            return bytes(file.read())
-
-    def put(self, path: str, content: bytes) -> None:
-        """The file appears whole or not at all."""
-        # The raw stream takes only bytes, and pyarrow's wrapper around it passes buffers.
-        stream = self.storage.handler._handler.open_output_stream(path)
-        stream.write(content)
-        stream.close()
-
-    def files_under(self, folder: str) -> Sequence[fs.FileInfo]:
-        """The files under a folder, at any depth."""
-        found = self.storage.get_file_info(fs.FileSelector(folder, recursive=True, allow_not_found=True))
-        return [entry for entry in found if entry.is_file]
+    def _read_runs(self, files: Sequence[DataFile]) -> list[Run]:
+        parts = [self._parquet("runs", file) for file in files]
+        if not all("format_version" in part.column_names for part in parts):
+            raise not_ours(self, "runs")
+        # Checked before anything else is read, since a newer format may have other columns.
+        newest = max((number for part in parts for number in part["format_version"].to_pylist()), default=0)
+        if newest > FORMAT_VERSION:
+            raise InputError(
+                f"{self.name} has warehouse format {newest}, and this learntrace reads "
+                f"up to {FORMAT_VERSION}. Upgrade learntrace; the warehouse was left as it is."
+            )
+        runs = [run for part in parts for run in conformed(part, TABLES["runs"].schema).to_pylist()]
+        return sorted(runs, key=lambda run: run["run"])
 
     def _parquet(self, table: str, file: DataFile) -> pa.Table:
-        return pq.read_table(pa.BufferReader(self.get(f"{TABLES[table].folder}/{file.path}")))
+        with self._reading(path := f"{TABLES[table].folder}/{file.path}"):
+            return pq.ParquetFile(pa.BufferReader(self.get(path))).read()
 
-    def _url(self, folder: str) -> str:
-        return Path(self.uri, folder).as_uri() if self.is_local else f"{self.uri}/{folder}"
+    @contextmanager
+    def _reading(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError:
+            raise Damaged(f"{path} is missing. {FROM_BACKUP}") from None
+        except (ValueError, KeyError) as error:
+            raise Damaged(f"{path} cannot be read: {_brief(error)}. {FROM_BACKUP}") from error
+
+    @contextmanager
+    def _reading_log(self, table: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            # deltalake reports a log that it cannot parse under many classes, the bare Exception among them.
+            if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
+                raise
+            self._heads.pop(table, None)
+            raise Damaged(
+                f"{TABLES[table].folder}/_delta_log cannot be read: {_brief(error)}. {FROM_BACKUP}"
+            ) from error
 
 
-def _files(delta: DeltaTable | None) -> list[DataFile]:
-    if delta is None or not delta.file_uris():
-        return []
-    actions = pa.table(delta.get_add_actions()).select(["path", "size_bytes", "num_records"])
-    return sorted(DataFile(*action.values()) for action in actions.to_pylist())
+def not_ours(warehouse: Warehouse, table: str) -> InputError:
+    return InputError(
+        f"{warehouse.name}/{TABLES[table].folder} was not made by learntrace, which needs that name for a table. "
+        "Nothing was changed. Give --warehouse a folder of its own."
+    )
 
 
-def _new_fields(table: str, delta: DeltaTable) -> list[Field]:
-    known = {field.name for field in delta.schema().fields}
-    return [field for field in Schema.from_arrow(TABLES[table].schema).fields if field.name not in known]
-
-
-def _is_new_layout(table: str, delta: DeltaTable, files: Sequence[DataFile]) -> bool:
-    """An internal table may also lose or change columns, once none of its earlier files is left."""
-    differs = delta.schema() != Schema.from_arrow(TABLES[table].schema)
-    return TABLES[table].internal and differs and not set(_files(delta)) & set(files)
+def _brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:200].rstrip(".")

@@ -8,7 +8,6 @@ from pyspark.sql import functions as F
 
 from pipeline.analytics.tracks import STATES
 from pipeline.config import Config
-from pipeline.errors import InputError
 from pipeline.frames import small
 from pipeline.ingest import clean, privacy, sessions
 from pipeline.ingest.batch import Batch, History, clean_batch
@@ -19,6 +18,7 @@ from pipeline.models.blocks import TRACK
 from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM
 from pipeline.progress import log
 from pipeline.spark.blocks import count_items
+from pipeline.warehouse import erasure
 from pipeline.warehouse.draft import Draft
 from pipeline.workflows import engaging
 
@@ -26,16 +26,13 @@ from pipeline.workflows import engaging
 def ingest(draft: Draft, paths: Sequence[str], config: Config) -> None:
     sources = draft.frame("sources")
     read_before = set(zip(sources.source, sources["size"], sources.modified, strict=True))
-    files = [
-        file
-        for file in find_files(draft.spark, paths)
-        if (file.name, file.size, file.modified) not in read_before
-        and not file.name.startswith(draft.warehouse.uri + "/")
-    ]
+    found = [file for file in find_files(draft.spark, paths) if not file.name.startswith(draft.warehouse.uri + "/")]
+    names = _stored_names(draft, found, config)
+    files = [file for file in found if (names[file.name], file.size, file.modified) not in read_before]
     if not files:
         return
     log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
-    numbers = _remember(draft, files, as_read=True)
+    numbers = _remember(draft, files, names, as_read=True)
     if parsed := parse_files(draft, files, config):
         _take_in(draft, clean_batch(parsed, numbers, _history(draft), config, draft.caches), None, config)
 
@@ -46,7 +43,7 @@ def ingest_range(
     """Take in the rows that are `within` a range. To `replace` is to drop the stored events there that they lack."""
     checked_key(draft, config)
     # The files may hold other days too, so the nightly job must still read them if it is given them.
-    numbers = _remember(draft, files, as_read=False)
+    numbers = _remember(draft, files, _stored_names(draft, files, config), as_read=False)
     parsed = clean.skipping(parsed, ~within & F.col("problem").isNull(), "outside the range")
     removed = draft.read("events").where(within).select("event_id") if replace and draft.count("events") else None
     batch = clean_batch(parsed, numbers, _history(draft, within if replace else None), config, draft.caches)
@@ -66,14 +63,7 @@ def parse_files(draft: Draft, files: Sequence[LogFile], config: Config) -> DataF
 
 
 def checked_key(draft: Draft, config: Config) -> bytes | None:
-    """The pseudonym key. With another than before, every learner would turn into a new one."""
-    key = privacy.pseudonym_key(config)
-    if draft.key_id not in (None, privacy.key_id(key)):
-        had = "without pseudonyms" if draft.key_id == privacy.key_id(None) else "with pseudonyms under a key"
-        raise InputError(
-            f"{draft.warehouse.name} was built {had}, and these settings differ. "
-            f"Use the same privacy.pseudonyms and ${privacy.KEY_VARIABLE} as before, or a new warehouse."
-        )
+    key = erasure.checked_key(draft.warehouse, draft.key_id, config)
     draft.key_id = privacy.key_id(key)
     return key
 
@@ -97,15 +87,21 @@ def _history(draft: Draft, replaced: Column | None = None) -> History:
     return History(events.where(~replaced), voided=voided)
 
 
-def _remember(draft: Draft, files: Sequence[LogFile], *, as_read: bool) -> dict[str, int]:
+def _stored_names(draft: Draft, files: Sequence[LogFile], config: Config) -> dict[str, str]:
+    erased = erasure.Erased(set(draft.frame("erased").digest), privacy.pseudonym_key(config))
+    return erasure.stored_names([file.name for file in files], set(draft.frame("sources").source), erased)
+
+
+def _remember(draft: Draft, files: Sequence[LogFile], names: dict[str, str], *, as_read: bool) -> dict[str, int]:
     """Returns every file's number."""
     sources = draft.frame("sources")
     rows = {row[0]: row for row in sources.itertuples(index=False, name=None)}
     for file in files:
-        known = rows.setdefault(file.name, (file.name, len(rows), -1, -1))
-        rows[file.name] = (*known[:2], file.size, file.modified) if as_read else known
+        name = names[file.name]
+        known = rows.setdefault(name, (name, len(rows), -1, -1))
+        rows[name] = (*known[:2], file.size, file.modified) if as_read else known
     draft.put("sources", pd.DataFrame(rows.values(), columns=sources.columns))
-    return {name: row[1] for name, row in rows.items()}
+    return {file.name: rows[names[file.name]][1] for file in files}
 
 
 def _take_in(draft: Draft, batch: Batch, removed: DataFrame | None, config: Config) -> None:

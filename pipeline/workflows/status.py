@@ -4,13 +4,14 @@ import json
 from typing import Any
 
 from pipeline.warehouse.store import Run, Warehouse
+from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import TABLES
 
 
 def status(warehouse: Warehouse) -> dict[str, Any]:
-    runs = warehouse.runs()
-    last = runs[-1] if runs else None
-    rows = {table: sum(file.rows for file in files) for table, files in warehouse.snapshot(last).items()}
+    found = published(warehouse)
+    runs, last = found.runs, found.last
+    rows = {table: sum(file.rows for file in files) for table, files in found.files.items() if table != "runs"}
     model = warehouse.model(last["model_id"]) if last and last["model_id"] else None
     return {
         "warehouse": warehouse.name,

@@ -1,44 +1,27 @@
-"""Roll back, compact, vacuum and erase."""
+"""Compact, vacuum and erase."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
-from pipeline.errors import InputError
 from pipeline.ingest import expressions, privacy
 from pipeline.models.vocabulary import stable_keys
+from pipeline.warehouse import erasure
 from pipeline.warehouse import vacuum as vacuuming
+from pipeline.warehouse.committing import repair
 from pipeline.warehouse.draft import ROWS_A_FILE, Draft
 from pipeline.warehouse.lock import locked
-from pipeline.warehouse.publishing import publish_steps, repair
-from pipeline.warehouse.store import Run, Warehouse, traced_run
+from pipeline.warehouse.publishing import publish_steps
+from pipeline.warehouse.store import Run, Warehouse
+from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import TABLES
 from pipeline.workflows import ingesting, items
-
-
-def rollback(warehouse: Warehouse, number: int, config: Config) -> Run | None:
-    """Publish an earlier run's tables and model as a new run."""
-
-    def steps(draft: Draft) -> None:
-        runs = warehouse.runs()
-        if not 1 <= number <= len(runs):
-            raise InputError(f"{warehouse.name} has no run {number}. `learntrace status` lists its runs.")
-        earlier = runs[number - 1]
-        snapshot = warehouse.snapshot(earlier)
-        is_whole = all(warehouse.holds(table, [file.path for file in files]) for table, files in snapshot.items())
-        has_model = not earlier["model_id"] or warehouse.find(f"models/{earlier['model_id']}.npz")
-        if not (is_whole and has_model) or snapshot["erased"] != draft.files["erased"]:
-            raise InputError(f"Run {number} has been vacuumed, or a learner erased since. Choose a later run.")
-        draft.files |= snapshot
-        draft.model_id, draft.traced_run, draft.key_id = earlier["model_id"], traced_run(earlier), earlier["key_id"]
-        draft.details["restored_run"] = number
-
-    return publish_steps("rollback", warehouse, config, steps)
 
 
 def compact(warehouse: Warehouse, config: Config) -> Run | None:
@@ -59,10 +42,20 @@ def compact(warehouse: Warehouse, config: Config) -> Run | None:
     return publish_steps("compact", warehouse, config, steps)
 
 
-def vacuum(warehouse: Warehouse, keep_runs: int) -> int:
+def vacuum(warehouse: Warehouse, keep_runs: int, *, dry_run: bool = False) -> dict[str, int]:
+    """Returns the size of each file that is deleted, or would be."""
+    if dry_run:
+        return {entry.path: entry.size for entry in vacuuming.vacuum(warehouse, keep_runs, dry_run=True)}
     with locked(warehouse):
         repair(warehouse)
-        return vacuuming.vacuum(warehouse, keep_runs)
+        return {entry.path: entry.size for entry in vacuuming.vacuum(warehouse, keep_runs)}
+
+
+def rows_to_erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> dict[str, int]:
+    """How many rows `erase` would remove from each table. It changes nothing, and starts no Spark."""
+    found = published(warehouse)
+    key = erasure.checked_key(warehouse, found.last["key_id"] if found.last else None, config)
+    return erasure.rows_of(warehouse, found.files, [erasure.stored_id(one.strip(), key) for one in learner_ids])
 
 
 def erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> Run | None:
@@ -70,7 +63,7 @@ def erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> R
 
     def steps(draft: Draft) -> None:
         key = ingesting.checked_key(draft, config)
-        ids = [privacy.pseudonym(key, one.strip()) if key else one.strip() for one in learner_ids]
+        ids = [erasure.stored_id(one.strip(), key) for one in learner_ids]
         digests = sorted(set(map(privacy.erasure_digest, ids)))
         is_theirs, before = F.col("learner_id").isin(ids), draft.count("events")
         known = draft.frame("erased").digest.tolist()
@@ -82,6 +75,7 @@ def erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> R
             if "learner_id" in table.columns:
                 mentioned = expressions.mentions_erased(F.col("raw"), digests) if name == "rejects" else F.lit(False)
                 draft.replace(name, None, is_theirs | mentioned)
+        _withhold_names(draft, erasure.Erased(digests, key))
         draft.details["erased_events"] = before - draft.count("events")
         if draft.model:
             courses = draft.model.model.vocabulary.courses
@@ -89,7 +83,16 @@ def erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> R
             kept = ~np.isin(draft.model.learners, theirs)
             if not kept.all():
                 draft.model = replace(draft.model, learners=draft.model.learners[kept], events=draft.model.events[kept])
-                warehouse.put(f"models/{draft.model_id}.npz", draft.model.to_bytes())
             items.describe(draft, draft.model.covering(draft.frame("item_counts")))
 
     return publish_steps("erase", warehouse, config, steps)
+
+
+def _withhold_names(draft: Draft, erased: erasure.Erased) -> None:
+    """Put a digest in the place of each file name that has a learner's id in it."""
+    sources = draft.frame("sources")
+    names: dict[Any, Any] = {name: erasure.withheld(name) for name in sources.source if erased.is_named_in(name)}
+    if names:
+        draft.put("sources", sources.replace({"source": names}))
+        is_named = F.col("source").isin(list(names))
+        draft.replace("rejects", draft.read("rejects").where(is_named).replace(names, subset=["source"]), is_named)

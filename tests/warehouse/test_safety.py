@@ -1,99 +1,140 @@
+"""Kills, a full disk, and a second writer."""
+
 import errno
 import os
-import pickle
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
 from pipeline.errors import LearntraceError
-from pipeline.warehouse import lock, publishing, store
+from pipeline.warehouse import committing, lock, store
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 from tests.helpers import PUBLIC, assert_same_tables, read_table, stored_files, write
+from tests.warehouse.nights import night
 
-pytestmark = pytest.mark.usefixtures("unchecked")
-NIGHT = [
-    "learner_id,course_id,item_id,correct,timestamp",
-    "learner01,algebra,q001,1,2025-03-01",
-    "new,algebra,new,0,2025-03-01",
-    ",,,,x",
-]
+CHANGED = ["events", "sessions"]
 
 
-def data_files(warehouse):
-    return {str(path) for path in stored_files(warehouse) if path.name.startswith("part-")}
+def data_files(folder):
+    return {str(path) for path in stored_files(folder) if path.name.startswith("part-")}
 
 
-def test_a_kill_at_each_stage_of_publishing_is_repaired_by_the_next_run(
-    learntrace, published, warehouse, tmp_path, monkeypatch
-):
-    night = ["run", write(tmp_path / "log.csv", *NIGHT), "--set=clean.max_reject_share=1", "--warehouse"]
-    real = publishing.commit
-
-    def keep_the_draft(target, *draft):
-        shutil.copytree(warehouse, tmp_path / "staged")
-        (tmp_path / "draft.pickle").write_bytes(pickle.dumps(draft))
-        real(target, *draft)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(publishing, "commit", keep_the_draft)
-        learntrace(*night, warehouse)
-    subprocess.run([sys.executable, Path(__file__).with_name("commit_and_die.py"), tmp_path], check=True)
+@pytest.mark.parametrize("kind", ["first", "run", "erase"])
+def test_a_kill_before_each_write_is_repaired_by_the_next_command(command, lake, tmp_path, kind):
+    if kind == "first":
+        (lake := tmp_path / "empty").mkdir()
+    script = [sys.executable, "-m", "tests.warehouse.commit_and_die", lake, tmp_path, kind]
+    subprocess.run(script, check=True, cwd=Path(__file__).parents[2])
     *killed, finished = sorted(tmp_path.glob("killed-*"))
-    assert len(killed) == len(TABLES)
-    assert_same_tables(finished, warehouse, PUBLIC)
+    runs = len(Warehouse(str(finished)).runs())
 
-    old, new = ({name: read_table(one, name) for name in PUBLIC} for one in (published / "warehouse", warehouse))
-    clean = {name: Warehouse(str(published / "warehouse")).files(name) for name in TABLES}
-    for stage, folder in enumerate(killed):
-        for name in set(PUBLIC) & set(list(TABLES)[max(stage - 1, 0) : stage + 1]):
-            assert (rows := read_table(folder, name)).equals(old[name]) or rows.equals(new[name])
-        if stage in (4, len(killed) - 1):
-            learntrace(*night, folder)
-            assert_same_tables(folder, warehouse, set(PUBLIC) - {"runs"})
-        else:
-            # A rerun begins with this, and then reads nothing but these files.
-            publishing.repair(damaged := Warehouse(str(folder)))
-            assert all(damaged.files(name) == clean[name] for name in TABLES)
-            assert data_files(folder) == data_files(published / "warehouse")
+    outcomes = set()
+    for folder in killed:
+        command("check", "--warehouse", folder)
+        with lock.locked(warehouse := Warehouse(str(folder))):
+            is_published = len(committing.repair(warehouse).runs) == runs
+        outcomes.add(is_published)
+        assert len(data_files(folder)) == len(data_files(finished if is_published else lake))
+        if not is_published:
+            assert all(warehouse.files(name) == Warehouse(str(lake)).files(name) for name in TABLES)
+            night(folder)
+        assert_same_tables(folder, finished, CHANGED)
+    assert outcomes == {True, False}
 
 
-def test_a_full_disk_leaves_the_last_run(learntrace, published, warehouse, tmp_path, monkeypatch):
+@pytest.mark.parametrize("uncommitted", [["runs"], ["runs", "internal/sources"]])
+def test_a_run_that_the_last_release_was_killed_in_is_finished_or_undone(command, released, uncommitted):
+    events = read_table(released, "events")
+    for table in uncommitted:
+        (released / table / "_delta_log" / f"{1:020}.json").unlink()
+    is_whole = uncommitted == ["runs"]
+    command("check", "--warehouse", released, status=4 if is_whole else 0)
+    command("vacuum", "--warehouse", released)
+    assert len(read_table(released, "events")) == (len(events) if is_whole else 417)
+    command("check", "--warehouse", released)
+
+
+def test_a_full_disk_leaves_the_last_run(four_runs, lake, monkeypatch):
     real = Warehouse.commit
 
-    def commit(self, table, files):
-        if table == "predictions" and files != self.files(table):
+    def commit(self, table, files, *rest):
+        if table == "sessions" and files != self.files(table):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        real(self, table, files)
+        return real(self, table, files, *rest)
 
     monkeypatch.setattr(Warehouse, "commit", commit)
-    failure = learntrace("run", write(tmp_path / "log.csv", *NIGHT[:3]), "--warehouse", warehouse, status=1)
-    assert "No space left" in failure.err and "Traceback" not in failure.err
-    assert_same_tables(warehouse, published / "warehouse", PUBLIC)
-    assert data_files(warehouse) == data_files(published / "warehouse")
+    with pytest.raises(OSError, match="No space left"):
+        night(lake)
+    assert_same_tables(lake, four_runs, PUBLIC)
+    assert data_files(lake) == data_files(four_runs)
 
 
-def test_a_second_writer_is_refused(learntrace, warehouse):
-    with lock.locked(Warehouse(str(warehouse))):
-        assert "Another learntrace command" in learntrace("trace", "--warehouse", warehouse, status=1).err
-        learntrace("status", "--warehouse", warehouse)
+def test_a_run_whose_files_were_deleted_publishes_nothing(four_runs, lake):
+    with pytest.raises(LearntraceError, match=r"Nothing was published.* is missing"):
+        night(lake, meanwhile=lambda: shutil.rmtree(next((lake / "sessions").glob("run-000005-*"))))
+    assert_same_tables(lake, four_runs, PUBLIC)
+
+
+def test_a_second_writer_is_refused(command, lake):
+    with lock.locked(Warehouse(str(lake))):
+        assert "Another learntrace command" in command("trace", "--warehouse", lake, status=1).err
+        command("status", "--warehouse", lake)
 
 
 def test_a_lease_refuses_a_second_writer_until_it_has_lapsed(tmp_path):
     warehouse = Warehouse(str(tmp_path))
     with lock.lease(warehouse), pytest.raises(LearntraceError, match="Another"), lock.lease(warehouse):
         pass
-    os.utime(dead := write(tmp_path / "leases" / "dead", "held"), (0, 0))
+    os.utime(dead := write(tmp_path / "leases" / ("d" * 32), "held"), (0, 0))
     with lock.lease(warehouse):
         assert not dead.exists()
 
 
-@pytest.mark.parametrize("command", ["status", "trace", "vacuum"])
-def test_a_newer_format_is_refused_untouched(learntrace, warehouse, monkeypatch, command):
+@pytest.mark.parametrize("held", [lock.lease, lock.file_lock])
+def test_a_writer_that_lost_its_lock_neither_commits_nor_clears_up(command, lake, held):
+    def take_over():
+        for path in (lake / "leases").glob("*"):
+            os.utime(path, (0, 0))
+        (lake / ".lock").unlink()
+        night(lake, lock=held)
+        left.update(stored_files(lake))
+
+    left = {}
+    with pytest.raises(LearntraceError, match=r"lost its lock|wrote to"):
+        night(lake, meanwhile=take_over, lock=held)
+    assert stored_files(lake) == left
+    command("check", "--warehouse", lake)
+    command("rollback", "--warehouse", lake, "--to", 4)
+
+
+def test_a_stalled_writer_does_not_commit_into_the_next_writers_run(lake):
+    def take_over():
+        os.utime(next((lake / "leases").iterdir()), (0, 0))
+        with lock.lease(other := Warehouse(str(lake))):
+            committing.repair(other)
+            other.put("internal/marks/pending-000005", b"")
+            left.update(stored_files(lake))
+
+    left = {}
+    with pytest.raises(LearntraceError):
+        night(lake, meanwhile=take_over, lock=lock.lease)
+    assert stored_files(lake).items() == {(path, at) for path, at in left.items() if path.parts[0] != "leases"}
+
+
+def test_a_lapsed_lease_that_nobody_took_still_serves(lake, monkeypatch):
+    later = time.time() + 2 * lock.LEASE_SECONDS
+    night(lake, meanwhile=lambda: monkeypatch.setattr(time, "time", lambda: later), lock=lock.lease)
+    assert len(read_table(lake, "runs")) == 5
+
+
+@pytest.mark.parametrize("name", ["status", "trace", "vacuum", "check"])
+def test_a_newer_format_is_refused_untouched(command, lake, monkeypatch, name):
     monkeypatch.setattr(store, "FORMAT_VERSION", 0)
-    before = stored_files(warehouse)
-    assert "Upgrade learntrace" in learntrace(command, "--warehouse", warehouse, status=2).err
-    assert stored_files(warehouse) == before
+    before = stored_files(lake)
+    assert "Upgrade learntrace" in command(name, "--warehouse", lake, status=2).err
+    assert stored_files(lake) == before

@@ -47,15 +47,19 @@ def test_an_erased_learner_is_gone_for_good(learntrace, published, warehouse, tm
         "learner07,algebra,q001,?,2025-03-01",
         "x,learner07,cut short",
     ]
-    learntrace("run", write(tmp_path / "log.csv", *rows), "--warehouse", warehouse, ANY_REJECTS)
+    named = write(tmp_path / "learner07.csv", *rows, "cut short")
+    learntrace("run", named, "--warehouse", warehouse, ANY_REJECTS)
+    write(next((warehouse / "events").glob("run-*")) / "part-9.parquet#1", "learner07, half written")
     others = read_table(warehouse, "predictions").query("learner_id != 'learner07'").reset_index(drop=True)
     assert files_mentioning(warehouse, "learner07")
 
     learntrace("erase", "--warehouse", warehouse, "--learner", "learner07")
     assert not files_mentioning(warehouse, "learner07")
+    assert list(read_table(warehouse, "rejects").raw) == ["cut short"]
+    assert "Nothing new" in learntrace("run", named, "--warehouse", warehouse).out
     assert len(Warehouse(str(warehouse)).model(others.model_id[0]).learners) == 39
 
-    again = learntrace("run", write(tmp_path / "again.csv", *rows), "--warehouse", warehouse, ANY_REJECTS)
+    again = learntrace("run", write(tmp_path / "learner07 again.csv", *rows), "--warehouse", warehouse, ANY_REJECTS)
     assert f"3 skipped: {privacy.ERASED}" in again.out
     assert not files_mentioning(warehouse, "learner07")
     assert read_table(warehouse, "predictions").equals(others)

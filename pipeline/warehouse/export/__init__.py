@@ -12,8 +12,10 @@ import pyarrow.parquet as pq
 
 from pipeline.errors import InputError
 from pipeline.progress import log
-from pipeline.warehouse.export.databases import Database, connect
-from pipeline.warehouse.store import DataFile, Warehouse, conformed
+from pipeline.warehouse.datafiles import DataFile, conformed
+from pipeline.warehouse.export.databases import Database, connect, quoted
+from pipeline.warehouse.store import Warehouse
+from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import COUNT, SQL_TYPES, TABLES, TEXT, Table
 
 LEDGER = "learntrace_files"
@@ -28,13 +30,11 @@ class Change:
 
 
 def export(warehouse: Warehouse, url: str, schema: str | None = None) -> dict[str, Change]:
-    # Listed first, so that a run which is published meanwhile is left out whole.
-    run_files = warehouse.files("runs")
-    runs = warehouse.runs(run_files)
-    if not runs:
+    found = published(warehouse)
+    if not found.runs:
         raise InputError(f"{warehouse.name} has no published run. Run `learntrace run` first.")
-    snapshot = warehouse.snapshot(runs[-1]) | {"runs": run_files}
-    with connect(url, schema and _quoted(schema)) as database:
+    snapshot = found.files
+    with connect(url, schema) as database:
         database.execute(f"CREATE TABLE IF NOT EXISTS {LEDGER} ({_definitions(LEDGER_SCHEMA)})")
         database.lock(LEDGER)
         loaded: dict[str, set[tuple[str, int]]] = {}
@@ -56,7 +56,10 @@ def export(warehouse: Warehouse, url: str, schema: str | None = None) -> dict[st
             "learntrace_ledger", pa.table(list(map(list, zip(*ledger, strict=True))), LEDGER_SCHEMA).to_reader()
         )
         database.execute(f"DELETE FROM {LEDGER}")
-        database.execute(f"INSERT INTO {LEDGER} SELECT * FROM learntrace_ledger")
+        database.execute(f"INSERT INTO {LEDGER} ({', '.join(LEDGER_SCHEMA.names)}) SELECT * FROM learntrace_ledger")
+    news = found.runs[len(found.runs) - changes["runs"].written :]
+    if loaded and any(run["command"] == "erase" for run in news):
+        log.warning("A learner was erased. Their rows are deleted, but docs/export.md says how to be rid of the bytes.")
     return changes
 
 
@@ -67,7 +70,7 @@ def _load(
     files: Sequence[DataFile],
     loaded: set[tuple[str, int]] | None,
 ) -> Change:
-    name, key = _quoted(table.name), ", ".join(map(_quoted, table.key))
+    name, key = quoted(table.name), ", ".join(map(quoted, table.key))
     exists = database.query(
         "SELECT column_name FROM information_schema.columns WHERE table_catalog = current_database() "
         f"AND table_schema = current_schema() AND table_name = '{table.name}'"
@@ -88,11 +91,11 @@ def _load(
     log.info("Loading %s", table.name)
 
     def matches(staged: str) -> str:
-        same_key = " AND ".join(f"{staged}.{column} = {name}.{column}" for column in map(_quoted, table.key))
+        same_key = " AND ".join(f"{staged}.{column} = {name}.{column}" for column in map(quoted, table.key))
         return f"EXISTS (SELECT 1 FROM {staged} WHERE {same_key})"
 
     new, old = f"learntrace_new_{table.name}", f"learntrace_old_{table.name}"
-    if in_step and (not removed or warehouse.holds(table.name, removed)):
+    if in_step and len(warehouse.sizes({f"{table.folder}/{path}" for path in removed})) == len(removed):
         database.stage(old, _stream(warehouse, table, removed, table.key))
         is_gone = f"{matches(old)} AND NOT {matches(new)}"
     else:
@@ -101,8 +104,8 @@ def _load(
     database.stage(new, _stream(warehouse, table, added, table.schema.names))
     deleted = database.execute(f"DELETE FROM {name} WHERE {is_gone}")
 
-    columns = ", ".join(map(_quoted, table.columns))
-    others = [_quoted(column) for column in table.columns if column not in table.key]
+    columns = ", ".join(map(quoted, table.columns))
+    others = [quoted(column) for column in table.columns if column not in table.key]
     written = database.execute(
         f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {new} ON CONFLICT ({key}) DO UPDATE SET "
         + ", ".join(f"{column} = excluded.{column}" for column in others)
@@ -127,8 +130,4 @@ def _stream(warehouse: Warehouse, table: Table, paths: Sequence[str], columns: S
 
 
 def _definitions(schema: Iterable[pa.Field]) -> str:
-    return ", ".join(f"{_quoted(field.name)} {SQL_TYPES[field.type]}" for field in schema)
-
-
-def _quoted(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
+    return ", ".join(f"{quoted(field.name)} {SQL_TYPES[field.type]}" for field in schema)

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.errors import InputError, LearntraceError
-from pipeline.paths import shown
+from pipeline.paths import is_url, shown
 
 
 class Database(Protocol):
@@ -26,6 +26,9 @@ class Database(Protocol):
 
     def lock(self, table: str) -> None:
         """Make any other export wait for this transaction."""
+
+    def use(self, schema: str) -> None:
+        """Work in this schema, which is made if it does not exist."""
 
 
 class PostgreSQL:
@@ -50,6 +53,12 @@ class PostgreSQL:
     def lock(self, table: str) -> None:
         self.execute(f"LOCK TABLE {table} IN EXCLUSIVE MODE")
 
+    def use(self, schema: str) -> None:
+        # Even with IF NOT EXISTS, CREATE SCHEMA needs a right that the schema's owner may lack.
+        if (schema,) not in self.query("SELECT nspname::text FROM pg_namespace"):
+            self.execute(f"CREATE SCHEMA {quoted(schema)}")
+        self.execute(f"SET search_path TO {quoted(schema)}")
+
 
 class DuckDB:
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
@@ -70,14 +79,22 @@ class DuckDB:
     def lock(self, table: str) -> None:
         """A DuckDB file has one writing process already."""
 
+    def use(self, schema: str) -> None:
+        self.execute(f"CREATE SCHEMA IF NOT EXISTS {quoted(schema)}")
+        self.execute(f"USE {quoted(schema)}")
+
     def _register(self, rows: pa.Table) -> str:
         self._connection.register("learntrace_batch", rows)
         return "learntrace_batch"
 
 
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
 @contextmanager
 def connect(url: str, schema: str | None) -> Iterator[Database]:
-    """One transaction, committed if the block ends well. `schema` is already quoted."""
+    """One transaction, committed if the block ends well."""
     if url.startswith(("postgresql://", "postgres://")):
         opened = _postgresql(url)
     elif url.startswith("duckdb:") or url.endswith(".duckdb"):
@@ -87,8 +104,7 @@ def connect(url: str, schema: str | None) -> Iterator[Database]:
     try:
         with opened as database:
             if schema:
-                database.execute(f"CREATE SCHEMA IF NOT EXISTS {schema}")
-                database.execute(f"USE {schema}" if isinstance(database, DuckDB) else f"SET search_path TO {schema}")
+                database.use(schema)
             yield database
     except (postgresql.Error, duckdb.Error) as error:
         cause = " ".join(str(error).split())
@@ -111,8 +127,8 @@ def _postgresql(url: str) -> Iterator[Database]:
 
 @contextmanager
 def _duckdb(path: str) -> Iterator[Database]:
-    if not path or path.startswith((":", "md:", "motherduck:")):
-        raise InputError("Name a file to load into, as in duckdb://analytics.duckdb.")
+    if not path or path.startswith((":", "md:", "motherduck:")) or is_url(path):
+        raise InputError("Name a local file to load into, as in duckdb://analytics.duckdb.")
     # DuckDB would otherwise download extensions by itself.
     with closing(duckdb.connect(path, config={"autoinstall_known_extensions": False})) as connection:
         connection.begin()

@@ -1,0 +1,83 @@
+"""What an erasure finds: a learner's rows, and the log files that are named after them. It needs no Spark."""
+
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Collection, Container, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import pyarrow as pa
+import pyarrow.dataset as ds
+
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.ingest import privacy
+from pipeline.paths import without_container
+from pipeline.warehouse.store import Snapshot, Warehouse
+from pipeline.warehouse.tables import TABLES
+
+
+@dataclass(frozen=True)
+class Erased:
+    digests: Collection[str]
+    key: bytes | None  # of the pseudonyms
+
+    def is_named_in(self, source: str) -> bool:
+        """Whether any stretch of whole words in a file's name is the id of one of these learners."""
+        if not self.digests:
+            return False
+        edges = [found.start() for found in re.finditer(r"(?<![^\W_])|(?![^\W_])", source)]
+        stretches = (source[start:end] for start, end in combinations(edges, 2))
+        return any(privacy.erasure_digest(stored_id(one, self.key)) in self.digests for one in stretches)
+
+
+def checked_key(warehouse: Warehouse, key_id: str | None, config: Config) -> bytes | None:
+    """The pseudonym key. With another than before, every learner would turn into a new one."""
+    key = privacy.pseudonym_key(config)
+    if key_id not in (None, privacy.key_id(key)):
+        had = "without pseudonyms" if key_id == privacy.key_id(None) else "with pseudonyms under a key"
+        raise InputError(
+            f"{warehouse.name} was built {had}, and these settings differ. "
+            f"Use the same privacy.pseudonyms and ${privacy.KEY_VARIABLE} as before, or a new warehouse."
+        )
+    return key
+
+
+def stored_id(learner_id: str, key: bytes | None) -> str:
+    return privacy.pseudonym(key, learner_id) if key else learner_id
+
+
+def withheld(source: str) -> str:
+    """What stands for a file's name once it may not be kept. The same file can still be recognised by it."""
+    return f"sha256:{hashlib.sha256(source.encode()).hexdigest()}"
+
+
+def stored_names(sources: Sequence[str], known: Container[str], erased: Erased) -> dict[str, str]:
+    """The name under which the table `sources` has each of these files, or should have it."""
+    sharing = Counter(map(without_container, sources))
+
+    def stored_name(source: str) -> str:
+        earlier = without_container(source)
+        for name in [source, earlier] if sharing[earlier] == 1 else [source]:
+            if name in known:
+                return name
+            if withheld(name) in known:
+                return withheld(name)
+        return withheld(source) if erased.is_named_in(source) else source
+
+    return {source: stored_name(source) for source in sources}
+
+
+def rows_of(warehouse: Warehouse, files: Snapshot, ids: Sequence[str]) -> dict[str, int]:
+    """How many rows of each table erasing these stored ids would remove."""
+    counts = {
+        name: warehouse.dataset(name, files[name]).count_rows(ds.field("learner_id").isin(ids))
+        for name, table in TABLES.items()
+        if "learner_id" in table.columns and not table.internal
+    }
+    digests, counts["rejects"] = [privacy.erasure_digest(one) for one in ids], 0
+    for batch in warehouse.dataset("rejects", files["rejects"]).to_batches(["learner_id", "raw", "reason"]):
+        rows = pa.table([*batch.columns, pa.nulls(len(batch), pa.string())], ["learner_id", "raw", "problem", "skip"])
+        counts["rejects"] += len(privacy.skip_erased(rows, digests)["skip"].drop_null())
+    return counts

@@ -1,0 +1,52 @@
+"""Publishing an earlier run's tables and model as a new run. Their files passed the suites when they were written."""
+
+import json
+
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.warehouse import marks
+from pipeline.warehouse.committing import attempt, commit, next_run, repair
+from pipeline.warehouse.lock import locked
+from pipeline.warehouse.store import Run, Snapshot, Warehouse, traced_run
+from pipeline.warehouse.survey import Survey, model_fault, refuse, survey
+
+
+def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool = False) -> Run | None:
+    """With `force` the current tables may be damaged, so long as the record and that run are whole."""
+    with locked(warehouse):
+        found = survey(warehouse)
+        is_mending = force and bool(found.problems)
+        if is_mending:
+            refuse(warehouse, found.broken)
+        else:
+            found = repair(warehouse)
+        files = _files_of(warehouse, found, number)
+        earlier, last = found.runs[number - 1], found.runs[-1]
+        run = next_run(last, "rollback", config) | {
+            "details": json.dumps({"restored_run": number}),
+            "model_id": earlier["model_id"],
+            "key_id": earlier["key_id"],
+            "traced_run": traced_run(earlier),
+        }
+        if is_mending:
+            marks.write(warehouse, marks.PENDING, run["run"])
+            return commit(warehouse, files, run, None, force=True)
+        if files.items() <= found.files.items() and earlier["model_id"] == last["model_id"]:
+            return None
+        with attempt(warehouse):
+            return commit(warehouse, files, run, None)
+
+
+def _files_of(warehouse: Warehouse, found: Survey, number: int) -> Snapshot:
+    if not 1 <= number <= len(found.runs):
+        raise InputError(f"{warehouse.name} has no run {number}. `learntrace status` lists its runs.")
+    if any(run["command"] == "erase" for run in found.runs[number:]):
+        raise InputError(f"Run {number} has been vacuumed, because a learner was erased since. Choose a later run.")
+    earlier = found.runs[number - 1]
+    files, current = warehouse.snapshot(earlier), warehouse.snapshot(found.last)
+    # Where a table is still as it was, another program may have rewritten its files.
+    files |= {table: found.files[table] for table in files if files[table] == current[table]}
+    faults = [fault for table in files for fault in warehouse.faults(table, files[table])]
+    if fault := model_fault(warehouse, earlier["model_id"]) or next(iter(faults), None):
+        raise InputError(f"Run {number} has been vacuumed or damaged: {fault}. Choose another run.")
+    return files
