@@ -53,6 +53,8 @@ def parser() -> ArgumentParser:
 
     report = command(commands.report, "warehouse")
     report.add_argument("--out", required=True, type=_new_file, metavar="FILE", help="the HTML file to write")
+    report.add_argument("--roster", type=Path, metavar="FILE", help="learner_id, name and group; it is not stored")
+    report.add_argument("--group", metavar="G", help="one group of the roster alone")
     report.add_argument("--course", metavar="C", help="default: the one with the most learners")
     report.add_argument(
         "--learner", nargs="+", action="extend", default=[], metavar="ID", help="whom the picker offers"

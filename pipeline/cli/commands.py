@@ -139,7 +139,8 @@ def report(arguments: Namespace, config: Config) -> str:
     """Write a course's report, as one HTML file that opens offline."""
     from pipeline.workflows.reporting import report
 
-    arguments.out.write_text(report(_warehouse(arguments), config, arguments.course, arguments.learner), "utf-8")
+    page = report(_warehouse(arguments), config, arguments.course, arguments.learner, arguments.roster, arguments.group)
+    arguments.out.write_text(page, "utf-8")
     return f"Wrote {arguments.out}"
 
 

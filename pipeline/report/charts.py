@@ -1,33 +1,30 @@
 """Pieces of Plotly figures."""
 
 import html
+import textwrap
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pipeline.models.vocabulary import concept_name
-
 Trace = dict[str, Any]
 # Okabe and Ito's colours, which stay distinct with colour blindness.
-COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555", "#b8a800"]
-BLUE, GREEN, RED, GREY = COLOURS[0], COLOURS[2], COLOURS[5], "#9aa5b3"
+BLUE, GREEN, RED, GREY = "#0072b2", "#009e73", "#d55e00", "#9aa5b3"
 NINETY = 1.645
+PERCENT = {"tickformat": ".0%", "range": [0, 1.02]}
 
 
-def shortened(text: object, most: int = 40) -> str:
+def shortened(text: object, most: int = 200) -> str:
     text = " ".join(str(text).split())
-    return text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}"
+    return text if len(text) <= most else f"{text[: most - 1]}…"
 
 
-def label(text: object, most: int = 40) -> str:
-    """Text that Plotly shows as it is, rather than as tags or a template."""
-    return html.escape(shortened(text, most), quote=False).replace("%{", "%&#123;").replace("$", "&#36;")
-
-
-def concept_label(concept: str, most: int = 40) -> str:
-    return label(concept_name(concept), most)
+def label(text: object, width: int = 40, lines: int = 5) -> str:
+    """Wrapped text that Plotly shows as it is, rather than as tags or a template."""
+    wrapped = textwrap.wrap(shortened(text, width * lines), width, max_lines=lines, placeholder="…")
+    escaped = "<br>".join(html.escape(one, quote=False) for one in wrapped)
+    return escaped.replace("%{", "%&#123;").replace("$", "&#36;")
 
 
 def shown_of(shown: int, everything: int, things: str) -> str:

@@ -1,127 +1,116 @@
-"""The class: its knowledge over time, and who needs help with what."""
+"""The class's progress: its expected score through the course, and its answers as practice adds up."""
+
+from typing import Any
 
 import pandas as pd
 
-from pipeline.models.vocabulary import concept_name
-from pipeline.report.charts import COLOURS, axes, concept_label, label, line, shown_of, values
-from pipeline.report.page import Chart, Listing, Note, Part
-from pipeline.report.source import FEWEST_ANSWERS, FEWEST_LEARNERS, MOST_CONCEPTS, Source
+from pipeline.report.charts import GREY, PERCENT, axes, label, line, shown_of
+from pipeline.report.page import Chart, Note, Part, Picker
+from pipeline.report.source import FEWEST_LEARNERS, Source
 
-PERIODS, MOST_IN_NEED = 40, 20
-NEEDS_HELP_BELOW = 0.5
-NOT_YET = f"Unknown so far: no learner has {FEWEST_ANSWERS} traced answers on one concept."
+PERIODS, MOST_SKILLS, MOST_BEHIND, MOST_PRACTICE = 60, 300, 12, 50
+NOT_YET = "Unknown so far: no graded answer has been traced."
+# Those who practise longest are no sample of the class, so a curve ends when fewer than this share are left.
+LEAST_SHARE_LEFT = 0.1
+ALL = "|all|"
 
 
-def over_time(source: Source) -> list[Part]:
+def progress(source: Source) -> list[Part]:
     if source.concepts.empty:
         return [Note("", NOT_YET)]
-    concepts = list(source.concepts.concept[: len(COLOURS)])
+    enough = source.concepts[source.concepts.learners >= FEWEST_LEARNERS]
+    if enough.empty:
+        return [Note("", f"Unknown so far: a class's mean needs {FEWEST_LEARNERS} learners on one skill.")]
+    skills = enough.nlargest(MOST_SKILLS, "learners").sort_index()
+    paths, curves = (dict(list(rows.groupby("concept"))) for rows in (_paths(source), _practice(source)))
+    names = dict(zip(skills.concept, skills.name, strict=True))
+
+    def charts(concept: str, behind: list[dict[str, Any]]) -> list[Part]:
+        return [_path_chart(source, paths[concept], behind), _practice_chart(curves[concept])]
+
+    if len(source.concepts) == 1:
+        return charts(ALL, [])
+    thin = {"mode": "lines", "line": {"color": GREY, "width": 1}, "hovertemplate": "%{meta}<extra></extra>"}
+    behind = [line(paths[one].x, paths[one].score, meta=label(name)) | thin for one, name in names.items()]
+    everything = charts(ALL, behind if len(behind) <= MOST_BEHIND else [])
+    options = {f"All {len(source.concepts):,} skills": everything}
+    options |= {name: charts(concept, []) for concept, name in names.items()}
+    note = shown_of(len(skills), len(source.concepts), f"skills, each with {FEWEST_LEARNERS} learners or more")
+    return [Picker("Skill", note, options)]
+
+
+def _paths(source: Source) -> pd.DataFrame:
+    """The same learners count in every period, so a curve moves only when their scores do."""
     clock = "epoch(timestamp)" if source.is_timed else "position"
     # Without a clock, a few very long logs would squeeze everyone else against the axis.
-    end = "max(x)" if source.is_timed else "(SELECT quantile_cont(position, 0.75) FROM track_ends)"
-    # Each learner counts with their latest estimate so far, so sums of changes give the mean.
-    rows = source.query(
-        f"""
-        WITH path AS (
-            SELECT learner_id, concept, p_correct, position, {clock} AS x FROM trajectories
-            SEMI JOIN known USING (learner_id, concept)
-            UNION ALL SELECT learner_id, concept, p_correct, position, {clock} FROM known
-            JOIN (SELECT learner_id, max(position) AS smoothed FROM trajectories GROUP BY 1) USING (learner_id)
-            WHERE position > smoothed
-        ), span AS (SELECT min(x) AS start, greatest({end} - min(x), 1) / {PERIODS} AS width FROM path),
-        periods AS (
-            SELECT learner_id, concept, ceil((x - start) / width - 1e-9) AS period, arg_max(p_correct, position) AS p
-            FROM path, span WHERE list_contains(?, concept) AND period <= {PERIODS} GROUP BY ALL
-        ), changes AS (
-            SELECT *, lag(p) OVER (PARTITION BY learner_id, concept ORDER BY period) AS before FROM periods
+    last = "max(x)" if source.is_timed else "(SELECT quantile_cont(position, 0.75) FROM track_ends)"
+    first = "(SELECT epoch(min(started_at)) FROM sessions)" if source.is_timed else "0"
+    source.query(
+        f"""CREATE TEMP VIEW path AS SELECT learner_id, concept, position, {clock} AS x,
+            coalesce(expected_score, p_correct) AS score
+        FROM trajectories SEMI JOIN standing USING (learner_id, concept) WHERE x IS NOT NULL"""
+    )
+    start, end = source.one(f"SELECT {first}, {last} FROM path")
+    width = max((end or start) - start, 1) / PERIODS
+    changes = source.query(
+        f"""WITH periods AS (
+            SELECT learner_id, concept, greatest(ceil((x - ?) / ? - 1e-9), 1)::BIGINT AS period,
+                arg_max(score, position) AS score
+            FROM path WHERE period <= {PERIODS} GROUP BY ALL
+        ), steps AS (
+            SELECT *, lag(score) OVER (PARTITION BY learner_id, concept ORDER BY period) AS before FROM periods
         )
-        SELECT concept, start + period * width AS x, sum(p - coalesce(before, 0)) AS rise,
-            count_if(before IS NULL) AS joined
-        FROM changes, span GROUP BY ALL ORDER BY x""",
-        concepts,
+        SELECT concept, period, sum(score - coalesce(before, 0)) AS rise, count_if(before IS NULL) AS joined
+        FROM steps GROUP BY ALL""",
+        start,
+        width,
     )
-    totals = rows.groupby("concept")[["rise", "joined"]].cumsum()
-    # The first few to start a concept are no sample of the class.
-    enough = (totals.joined.groupby(rows.concept).transform("max") / 3).clip(lower=FEWEST_LEARNERS)
-    rows = rows.assign(mean=totals.rise / totals.joined, learners=totals.joined)[totals.joined >= enough]
-    if rows.empty:
-        return [Note("", f"Unknown so far: a class's mean needs {FEWEST_LEARNERS} learners on one concept.")]
-    rows["x"] = pd.to_datetime(rows.x.round(), unit="s") if source.is_timed else rows.x.round()
-    traces = [
-        line(path.x, path["mean"], COLOURS[n], name=f"{concept_label(concept)} ({path.learners.max():,.0f})")
-        for n, concept in enumerate(concepts)
-        if len(path := rows[rows.concept == concept])
-    ]
-    note = "The mean over learners who have started the concept, each at their latest estimate."
-    note += " Their number is in brackets."
-    x = "" if source.is_timed else "events into the course (the log has no times)"
-    upward = {"tickformat": ".0%", "range": [max(rows["mean"].min() - 0.08, 0), min(rows["mean"].max() + 0.08, 1)]}
-    layout = axes(x, "chance on a typical question", showlegend=True, yaxis=upward)
-    return [
-        Chart("", note + shown_of(len(concepts), len(source.concepts), "concepts, the most practised"), traces, layout)
-    ]
-
-
-def in_need(source: Source, most: int) -> pd.DataFrame:
-    """Learners by their mean chance at best: a low estimate counts only as far as it is sure."""
-    return source.query(
-        f"""SELECT learner_id, arg_min(concept, p_correct) AS concept, min(p_correct) AS lowest
-        FROM known GROUP BY 1 ORDER BY avg(p_correct) + 0.5 / sqrt(sum(answers)), 1 LIMIT {most}"""
+    learners = source.concepts.set_index("concept").learners
+    rise, joined = (
+        changes.pivot(index="period", columns="concept", values=name)
+        .reindex(index=range(PERIODS + 1), columns=learners.index)
+        .fillna(0)
+        .cumsum()
+        for name in ("rise", "joined")
     )
+    # A skill that came after the fit has no starting score of its own.
+    starting = source.starting_scores.reindex(learners.index, fill_value=source.starting_scores.mean())
+    totals = rise + (learners - joined) * starting
+    means = (totals / learners).assign(**{ALL: totals.sum(axis=1) / learners.sum()})
+    x = pd.Series(start + width * means.index).round()
+    if source.is_timed:
+        x = pd.to_datetime(x, unit="s", utc=True).dt.tz_convert(source.one("SELECT current_setting('TimeZone')")[0])
+        x = x.dt.tz_localize(None)
+    return means.assign(**{"|x|": x}).melt("|x|", value_name="|score|").set_axis(["x", "concept", "score"], axis=1)
 
 
-def needs(source: Source) -> list[Part]:
-    if source.concepts.empty:
-        return [Note("", NOT_YET)]
-    counts = source.query(
-        f"""SELECT concept, count(*) AS learners, count_if(p_correct < {NEEDS_HELP_BELOW})::INT AS "below 50%",
-            round(100 * median(p_correct))::INT AS "median chance, %"
-        FROM known GROUP BY 1 ORDER BY 3 DESC, 1 LIMIT {2 * MOST_CONCEPTS}"""
+def _practice(source: Source) -> pd.DataFrame:
+    rows = source.query(
+        f"""SELECT coalesce(concept, '{ALL}') AS concept, number, count(*) AS answers, avg(correct) AS share FROM (
+            SELECT concept, correct, row_number() OVER (PARTITION BY learner_id, concept ORDER BY position) AS number
+            FROM predictions JOIN measures USING (item_id) WHERE correct IS NOT NULL QUALIFY number <= {MOST_PRACTICE}
+        ) AS numbered GROUP BY GROUPING SETS ((numbered.concept, number), (number)) ORDER BY number"""
     )
-    note = "Learners who have practised each, and how many would more likely than not miss a typical question."
-    note += shown_of(len(counts), len(source.concepts), "concepts")
-    by_concept = Listing("By concept", note, counts.assign(concept=counts.concept.map(concept_name)))
-
-    learners, concepts = in_need(source, MOST_IN_NEED), list(counts.concept[:MOST_CONCEPTS])
-    ids = list(learners.learner_id)
-    steps = source.query(
-        """SELECT learner_id, concept, coalesce(title, item_id) AS step FROM recommendations
-        LEFT JOIN (SELECT item_id, title, 'resource' AS kind FROM resources
-            UNION ALL SELECT item_id, title, 'question' FROM questions) USING (item_id, kind)
-        WHERE kind != 'skill' AND list_contains(?, learner_id) ORDER BY kind DESC, rank""",
-        ids,
-    )
-    listed = learners.merge(steps.drop_duplicates(["learner_id", "concept"]), how="left")
-    listed = listed.assign(concept=listed.concept.map(concept_name), lowest=listed.lowest.map("{:.0%}".format))
-    listed.columns = ["learner", "weakest", "chance", "next step"]
-    note = "The lowest chances overall come first. Only learners who are still active get a next step."
-    by_learner = Listing("Learners most in need", note, listed, wide=len(concepts) == 1)
-    return [by_learner, *([_grid(source, ids, concepts)] if len(concepts) > 1 else []), by_concept]
+    at_first = rows.groupby("concept").answers.transform("max")
+    return rows[rows.answers >= (LEAST_SHARE_LEFT * at_first).clip(lower=FEWEST_LEARNERS)]
 
 
-def _grid(source: Source, learners: list[str], concepts: list[str]) -> Chart:
-    rows = source.query("SELECT learner_id, concept, p_correct FROM known WHERE list_contains(?, learner_id)", learners)
-    grid = rows.pivot(index="learner_id", columns="concept", values="p_correct").reindex(
-        index=learners, columns=concepts
-    )
-    heat = {
-        "type": "heatmap",
-        "z": [values(row) for row in grid.to_numpy(float)],
-        "text": [[f"{p:.0%}" if p == p else "" for p in row] for row in grid.to_numpy(float)],
-        "texttemplate": "%{text}",
-        "colorscale": [[0, "#d55e00"], [0.5, "#f6f1e7"], [1, "#3d9ad1"]],
-        "zmin": 0,
-        "zmax": 1,
-        "xgap": 2,
-        "ygap": 2,
-        "showscale": False,
-        "hoverinfo": "skip",
+def _path_chart(source: Source, path: pd.DataFrame, behind: list[dict[str, Any]]) -> Chart:
+    note = "The class's mean on the skills that each learner has taken up. Until then, they count as a newcomer would."
+    note += " Grey lines are single skills." * bool(behind)
+    across = "" if source.is_timed else "events into the course (the log has no times)"
+    mean = line(path.x, path.score, hovertemplate="%{x}: %{y:.0%}<extra></extra>")
+    mean["line"]["width"] = 3
+    layout = axes(across, "expected score", height=280, yaxis=PERCENT)
+    return Chart("Through the course", note, [*behind, mean], layout, wide=False)
+
+
+def _practice_chart(curve: pd.DataFrame) -> Chart:
+    note = "The share right at the first answer on a skill, the second, and so on. Fewer learners reach the later ones."
+    hover: dict[str, Any] = {
+        "customdata": list(curve.answers),
+        "hovertemplate": "%{y:.0%} of %{customdata:,}<extra></extra>",
     }
-
-    def ticks(names: list[str]) -> dict[str, object]:
-        return {"tickvals": list(range(len(names))), "ticktext": names, "showgrid": False, "zeroline": False}
-
-    rows_axis = ticks([label(one, 20) for one in learners]) | {"autorange": "reversed"}
-    layout = axes("", "", height=440, xaxis=ticks([concept_label(one, 16) for one in concepts]), yaxis=rows_axis)
-    note = f"The chance on a typical question. A blank is unknown: fewer than {FEWEST_ANSWERS} answers."
-    return Chart("The same learners, concept by concept", note, [heat], layout, wide=False)
+    across = {"dtick": 1} if len(curve) <= 12 else {}
+    layout = axes("answer on the skill", "right", height=280, xaxis=across, yaxis=PERCENT)
+    return Chart("With practice", note, [line(curve.number, curve.share, **hover)], layout, wide=False)

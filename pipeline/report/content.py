@@ -2,25 +2,26 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pipeline.analytics.content import concept_effects
+from pipeline.models.vocabulary import concept_name
 from pipeline.report.charts import (
     BLUE,
     GREEN,
     GREY,
     NINETY,
+    PERCENT,
     RED,
     axes,
-    concept_label,
     label,
     points,
     shortened,
     shown_of,
     values,
 )
-from pipeline.report.page import Chart, Listing, Note, Part, Picker
-from pipeline.report.source import MOST_CONCEPTS, Source
+from pipeline.report.page import Chart, Dots, Listing, Note, Part, Picker
+from pipeline.report.source import Source
 
 FEWEST_ANSWERS, MOST_QUESTIONS, MOST_EFFECTS, MOST_DIAGRAMS, MOST_FLAGS = 20, 1_500, 24, 20, 50
 
@@ -49,57 +50,39 @@ def resources(source: Source) -> list[Part]:
 
 def _map(source: Source) -> Part:
     rows = source.query(
-        f"""SELECT item_id, coalesce(title, text, item_id) AS name, difficulty, graded_answers, correct_answers,
+        f"""SELECT item_id, coalesce(title, text, item_id) AS name, graded_answers, correct_answers,
             unnest(concepts) AS concept, unnest(loadings) AS loading,
             item_id IN (SELECT item_id FROM content_flags) AS flagged
         FROM (FROM questions WHERE graded_answers >= {FEWEST_ANSWERS} AND NOT new_item
             ORDER BY graded_answers DESC, item_id LIMIT {MOST_QUESTIONS})"""
-    )
+    ).merge(source.query("FROM measures"))
     if rows.empty:
-        return Note(
-            "What each measures", f"Unknown so far: no question has {FEWEST_ANSWERS} answers in a fitted model."
-        )
-    order = (
-        rows.groupby("concept")
-        .difficulty.agg(["size", "median"])
-        .nlargest(2 * MOST_CONCEPTS, "size")
-        .sort_values("median")
-    )
-    rows = rows[rows.concept.isin(order.index)].nlargest(MOST_QUESTIONS, "graded_answers")
-    note = "Each dot is a question; orange ones are flagged."
-    if len(order) == 1:
-        y, size, upward, title = rows.loading, np.full(len(rows), 6), {}, "how well it tells learners apart"
-    else:
-        y = order.index.get_indexer(rows.concept) + np.random.default_rng(0).uniform(-0.25, 0.25, len(rows))
-        size, title = 3 + 8 * rows.loading / rows.loading.max(), ""
-        upward = {
-            "tickvals": list(range(len(order))),
-            "ticktext": list(map(concept_label, order.index)),
-            "zeroline": False,
-        }
-        note += " A larger one says more about that concept."
-    text = [
-        f"{label(row.name, 70)}<br>{row.correct_answers:,} of {row.graded_answers:,} right" for row in rows.itertuples()
+        return Note("How hard each is", f"Unknown so far: no question has {FEWEST_ANSWERS} answers in a fitted model.")
+    rows["place"] = rows.item_id.map(_newcomers_chances(source))
+    rows["text"] = [
+        f"{shortened(row.name)}: {row.place:.0%} for a newcomer; "
+        f"{row.correct_answers:,} of {row.graded_answers:,} right"
+        for row in rows.itertuples()
     ]
-    marker = {
-        "size": values(size),
-        "color": list(np.where(rows.flagged, RED, BLUE)),
-        "opacity": 0.6,
-        "line": {"width": 0},
-    }
     everything = source.one("SELECT count(*) FROM questions")[0]
-    note += shown_of(
-        rows.item_id.nunique(),
-        everything,
-        f"questions, among the most answered; each has {FEWEST_ANSWERS} answers or more",
-    )
-    layout = axes("easier ← difficulty → harder", title, height=max(320, 80 + 26 * len(order)), yaxis=upward)
-    return Chart(
-        "What each measures, and how hard it is",
-        note,
-        [points(rows.difficulty, y, marker, text=text, hoverinfo="text")],
-        layout,
-    )
+    note = "Each dot is a question, placed by a newcomer's chance on it. Orange ones are flagged."
+    shown = shown_of(rows.item_id.nunique(), everything, f"questions, each with {FEWEST_ANSWERS} answers or more")
+    if rows.concept.nunique() == 1:
+        marker = {"size": 7, "color": list(np.where(rows.flagged, RED, BLUE)), "opacity": 0.6}
+        dots = points(rows.place, rows.loading, marker, text=list(map(label, rows.text)), hoverinfo="text")
+        layout = axes("a newcomer's chance", "how well it tells learners apart", xaxis=PERCENT)
+        return Chart("How hard each is", note + shown, [dots], layout)
+    rows["size"] = 5 + 7 * rows.loading / rows.loading.max()
+    skills = sorted(rows.groupby("concept"), key=lambda skill: skill[1].place.median())
+    table = [[concept_name(concept), Dots(list(dots.itertuples()))] for concept, dots in skills]
+    note += " The lines are 25 points apart, from 0% on the left to 100%. A larger dot says more about the skill."
+    return Listing("How hard each is", note + shown, pd.DataFrame(table, columns=["skill", "hard (0%) to easy (100%)"]))
+
+
+def _newcomers_chances(source: Source) -> dict[str, float]:
+    questions = source.newcomer.fitted.model.vocabulary.questions
+    own = np.flatnonzero(questions.column("course_id") == source.course)
+    return dict(zip(questions.column("item_id")[own], source.newcomer.chances(0 * own, own), strict=True))
 
 
 def _flags(source: Source, table: str, which: str) -> Part:
@@ -114,7 +97,7 @@ def _flags(source: Source, table: str, which: str) -> Part:
         )
     note = "Evidence is first tries, or uses." + shown_of(len(rows), rows.found[0], "flags")
     return Listing(
-        "Worth a look", note, rows.drop(columns="found").assign(item=[shortened(one, 80) for one in rows["item"]])
+        "Worth a look", note, rows.drop(columns="found").assign(item=[shortened(one) for one in rows["item"]])
     )
 
 
@@ -123,21 +106,26 @@ def _effects(rows: pd.DataFrame, everything: int) -> Part:
     if len(rows) > MOST_EFFECTS and (rows.effect.abs() < ndtri(1 - 0.05 / len(rows)) * rows.effect_se).all():
         note = f"Of {everything:,} resources, {known:,} can be measured, and no effect of one use stands out from zero."
         return Note("What each teaches", note)
-    note = "What one use adds to knowledge, with a 90% interval; grey may be nothing."
+    note = "About how many points one use adds to an even chance, with a 90% interval; grey may be nothing."
     note += " Learners chose what to open, so these are associations."
     note += f" The effect of {everything - known:,} of the {everything:,} resources is unknown." * (known < everything)
     note += shown_of(min(len(rows), MOST_EFFECTS), len(rows), "effects, the clearest")
     rows = rows.loc[(rows.effect.abs() / rows.effect_se).nlargest(MOST_EFFECTS).index].sort_values("effect")
-    margin = NINETY * rows.effect_se
-    colours = np.select([rows.effect > margin, rows.effect < -margin], [GREEN, RED], GREY)
-    errors = {"array": values(margin), "color": GREY, "width": 0}
-    dots = points(
-        rows.effect, np.arange(len(rows)), {"color": list(colours), "size": 10}, error_x=errors, hoverinfo="x"
-    )
-    names = [f"{label(row.name)} → {concept_label(row.concept, 24)}" for row in rows.itertuples()]
+    low, middle, high = (_points(rows.effect + sds * rows.effect_se) for sds in (-NINETY, 0, NINETY))
+    colours = np.select([low > 0, high < 0], [GREEN, RED], GREY)
+    errors = {"array": values(high - middle), "arrayminus": values(middle - low), "color": GREY, "width": 0}
+    dots = points(middle, np.arange(len(rows)), {"color": list(colours), "size": 10}, error_x=errors, hoverinfo="x")
+    names = [label(f"{row.name} → {concept_name(row.concept)}", 26) for row in rows.itertuples()]
     upward = {"tickvals": list(range(len(rows))), "ticktext": names, "zeroline": False}
-    layout = axes("effect", "", height=90 + 24 * len(rows), xaxis={"rangemode": "tozero"}, yaxis=upward)
+    row_height = 24 + 17 * max(name.count("<br>") for name in names)
+    across = {"rangemode": "tozero", "hoverformat": "+.1f"}
+    layout = axes("points", "", height=90 + row_height * len(rows), xaxis=across, yaxis=upward)
     return Chart("What each teaches", note, [dots], layout)
+
+
+def _points(effect: pd.Series) -> pd.Series:
+    """From the models' probit scale to percentage points, at an even chance."""
+    return 100 * (ndtr(effect) - 0.5)
 
 
 def _prerequisites(source: Source, effects: pd.DataFrame) -> Part:
@@ -149,12 +137,13 @@ def _prerequisites(source: Source, effects: pd.DataFrame) -> Part:
     )
     concepts = source.query("SELECT concepts FROM resources LIMIT 1").concepts[0]
     options = {
-        shortened(name, 80) + f" ({item})" * (name != item): [
+        shortened(name) + f" ({item})" * (name != item): [
             _diagram(list(concepts), effects[effects.item_id == item], links[links.item_id == item])
         ]
         for item, name in ranked.drop_duplicates("item_id")[["item_id", "name"]][:MOST_DIAGRAMS].to_numpy()
     }
     note = "A blue arrow says that knowing one concept before the resource helps with another after it."
+    note += " Numbers are points added to an even chance."
     return Picker("Prerequisites of", note + shown_of(len(options), effects.item_id.nunique(), "resources"), options)
 
 
@@ -173,7 +162,7 @@ def _diagram(concepts: list[str], effects: pd.DataFrame, links: pd.DataFrame) ->
         arrow(concepts.index(row.prerequisite), concepts.index(row.concept), BLUE, 1 + 6 * min(row.value, 1))
         for row in links.itertuples()
     ]
-    after = [f" {concept_label(name)}" + f" {gain:+.2f}" * bool(gain) for name, gain in gains.items()]
+    after = [label(concept_name(name), 16, 2) + f" {gain:+.0f}" * bool(gain) for name, gain in _points(gains).items()]
     nodes = [
         points(
             [x] * len(places),
@@ -185,12 +174,12 @@ def _diagram(concepts: list[str], effects: pd.DataFrame, links: pd.DataFrame) ->
             hoverinfo="skip",
         )
         for x, text, side in [
-            (0, [f"{concept_label(name)} " for name in concepts], "middle left"),
+            (0, [label(concept_name(name), 16, 2) for name in concepts], "middle left"),
             (1, after, "middle right"),
         ]
     ]
     across = {
-        "range": [-0.7, 1.8],
+        "range": [-0.9, 2.1],
         "tickvals": [0, 1],
         "ticktext": ["before", "after"],
         "showgrid": False,

@@ -1,85 +1,120 @@
-"""One learner at a time: trajectories with their bands and answers, and what to do next."""
+"""One learner at a time. The page holds every learner as compact numbers, and learners.js draws the chosen one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 
-from pipeline.models.vocabulary import concept_name
-from pipeline.report.charts import GREEN, NINETY, RED, axes, band, label, line, points, shortened, shown_of
-from pipeline.report.cohort import MOST_IN_NEED, in_need
-from pipeline.report.page import Chart, Listing, Note, Part, Picker
+from pipeline.models.outputs import trace_rows
+from pipeline.models.vocabulary import natural_order
+from pipeline.report.charts import label, shown_of
+from pipeline.report.needs import in_need
+from pipeline.report.page import Learners, Note, Part
 from pipeline.report.source import FEWEST_ANSWERS, Source
 
-USUAL_LEARNERS, CONCEPTS_EACH, MOST_POINTS, MOST_ANSWERS, MOST_STEPS = 40, 6, 60, 120, 15
+MOST_LEARNERS, MOST_STEPS = 3_000, 15
+# Long curves are thinned to the first of these lengths that keeps the page within `MOST_POINTS`.
+CURVE_LENGTHS, MOST_POINTS = (200, 100, 50, 20, 10, 4), 400_000
+EVENTS_AT_ONCE = 200_000
 
 
 def picker(source: Source, chosen: Sequence[str]) -> list[Part]:
     if source.concepts.empty:
-        return [Note("", "Unknown so far: no learner has enough traced answers.")]
-    others = source.query(f"SELECT DISTINCT learner_id FROM known ORDER BY hash(learner_id) LIMIT {USUAL_LEARNERS}")
-    usual = dict.fromkeys([*in_need(source, MOST_IN_NEED).learner_id, *sorted(others.learner_id)])
-    ids = list(chosen) or list(usual)[:USUAL_LEARNERS]
-    source.query(
-        f"""CREATE TABLE shown AS FROM known WHERE list_contains(?, learner_id)
-        QUALIFY row_number() OVER (PARTITION BY learner_id ORDER BY p_correct, concept) <= {CONCEPTS_EACH}""",
-        ids,
-    )
-    each = "PARTITION BY learner_id, concept ORDER BY position"
-    paths = source.query(
-        f"""SELECT learner_id, concept, position, mean, sd FROM (
-            SELECT *, ntile({MOST_POINTS}) OVER ({each}) AS part
-            FROM trajectories SEMI JOIN shown USING (learner_id, concept)
-        ) QUALIFY row_number() OVER (PARTITION BY learner_id, concept, part ORDER BY position DESC) = 1
-        UNION ALL SELECT learner_id, concept, position, mean, sd FROM shown ORDER BY position"""
-    ).drop_duplicates(["learner_id", "concept", "position"])
-    answers = source.query(
-        f"""SELECT learner_id, concept, position, item_id, correct, strftime(timestamp, ', %Y-%m-%d') AS day
-        FROM predictions JOIN measures USING (item_id) SEMI JOIN shown USING (learner_id, concept)
-        WHERE correct IS NOT NULL
-        QUALIFY row_number() OVER (PARTITION BY learner_id, concept ORDER BY hash(position)) <= {MOST_ANSWERS}"""
-    )
-    states = source.query("FROM shown ORDER BY p_correct")
-    steps = source.query(
-        f"""SELECT learner_id, kind, coalesce(item_id, '') AS item, reason FROM recommendations
-        WHERE list_contains(?, learner_id)
-        QUALIFY row_number() OVER (PARTITION BY learner_id ORDER BY rank, kind) <= {MOST_STEPS}
-        ORDER BY kind DESC, rank""",
-        ids,
-    )
-    options = {one: _panel(*(rows[rows.learner_id == one] for rows in (states, paths, answers, steps))) for one in ids}
-    note = (
-        f"Up to {CONCEPTS_EACH} concepts, the weakest first, each with its estimate and a 90% band. Green marks "
-        f"above are right answers and orange ones below are wrong; past {MOST_ANSWERS}, a sample."
-    )
+        return [Note("", "Unknown so far: no graded answer has been traced.")]
+    neediest = list(in_need(source, MOST_LEARNERS).learner_id)
+    others = source.query(f"SELECT learner_id FROM people ORDER BY 1 LIMIT {MOST_LEARNERS}").learner_id
+    ids = list(chosen) or list(dict.fromkeys([*neediest, *others]))[:MOST_LEARNERS]
+    source.query("CREATE TABLE shown AS FROM people WHERE learner_id IN (SELECT unnest(?::TEXT[]))", ids)
+    names = dict(source.query("SELECT learner_id, name FROM shown").to_numpy())
+    in_order = list(chosen) or sorted(ids, key=lambda one: natural_order(names[one].casefold()))
+
+    note = "Each curve is the expected score after each answer on the skill, and ends in a dot for now. Marks at "
+    note += "the top are right answers, and those at the bottom wrong ones. The dashed line is the course's median."
     if not chosen:
-        everyone = source.one("SELECT count(*) FROM track_ends")[0]
-        note += shown_of(len(ids), everyone, "learners: those most in need, and a sample. Name others with --learner")
-    return [Picker("Learner", note, options)]
+        everyone = source.one("SELECT count(*) FROM people")[0]
+        note += shown_of(len(ids), everyone, "learners, those most in need. Reach the others with --group or --learner")
+    return [Learners("Learner", note, {one: names[one] for one in in_order}, ids[0], _data(source, in_order))]
 
 
-def _panel(states: pd.DataFrame, paths: pd.DataFrame, answers: pd.DataFrame, steps: pd.DataFrame) -> list[Part]:
-    if states.empty:
-        return [Note("", f"Unknown so far: this learner has fewer than {FEWEST_ANSWERS} answers on every concept.")]
-    paths = paths.assign(low=paths["mean"] - NINETY * paths.sd, high=paths["mean"] + NINETY * paths.sd)
-    margin = 0.12 * (paths.high.max() - paths.low.min())
-    heights = {1: paths.high.max() + margin, 0: paths.low.min() - margin}
-    first = min(paths.position.min(), answers.position.min())
-    across = [first - 1 - 0.02 * (paths.position.max() - first), 1 + 1.02 * paths.position.max() - 0.02 * first]
-    parts: list[Part] = []
-    for state in states.itertuples():
-        path, tried = (rows[rows.concept == state.concept] for rows in (paths, answers))
-        traces = [band(path.position, path.low, path.high), line(path.position, path["mean"], hoverinfo="y")]
-        if len(path) == 1:
-            traces[1]["error_y"] = {"array": list(NINETY * path.sd), "color": "#0072b266"}
-        for correct, symbol, colour in [(1, "triangle-up", GREEN), (0, "x-thin-open", RED)]:
-            rows = tried[tried.correct == correct]
-            text = [label(item) + day for item, day in zip(rows.item_id, rows.day.fillna(""), strict=True)]
-            marker = {"symbol": symbol, "color": colour, "size": 7}
-            traces.append(points(rows.position, [heights[correct]] * len(rows), marker, text=text, hoverinfo="text"))
-        upward = {"range": [heights[0] - margin, heights[1] + margin]}
-        layout = axes("the learner's events, in order", "knowledge", height=210, xaxis={"range": across}, yaxis=upward)
-        note = f"Now a {state.p_correct:.0%} chance on a typical question, from {state.answers:,} answers."
-        parts.append(Chart(shortened(concept_name(state.concept), 80), note, traces, layout, wide=len(states) == 1))
-    if steps.empty:
-        return [*parts, Note("Next steps", "None: this learner has not answered lately, or recommendations are off.")]
-    return [*parts, Listing("Next steps", "", steps.drop(columns="learner_id"))]
+def _data(source: Source, ids: list[str]) -> dict[str, Any]:
+    """learners.js names the fields. Scores are in percent, and days count from 1970."""
+    skills = source.concepts
+    states = source.query(
+        """SELECT learner_id, concept, round(100 * score)::INT AS score, answers, correct_answers,
+            last_day - DATE '1970-01-01' AS day, is_weakness::INT AS is_weakness
+        FROM standing SEMI JOIN shown USING (learner_id)
+        ORDER BY is_weakness DESC, CASE WHEN is_weakness THEN own_lead END, standing.score, concept"""
+    )
+    longest = next((one for one in CURVE_LENGTHS if states.answers.clip(upper=one).sum() <= MOST_POINTS), 2)
+    items: dict[str, int] = {}
+    curves = {key: curve for rows in _replayed(source) for key, curve in _curves(rows, longest, items)}
+    learners: dict[str, dict[str, list[Any]]] = {one: {"skills": [], "steps": []} for one in ids}
+    place = dict(zip(skills.concept, skills.index, strict=True))
+    for learner, concept, *figures in _plain(states):
+        learners[learner]["skills"].append([place[concept], *figures, curves.get((learner, concept), [])])
+
+    texts: dict[str, int] = {}
+    for learner, *cells in _steps(source).to_numpy():
+        learners[learner]["steps"].append([texts.setdefault(cell, len(texts)) for cell in cells])
+    titles = dict(source.query("SELECT item_id, coalesce(title, text, item_id) FROM questions").to_numpy())
+    starts = source.starting_scores.reindex(skills.concept).to_numpy()
+    figures_by_skill = {"typical": (100 * skills.typical).round(), "start": (100 * starts).round()}
+    return {
+        "skills": _plain(skills[["name"]].assign(**figures_by_skill)),
+        "items": [label(titles.get(item, item)) for item in items],
+        "texts": list(texts),
+        "learners": list(learners.values()),
+        "fewestAnswers": FEWEST_ANSWERS,
+    }
+
+
+def _replayed(source: Source) -> Iterator[pd.DataFrame]:
+    """The shown learners' graded answers, a row for each concept, with the expected score just after.
+
+    `trajectories` holds that figure only at the end of each session. Here each event is a session of its own.
+    """
+    assert source.model
+    source.query(
+        f"""CREATE TABLE replay AS SELECT * EXCLUDE (timestamp), epoch(timestamp) AS time,
+            timestamp::DATE - DATE '1970-01-01' AS day
+        FROM events JOIN (
+            SELECT learner_id, max(position) AS traced,
+                sum(traced) OVER (ORDER BY learner_id) // {EVENTS_AT_ONCE} AS part
+            FROM predictions SEMI JOIN shown USING (learner_id) GROUP BY 1
+        ) USING (learner_id) WHERE position <= traced"""
+    )
+    measures = source.query("FROM measures")
+    for part in source.query("SELECT DISTINCT part FROM replay ORDER BY 1").part:
+        events = source.query("FROM replay WHERE part = ?", part)
+        scores = trace_rows(source.model, events.assign(session_id=events.index))["trajectories"]
+        graded = events.loc[events.correct.notna(), ["learner_id", "position", "item_id", "correct", "day"]]
+        rows = graded.merge(measures).merge(scores[["learner_id", "position", "concept", "expected_score"]])
+        yield rows.sort_values(["learner_id", "concept", "position"], ignore_index=True)
+
+
+def _curves(rows: pd.DataFrame, longest: int, items: dict[str, int]) -> Iterator[tuple[Any, list[list[Any]]]]:
+    """For each learner and concept, evenly spaced answers up to the last. New items are added to `items`."""
+    each = rows.groupby(["learner_id", "concept"])
+    number, length = each.cumcount() + 1, each.position.transform("size")
+    rows = rows.assign(number=number)[(length - number) % -(-length // longest) == 0]
+    rows["score"] = (100 * rows.expected_score).round().astype(int)
+    rows["item"] = [items.setdefault(item, len(items)) for item in rows.item_id]
+    points = _plain(rows[["number", "score", "correct", "day", "item"]])
+    for key, places in rows.groupby(["learner_id", "concept"]).indices.items():
+        yield key, points[places[0] : places[-1] + 1]
+
+
+def _steps(source: Source) -> pd.DataFrame:
+    return source.query(
+        f"""SELECT learner_id, kind, coalesce(title, text, item_id, '') AS item, reason
+        FROM recommendations SEMI JOIN shown USING (learner_id)
+        LEFT JOIN (SELECT item_id, title, text, 'resource' AS kind FROM resources
+            UNION ALL SELECT item_id, title, text, 'question' FROM questions) USING (item_id, kind)
+        QUALIFY row_number() OVER (PARTITION BY learner_id ORDER BY rank, kind) <= {MOST_STEPS}
+        ORDER BY kind DESC, rank"""
+    )
+
+
+def _plain(rows: pd.DataFrame) -> list[list[Any]]:
+    """As JSON takes them, with None for what is missing."""
+    return list(rows.astype(object).where(rows.notna(), None).to_numpy().tolist())

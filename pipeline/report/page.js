@@ -5,6 +5,9 @@ const template = {
     margin: { l: 10, r: 10, t: 10, b: 10 },
     font: { family: "system-ui, sans-serif", size: 13, color: "#1c2430" },
     hovermode: "closest",
+    hoverlabel: { align: "left" },
+    // Dragging must scroll the page on a phone.
+    dragmode: false,
     xaxis: axis,
     yaxis: axis,
   },

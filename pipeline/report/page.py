@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jinja2
 import pandas as pd
@@ -32,14 +32,48 @@ class Chart:
 
 
 @dataclass(frozen=True)
+class Share:
+    """A cell with a bar, and perhaps a tick to compare it with."""
+
+    share: float
+    tick: float | None = None
+
+
+@dataclass(frozen=True)
+class Heat:
+    """A cell coloured by a chance."""
+
+    heat: float
+    is_rough: bool
+
+
+@dataclass(frozen=True)
+class Learner:
+    """A cell that opens that learner."""
+
+    learner_id: str
+    name: str
+
+
+@dataclass(frozen=True)
+class Dots:
+    """A cell with a dot for each row of `place` from 0 to 1, `size`, `flagged` and `text`."""
+
+    dots: list[Any]
+
+
+@dataclass(frozen=True)
 class Listing:
+    """A table. On a narrow screen a `list` stacks each row's cells, and a `grid` keeps its columns."""
+
     title: str
     note: str
     rows: pd.DataFrame
     wide: bool = True
+    style: Literal["list", "grid"] = "list"
 
     @property
-    def cells(self) -> list[list[str]]:
+    def cells(self) -> list[list[Any]]:
         return [[_cell(value) for value in row] for row in self.rows.astype(object).itertuples(index=False)]
 
     @property
@@ -64,26 +98,42 @@ class Picker:
     wide: bool = True
 
 
-Part = Chart | Listing | Note | Picker
+@dataclass(frozen=True)
+class Learners:
+    """Shows one learner at a time, drawn in the browser from `data`."""
+
+    title: str
+    note: str
+    names: Mapping[str, str]  # by id, in the order of `data`
+    first: str
+    data: dict[str, Any]
+    wide: bool = True
+
+
+Part = Chart | Listing | Note | Picker | Learners
 
 
 def render(title: str, summary: str, sections: Mapping[str, Sequence[Part]]) -> str:
-    scripts = [get_plotlyjs(), (HERE / "page.js").read_text("utf-8")]
-    # The browser runs these two scripts and no other, and fetches nothing.
+    scripts = [get_plotlyjs(), *((HERE / name).read_text("utf-8") for name in ("page.js", "learners.js"))]
+    # The browser runs these scripts and no other, and fetches nothing.
     allowed = " ".join(
         f"'sha256-{base64.b64encode(hashlib.sha256(one.encode()).digest()).decode()}'" for one in scripts
     )
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False, "allow_nan": False}
     return environment.from_string((HERE / "page.html").read_text("utf-8")).render(
         title=title,
         summary=summary,
         sections=sections,
+        style=Markup((HERE / "page.css").read_text("utf-8")),
         scripts=map(Markup, scripts),
         policy=f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:",
     )
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any) -> Any:
+    if isinstance(value, Share | Heat | Learner | Dots):
+        return value
     if pd.isna(value):
         return "–"
     if isinstance(value, float):

@@ -1,5 +1,7 @@
-"""One course of a warehouse, to be queried with DuckDB. Files are streamed, and only small results are kept."""
+"""One class of a warehouse, to be queried with DuckDB. Files are streamed, and only small results are kept."""
 
+import json
+import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,30 +10,38 @@ from functools import cached_property
 from typing import Any
 
 import duckdb
+import numpy as np
 import pandas as pd
 
-from pipeline.analytics.content import main_concepts
+from pipeline.analytics.forecasts import Forecast
 from pipeline.errors import InputError
 from pipeline.models.fitted import Fitted
+from pipeline.models.vocabulary import concept_name, natural_order
 from pipeline.warehouse.store import Run, Warehouse
 from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import TABLES
 
-# Fewer answers than this on a concept say too little about a learner, and fewer learners about a class.
+# Fewer answers than this on a skill say too little about a learner, and fewer learners about a class.
 FEWEST_ANSWERS, FEWEST_LEARNERS = 3, 5
-MOST_CONCEPTS = 12
+# An own weakness is this far below the course's median, and this many log-odds below the learner's usual lead.
+WEAK_GAP, WEAK_LOG_ODDS = 0.05, 0.3
 
 
 @dataclass(frozen=True)
 class Source:
-    """Each public table is a view of the course's rows."""
+    """Each public table is a view of the course's rows, and of the group's if there is one.
+
+    `measures` links questions to concepts. `standing` has a row for each learner and concept that they have
+    answered. `people` has what to call each learner.
+    """
 
     warehouse: Warehouse
     database: duckdb.DuckDBPyConnection
     run: Run
     course: str
     courses: list[str]  # the largest first
-    model: Fitted | None
+    model: Fitted | None  # covering every item of the warehouse
+    is_group: bool
 
     def query(self, sql: str, *parameters: Any) -> pd.DataFrame:
         return self.database.execute(sql, parameters).df()
@@ -45,53 +55,114 @@ class Source:
 
     @cached_property
     def concepts(self) -> pd.DataFrame:
-        """The practised ones, with the most learners first."""
-        return self.query(
-            "SELECT concept, count(*) AS learners, median(p_correct) AS median FROM known "
-            "GROUP BY concept ORDER BY learners DESC, sum(answers) DESC, concept"
+        """Those that the class has answered, by name."""
+        rows = self.query(
+            """SELECT concept, count(*) AS learners, any_value(typical) AS typical, bool_or(told_apart) AS told_apart
+            FROM standing GROUP BY 1"""
         )
+        rows["name"] = rows.concept.map(concept_name)
+        order = sorted(rows.index, key=lambda row: natural_order(rows.name[row]))
+        return rows.take(order).reset_index(drop=True)
+
+    @cached_property
+    def newcomer(self) -> Forecast:
+        """What the model expects of a learner with no events."""
+        assert self.model
+        return Forecast(self.model, math.nan, self.model.model.vocabulary.course_index([self.course]), [None])
+
+    @cached_property
+    def starting_scores(self) -> pd.Series:
+        """A newcomer's expected score, by concept."""
+        assert self.model
+        found = self.newcomer.knowledge()
+        names = np.array(self.model.model.concepts(self.model.parameters), dtype=object)
+        return pd.Series(found.expected_score, names[found.concept])
 
 
 @contextmanager
-def opened(warehouse: Warehouse, course: str | None, learner: str | None) -> Iterator[Source]:
-    """Without a course, the largest; or that learner's largest."""
+def opened(
+    warehouse: Warehouse, course: str | None, learner: str | None, roster: pd.DataFrame, *, is_group: bool
+) -> Iterator[Source]:
+    """Without a course: one that `learner` is in, then the one with most of the roster, then the largest."""
     found = published(warehouse)
     runs = found.runs
     if not runs:
         raise InputError(f"{warehouse.name} has no published run. Run `learntrace run` first.")
     model = warehouse.model(runs[-1]["model_id"]) if runs[-1]["model_id"] else None
     with tempfile.TemporaryDirectory() as spill, duckdb.connect(config={"temp_directory": spill}) as database:
-        database.execute("SET memory_limit = '2GB'; SET TimeZone = 'UTC'; SET autoinstall_known_extensions = false")
+        database.execute("SET memory_limit = '2GB'; SET autoinstall_known_extensions = false")
         database.execute("SET enable_progress_bar = false")
+        database.execute("SET TimeZone = ?", [json.loads(runs[-1]["config"])["input"]["time_zone"]])
         snapshot = found.files
         for name, files in snapshot.items():
             database.register(f"all_{name}", warehouse.dataset(name, files))
-        sizes = (
-            "SELECT course_id FROM all_track_ends GROUP BY 1 ORDER BY bool_or(learner_id = ?) DESC, count(*) DESC, 1"
-        )
+        _add_table(database, "roster", roster[["learner_id", "name"]])
+        sizes = """SELECT course_id FROM all_track_ends LEFT JOIN roster USING (learner_id) GROUP BY 1
+            ORDER BY bool_or(learner_id = ?) DESC, count(name) DESC, count(*) DESC, 1"""
         courses = [row[0] for row in database.execute(sizes, [learner]).fetchall()]
         if course is not None and course not in courses:
             raise InputError(f"{warehouse.name} has no course '{course}'. Its largest are: {', '.join(courses[:10])}.")
         course = course or (courses[0] if courses else "no course")
         database.execute("SET VARIABLE course = ?", [course])
+        in_class = " SEMI JOIN roster USING (learner_id)" * is_group
         for name in snapshot:
             within = " WHERE course_id = getvariable('course')" * ("course_id" in TABLES[name].columns)
-            database.execute(f"CREATE VIEW {name} AS SELECT * FROM all_{name}{within}")
-        _add_known(database, model, course)
-        yield Source(warehouse, database, runs[-1], course, courses, model)
+            database.execute(f"CREATE VIEW course_{name} AS FROM all_{name}{within}")
+            is_by_learner = bool(within) and "learner_id" in TABLES[name].columns
+            database.execute(f"CREATE VIEW {name} AS FROM course_{name}{in_class * is_by_learner}")
+        model = model and model.covering(database.execute("FROM all_item_counts").df())
+        _add_table(database, "measures", _measures(model, course))
+        _add_standing(database, in_class)
+        _add_people(database)
+        yield Source(warehouse, database, runs[-1], course, courses, model, is_group)
 
 
-def _add_known(database: duckdb.DuckDBPyConnection, model: Fitted | None, course: str) -> None:
-    """`measures` links questions to concepts, and `known` is `learner_state` where it rests on answers."""
-    database.execute("CREATE TABLE measures (item_id TEXT, concept TEXT)")
-    if model:
-        covering = model.covering(database.execute("SELECT * FROM all_item_counts").df())
-        links = main_concepts(covering).join(covering.model.vocabulary.questions.frame, on="question")
-        database.register("links", links.loc[links.course_id == course, ["item_id", "concept"]].astype(str))
-        database.execute("INSERT INTO measures SELECT DISTINCT * FROM links")
+def _add_table(database: duckdb.DuckDBPyConnection, name: str, rows: pd.DataFrame) -> None:
+    """Of text columns, even when there is no row to tell that from."""
+    database.register("given", rows)
+    database.execute(f"CREATE TABLE {name} AS SELECT DISTINCT COLUMNS(*)::TEXT FROM given")
+    database.unregister("given")
+
+
+def _measures(fitted: Fitted | None, course: str) -> pd.DataFrame:
+    if not fitted:
+        return pd.DataFrame(columns=["item_id", "concept"])
+    question, concept = fitted.model.measured(fitted.parameters).nonzero()
+    names = np.array(fitted.model.concepts(fitted.parameters), dtype=object)
+    links = fitted.model.vocabulary.questions.frame.take(question).assign(concept=names[concept])
+    return links.loc[links.course_id == course, ["item_id", "concept"]]
+
+
+def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
+    """Learners are compared with the whole course, since a group can be too small to be a yardstick."""
     database.execute(f"""
-        CREATE TABLE known AS SELECT learner_id, concept, mean, sd, p_correct, position, timestamp, graded AS answers
-        FROM learner_state JOIN (
-            SELECT learner_id, concept, count(correct) AS graded FROM predictions JOIN measures USING (item_id)
-            GROUP BY ALL HAVING count(correct) >= {FEWEST_ANSWERS}
-        ) USING (learner_id, concept)""")
+        CREATE MACRO log_odds(p) AS ln((p + 0.01) / (1.01 - p));
+        CREATE TABLE course_standing AS
+        WITH evidence AS (
+            SELECT learner_id, concept, count(*) AS answers, sum(correct)::BIGINT AS correct_answers,
+                max(timestamp)::DATE AS last_day
+            FROM course_predictions JOIN measures USING (item_id) WHERE correct IS NOT NULL GROUP BY ALL
+        )
+        -- Rows that an earlier release traced have no expected score.
+        SELECT evidence.*, coalesce(expected_score, p_correct) AS score, expected_score IS NULL AS is_outdated
+        FROM course_learner_state JOIN evidence USING (learner_id, concept);
+
+        CREATE TABLE standing AS
+        WITH compared AS (
+            SELECT *, log_odds(score) - log_odds(typical) AS lead FROM course_standing{in_class}
+            JOIN (SELECT concept, median(score) AS typical FROM course_standing GROUP BY 1) USING (concept)
+        ), usual AS (SELECT learner_id, avg(lead) AS usual_lead FROM compared GROUP BY 1)
+        SELECT compared.*, lead - usual_lead AS own_lead, coalesce(told_apart, false) AS told_apart,
+            coalesce(told_apart, false) AND compared.answers >= {FEWEST_ANSWERS}
+                AND score < typical - {WEAK_GAP} AND own_lead < -{WEAK_LOG_ODDS} AS is_weakness
+        FROM compared JOIN usual USING (learner_id) LEFT JOIN skill_separation USING (concept)""")
+
+
+def _add_people(database: duckdb.DuckDBPyConnection) -> None:
+    """Two learners of one name are told apart by their ids."""
+    database.execute("""
+        CREATE TABLE people AS SELECT learner_id, name IS NOT NULL AS is_listed, CASE
+            WHEN coalesce(name, '') = '' THEN learner_id
+            WHEN count(*) OVER (PARTITION BY name) > 1 THEN name || ' (' || learner_id || ')'
+            ELSE name END AS name
+        FROM track_ends LEFT JOIN roster USING (learner_id)""")

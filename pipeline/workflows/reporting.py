@@ -1,43 +1,73 @@
-"""The report on one course. It starts no Spark."""
+"""The report on one course, or one group in it. It starts no Spark."""
 
 from collections.abc import Sequence
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
 
 from pipeline.config import DEFAULT_COURSE, Config
 from pipeline.errors import InputError
 from pipeline.ingest import privacy
-from pipeline.report import activity, cohort, content, health, learners
+from pipeline.report import activity, cohort, content, health, learners, needs
 from pipeline.report.page import render
+from pipeline.report.roster import read_roster
 from pipeline.report.source import Source, opened
 from pipeline.warehouse.store import Warehouse
 
-MOST_CHOSEN, MOST_COURSES_NAMED = 100, 5
+MOST_COURSES_NAMED = 5
 
 
-def report(warehouse: Warehouse, config: Config, course: str | None = None, chosen: Sequence[str] = ()) -> str:
-    """The HTML. Without a course, it is the largest one, or the largest that the first chosen learner is in."""
-    if len(chosen) > MOST_CHOSEN:
-        raise InputError(f"A report holds up to {MOST_CHOSEN} learners. Split these {len(chosen):,} over several.")
-    key = privacy.pseudonym_key(config) if chosen else None
-    ids = list(dict.fromkeys(privacy.pseudonym(key, one) if key else one for one in chosen))
-    with opened(warehouse, course, ids[0] if ids else None) as source:
-        present = set(
-            source.query("SELECT learner_id FROM track_ends WHERE list_contains(?::TEXT[], learner_id)", ids).learner_id
-        )
-        if missing := [one for one in ids if one not in present]:
-            raise InputError(
-                f"{warehouse.name} has no learner '{missing[0]}' in '{source.course}'. Check the id and --course."
-            )
+def report(
+    warehouse: Warehouse,
+    config: Config,
+    course: str | None = None,
+    chosen: Sequence[str] = (),
+    roster: Path | None = None,
+    group: str | None = None,
+) -> str:
+    """The HTML. Without a course, it is the largest one, or the one that the chosen or listed learners are in."""
+    if len(chosen) > learners.MOST_LEARNERS:
+        raise InputError(f"A report holds up to {learners.MOST_LEARNERS:,} learners. Split these over several.")
+    if group is not None and not roster:
+        raise InputError("--group picks a group of the roster. Give --roster FILE too.")
+    listed = (
+        read_roster(roster, config.input.encoding, group) if roster else pd.DataFrame(columns=["learner_id", "name"])
+    )
+    ids = list(dict.fromkeys(chosen))
+    if key := (privacy.pseudonym_key(config) if chosen or roster else None):
+        hidden = partial(privacy.pseudonym, key)
+        ids, listed = list(map(hidden, ids)), listed.assign(learner_id=listed.learner_id.map(hidden))
+
+    with opened(warehouse, course, ids[0] if ids else None, listed, is_group=group is not None) as source:
+        _check_present(source, ids, roster, group)
         sections = {
-            "The class over time": cohort.over_time(source),
-            "Who needs help": cohort.needs(source),
+            "The class over time": cohort.progress(source),
+            "Who needs help": needs.needs(source),
             "Learners": learners.picker(source, ids),
             "Questions": content.questions(source),
             "Resources": content.resources(source),
             "Engagement": activity.engagement(source),
             "For the engineer": health.health(source),
         }
-        return render(
-            "Learning report" + f": {source.course}" * (source.course != DEFAULT_COURSE), _summary(source), sections
+        about = ", ".join(filter(None, [source.course * (source.course != DEFAULT_COURSE), group]))
+        return render("Learning report" + f": {about}" * bool(about), _summary(source), sections)
+
+
+def _check_present(source: Source, ids: list[str], roster: Path | None, group: str | None) -> None:
+    place = f"'{source.course}'" + f", group '{group}'" * source.is_group
+    if roster and not source.one("SELECT count_if(is_listed) FROM people")[0]:
+        raise InputError(
+            f"{roster}: none of its learners is in {place}. Its ids must be those of the logs. "
+            "Check --course too, and give the --config of the runs if they use pseudonyms."
+        )
+    present = set(
+        source.query("SELECT learner_id FROM people WHERE list_contains(?::TEXT[], learner_id)", ids).learner_id
+    )
+    if missing := [one for one in ids if one not in present]:
+        raise InputError(
+            f"{source.warehouse.name} has no learner '{missing[0]}' in {place}. Check the id and --course."
         )
 
 
@@ -46,9 +76,22 @@ def _summary(source: Source) -> str:
         "SELECT count(DISTINCT learner_id), coalesce(sum(answers), 0), min(started_at)::DATE, "
         "max(ended_at)::DATE FROM sessions"
     )
-    text = f"{count:,} learners and {answers:,} answers" + f", from {first} to {last}" * bool(first)
-    text += f". From run {source.run['run']}, of {source.run['finished_at']:%Y-%m-%d}."
+    text = f"{count:,} learners and {answers:,} answers"
+    text += f", from {_day(first)} to {_day(last)}" if first else ""
+    text += f". From run {source.run['run']}, of {_day(source.run['finished_at'])}."
+    text += " An expected score is the share that a learner would get right on a skill's questions at their next visit."
+    if source.one("SELECT bool_or(is_outdated) FROM standing")[0]:
+        text += " An earlier release traced these learners, so their scores are rougher: run `learntrace trace --full`."
+    if source.is_group:
+        text += " Questions and resources are judged on the whole course."
+    elif (listed := source.one("SELECT count(*) FROM roster")[0]) > 0:
+        found = source.one("SELECT count_if(is_listed) FROM people")[0]
+        text += f" Of the roster's {listed:,} learners, {found:,} are in this course."
     if others := [name for name in source.courses if name != source.course]:
         more = f" and {len(others) - MOST_COURSES_NAMED:,} more" * (len(others) > MOST_COURSES_NAMED)
         text += f" Other courses, each with its own report by --course: {', '.join(others[:MOST_COURSES_NAMED])}{more}."
     return text
+
+
+def _day(day: date) -> str:
+    return f"{day.day} {day:%b %Y}"

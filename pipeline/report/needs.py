@@ -1,0 +1,126 @@
+"""Who needs help, and with what. A skill is called a learner's own weakness only where the log tells it apart."""
+
+import pandas as pd
+
+from pipeline.models.vocabulary import concept_name
+from pipeline.report.charts import shown_of
+from pipeline.report.page import Heat, Learner, Listing, Note, Part, Share
+from pipeline.report.source import FEWEST_ANSWERS, Source
+
+MOST_IN_NEED, MOST_SKILLS, MOST_COLUMNS, MOST_ABSENT = 20, 300, 12, 200
+NEEDS_HELP_BELOW = 0.5
+LONGEST_HEADING = 12
+
+
+def needs(source: Source) -> list[Part]:
+    learners = in_need(source, MOST_IN_NEED)
+    if learners.empty:
+        unknown = f"Unknown so far: no learner has {FEWEST_ANSWERS} traced answers."
+        return [Note("", unknown), *_absent(source)]
+    skills = source.query(
+        f"""SELECT concept, count(*) AS learners, count_if(score < {NEEDS_HELP_BELOW})::INT AS low,
+            median(score) AS median, any_value(typical) AS typical, bool_or(told_apart) AS told_apart
+        FROM standing GROUP BY 1 ORDER BY low DESC, median, concept LIMIT {MOST_SKILLS}"""
+    )
+    if len(source.concepts) == 1:
+        return [_by_learner(source, learners), *_absent(source), _by_skill(source, skills)]
+    grid = _grid(source, learners, skills[:MOST_COLUMNS])
+    return [_verdict(source), _by_learner(source, learners), *_absent(source), _by_skill(source, skills), grid]
+
+
+def in_need(source: Source, most: int) -> pd.DataFrame:
+    """Learners by their gap to the course's median on the same skills. A gap counts only as far as it is sure."""
+    return source.query(
+        f"""SELECT learner_id, name, avg(score) AS score, avg(typical) AS typical,
+            arg_min(concept, own_lead) FILTER (is_weakness) AS weakness
+        FROM standing JOIN people USING (learner_id) GROUP BY ALL HAVING sum(answers) >= {FEWEST_ANSWERS}
+        ORDER BY avg(standing.score - standing.typical) + 0.5 / sqrt(sum(answers)), 1 LIMIT {most}"""
+    )
+
+
+def _verdict(source: Source) -> Note:
+    apart, skills = int(source.concepts.told_apart.sum()), len(source.concepts)
+    if not source.one("SELECT count(*) FROM skill_separation")[0]:
+        note = "This is measured at the next fit. Until then, no skill is named as a learner's own weakness."
+        return Note("Whether the skills can be told apart is not known yet", note)
+    if not apart:
+        note = (
+            "No skill's own estimate foretells a learner's next visit clearly better than their overall ability "
+            "does. A learner's lowest scores mostly show which skills are hard for everyone, so none is named as "
+            "their own weakness."
+        )
+        return Note("The log does not tell these skills apart", note)
+    note = "Their own estimates foretell a learner's next visit better than overall ability does."
+    note += " Only they are named as a learner's own weakness." * (apart < skills)
+    return Note(f"The log tells {apart:,} of the {skills:,} skills apart", note)
+
+
+def _by_learner(source: Source, learners: pd.DataFrame) -> Listing:
+    steps = source.query(
+        """SELECT learner_id, concept, coalesce(title, text, item_id) AS step FROM recommendations
+        LEFT JOIN (SELECT item_id, title, text, 'resource' AS kind FROM resources
+            UNION ALL SELECT item_id, title, text, 'question' FROM questions) USING (item_id, kind)
+        WHERE kind != 'skill' AND list_contains(?, learner_id) ORDER BY kind DESC, rank""",
+        list(learners.learner_id),
+    )
+    # A step for the weakness that is named comes before the others.
+    steps["is_other"] = steps.concept != steps.learner_id.map(learners.set_index("learner_id").weakness)
+    first = steps.sort_values("is_other", kind="stable").drop_duplicates("learner_id").set_index("learner_id").step
+    columns = {
+        "learner": list(map(Learner, learners.learner_id, learners.name)),
+        "expected score": list(map(Share, learners.score, learners.typical)),
+        "own weakness": learners.weakness.map(concept_name, na_action="ignore"),
+        "next step": learners.learner_id.map(first),
+    }
+    rows = pd.DataFrame(columns).dropna(axis="columns", how="all")
+    note = "The mean over the skills that they have answered; the tick is the course's median on the same skills. "
+    note += "Those furthest behind it come first. Only learners who are still active get a next step."
+    return Listing("Learners most in need", note, rows)
+
+
+def _absent(source: Source) -> list[Part]:
+    names = source.query(
+        """SELECT coalesce(nullif(name, ''), learner_id) AS name
+        FROM roster ANTI JOIN people USING (learner_id) ORDER BY 1"""
+    ).name
+    if names.empty or not source.is_group:
+        return []
+    note = f"In the group, but with no event in this course: {'; '.join(names[:MOST_ABSENT])}."
+    return [Note("Not started", note + shown_of(min(len(names), MOST_ABSENT), len(names), "learners"))]
+
+
+def _by_skill(source: Source, skills: pd.DataFrame) -> Listing:
+    ticks = skills.typical if source.is_group else [None] * len(skills)
+    columns = {
+        "skill": _letters(skills) + skills.concept.map(concept_name),
+        "median expected score": list(map(Share, skills["median"], ticks)),
+        "learners": skills.learners,
+        f"below {NEEDS_HELP_BELOW:.0%}": skills.low,
+    }
+    if 0 < skills.told_apart.sum() < len(skills):
+        columns["told apart"] = skills.told_apart.map({True: "yes", False: "no"})
+    note = "Among the learners who have answered each. The skills where most are below half come first."
+    note += " The tick is the whole course's median." * source.is_group
+    note += shown_of(len(skills), len(source.concepts), "skills")
+    return Listing("Skills to teach again", note, pd.DataFrame(columns))
+
+
+def _letters(skills: pd.DataFrame) -> pd.Series:
+    """Where names are too long to head the grid's columns, letters stand for them. Names often begin with numbers."""
+    is_long = any(len(concept_name(one)) > LONGEST_HEADING for one in skills.concept[:MOST_COLUMNS])
+    return pd.Series([f"({chr(ord('A') + row)}) " * (is_long and row < MOST_COLUMNS) for row in range(len(skills))])
+
+
+def _grid(source: Source, learners: pd.DataFrame, skills: pd.DataFrame) -> Listing:
+    ids, letters = list(learners.learner_id), _letters(skills).str.strip()
+    rows = source.query(
+        "SELECT learner_id, concept, score, answers FROM standing WHERE list_contains(?, learner_id)", ids
+    )
+    rows["cell"] = list(map(Heat, rows.score, rows.answers < FEWEST_ANSWERS))
+    cells = rows.pivot(index="learner_id", columns="concept", values="cell").reindex(ids, columns=skills.concept)
+    cells = cells.astype(object).where(cells.notna(), "")
+    cells.columns = letters.where(letters != "", skills.concept.map(concept_name))
+    cells.insert(0, "learner", list(map(Learner, ids, learners.name)), allow_duplicates=True)
+    note = f"Expected scores, in percent, on the first {len(skills)} skills above. "
+    note += f"A pale one in italics rests on fewer than {FEWEST_ANSWERS} answers, and a blank on none."
+    return Listing("The learners most in need, skill by skill", note, cells, style="grid")
