@@ -39,7 +39,7 @@ test-parts: java
 test-whole: java
 	$(PYTEST) -m 'not slow' $(addprefix --ignore=,$(PARTS))
 
-# A cluster that loses an executor, the docs' commands, and other tests of a minute or more each.
+# Every test that `make test` leaves out: whole processes, other Sparks and servers.
 test-slow: java
 	$(PYTEST) -m slow
 

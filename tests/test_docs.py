@@ -3,14 +3,12 @@ import shutil
 from pathlib import Path
 
 import duckdb
-import pytest
 import yaml
 
 from pipeline.config import Config, Section, keys
 from pipeline.warehouse import dictionary
 from pipeline.warehouse.export import export
 from pipeline.warehouse.store import Warehouse
-from tests.helpers import QUICK_FIT, read_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
@@ -35,30 +33,6 @@ def test_every_setting_is_listed_with_its_default():
     listed = {key: text for key, text in rows if key != "input.columns.*"}
     assert set(listed) == {key for key in keys() if not isinstance(default(key), Section) and ".columns." not in key}
     assert Config().changed({key: yaml.safe_load(text) for key, text in listed.items()}) == Config()
-
-
-@pytest.mark.slow
-def test_the_commands_shown_run(learntrace, unchecked, published, tmp_path, monkeypatch):
-    """On a small course, with short fits."""
-    monkeypatch.chdir(tmp_path)
-    for name in ("warehouse", "demo/warehouse"):
-        shutil.copytree(published / "warehouse", name)
-    commands = [line.strip() for block in blocks("sh") for line in re.findall(r"^learntrace ([^#>\n]*)", block, re.M)]
-    events = read_table(published / "warehouse", "events")
-    events.to_csv("log.csv", index=False)
-    grid = "--set=tune={concepts: [], loading_sparsity: [], transition_sparsity: [], prior_variance: []}"
-    shown = {}
-    for command in dict.fromkeys(commands):
-        # One file is quicker to read than a folder, and the small course's ids have two digits.
-        arguments = [
-            tmp_path / "log.csv" if word == "logs/" else word for word in command.replace("ner0", "ner").split()
-        ]
-        shown[command] = learntrace(*arguments, *QUICK_FIT, "--set=evaluate.folds=2", grid).out
-
-    assert len(shown) > 10 and all(shown.values())
-    compared = shown["evaluate --train logs/ --model skills,sparfa,bkt"]
-    assert f"{events.correct.count():,} held-out answers" in compared
-    assert [line.split()[0] for line in compared.splitlines()[2::2]] == ["skills", "sparfa", "bkt", "question-mean"]
 
 
 def test_the_queries_and_the_python_example_run(published, tmp_path, monkeypatch):

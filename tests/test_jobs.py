@@ -1,21 +1,41 @@
-"""jobs/ under spark-submit, on a master with two executor processes."""
+"""jobs/ under spark-submit."""
 
-import os
+import re
 import shutil
 import subprocess
-import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import psutil
-import pyspark
 import pytest
 
 from pipeline.warehouse.store import Warehouse
-from tests.helpers import QUICK_JVM, read_table
+from tests import shell
+from tests.helpers import QUICK_FIT, QUICK_JVM, read_table
+from tests.warehouse.nights import unpack
 
 SETTINGS = [f"--set={one}" for one in ["fit.max_iterations=8", "fit.block_events=500", "fit.checkpoint_seconds=0"]]
+
+
+# Each job's arguments, and something that it must print.
+JOBS = {
+    "backfill.py": ("logs --warehouse new --from 2025-01-07 --to 2025-01-08", "Published run"),
+    "evaluate.py": ("--train logs/first.csv --test logs/second.csv", "held-out answers"),
+    "fit.py": ("--warehouse warehouse --force", "Published run 3"),
+    "ingest.py": ("logs --warehouse new", "523 kept"),
+    "nightly.py": ("logs --warehouse new", r"predictions +\d\d\d"),
+    "register.py": ("--warehouse warehouse --schema school", "CREATE TABLE"),
+    "smooth.py": ("warehouse/engagement --columns answers --order day --out smoothed", "Smoothed"),
+    "trace_learners.py": ("--warehouse warehouse --full", "Published run 3"),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("job", sorted(path.name for path in (shell.ROOT / "jobs").glob("*.py")))
+def test_each_job_runs(job, tmp_path):
+    unpack(tmp_path)
+    arguments, expected = JOBS[job]
+    assert re.search(expected, shell.spark_submit(tmp_path, job, *arguments.split(), *QUICK_FIT).stdout)
 
 
 def is_executor(process):
@@ -27,26 +47,13 @@ def is_executor(process):
 
 @pytest.mark.slow
 def test_losing_an_executor_during_the_fit_gives_the_same_model(learntrace, unchecked, published, tmp_path):
-    home, cluster, local = Path(pyspark.__file__).parent, tmp_path / "cluster", tmp_path / "local"
-    for warehouse in (cluster, local):
-        shutil.copytree(published / "warehouse", warehouse)
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("PYSPARK_")} | {
-        "SPARK_HOME": str(home),
-        "SPARK_SCALA_VERSION": "2.13",
-        "SPARK_LOCAL_IP": "127.0.0.1",
-        "PYSPARK_PYTHON": sys.executable,
-    }
-    options = {
-        "driver.host": "127.0.0.1",
-        "ui.enabled": "false",
-        "sql.shuffle.partitions": "2",
-        "locality.wait": "0",
-        "driver.extraJavaOptions": QUICK_JVM,
-        "executor.extraJavaOptions": QUICK_JVM,
-    }
-    command = [home / "bin" / "spark-submit", "--master", "local-cluster[2,1,1024]"]
-    command += [part for name, value in options.items() for part in ("--conf", f"spark.{name}={value}")]
-    command += [Path(__file__).parents[1] / "jobs" / "fit.py", "--force", "--warehouse", cluster, *SETTINGS]
+    cluster, local = (shutil.copytree(published / "warehouse", tmp_path / name) for name in ("cluster", "local"))
+    command = shell.submit_line(
+        *["fit.py", "--force", "--warehouse", cluster, *SETTINGS],
+        master="local-cluster[2,1,1024]",
+        settings={"spark.locality.wait": "0", "spark.executor.extraJavaOptions": QUICK_JVM},
+    )
+    environment = shell.submit_environment()
     with (tmp_path / "output").open("w") as output:
         job = psutil.Popen(command, env=environment, cwd=tmp_path, stdout=output, stderr=subprocess.STDOUT)
     try:

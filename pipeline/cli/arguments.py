@@ -71,6 +71,15 @@ def parser() -> ArgumentParser:
     export.add_argument("--to", required=True, metavar="URL", help="postgresql://user@host/database or duckdb://FILE")
     export.add_argument("--schema", metavar="NAME", help="the schema to load into")
 
+    register = command(commands.register, "warehouse")
+    register.add_argument("--schema", required=True, metavar="NAME", help="SCHEMA or CATALOG.SCHEMA")
+    register.add_argument("--print", action="store_true", help="print the statements, and start no Spark")
+    changes = command(commands.changes, "warehouse")
+    changes.add_argument("--from", dest="first", required=True, type=_at_least(0), metavar="RUN", help="0 for all rows")
+    changes.add_argument("--to", dest="last", type=_at_least(1), metavar="RUN", help="default: the last run")
+    changes.add_argument("--table", nargs="+", action="extend", default=[], metavar="NAME", help="default: all")
+    changes.add_argument("--out", required=True, type=_local, metavar="DIR", help="gets a Parquet file for each table")
+
     rollback = command(commands.rollback, "warehouse")
     rollback.add_argument("--to", required=True, type=_at_least(1), metavar="RUN", help="a run's number")
     rollback.add_argument("--force", action="store_true", help="even over tables that are damaged or were changed")

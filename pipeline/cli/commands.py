@@ -12,6 +12,7 @@ import yaml
 from pipeline.cli import summaries
 from pipeline.config import Config
 from pipeline.errors import Damaged
+from pipeline.progress import log
 
 if TYPE_CHECKING:
     from pipeline.warehouse.store import Run, Warehouse
@@ -75,6 +76,27 @@ def export(arguments: Namespace, config: Config) -> str:
     changes = export(_warehouse(arguments), arguments.to, arguments.schema)
     rows = [[table, change.written, change.deleted] for table, change in changes.items()]
     return summaries.table(["table", "rows written", "rows deleted"], rows)
+
+
+def register(arguments: Namespace, config: Config) -> str:
+    """Register the tables in the Spark session's catalog, or print the statements that would."""
+    from pipeline.workflows import catalog
+
+    warehouse = _warehouse(arguments)
+    if not arguments.print:
+        if catalog.register(warehouse, arguments.schema, config):
+            return f"Registered the tables of {warehouse.name} in {arguments.schema}."
+        log.warning("This Spark cannot read Delta tables, so nothing was registered. Run these where one can.")
+    return "\n".join(f"{statement};" for statement in catalog.statements(warehouse, arguments.schema))
+
+
+def changes(arguments: Namespace, config: Config) -> str:
+    """Write the rows that changed between two runs."""
+    from pipeline.warehouse.changes import write_changes
+
+    last, counts = write_changes(_warehouse(arguments), arguments.first, arguments.last, arguments.table, arguments.out)
+    rows = summaries.table(["table", "inserted", "updated", "deleted"], [[name, *one] for name, one in counts.items()])
+    return f"Wrote the changes from run {arguments.first} to run {last} in {arguments.out}\n{rows}"
 
 
 def rollback(arguments: Namespace, config: Config) -> str:

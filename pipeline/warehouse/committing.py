@@ -19,7 +19,7 @@ from pipeline.config import Config
 from pipeline.errors import Damaged, LearntraceError
 from pipeline.models.fitted import Fitted
 from pipeline.progress import log
-from pipeline.warehouse import marks, vacuum
+from pipeline.warehouse import erasure, marks, vacuum
 from pipeline.warehouse.datafiles import DataFile, new_folder
 from pipeline.warehouse.store import FORMAT_VERSION, Run, Warehouse, model_path, traced_run
 from pipeline.warehouse.survey import Survey, refuse, survey
@@ -131,6 +131,8 @@ def _finish(warehouse: Warehouse, run: Run) -> None:
         warehouse.delete([entry.path for entry in vacuum.checkpoints(warehouse)])
     if run["command"] == "erase":
         vacuum.vacuum(warehouse, keep_runs=1)
+        for path in erasure.entries_naming_erased(warehouse):
+            log.warning("Another program wrote an erased learner's id into the statistics in %s", path)
     else:
         try:
             vacuum.keep_bounded(warehouse, json.loads(run["config"]).get("upkeep", {}).get("keep_runs"))

@@ -1,9 +1,10 @@
 """What an erasure finds: a learner's rows, and the log files that are named after them. It needs no Spark."""
 
 import hashlib
+import json
 import re
 from collections import Counter
-from collections.abc import Collection, Container, Sequence
+from collections.abc import Collection, Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -81,3 +82,16 @@ def rows_of(warehouse: Warehouse, files: Snapshot, ids: Sequence[str]) -> dict[s
         rows = pa.table([*batch.columns, pa.nulls(len(batch), pa.string())], ["learner_id", "raw", "problem", "skip"])
         counts["rejects"] += len(privacy.skip_erased(rows, digests)["skip"].drop_null())
     return counts
+
+
+def entries_naming_erased(warehouse: Warehouse) -> Iterator[str]:
+    """The log entries in which another program's statistics have an erased learner as a file's least or greatest."""
+    digests = set(warehouse.read("erased", warehouse.files("erased"))["digest"].to_pylist())
+    for table in TABLES.values():
+        for entry in warehouse.children(f"{table.folder}/_delta_log") if "learner_id" in table.columns else []:
+            lines = warehouse.get(entry.path).splitlines() if entry.extension == "json" else []
+            actions = [json.loads(line) for line in lines if b"minValues" in line and line.endswith(b"}")]
+            files = [json.loads(one.get("stats") or "{}") for action in actions for one in action.values()]
+            bounds = {file.get(end, {}).get("learner_id") for file in files for end in ("minValues", "maxValues")}
+            if any(bound and privacy.erasure_digest(bound) in digests for bound in bounds):
+                yield entry.path

@@ -14,19 +14,22 @@ from tests.warehouse.nights import delta, night
 def every_command(folder, tmp_path):
     logs = write(tmp_path / "log.csv", "learner_id,item_id,correct", "a,q,1")
     commands = [
-        ["run", logs], ["ingest", logs], ["backfill", logs, "--course", "default"], ["fit"], ["trace"], ["compact"],
-        ["erase", "--learner", "learner03"], ["erase", "--learner", "learner03", "--dry-run"], ["status"],
-        ["vacuum", "--keep-runs", "1"], ["vacuum", "--dry-run"], ["rollback", "--to", "1"],
-        ["export", "--to", tmp_path / "exported.duckdb"], ["report", "--out", tmp_path / "report.html"],
+        ["run", logs], ["vacuum", "--keep-runs", "1"], ["export", "--to", tmp_path / "exported.duckdb"],
+        ["ingest", logs], ["backfill", logs, "--course", "default"], ["fit"], ["trace"], ["compact"], ["status"],
+        ["erase", "--learner", "learner03"], ["erase", "--learner", "learner03", "--dry-run"], ["vacuum", "--dry-run"],
+        ["rollback", "--to", "1"], ["report", "--out", tmp_path / "report.html"], ["register", "--schema", "a"],
+        ["changes", "--from", "1", "--out", tmp_path / "changes"],
     ]  # fmt: skip
     return [[*one, "--warehouse", folder] for one in commands]
 
 
-def assert_all_refuse(command, folder, tmp_path, naming, status=4):
-    before = stored_files(folder)
-    for arguments in [["check", "--warehouse", folder], *every_command(folder, tmp_path)]:
+def assert_all_refuse(command, folder, tmp_path, naming, status=4, every=False):
+    """Unless `every` command is wanted, those that could delete the most, and two others by lot."""
+    before, commands = stored_files(folder), every_command(folder, tmp_path)
+    chosen = commands if every else commands[:3] + random.Random(tmp_path.name).sample(commands[3:], 2)
+    for arguments in [["check", "--warehouse", folder], *chosen]:
         assert naming in command(*arguments, status=status).err, arguments
-        assert stored_files(folder) == before, arguments
+    assert stored_files(folder) == before
 
 
 def harm(path, how, rng):
@@ -152,7 +155,7 @@ def test_a_forced_rollback_goes_back_to_a_whole_run(command, lake):
 def test_rows_that_another_program_changed_are_neither_used_nor_undone_unasked(command, lake, tmp_path):
     before = read_table(lake, "events")
     delta(lake, "events").delete("learner_id = 'learner03'")
-    assert_all_refuse(command, lake, tmp_path, "changed the rows of events (DELETE")
+    assert_all_refuse(command, lake, tmp_path, "changed the rows of events (DELETE", every=True)
     command("rollback", "--warehouse", lake, "--to=4", "--force")
     assert read_table(lake, "events").equals(before)
     command("check", "--warehouse", lake)

@@ -1,6 +1,8 @@
+import re
 import shutil
 import tempfile
 from contextlib import closing
+from pathlib import Path
 
 import adbc_driver_postgresql.dbapi as postgresql
 import duckdb
@@ -13,6 +15,7 @@ from pipeline.warehouse import export as exporting
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 from tests.helpers import PUBLIC, read_table, write
+from tests.warehouse.nights import night
 
 ODD = "'); DROP TABLE events; --"
 
@@ -38,14 +41,13 @@ def url(request, tmp_path):
 def later(published, tmp_path_factory):
     """The published warehouse after a night with a late event, and then after an erasure."""
     folder = tmp_path_factory.mktemp("later")
-    night = write(
+    log = write(
         folder / "log.csv", "learner_id,course_id,item_id,correct,timestamp", f"learner01,algebra,{ODD},1,2025-01-07"
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("pipeline.warehouse.publishing.validate", lambda *_: [])
         assert (
-            main(["run", str(night), "--warehouse", str(shutil.copytree(published / "warehouse", folder / "late"))])
-            == 0
+            main(["run", str(log), "--warehouse", str(shutil.copytree(published / "warehouse", folder / "late"))]) == 0
         )
         assert (
             main(
@@ -71,9 +73,10 @@ def query(url, sql):
 
 def assert_holds(url, warehouse, schema=""):
     for name in PUBLIC:
-        rows = query(url, f"SELECT * FROM {schema}{name}").cast(TABLES[name].schema).to_pandas()
+        rows = query(url, f"SELECT * FROM {schema}{name}").select(TABLES[name].schema.names)
+        rows = rows.cast(TABLES[name].schema).to_pandas()
         rows = rows.sort_values(list(TABLES[name].key), ignore_index=True)
-        pd.testing.assert_frame_equal(rows, read_table(warehouse, name), check_exact=True, obj=name)
+        pd.testing.assert_frame_equal(rows, read_table(warehouse, name), check_exact=True, check_like=True, obj=name)
 
 
 def test_each_export_gives_the_delta_rows_exactly_and_writes_only_changes(learntrace, published, later, url):
@@ -115,3 +118,39 @@ def test_someone_elses_table_is_left_alone(learntrace, published, url):
 def test_a_password_is_not_shown(learntrace, published, tmp_path):
     url = f"postgresql://user:hunter2%zz@/db?host={tmp_path}"
     assert "hunter2" not in learntrace("export", "--warehouse", published / "warehouse", "--to", url, status=1).err
+
+
+def test_a_column_that_was_dropped_or_added_again_is_filled_by_name(command, lake, url):
+    arguments = ["export", "--warehouse", lake, "--to", url]
+    command(*arguments)
+    for change in ["sessions DROP answers", "sessions ADD answers BIGINT", "events DROP kind", "events ADD mine TEXT"]:
+        query(url, f"ALTER TABLE {change}")
+    night(lake)
+    command(*arguments)
+    assert_holds(url, lake)
+
+
+def test_a_role_that_owns_its_schema_need_not_be_able_to_create_one(command, lake, server):
+    for statement in ["CREATE ROLE loader LOGIN", "CREATE SCHEMA learning AUTHORIZATION loader"]:
+        query(server.get_uri(), statement)
+    url = server.get_uri().replace("postgres:@", "loader:@")
+    assert "permission denied" in command("export", "--warehouse", lake, "--to", url, "--schema=other", status=1).err
+    command("export", "--warehouse", lake, "--to", url, "--schema=learning")
+    assert_holds(url, lake, "learning.")
+
+
+def test_the_recipe_in_the_docs_rids_a_duckdb_file_of_an_erased_learner(command, lake, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arguments, file = ["export", "--warehouse", lake, "--to", "analytics.duckdb"], tmp_path / "analytics.duckdb"
+    command(*arguments)
+    command("rollback", "--warehouse", lake, "--to=3")
+    night(lake, command="erase")
+    assert "rid of the bytes" in command(*arguments).err
+    assert b"night4" in file.read_bytes()
+
+    page = (Path(__file__).parents[2] / "docs" / "export.md").read_text()
+    exec(re.search(r"```py\n(.*?)```", page, re.DOTALL)[1], {})
+
+    assert b"night4" not in file.read_bytes() and b"night3" in file.read_bytes()
+    assert "rid of the bytes" not in command(*arguments).err
+    assert_holds(f"duckdb://{file}", lake)

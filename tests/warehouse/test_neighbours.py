@@ -8,10 +8,16 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 
+from pipeline.config import Config
 from pipeline.errors import Damaged
+from pipeline.ingest.privacy import erasure_digest
 from pipeline.paths import shown
+from pipeline.progress import log
 from pipeline.warehouse import deltalog
+from pipeline.warehouse.committing import attempt, commit, next_run
+from pipeline.warehouse.datafiles import new_folder
 from pipeline.warehouse.erasure import Erased, stored_names
+from pipeline.warehouse.lock import locked
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.survey import published
 from tests.helpers import read_table, stored_files, write
@@ -117,10 +123,15 @@ def test_an_overwrite_with_the_same_rows_is_tolerated_and_one_with_other_rows_is
     assert "UPDATE" in command("status", "--warehouse", lake, status=4).err
 
 
-def test_an_erasure_deletes_the_files_that_an_optimize_left(lake):
+def test_an_erasure_deletes_the_files_that_an_optimize_left_and_names_its_statistics(lake, caplog, monkeypatch):
+    monkeypatch.setattr(log, "propagate", True)
     optimize(lake, "events")
-    night(lake, command="erase")
+    with locked(warehouse := Warehouse(str(lake))), attempt(warehouse) as before:
+        digests = pa.table({"digest": [erasure_digest("night4")]})
+        files = before.files | {"erased": [warehouse.write("erased", f"{new_folder(5)}/a.parquet", digests)]}
+        commit(warehouse, files, next_run(before.last, "erase", Config()), None)
     assert not list((lake / "events").glob("*.parquet"))
+    assert "statistics in events/_delta_log" in caplog.text
 
 
 @pytest.mark.parametrize("location", ["dbfs:/x", "dbfs:///x", "hdfs:/x", "hdfs:///x", "s3:/bucket/x"])

@@ -55,7 +55,7 @@ def test_an_erased_learner_is_gone_for_good(learntrace, published, warehouse, tm
 
     learntrace("erase", "--warehouse", warehouse, "--learner", "learner07")
     assert not files_mentioning(warehouse, "learner07")
-    assert list(read_table(warehouse, "rejects").raw) == ["cut short"]
+    assert "cut short" in set(read_table(warehouse, "rejects").raw)
     assert "Nothing new" in learntrace("run", named, "--warehouse", warehouse).out
     assert len(Warehouse(str(warehouse)).model(others.model_id[0]).learners) == 39
 

@@ -4,7 +4,9 @@ The database remembers which data files it was loaded from. Files never change, 
 that list and today's holds every changed row.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import json
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -37,20 +39,20 @@ def export(warehouse: Warehouse, url: str, schema: str | None = None) -> dict[st
     with connect(url, schema) as database:
         database.execute(f"CREATE TABLE IF NOT EXISTS {LEDGER} ({_definitions(LEDGER_SCHEMA)})")
         database.lock(LEDGER)
-        loaded: dict[str, set[tuple[str, int]]] = {}
+        loaded: dict[str, dict[str, int]] = {}
         for table, path, rows in database.query(f"SELECT table_name, path, row_count FROM {LEDGER}"):
-            loaded.setdefault(table, set()).update([(path, rows)] if path else [])
+            loaded.setdefault(table, {})[path] = rows
         public = [table for table in TABLES.values() if not table.internal]
         changes = {
             table.name: _load(database, warehouse, table, snapshot[table.name], loaded.get(table.name))
             for table in public
         }
 
-        # A row with no path marks a table as ours even while it is empty.
+        # A row with no path marks a table as ours even while it is empty, and has a checksum of its columns.
         ledger = [
             (table.name, file.path, file.rows)
             for table in public
-            for file in [DataFile("", 0, 0), *snapshot[table.name]]
+            for file in [DataFile("", 0, _checksum(_columns(database, table))), *snapshot[table.name]]
         ]
         database.stage(
             "learntrace_ledger", pa.table(list(map(list, zip(*ledger, strict=True))), LEDGER_SCHEMA).to_reader()
@@ -68,24 +70,23 @@ def _load(
     warehouse: Warehouse,
     table: Table,
     files: Sequence[DataFile],
-    loaded: set[tuple[str, int]] | None,
+    loaded: Mapping[str, int] | None,
 ) -> Change:
     name, key = quoted(table.name), ", ".join(map(quoted, table.key))
-    exists = database.query(
-        "SELECT column_name FROM information_schema.columns WHERE table_catalog = current_database() "
-        f"AND table_schema = current_schema() AND table_name = '{table.name}'"
-    )
+    exists = _columns(database, table)
     if exists and loaded is None:
         raise InputError(f"The database has a table {name} that learntrace did not make. Export with --schema NAME.")
     database.execute(f"CREATE TABLE IF NOT EXISTS {name} ({_definitions(table.schema)}, PRIMARY KEY ({key}))")
-    lacking = [field for field in table.schema if exists and (field.name,) not in exists]
+    lacking = [field for field in table.schema if exists and field.name not in exists]
     for field in lacking:
         database.execute(f"ALTER TABLE {name} ADD COLUMN {_definitions([field])}")
 
-    loaded = loaded or set()
-    added = [file.path for file in files if (file.path, file.rows) not in loaded]
-    removed = sorted({path for path, _ in loaded} - {file.path for file in files})
-    in_step = not lacking and database.query(f"SELECT count(*) FROM {name}")[0][0] == sum(rows for _, rows in loaded)
+    loaded = dict(loaded or {})
+    # A column that is new, or was dropped and added again, is empty in every row.
+    has_same_columns = loaded.pop("", None) == _checksum(exists) and not lacking
+    added = [file.path for file in files if loaded.get(file.path) != file.rows]
+    removed = sorted(set(loaded) - {file.path for file in files})
+    in_step = has_same_columns and database.query(f"SELECT count(*) FROM {name}")[0][0] == sum(loaded.values())
     if in_step and not added and not removed:
         return Change()
     log.info("Loading %s", table.name)
@@ -113,6 +114,21 @@ def _load(
         + " OR ".join(f"{name}.{column} IS DISTINCT FROM excluded.{column}" for column in others)
     )
     return Change(written, deleted)
+
+
+def _columns(database: Database, table: Table) -> dict[str, int]:
+    """The place of each column that the table has in the database; none if it is not there."""
+    return dict(
+        database.query(
+            "SELECT column_name::text, ordinal_position::int FROM information_schema.columns "
+            "WHERE table_catalog = current_database() AND table_schema = current_schema() "
+            f"AND table_name = '{table.name}' ORDER BY 2"
+        )
+    )
+
+
+def _checksum(columns: Mapping[str, int]) -> int:
+    return zlib.crc32(json.dumps(columns).encode())
 
 
 def _stream(warehouse: Warehouse, table: Table, paths: Sequence[str], columns: Sequence[str]) -> pa.RecordBatchReader:

@@ -1,0 +1,63 @@
+"""Every command that the docs show, each in a fresh process, on a small course and with short fits."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+
+from pipeline.cli.arguments import parser
+from pipeline.warehouse.check import check
+from pipeline.warehouse.store import Warehouse
+from tests import shell
+from tests.helpers import QUICK_FIT, read_table
+from tests.test_docs import blocks
+from tests.warehouse.nights import unpack
+
+SHOWN = sorted({line.strip() for block in blocks("sh") for line in re.findall(r"^learntrace ([^#>\n]*)", block, re.M)})
+NO_GRID = "--set=tune={concepts: [], loading_sparsity: [], transition_sparsity: [], prior_variance: []}"
+# What a command must say, where its exit status and an undamaged warehouse would not show that it worked.
+SAYS = {
+    "backfill": "Published run",
+    "erase": "Erased|would remove",
+    "evaluate": "held-out answers|visits",
+    "fit": "Published run 3",
+    "inspect": "525 read",
+    "rollback": "Published run 3",
+    "run": 'Published run 3|"run": 3',
+    "trace": "Published run 3",
+}
+
+
+def test_the_docs_show_every_command():
+    commands = re.findall(r"^    (\w+) ", parser().format_help(), re.MULTILINE)
+    assert len(commands) > 15
+    assert set(commands) == {line.split()[0] for line in SHOWN}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("line", SHOWN)
+def test_a_command_of_the_docs_runs(line, tmp_path):
+    warehouse = unpack(tmp_path)
+    shutil.copytree(warehouse, tmp_path / "demo" / "warehouse")
+    # The small course has fewer learners, whose ids have two digits.
+    arguments = shlex.split(line.replace("learner012", "learner011").replace("learner0", "learner"))
+
+    done = shell.learntrace(tmp_path, *arguments, *QUICK_FIT, "--set=evaluate.folds=2", NO_GRID)
+
+    assert re.search(SAYS.get(arguments[0], "."), done.stdout), done.stdout
+    assert not check(Warehouse(str(warehouse))).problems
+
+
+@pytest.mark.slow
+def test_two_backfills_and_a_run_give_the_events_of_one_run(real_data, tmp_path):
+    logs = [real_data / "memphis", "--set=fit.max_iterations=1", "--warehouse"]
+    shell.learntrace(tmp_path, "backfill", *logs, "pieces", "--from", "2015-10-28", "--to", "2030-01-01")
+    first = len(read_table(tmp_path / "pieces", "events"))
+    shell.learntrace(tmp_path, "backfill", *logs, "pieces", "--from", "2000-01-01", "--to", "2015-10-27")
+    assert " 0 kept" in shell.learntrace(tmp_path, "run", *logs, "pieces").stdout
+    shell.learntrace(tmp_path, "run", *logs, "whole")
+
+    pieces, whole = (read_table(tmp_path / name, "events") for name in ("pieces", "whole"))
+    assert 0 < first < len(whole)
+    assert pieces.equals(whole)
