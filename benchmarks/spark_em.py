@@ -12,13 +12,15 @@ from pyspark.sql import DataFrame
 
 from benchmarks.common import Table, seconds, seconds_in_turns
 from pipeline.config import Config
-from pipeline.models.blocks import EVENT_COLUMNS, TRACK, Block
+from pipeline.models.blocks import TRACK, Block
 from pipeline.models.protocol import Statistics
-from pipeline.spark.blocks import block_count, on_spark
-from pipeline.spark.groups import timed
+from pipeline.spark.groups import by_track
 from pipeline.spark.session import get_spark
-from pipeline.warehouse.draft import Draft
+from pipeline.warehouse.draft import on_spark
+from pipeline.warehouse.lock import locked
+from pipeline.warehouse.publishing import drafting
 from pipeline.warehouse.store import Warehouse
+from pipeline.workflows.fitting import blocks_of
 
 TURNS = 10
 # Forked workers find the work here, and so are sent nothing.
@@ -27,13 +29,13 @@ _work: list[Callable[[], Statistics]] = []
 
 def iteration_table(warehouse: Warehouse) -> Table:
     config = Config()
-    draft = Draft(spark := get_spark(config.spark), warehouse)
-    assert draft.model
-    model, parameters, events = draft.model.model, draft.model.parameters, draft.read("events")
+    spark = get_spark(config.spark)
+    with locked(warehouse), drafting(spark, warehouse, "fit", config) as draft:
+        assert draft.model
+    model, parameters = draft.model.model, draft.model.parameters
+    events = on_spark(spark, warehouse, "events", draft.files["events"])
     e_step = partial(model.e_step, parameters=parameters)
-    with on_spark(
-        events, model.vocabulary, block_count(events, draft.count("events"), config.fit.block_events)
-    ) as total:
+    with blocks_of(draft, model.vocabulary, config) as total:
 
         def iteration() -> None:
             model.m_step(total(e_step), parameters)
@@ -72,7 +74,7 @@ def _bare(e_step: Callable[[Block], Statistics], blocks: list[Block]) -> Iterato
 
 
 def _a_call_a_learner(events: DataFrame) -> float:
-    rows = timed(events).select(*EVENT_COLUMNS).repartition(*TRACK).sortWithinPartitions(*TRACK).persist()
+    rows = by_track(events, 8).sortWithinPartitions(*TRACK).persist()
     rows.count()
     return seconds(rows.groupBy(*TRACK).applyInPandas(lambda _: pd.DataFrame({"n": [1]}), "n long").count)
 

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import pandas as pd
 from deltalake import DeltaTable
 
+from pipeline.cleaning.outcomes import Outcomes
 from pipeline.config import Config
-from pipeline.ingest.batch import Outcomes
-from pipeline.ingest.sessions import sessionize
 from pipeline.warehouse.tables import TABLES
 from pipeline.workflows.inspecting import read_alone
 
@@ -55,7 +54,7 @@ def ingest(spark, *paths, **settings):
     config = Config().changed({"clean.max_reject_share": 1} | settings)
     with ExitStack() as caches:
         _, batch = read_alone(spark, [str(path) for path in paths], config, caches)
-        events = sessionize(batch.events, None, config.sessions).toArrow().to_pandas()
+        events = batch.events.toArrow().to_pandas()
         rejects = batch.rejects.toArrow().to_pandas() if batch.outcomes.rejected else pd.DataFrame()
     outcomes = batch.outcomes
     assert outcomes.read == len(events) + outcomes.duplicates + outcomes.skipped.total() + len(rejects)

@@ -2,7 +2,7 @@
 - expect_table_columns_to_match_set:
     column_set:
       [event_id, learner_id, course_id, item_id, kind, correct, position, timestamp, order, duration,
-      skills, session_id]
+      skills, session_id, score]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}
@@ -27,4 +27,5 @@
       kind NOT IN ('answer', 'resource', 'recommendation')
       OR correct NOT IN (0, 1)
       OR (kind != 'answer' AND correct IS NOT NULL)
+      OR score NOT BETWEEN 0 AND 1
       OR duration NOT BETWEEN 0 AND 1e9

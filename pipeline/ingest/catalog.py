@@ -7,10 +7,10 @@ from pyspark.sql import SparkSession
 
 from pipeline.config import Config
 from pipeline.errors import InputError
+from pipeline.events import tidy_tags
 from pipeline.ingest.columns import USUAL_NAMES
 from pipeline.ingest.files import LogFile
 from pipeline.ingest.records import Sample
-from pipeline.models.logs import tidy_tags
 from pipeline.sheets import plain, read_sheet
 
 MOST_BYTES = 200_000_000

@@ -29,9 +29,3 @@ def ungrouped(value: Column) -> Column:
 
 def whole_number(value: Column) -> Column:
     return F.coalesce(value.try_cast("long"), F.regexp_replace(value, r"\.0*$", "").try_cast("long"))
-
-
-def mentions_erased(raw: Column, digests: list[str]) -> Column:
-    """In a refused row, the id could be in any field."""
-    fields = F.concat(F.split(raw, r'[,;\t"]'), F.split(raw, r"[\s,;:|\"'{}\[\]]"))
-    return F.coalesce(F.exists(fields, lambda field: F.sha2(text(field), 256).isin(digests)), F.lit(False))

@@ -11,7 +11,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from pipeline.errors import InputError, unreadable
-from pipeline.models.vocabulary import natural_order
+from pipeline.events import natural_order
 from pipeline.paths import shown
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.vocabulary import Vocabulary, stable_keys
 
-TRACK = ["learner_id", "course_id"]
 # What `pack` reads. `time` is seconds since the epoch.
 EVENT_COLUMNS = [*TRACK, "position", "kind", "item_id", "skills", "correct", "time", "duration"]
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pipeline.config import DEFAULT_COURSE, KINDS, Columns, Config
 from pipeline.errors import InputError
-from pipeline.models.blocks import TRACK
+from pipeline.events import TRACK, tidy_tags
 
 LAST_SECOND = 9e9  # that pandas can hold
 
@@ -81,10 +81,6 @@ def _from_seconds(seconds: pd.Series) -> pd.Series:
 def _text(values: pd.Series) -> pd.Series:
     text = values.astype(str)
     return text.where(values.notna() & (text != ""), None)
-
-
-def tidy_tags(tags: str) -> str | None:
-    return "|".join(sorted({tag.strip() for tag in tags.split("|")} - {""})) or None
 
 
 def _times(values: pd.Series, zone: str) -> pd.Series:

@@ -1,37 +1,34 @@
 """The courses, skills and items that a model's parameter arrays are indexed by."""
 
 import hashlib
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy import sparse
 
+from pipeline.events import EVENTS, natural_order
 from pipeline.kalman.jit import Array
 
 ITEM = ["course_id", "kind", "item_id"]
 TAGGED_ITEM = [*ITEM, "skills"]
 COUNTS = ["uses", "graded", "right", "position_sum"]
+COUNTED = pa.schema(map(EVENTS.field, [*TAGGED_ITEM, "correct", "position"]))
 # The concept of items with no tag. No tag holds a "|", so it cannot clash with one.
 OVERALL = "|overall|"
 
 
-def count_items(events: pd.DataFrame) -> pd.DataFrame:
+def count_items(events: pd.DataFrame | pa.Table) -> pd.DataFrame:
     """`COUNTS` for each item and set of tags: all that a vocabulary needs to know of a log."""
-    return (
-        events.assign(skills=events.skills.fillna(""), correct=events.correct.astype(float))
-        .groupby(TAGGED_ITEM, as_index=False)
-        .agg(
-            uses=("position", "size"),
-            graded=("correct", "count"),
-            right=("correct", "sum"),
-            position_sum=("position", "sum"),
-        )
-        .astype(dict.fromkeys(COUNTS, "int64"))
-    )
+    rows = pa.Table.from_pandas(events, COUNTED, preserve_index=False) if isinstance(events, pd.DataFrame) else events
+    sums = [("position", "count"), ("correct", "count"), ("correct", "sum"), ("position", "sum")]
+    counts = rows.group_by(TAGGED_ITEM, use_threads=False).aggregate(sums).to_pandas()
+    counts = counts.rename(columns={f"{name}_{how}": ours for (name, how), ours in zip(sums, COUNTS, strict=True)})
+    counts = counts.fillna({"skills": "", "right": 0}).astype(dict.fromkeys(COUNTS, "int64"))
+    return counts[[*TAGGED_ITEM, *COUNTS]].sort_values(TAGGED_ITEM, ignore_index=True)
 
 
 def stable_keys(*columns: Iterable[str]) -> Array:
@@ -43,11 +40,6 @@ def stable_keys(*columns: Iterable[str]) -> Array:
 def concept_name(concept: str) -> str:
     """As it reads in a sentence."""
     return "the course overall" if concept == OVERALL else concept.replace("concept|", "concept ").replace("|", ", ")
-
-
-def natural_order(name: str) -> list[str | int]:
-    """A sort key that puts unit2 before unit10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
 @dataclass(frozen=True)

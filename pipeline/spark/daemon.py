@@ -1,6 +1,7 @@
 """Spark's Python daemon for a local session, made quicker for the many short tasks of an EM fit."""
 
 import gc
+import importlib
 import sys
 
 if __name__ == "__main__":
@@ -12,7 +13,8 @@ if __name__ == "__main__":
 
     # Workers are forked from here, so they start with this imported. Frozen, it is spared the
     # garbage collection that follows each task.
-    import pipeline.spark.tracing  # noqa: F401
+    for module in ("pipeline.workflows.nightly", "pipeline.workflows.inspecting"):
+        importlib.import_module(module)
 
     gc.freeze()
     daemon.manager()

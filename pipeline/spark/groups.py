@@ -1,7 +1,7 @@
-"""Run a pandas function once on each bucket of whole learners."""
+"""Rows that are in no warehouse, in groups of whole learners for a pandas function."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pandas as pd
@@ -9,28 +9,42 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
+from pipeline.events import TRACK
+from pipeline.models.blocks import EVENT_COLUMNS
+from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM
+from pipeline.spark.tasks import task_count
 
-def bucketed(rows: DataFrame, keys: Sequence[str], buckets: int) -> DataFrame:
-    """A partition for each bucket of a hash of the keys."""
-    return rows.repartitionById(buckets, F.pmod(F.xxhash64(*keys), F.lit(buckets)).cast("int"))
+# Below this, starting another task costs more than the work that it would share.
+SMALLEST_SHARE = 100_000
 
 
-def timed(rows: DataFrame) -> DataFrame:
+def group_count(rows: DataFrame, size: int, block_events: int) -> int:
+    """Enough groups to keep each one small, and a whole number of them for each core."""
+    cores = task_count(rows.sparkSession, math.ceil(size / SMALLEST_SHARE))
+    return math.ceil(size / block_events / cores) * cores if size else 1
+
+
+def by_track(events: DataFrame, groups: int, *more_columns: str) -> DataFrame:
     """With `time`, in seconds since the epoch, in the place of `timestamp`."""
-    return rows.withColumn("time", F.unix_micros("timestamp") / 1e6).drop("timestamp")
+    timed = events.withColumn("time", F.unix_micros("timestamp") / 1e6)
+    return timed.select(*EVENT_COLUMNS, *more_columns).repartition(groups, *TRACK)
 
 
-def map_buckets(
-    buckets: DataFrame, function: Callable[[pd.DataFrame], Any], schema: StructType | str, caches: ExitStack
-) -> DataFrame:
+def map_groups(groups: DataFrame, function: Callable[[pd.DataFrame], Any], schema: StructType | str) -> DataFrame:
     """An Arrow batch could cut a learner in two, so `function` gets a partition's batches joined."""
-    shared = buckets.sparkSession.sparkContext.broadcast(function)
-    caches.callback(shared.unpersist)
 
-    def apply(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    def each_partition(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         if parts := list(batches):
             rows = pd.concat(parts, ignore_index=True)
             parts.clear()
-            yield shared.value(rows)
+            yield function(rows)
 
-    return buckets.mapInPandas(apply, schema)
+    return groups.mapInPandas(each_partition, schema)
+
+
+def count_items(events: DataFrame) -> pd.DataFrame:
+    """`vocabulary.count_items` on Spark."""
+    counts = events.groupBy(*TAGGED_ITEM[:-1], F.coalesce("skills", F.lit("")).alias("skills")).agg(
+        F.count("*"), F.count("correct"), F.count_if(F.col("correct") == 1), F.sum("position")
+    )
+    return pd.DataFrame(counts.collect(), columns=[*TAGGED_ITEM, *COUNTS])

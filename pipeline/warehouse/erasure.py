@@ -8,12 +8,14 @@ from collections.abc import Collection, Container, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.dataset as ds
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import privacy
+from pipeline.ingest.arrays import holds, with_columns
 from pipeline.paths import without_container
 from pipeline.warehouse.store import Snapshot, Warehouse
 from pipeline.warehouse.tables import TABLES
@@ -77,11 +79,14 @@ def rows_of(warehouse: Warehouse, files: Snapshot, ids: Sequence[str]) -> dict[s
         for name, table in TABLES.items()
         if "learner_id" in table.columns and not table.internal
     }
-    digests, counts["rejects"] = [privacy.erasure_digest(one) for one in ids], 0
-    for batch in warehouse.dataset("rejects", files["rejects"]).to_batches(["learner_id", "raw", "reason"]):
-        rows = pa.table([*batch.columns, pa.nulls(len(batch), pa.string())], ["learner_id", "raw", "problem", "skip"])
-        counts["rejects"] += len(privacy.skip_erased(rows, digests)["skip"].drop_null())
-    return counts
+    batches = warehouse.dataset("rejects", files["rejects"]).to_batches(["learner_id", "raw", "reason"])
+    return counts | {"rejects": sum(int(is_mentioned(pa.table(batch), ids).sum()) for batch in batches)}
+
+
+def is_mentioned(rejects: pa.Table, ids: Sequence[str]) -> np.ndarray:
+    """In a refused row, the id could be in any field."""
+    rows = with_columns(rejects, problem=rejects["reason"], skip=pa.nulls(len(rejects), pa.string()))
+    return holds(privacy.skip_erased(rows, list(map(privacy.erasure_digest, ids)))["skip"].is_valid())
 
 
 def entries_naming_erased(warehouse: Warehouse) -> Iterator[str]:

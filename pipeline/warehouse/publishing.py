@@ -1,6 +1,7 @@
 """Validate what a draft has written, and then commit it."""
 
 import json
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -14,17 +15,18 @@ from pipeline.errors import ValidationFailed
 from pipeline.progress import log
 from pipeline.spark.session import get_spark
 from pipeline.warehouse.committing import attempt, commit, next_run, repair
-from pipeline.warehouse.draft import Draft
+from pipeline.warehouse.datafiles import DataFile, new_folder
+from pipeline.warehouse.draft import Draft, on_spark
+from pipeline.warehouse.layout import is_unchecked
 from pipeline.warehouse.lock import locked
 from pipeline.warehouse.store import LAST_VALIDATION, Run, Warehouse
 from pipeline.warehouse.tables import TABLES
 from pipeline.warehouse.validation import Staged, data_docs, great_expectations, validate
 
 
-def publish_steps(command: str, warehouse: Warehouse, config: Config, steps: Callable[[Draft], None]) -> Run | None:
-    with writing(warehouse, config) as spark, drafting(spark, warehouse) as draft:
-        steps(draft)
-        return publish(draft, command, config)
+def publish_steps(command: str, warehouse: Warehouse, config: Config, steps: Callable[[Draft], Draft]) -> Run | None:
+    with writing(warehouse, config) as spark, drafting(spark, warehouse, command, config) as draft:
+        return publish(steps(draft), config)
 
 
 @contextmanager
@@ -37,47 +39,52 @@ def writing(warehouse: Warehouse, config: Config) -> Iterator[SparkSession]:
 
 
 @contextmanager
-def drafting(spark: SparkSession, warehouse: Warehouse) -> Iterator[Draft]:
+def drafting(spark: SparkSession, warehouse: Warehouse, command: str, config: Config) -> Iterator[Draft]:
     """A draft of the next run. Whatever is not published by the end is cleared away."""
-    with attempt(warehouse) as before, (draft := Draft(spark, warehouse, before)).caches:
-        yield draft
+    with attempt(warehouse) as before:
+        run = next_run(before.last, command, config)
+        model = warehouse.model(run["model_id"]) if run["model_id"] else None
+        yield Draft(spark, warehouse, before.runs, before.files, new_folder(run["run"]), run, model, before.files)
 
 
-def publish(draft: Draft, command: str, config: Config) -> Run | None:
+def publish(draft: Draft, config: Config) -> Run | None:
     """Returns the run's row, or None if the draft changes nothing."""
-    if draft.files == draft.published and not draft.record.get("fitted"):
+    if draft.files == draft.published and not draft.run["fitted"]:
         return None
-    warehouse = draft.warehouse
-    run = next_run(draft.last_run, command, config) | {
-        "started_at": draft.started_at,
-        **draft.record,
-        "key_id": draft.key_id,
-        "details": json.dumps(draft.details),
-        "model_id": draft.model_id,
-        "traced_run": draft.traced_run,
-    }
-    # This file is only for the suite to read. The commit writes its own, with the versions that the tables got.
-    draft.put("runs", pd.DataFrame([*warehouse.runs(), run]))
-    draft.expected_rows["runs"] = (draft.number, draft.number)
-    _check(draft, config)
-    warehouse.delete([f"runs/{file.path}" for file in draft.files["runs"]])
+    draft = draft.recording(finished_at=datetime.now(UTC))
+    # This `runs` is only for the suite to read. The commit writes its own, with the versions that the tables got.
+    checked = draft.with_rows("runs", pd.DataFrame([*draft.earlier_runs, draft.row]))
+    _check(checked.expecting(runs=(draft.number, draft.number)), config)
+    written = ((table, file) for table, _, added, _ in checked.changes for file in added)
+    superseded = [f"{TABLES[table].folder}/{file.path}" for table, file in written if file not in draft.files[table]]
+    draft.warehouse.delete(superseded)
 
     log.info("Publishing")
     # An erasure takes the learner off the model's list.
-    model = draft.model if run["fitted"] or command == "erase" else None
-    return commit(warehouse, draft.files, run, model)
+    model = draft.model if draft.run["fitted"] or draft.run["command"] == "erase" else None
+    return commit(draft.warehouse, draft.files, draft.row, model, _same_rows(draft))
+
+
+def _same_rows(draft: Draft) -> dict[str, list[DataFile]]:
+    """The files that go and come without changing a row."""
+    found: dict[str, list[DataFile]] = defaultdict(list)
+    for table, removed, added, moves_only in draft.changes:
+        if moves_only and set(removed) <= set(draft.published[table]) and set(added) <= set(draft.files[table]):
+            found[table] += [*removed, *added]
+    return found
 
 
 def _check(draft: Draft, config: Config) -> None:
-    """Run each suite on the files that this run wrote. Earlier files passed when they were written."""
+    """Run each suite on the rows that are new or changed. The others passed when they were."""
     staged = {}
     for table, files in draft.files.items():
-        new = sorted(set(files) - set(draft.published[table]))
+        new = [file for file in files if is_unchecked(file, draft.number)]
         carried = draft.count(table) - sum(file.rows for file in new)
         least, most = draft.expected_rows.get(table, (0, None))
         miscounted = carried < least or (most is not None and carried > most)
         if not TABLES[table].internal and (new or miscounted):
-            staged[table] = Staged(draft.read(table, new), least - carried, None if most is None else most - carried)
+            rows = on_spark(draft.spark, draft.warehouse, table, new)
+            staged[table] = Staged(rows, least - carried, None if most is None else most - carried)
     log.info("Validating %s", ", ".join(staged))
     verdicts = validate(staged, config.validation.suites)
     failures = [failure for verdict in verdicts for failure in verdict.failures]

@@ -102,6 +102,7 @@ _TABLES = [
             "duration": (NUMBER, "Seconds spent; null if unknown or impossible."),
             **SKILLS,
             **SESSION_ID,
+            "score": (NUMBER, "The share of the marks, before the threshold; null for events from before format 3."),
         },
     ),
     Table(

@@ -5,22 +5,31 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime, time, timedelta
+from functools import partial
+from zoneinfo import ZoneInfo
 
-from pyspark.sql import Column, DataFrame
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from pipeline.buckets import engagement, scopes
+from pipeline.buckets.intake import Replacement
+from pipeline.cleaning import rules
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.frames import cached
-from pipeline.ingest.clean import USABLE
 from pipeline.ingest.files import find_files
+from pipeline.ingest.parsing import PARSED
 from pipeline.progress import log
+from pipeline.spark import tasks
 from pipeline.warehouse.publishing import drafting, publish, writing
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.workflows import engaging, fitting, ingesting, tracing
+from pipeline.workflows import fitting, ingesting, learners
 
 Days = tuple[date, date]
+DailyCounts = Sequence[tuple[date | None, str, int]]
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,14 @@ class Scope:
     first: date | None
     last: date | None
     course: str | None
+
+    @property
+    def days(self) -> Days:
+        return self.first or date.min, self.last or date.max
+
+    @property
+    def is_dated(self) -> bool:
+        return bool(self.first or self.last)
 
 
 def backfill(
@@ -40,57 +57,77 @@ def backfill(
     refit: bool = False,
 ) -> Run | None:
     """Each step is published, so a rerun carries on after the last one. Returns the last run that it published."""
-    if not (scope.first or scope.last or scope.course):
+    if not (scope.is_dated or scope.course):
         raise InputError("Say what to backfill: --from and --to, or --course, or both.")
-    days = scope.first or date.min, scope.last or date.max
-    if days[0] > days[1]:
-        raise InputError(f"--from {days[0]} is after --to {days[1]}. Swap them.")
-    is_dated = bool(scope.first or scope.last)
+    if scope.days[0] > scope.days[1]:
+        raise InputError(f"--from {scope.first} is after --to {scope.last}. Swap them.")
     run = None
     with writing(warehouse, config) as spark, ExitStack() as caches:
-        day = F.to_date(F.from_utc_timestamp("timestamp", config.input.time_zone))
         files = find_files(spark, paths)
-        with drafting(spark, warehouse) as draft:
-            parsed, catalog = ingesting.parse_files(draft, files, config), draft.frame("catalog")
-        wanted = day.between(*days) if is_dated else F.lit(True)
-        wanted &= F.col("course_id") == scope.course if scope.course else F.lit(True)
-        parsed = parsed and cached(parsed, caches)
-        counts = _daily_counts(parsed.where(wanted), day) if parsed else []
-        if parsed is None or not counts:
+        with drafting(spark, warehouse, "backfill", config) as draft:
+            reading = ingesting.read(draft, files, config)
+        parsed = reading.rows and tasks.kept(tasks.mapped(reading.rows, reading.parse, PARSED), caches)
+        if parsed is None or not (counts := _daily_counts(parsed, scope, config)):
             raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
         # A course that these logs say nothing of is not theirs to replace.
-        in_courses = F.col("course_id").isin(sorted({course for _, course, _ in counts}))
+        in_courses = pc.field("course_id").isin(sorted({course for _, course, _ in counts}))
 
         job = hashlib.sha256(repr((files, scope, replace, config.as_json())).encode()).hexdigest()[:16]
-        steps = list(_steps(counts, days, config.backfill.step_events))
+        steps = list(_steps(counts, scope.days, config.backfill.step_events))
         for number in range(_steps_done(warehouse, job, len(steps)), len(steps)):
             log.info("Backfill step %d of %d", number + 1, len(steps))
-            within = in_courses & F.coalesce(day.between(*steps[number]), F.lit(not is_dated and number == 0))
-            with drafting(spark, warehouse) as draft:
-                draft.details["backfill"] = {"job": job, "step": number + 1, "steps": len(steps)}
-                draft.put("catalog", catalog)
-                ingesting.ingest_range(draft, files, parsed, within, config, replace=replace)
-                engaging.update(draft, config)
-                if draft.model:
-                    tracing.trace(draft, config)
-                run = publish(draft, "backfill", config) or run
+            within = in_courses & _on_days(steps[number], config, with_untimed=not scope.is_dated and number == 0)
+            replaced = Replacement(within, [file.name for file in files]) if replace else None
+            with drafting(spark, warehouse, "backfill", config) as draft:
+                # The files may hold other days too, so the nightly job must still read them if it is given them.
+                names = ingesting.stored_names(draft, files, config)
+                draft, numbers = ingesting.with_files(draft, names, reading, config, as_read=False)
+                then = [partial(engagement.update, config)]
+                draft = ingesting.take_in(draft, parsed, partial(_only, within), numbers, config, then, replaced)
+                draft = learners.trace(draft, config) if draft.model else draft
+                draft = draft.noting(backfill={"job": job, "step": number + 1, "steps": len(steps)})
+                run = publish(draft, config) or run
 
-        with drafting(spark, warehouse) as draft:
+        with drafting(spark, warehouse, "backfill", config) as draft:
             if (refit or not draft.model) and draft.frame("item_counts").graded.any():
-                fitting.fit(draft, config)
-                tracing.trace(draft, config)
-            return publish(draft, "backfill", config) or run
+                draft = learners.trace(fitting.fit(draft, config), config)
+            return publish(draft, config) or run
 
 
-def _daily_counts(parsed: DataFrame, day: Column) -> list[tuple[date | None, str, int]]:
-    usable = parsed.where(USABLE)
-    return [
-        (row[0], row[1], row[2])
-        for row in usable.groupBy(day.alias("day"), "course_id").count().orderBy("day").collect()
-    ]
+def _daily_counts(parsed: DataFrame, scope: Scope, config: Config) -> DailyCounts:
+    day = F.to_date(F.from_utc_timestamp("timestamp", config.input.time_zone))
+    wanted = parsed.where("skip IS NULL AND problem IS NULL")
+    if scope.is_dated:
+        wanted = wanted.where(day.between(*scope.days))
+    if scope.course:
+        wanted = wanted.where(F.col("course_id") == scope.course)
+    counts = wanted.groupBy(day.alias("day"), "course_id").count().orderBy("day")
+    return [(row[0], row[1], row[2]) for row in counts.collect()]
 
 
-def _steps(counts: Sequence[tuple[date | None, str, int]], days: Days, most_events: int) -> Iterator[Days]:
+def _on_days(days: Days, config: Config, *, with_untimed: bool) -> scopes.Scope:
+    def midnight(day: date) -> pa.Scalar:
+        return pa.scalar(datetime.combine(day, time(), ZoneInfo(config.input.time_zone)), pa.timestamp("us", "UTC"))
+
+    timestamp = pc.field("timestamp")
+    on_days = timestamp.is_valid()
+    if days[0] > date.min:
+        on_days &= timestamp >= midnight(days[0])
+    if days[1] < date.max:
+        on_days &= timestamp < midnight(days[1] + timedelta(days=1))
+    return on_days | timestamp.is_null() if with_untimed else on_days
+
+
+def _only(within: scopes.Scope, parsed: pa.Table) -> pa.Table:
+    """Rejected rows have no sure place in any range, and are judged at every step."""
+    parsed = parsed.cast(PARSED)
+    is_outside = scopes.outside(within) & pc.field("problem").is_null()
+    outside = parsed.filter(is_outside)
+    skipped = rules.skipping(outside, np.ones(len(outside), bool), "outside the range")
+    return pa.concat_tables([parsed.filter(~is_outside), skipped])
+
+
+def _steps(counts: DailyCounts, days: Days, most_events: int) -> Iterator[Days]:
     """Whole days that together cover the range, the empty ones too."""
     first, previous, events = days[0], None, 0
     for day, _, count in counts:

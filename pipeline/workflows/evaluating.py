@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import cache, partial, reduce
 from pathlib import Path
 from typing import Any
@@ -14,15 +14,14 @@ from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.frames import cached
-from pipeline.ingest.sessions import sessionize
 from pipeline.models import DEFAULT_MODEL, em, metrics, model_class, next_visit, ties
+from pipeline.models.blocks import in_order, pack
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import SumOverBlocks
+from pipeline.models.vocabulary import Vocabulary
 from pipeline.progress import log
-from pipeline.spark.blocks import block_count, by_block, count_items
-from pipeline.spark.fitting import blocks_of
-from pipeline.spark.groups import map_buckets
+from pipeline.spark import blocks, tasks
+from pipeline.spark.groups import by_track, count_items, group_count, map_groups
 from pipeline.spark.session import get_spark
 from pipeline.spark.splits import BY_LEARNER, Split, split
 from pipeline.spark.topics import with_topics
@@ -95,7 +94,7 @@ def _read_events(
     """Also returns the catalog."""
     reading, batch = read_alone(spark, paths, config, caches)
     log.info("Kept %s of %s rows", f"{batch.outcomes.kept:,}", f"{batch.outcomes.read:,}")
-    return cached(sessionize(batch.events, None, config.sessions), caches), reading.catalog
+    return tasks.kept(batch.events, caches), reading.catalog
 
 
 def _predict(splits: Sequence[Split], catalog: pd.DataFrame, config: Config, caches: ExitStack) -> DataFrame:
@@ -104,12 +103,19 @@ def _predict(splits: Sequence[Split], catalog: pd.DataFrame, config: Config, cac
     for part in splits:
         counts, seen = count_items(part.traced), count_items(part.train)
         model, _ = em.prepare(config, with_topics(part.train.sparkSession, seen, catalog, config), None)
-        with blocks_of(part.train, model.vocabulary, int(seen.uses.sum()), config) as total:
+        with _blocks_of(part.train, model.vocabulary, int(seen.uses.sum()), config) as total:
             predictor = _predictor(em.fit(model, total).covering(counts), total, config)
-        blocks = block_count(part.traced, int(counts.uses.sum()), config.fit.block_events)
-        chances = map_buckets(by_block(part.traced, blocks, "event_id"), predictor, PREDICTED_SCHEMA, caches)
+        count = group_count(part.traced, int(counts.uses.sum()), config.fit.block_events)
+        chances = map_groups(by_track(part.traced, count, "event_id"), predictor, PREDICTED_SCHEMA)
         parts.append(part.answers.join(chances, "event_id", "inner"))
-    return cached(reduce(DataFrame.unionByName, parts), caches)
+    return tasks.kept(reduce(DataFrame.unionByName, parts), caches)
+
+
+def _blocks_of(
+    events: DataFrame, vocabulary: Vocabulary, size: int, config: Config
+) -> AbstractContextManager[SumOverBlocks]:
+    count = group_count(events, size, config.fit.block_events)
+    return blocks.of_groups(by_track(events, count), lambda rows: pack(in_order(rows), vocabulary), count, size, config)
 
 
 def _predictor(fitted: Fitted, total: SumOverBlocks, config: Config) -> Predictor:
@@ -160,7 +166,7 @@ def _tally(scored: DataFrame, config: Config) -> pd.DataFrame:
     schema = ", ".join([f"{key} long" for key in metrics.TALLY_KEY] + [f"{name} double" for name in metrics.TALLY_SUMS])
     parts = scored.select("learner_id", "correct", "p_correct").mapInPandas(tally_batches, schema)
     sums = parts.groupBy(*metrics.TALLY_KEY).agg(*(F.sum(name).alias(name) for name in metrics.TALLY_SUMS))
-    tally = sums.toArrow().to_pandas()
+    tally = pd.DataFrame(sums.collect(), columns=sums.columns)
     if tally.empty and config.evaluate.protocol == NEXT_VISIT:
         raise InputError(
             "No held-out learner came back to a skill in a later session, so there is no next visit to foretell. "

@@ -1,30 +1,30 @@
 """The fit step, and the gate that a refit must pass to replace the current model."""
 
 import hashlib
-from contextlib import ExitStack
+import json
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
+from pipeline.buckets import comparison, frames
 from pipeline.config import Config
 from pipeline.models import em
 from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import item_rows
-from pipeline.models.protocol import SumOverBlocks
-from pipeline.models.vocabulary import ITEM
+from pipeline.models.protocol import Statistics, SumOverBlocks
+from pipeline.models.vocabulary import ITEM, Vocabulary
 from pipeline.progress import log
-from pipeline.spark.blocks import block_count, count_items
-from pipeline.spark.fitting import blocks_of
+from pipeline.spark import blocks
 from pipeline.spark.topics import with_topics
-from pipeline.spark.tracing import predicted
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.store import CHECKPOINTS, Warehouse
 from pipeline.workflows import items
+from pipeline.workflows.passes import laid_out, over_buckets
 
 FEWEST_FRESH_ANSWERS = 100
 FEWEST_ANSWERS_FOR_DRIFT = 50
@@ -43,20 +43,20 @@ class StoredCheckpoint:
 
 
 def is_due(draft: Draft, config: Config) -> bool:
-    """Whether the model is not the configured one, or its time is up and events have arrived since the last try."""
+    """Whether the model is not the configured one, or its time is up and events have changed since the last try."""
     assert draft.model
     if config.model not in (None, draft.model.model.name):
         return True
-    last = [run for run in draft.warehouse.runs() if run["fitted"]][-1]
-    has_news = any(file.run > last["run"] for file in draft.files["events"])
-    days = config.refit.every_days
+    last = [run for run in draft.earlier_runs if run["fitted"]][-1]
+    since = [*draft.earlier_runs[last["run"] :], draft.row]
+    has_news = any(run["kept"] or json.loads(run["details"]).get("removed_events") for run in since)
+    days, age = config.refit.every_days, draft.run["started_at"] - last["started_at"]
     # An hour's grace keeps a weekly refit from slipping a night because cron fired a little earlier.
-    return has_news and days is not None and draft.started_at - last["started_at"] >= timedelta(days=days, hours=-1)
+    return has_news and days is not None and age >= timedelta(days=days, hours=-1)
 
 
-def fit(draft: Draft, config: Config, *, force: bool = False) -> None:
-    current = draft.model
-    draft.record["fitted"] = True
+def fit(draft: Draft, config: Config, *, force: bool = False) -> Draft:
+    draft, current = laid_out(draft, config)[0], draft.model
     known = current.model.vocabulary if current else None
     counts = with_topics(draft.spark, draft.frame("item_counts"), draft.frame("catalog"), config, known)
     with ExitStack() as caches:
@@ -65,13 +65,21 @@ def fit(draft: Draft, config: Config, *, force: bool = False) -> None:
             fitted, refusal = _refit(fitter, current)
         else:
             fitted, refusal = fitter.fit(current), None
-        draft.details["fit"] = {"iterations": len(fitted.history), "converged": fitted.converged, "refused": refusal}
+        summary = {"iterations": len(fitted.history), "converged": fitted.converged, "refused": refusal}
+        draft = draft.recording(fitted=True).noting(fit=summary)
         if refusal:
             log.warning("The refit was refused, and the current model stays: %s", refusal)
-        else:
-            draft.adopt(fitted)
-            items.describe(draft, fitted)
-            items.measure(draft, fitted, fitter.total, config)
+            return draft
+        return items.measure(items.describe(draft.with_model(fitted), fitted), fitted, fitter.total, config)
+
+
+def blocks_of(
+    draft: Draft, vocabulary: Vocabulary, config: Config, held_out_share: float = 0
+) -> AbstractContextManager[SumOverBlocks]:
+    """A way to sum over the events of a draft that is laid out. Each task packs its own buckets."""
+    layout = laid_out(draft, config)[1]
+    packer = partial(frames.blocks, layout, vocabulary, config.fit.block_events, held_out_share)
+    return blocks.of_buckets(draft.spark, packer, layout.buckets, draft.count("events"), config)
 
 
 @dataclass
@@ -84,17 +92,19 @@ class Fitter:
     caches: ExitStack
     total: SumOverBlocks = field(init=False)
 
-    def fit(self, start: Fitted | None, part: DataFrame | None = None) -> Fitted:
-        events, counts, config = self.draft.read("events"), self.counts, self.config
-        if part is not None:
+    def fit(self, start: Fitted | None, rest: pd.DataFrame | None = None) -> Fitted:
+        """With `rest`, the item counts of the learners who are not held out, it fits to those alone."""
+        counts, config = self.counts, self.config
+        if rest is not None:
             tags = counts.groupby(ITEM, as_index=False).skills.agg(lambda sets: "|".join(filter(None, sets)))
-            events, counts = part, count_items(part).drop(columns="skills").merge(tags)
+            counts = rest.drop(columns="skills").merge(tags)
         ordered = counts.sort_values(list(counts)).to_csv(index=False)
         settings = config.changed({"fit.checkpoint_seconds": 0}).model_dump_json(exclude={"spark", "validation"})
         name = hashlib.sha256(f"{version('learntrace')} {ordered} {settings} {start and start.id}".encode()).hexdigest()
         model, previous = em.prepare(config, counts, start)
         self.caches.close()
-        self.total = self.caches.enter_context(blocks_of(events, model.vocabulary, int(counts.uses.sum()), config))
+        held_out_share = 0 if rest is None else config.refit.held_out_share
+        self.total = self.caches.enter_context(blocks_of(self.draft, model.vocabulary, config, held_out_share))
         return em.fit(
             model, self.total, previous, StoredCheckpoint(self.draft.warehouse, f"{CHECKPOINTS}/{name[:16]}.npz")
         )
@@ -107,13 +117,12 @@ def _refit(fitter: Fitter, current: Fitted) -> tuple[Fitted, str | None]:
     has not seen either. With too few of those, both models are compared after seeing everything.
     """
     draft, config, limits = fitter.draft, fitter.config, fitter.config.refit
-    is_held = F.pmod(F.xxhash64("learner_id"), F.lit(1000)) < 1000 * limits.held_out_share
-    held, rest = (draft.read("events").where(part) for part in (is_held, ~is_held))
-    old = _losses(draft, held, current, config)
-    fresh = old.where("fresh")
-    is_fair = fresh.count() >= FEWEST_FRESH_ANSWERS and not rest.where("correct IS NOT NULL").isEmpty()
-    fitted = fitter.fit(current, rest if is_fair else None)
-    if refusal := _predicts_worse(fresh if is_fair else old, _losses(draft, held, fitted, config), config):
+    counts, share = draft.frame("item_counts"), limits.held_out_share
+    _, held = over_buckets(draft, [partial(comparison.survey, current.covering(counts), share)], config)
+    is_fair = held["fresh"] >= FEWEST_FRESH_ANSWERS and bool(held["rest"].rows.graded.any())
+    fitted = fitter.fit(current, held["rest"].rows if is_fair else None)
+    compare = partial(comparison.compare, current.covering(counts), fitted.covering(counts), share, is_fair)
+    if refusal := _predicts_worse(over_buckets(draft, [compare], config)[1], config):
         return fitted, refusal
     if is_fair:
         fitted = fitter.fit(fitted)
@@ -126,19 +135,12 @@ def _refit(fitter: Fitter, current: Fitted) -> tuple[Fitted, str | None]:
     return fitted, None
 
 
-def _losses(draft: Draft, events: DataFrame, fitted: Fitted, config: Config) -> DataFrame:
-    blocks = block_count(events, int(draft.count("events") * config.refit.held_out_share), config.fit.block_events)
-    covering = fitted.covering(draft.frame("item_counts"))
-    rows = predicted(events, covering, blocks, draft.caches)
-    loss = -F.log(F.when(F.col("correct") == 1, F.col("p_correct")).otherwise(1 - F.col("p_correct")))
-    return rows.where("correct IS NOT NULL").select("event_id", "fresh", loss.alias("loss"))
-
-
-def _predicts_worse(old: DataFrame, new: DataFrame, config: Config) -> str | None:
-    paired = old.join(new.select("event_id", F.col("loss").alias("new_loss")), "event_id", "inner")
-    increase = F.col("new_loss") - F.col("loss")
-    mean, error = paired.agg(F.mean(increase), F.stddev(increase) / F.sqrt(F.count("*"))).collect()[0]
-    limit = config.refit.max_loss_increase
-    if error is None or mean <= limit + 2 * error:
+def _predicts_worse(sums: Statistics, config: Config) -> str | None:
+    answers, limit = sums["answers"], config.refit.max_loss_increase
+    if answers < 2:
+        return None
+    mean = sums["rise"] / answers
+    variance = max(sums["squares"] - answers * mean**2, 0) / (answers - 1)
+    if mean <= limit + 2 * np.sqrt(variance / answers):
         return None
     return f"held-out log loss rose by {mean:.4f}, which is above refit.max_loss_increase ({limit:g})"

@@ -12,26 +12,26 @@ from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.warehouse.draft import Draft
 
 
-def describe(draft: Draft, fitted: Fitted) -> None:
+def describe(draft: Draft, fitted: Fitted) -> Draft:
     """`fitted` must cover the draft's items."""
     counts = draft.frame("item_counts")
     tables = item_rows(fitted, counts)
     for table, kind in [("questions", "answer"), ("resources", "resource")]:
-        draft.put(table, with_wording(tables[table], draft.frame("catalog")))
+        draft = draft.with_rows(table, with_wording(tables[table], draft.frame("catalog")))
         items = len(counts[counts.kind == kind].drop_duplicates(["course_id", "item_id"]))
-        draft.expected_rows[table] = (items, items)
+        draft = draft.expecting(**{table: (items, items)})
     questions = tables["questions"]
-    draft.put("item_curves", questions if "information" in questions else questions[:0])
+    return draft.with_rows("item_curves", questions if "information" in questions else questions[:0])
 
 
-def measure(draft: Draft, fitted: Fitted, total: SumOverBlocks, config: Config) -> None:
+def measure(draft: Draft, fitted: Fitted, total: SumOverBlocks, config: Config) -> Draft:
     """What takes passes over the whole log, and so is done with each fit."""
     vocabulary = fitted.model.vocabulary
     has_durations = total(_count_durations)["durations"] > 0
     timing = Timing.fit(config, vocabulary, total) if has_durations else Timing.unfitted(config, vocabulary)
-    draft.put("question_times", timing.to_table())
-    draft.put("content_flags", content_flags(fitted, total, config.flags))
-    draft.put("skill_separation", skill_separation(fitted, total, config))
+    draft = draft.with_rows("question_times", timing.to_table())
+    draft = draft.with_rows("content_flags", content_flags(fitted, total, config.flags))
+    return draft.with_rows("skill_separation", skill_separation(fitted, total, config))
 
 
 def _count_durations(block: Block) -> Statistics:

@@ -1,23 +1,25 @@
 """The nightly job and its single steps. Each returns the run that it published, or None if nothing changed."""
 
 from collections.abc import Sequence
+from functools import partial
 
+from pipeline.buckets import engagement
 from pipeline.config import Config
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.publishing import publish_steps
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.workflows import engaging, fitting, ingesting, tracing
+from pipeline.workflows import fitting, ingesting, learners
 
 
 def run(paths: Sequence[str], warehouse: Warehouse, config: Config, refit: bool | None = None) -> Run | None:
-    def steps(draft: Draft) -> None:
-        ingesting.ingest(draft, paths, config)
-        engaging.update(draft, config)
+    def steps(draft: Draft) -> Draft:
+        draft = ingesting.ingest(draft, paths, config, then=[partial(engagement.update, config)])
+        if not draft.run["rows_read"]:
+            draft = learners.engage(draft, config)
         wants_fit = not draft.model or (fitting.is_due(draft, config) if refit is None else refit)
         if wants_fit and draft.frame("item_counts").graded.any():
-            fitting.fit(draft, config)
-        if draft.model:
-            tracing.trace(draft, config)
+            draft = fitting.fit(draft, config)
+        return learners.trace(draft, config) if draft.model else draft
 
     return publish_steps("run", warehouse, config, steps)
 
@@ -31,8 +33,7 @@ def fit(warehouse: Warehouse, config: Config, force: bool = False) -> Run | None
 
 
 def trace(warehouse: Warehouse, config: Config, full: bool = False) -> Run | None:
-    def steps(draft: Draft) -> None:
-        tracing.trace(draft, config, full=full)
-        engaging.update(draft, config, full=full)
+    def steps(draft: Draft) -> Draft:
+        return learners.engage(learners.trace(draft, config, full=full), config, full=full)
 
     return publish_steps("trace", warehouse, config, steps)

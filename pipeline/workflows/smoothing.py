@@ -16,7 +16,6 @@ from pyspark.sql.types import StructType
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.frames import cached
 from pipeline.ingest import expressions as values
 from pipeline.ingest.plain_tables import read_columns, require_columns
 from pipeline.models import em
@@ -24,11 +23,12 @@ from pipeline.models.blocks import TRACK
 from pipeline.models.linear.estimator import LinearEstimator
 from pipeline.models.linear.series import Series, starting_system
 from pipeline.paths import literal
-from pipeline.spark.blocks import block_count, summing
-from pipeline.spark.groups import bucketed, map_buckets
+from pipeline.spark import blocks, tasks
+from pipeline.spark.groups import group_count, map_groups
 from pipeline.spark.session import get_spark
-from pipeline.warehouse.draft import Draft
+from pipeline.warehouse.draft import on_spark
 from pipeline.warehouse.store import Warehouse
+from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import TABLES
 
 FORMAT_VERSION = 1
@@ -51,18 +51,18 @@ def smooth(request: Request, config: Config) -> dict[str, Any]:
     rows = _read(get_spark(config.spark), request, config)
     keys = [name for name in TRACK if name in rows.columns]
     with ExitStack() as caches:
-        rows = cached(_typed(rows, keys, request), caches)
+        rows = tasks.kept(_typed(rows, keys, request), caches)
         series, steps = _survey(rows, keys, request)
-        blocks = block_count(rows, steps, config.fit.block_events)
-        buckets = bucketed(rows, keys, blocks)
+        count = group_count(rows, steps, config.fit.block_events)
+        groups = rows.repartition(count, *keys)
         start = starting_system(len(request.columns), config.linear.states)
-        with summing(buckets, series.pack, blocks) as total:
+        with blocks.of_groups(groups, series.pack, count, steps, config) as total:
             progress = em.iterate(LinearEstimator(config, start, config.linear.learn), total, "Fitting the system")
 
         schema = StructType(rows.select(*keys, "_order").schema.fields[:])
         for name, ending in product(request.columns, ["", "_smoothed", "_sd"]):
             schema.add(name + ending, "double")
-        smoothed = map_buckets(buckets, partial(series.smooth, progress.parameters), schema, caches)
+        smoothed = map_groups(groups, partial(series.smooth, progress.parameters), schema)
         order = F.date_from_unix_date(F.col("_order").cast("int")) if _is_dated(rows) else F.col("_order")
         smoothed.withColumn("_order", order).withColumnRenamed("_order", request.order).write.parquet(
             f"file:{request.out.resolve()}/smoothed"
@@ -89,7 +89,8 @@ def _read(spark: SparkSession, request: Request, config: Config) -> DataFrame:
     if (source / "_delta_log").is_dir():
         if source.name not in TABLES:
             raise InputError(f"{source} is not a table of a learntrace warehouse. Save it as CSV or Parquet.")
-        rows = Draft(spark, Warehouse(str(source.parent))).read(source.name)
+        warehouse = Warehouse(str(source.parent))
+        rows = on_spark(spark, warehouse, source.name, published(warehouse).files[source.name])
     elif source.suffix == ".parquet" or any(source.glob("**/*.parquet")):
         rows = spark.read.parquet("file:" + literal(str(source.resolve())))
     else:

@@ -3,7 +3,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from pipeline.errors import InputError
-from pipeline.warehouse.draft import Draft
+from pipeline.warehouse.draft import on_spark
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 from pipeline.warehouse.validation import Staged, load_suite, validate
@@ -45,8 +45,9 @@ EXAMPLES = {
 
 @pytest.mark.parametrize("table", PUBLIC)
 def test_each_suite_fails_on_a_table_broken_for_it(spark, published, table):
-    draft = Draft(spark, Warehouse(str(published / "warehouse")))
-    rows, count = draft.read(table), draft.count(table)
+    warehouse = Warehouse(str(published / "warehouse"))
+    rows = on_spark(spark, warehouse, table, warehouse.files(table))
+    count = sum(file.rows for file in warehouse.files(table))
     if table in EXAMPLES:
         rows, count = spark.createDataFrame([EXAMPLES[table]], from_arrow_schema(TABLES[table].schema)), 1
     damaged = rows.limit(1).withColumns({name: F.expr(value) for name, (value, _) in DAMAGE[table].items()})
@@ -60,7 +61,7 @@ def test_each_suite_fails_on_a_table_broken_for_it(spark, published, table):
 
 
 def test_an_empty_table_does_not_pass_for_a_full_one(spark, published):
-    rows = Draft(spark, Warehouse(str(published / "warehouse"))).read("sessions", [])
+    rows = on_spark(spark, Warehouse(str(published / "warehouse")), "sessions", [])
     (verdict,) = validate({"sessions": Staged(rows, 1, None)}, None)
     assert any("row_count" in failure for failure in verdict.failures)
 

@@ -20,8 +20,7 @@ def fail_on_call(monkeypatch, module, name, number):
     monkeypatch.setattr(module, name, failing)
 
 
-def test_corrected_logs_replace_their_range_and_nothing_else(learntrace, warehouse, tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.warehouse.draft.FEW_ROWS", 150)  # so that most tables count as large
+def test_corrected_logs_replace_their_range_and_nothing_else(learntrace, warehouse, tmp_path):
     other = [
         "learner_id,course_id,item_id,correct,timestamp",
         "a,poetry,p,1,2025-01-08T10:00",

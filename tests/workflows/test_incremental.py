@@ -74,7 +74,7 @@ def test_a_grown_file_is_read_again_and_its_late_event_joins_two_sessions(learnt
     rejects = len(read_table(warehouse, "rejects"))
 
     write(tmp_path / "log.csv", *rows, "z,algebra,q002,0,2025-03-01T10:25")
-    assert "Tracing 3 events" in learntrace(*arguments).err
+    assert "Traced 3 events" in learntrace(*arguments).err
 
     assert list(read_table(warehouse, "sessions").query("learner_id == 'z'").events) == [3]
     assert (last_run(warehouse).kept, last_run(warehouse).duplicates) == (1, 2)

@@ -1,0 +1,67 @@
+"""Tonight's rows on their way to the buckets: dealt into parcels, and surveyed as they pass."""
+
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.cleaning import rules
+from pipeline.cleaning.batch import CLAIM
+from pipeline.cleaning.duplicates import PRECEDENCE
+from pipeline.cleaning.ordering import Ordering
+from pipeline.cleaning.outcomes import Outcomes, tally
+from pipeline.errors import InputError
+from pipeline.events import EVENTS
+from pipeline.ingest.parsing import PARSED, UNKNOWN_MAXIMUM
+from pipeline.spark import parcels
+from pipeline.spark.parcels import Delivery, Parcel
+
+# The kinds of parcel: typed rows, the ids that they retract, and ids that belong to another learner.
+ROWS, VOIDS, TAKEN = "rows", "voids", "taken"
+CLAIMS = pa.schema(map(EVENTS.field, ["event_id", *PRECEDENCE]))
+
+
+@dataclass(frozen=True)
+class Survey:
+    dealt: int = 0
+    given_ids: int = 0
+    ordering: Ordering = field(default_factory=Ordering)
+    passed_over: Outcomes = field(default_factory=Outcomes)  # the skipped rows, which go no further
+
+    def __add__(self, other: "Survey") -> "Survey":
+        return Survey(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+
+def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:
+    is_unsettled = pc.equal(parsed["problem"], UNKNOWN_MAXIMUM)
+    if pc.any(is_unsettled).as_py():
+        raise InputError(f"{parsed['source'].filter(is_unsettled)[0]}: {UNKNOWN_MAXIMUM}.")
+    rows = parsed.filter(parsed["skip"].is_null()) if parsed["skip"].null_count < len(parsed) else parsed
+    # Equal refused rows must meet to be numbered, and those that name no learner must not crowd one bucket.
+    by = pc.if_else(rows["problem"].is_null(), rows["learner_id"], rows["raw"])
+    sent = list(parcels.dealt(ROWS, rows, by, buckets))
+    if len(voids := parsed["voids"].drop_null()):
+        sent.append(parcels.undealt(VOIDS, pa.table({"event_id": voids})))
+    passed_over = Outcomes(read=len(parsed) - len(rows), skipped=tally(parsed["skip"]))
+    return sent, Survey(len(rows), len(rows) - rows["event_id"].null_count, Ordering.of(rows), passed_over)
+
+
+def claims(ordering: Ordering, parsed: pa.Table) -> pa.Table:
+    """The rows that give their own `event_id`."""
+    return parsed.filter(rules.is_usable(ordering.reject_unplaced(parsed))).filter(pc.field("event_id").is_valid())
+
+
+@dataclass(frozen=True)
+class Arrivals:
+    """What has reached one bucket."""
+
+    rows: pa.Table
+    voids: pa.Table
+    taken: pa.Table
+
+    @classmethod
+    def of(cls, delivery: Delivery) -> "Arrivals":
+        voids = pa.schema([EVENTS.field("event_id")])
+        taken = pa.schema(map(EVENTS.field, CLAIM))
+        distinct = pa.table({"event_id": pc.unique(delivery.rows(VOIDS, voids)["event_id"])})
+        return cls(delivery.rows(ROWS, PARSED), distinct, delivery.rows(TAKEN, taken))

@@ -1,0 +1,173 @@
+"""One bucket's part of every table, as its task reads and changes it. It joins nothing and shuffles nothing."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.buckets import merging, scopes
+from pipeline.buckets.scopes import Scope
+from pipeline.cleaning import arrays
+from pipeline.ingest.arrays import holds
+from pipeline.models.protocol import Statistics
+from pipeline.warehouse import staging
+from pipeline.warehouse.datafiles import DataFile
+from pipeline.warehouse.layout import Place, Rows, is_unchecked, place_of
+from pipeline.warehouse.staging import Change
+from pipeline.warehouse.store import Warehouse
+from pipeline.warehouse.tables import TABLES
+
+# Rows wait in memory until they come to this, and are then written as one file.
+MOST_WAITING_BYTES = 128_000_000
+# Later nights seldom touch older rows than these, so a large load gives the two kinds separate files.
+RECENT_DAYS, ROWS_WORTH_SPLITTING = 16, 20_000
+TIME_COLUMNS = {"events": "timestamp", "sessions": "ended_at", "episodes": "day", "engagement": "day"}
+TIME_COLUMNS |= {"weekly_engagement": "week", "trajectories": "timestamp"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a task needs to open its bucket."""
+
+    uri: str
+    run: int
+    folder: str  # for the files that this run writes
+    buckets: int
+    files: Mapping[str, Sequence[DataFile]]
+
+
+class Bucket:
+    def __init__(self, layout: Layout, number: int) -> None:
+        self.layout, self.number = layout, number
+        self._warehouse = Warehouse(layout.uri)
+        self._opened: dict[str, list[DataFile]] = {}
+        self._files: dict[str, list[DataFile]] = {}
+        self._waiting: dict[tuple[str, Rows], list[pa.Table]] = defaultdict(list)
+        self._merges: list[Change] = []
+
+    def files(self, table: str) -> list[DataFile]:
+        if table not in self._files:
+            ours = (self.number, self.layout.buckets)
+            self._opened[table] = [file for file in self.layout.files[table] if (place_of(file) or ())[:2] == ours]
+            self._files[table] = list(self._opened[table])
+        return self._files[table]
+
+    def read(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
+        self._write_waiting(table)
+        return self._read(table, self.files(table), scope, columns)
+
+    def read_since(self, run: int, table: str, scope: Scope, older: Scope, columns: Sequence[str]) -> pa.Table:
+        """The rows in `scope` of the files written since that run, and those in `older` of the rest."""
+        self._write_waiting(table)
+        earlier = [file for file in self.files(table) if file.run <= run]
+        later = [file for file in self.files(table) if file.run > run]
+        return pa.concat_tables([self._read(table, earlier, older, columns), self._read(table, later, scope, columns)])
+
+    def read_everyone(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
+        """From every bucket's files, as they were when this pass began."""
+        return self._read(table, self.layout.files[table], scope, columns)
+
+    def add(self, table: str, rows: pa.Table | pd.DataFrame, kind: Rows = Rows.NEW) -> None:
+        if len(rows):
+            waiting = self._waiting[table, kind]
+            waiting.append(staging.as_arrow(table, rows))
+            if sum(part.nbytes for part in waiting) >= MOST_WAITING_BYTES:
+                self._write(table, kind)
+
+    def remove(self, table: str, scope: Scope) -> None:
+        self._write_waiting(table)
+        for file in list(self.files(table)):
+            if self._warehouse.dataset(table, [file]).count_rows(filter=scope, use_threads=False):
+                self._rewrite(table, file, self._read(table, [file], scopes.outside(scope)))
+
+    def replace(self, table: str, scope: Scope, rows: pa.Table | pd.DataFrame) -> None:
+        """Put `rows` in the place of those in the scope. Most of a replayed history is as it was, and stays put."""
+        rows, key = staging.as_arrow(table, rows), TABLES[table].key
+        is_stored = np.zeros(len(rows), bool)
+        self._write_waiting(table)
+        for file in list(self.files(table)):
+            if not self._warehouse.dataset(table, [file]).count_rows(filter=scope, use_threads=False):
+                continue
+            stored = self._read(table, [file], scope)
+            twin = pc.index_in(arrays.keys(stored, key), arrays.keys(rows, key))
+            is_same = _are_equal(stored, rows.take(twin))
+            is_stored[twin.filter(is_same).to_numpy()] = True
+            if not is_same.all():
+                others = self._read(table, [file], scopes.outside(scope))
+                self._rewrite(table, file, pa.concat_tables([others, stored.filter(is_same)]))
+        self.add(table, rows.filter(~is_stored) if is_stored.any() else rows)
+
+    def merge_small_files(self, table: str, *, eagerly: bool = False) -> None:
+        earlier = [file for file in self.files(table) if file.run < self.layout.run]
+        if merged := merging.worth_merging(earlier, eagerly=eagerly):
+            whole = self._stage(table, self._read(table, merged), Rows.CARRIED)
+            self._merges.append(Change(table, merged, [whole], moves_only=True))
+            for files in (self._files[table], self._opened[table]):
+                files[:] = [file for file in files if file not in merged] + [whole]
+
+    def close(self) -> list[Change]:
+        """Write what is waiting, and merge the small files of each table that has changed."""
+        for table, kind in list(self._waiting):
+            self._write(table, kind)
+        changes = []
+        for table, files in self._files.items():
+            removed = [file for file in self._opened[table] if file not in files]
+            added = [file for file in files if file not in self._opened[table]]
+            if removed or added:
+                changes.append(Change(table, removed, added))
+                self.merge_small_files(table)
+        return self._merges + changes
+
+    def _read(
+        self, table: str, files: Sequence[DataFile], scope: Scope = scopes.ALL, columns: Sequence[str] | None = None
+    ) -> pa.Table:
+        dataset = self._warehouse.dataset(table, files)
+        return dataset.to_table(columns and list(columns), scope, use_threads=False)
+
+    def _rewrite(self, table: str, file: DataFile, remaining: pa.Table) -> None:
+        self.files(table).remove(file)
+        self.add(table, remaining, Rows.NEW if is_unchecked(file, self.layout.run) else Rows.CARRIED)
+
+    def _write_waiting(self, table: str) -> None:
+        for kind in Rows:
+            self._write(table, kind)
+
+    def _write(self, table: str, kind: Rows) -> None:
+        if waiting := self._waiting.pop((table, kind), None):
+            parts = _old_and_recent(table, pa.concat_tables(waiting))
+            self.files(table).extend(self._stage(table, part, kind) for part in parts if len(part))
+
+    def _stage(self, table: str, rows: pa.Table, kind: Rows) -> DataFile:
+        name = Place(self.number, self.layout.buckets, kind).new_name()
+        return staging.stage(self._warehouse, table, f"{self.layout.folder}/{name}", rows)
+
+
+Step = Callable[[Bucket], Statistics]
+
+
+def perform(layout: Layout, steps: Sequence[Step], number: int) -> Statistics:
+    """One bucket's pass: the counts that its steps give, and under `changes` the files that came and went."""
+    bucket = Bucket(layout, number)
+    counts: Statistics = {}
+    for step in steps:
+        counts |= step(bucket)
+    return counts | {"changes": bucket.close()}
+
+
+def _are_equal(left: pa.Table, right: pa.Table) -> arrays.Mask:
+    are_equal = np.ones(len(left), bool)
+    for one, other in zip(left.columns, right.columns, strict=True):
+        are_equal &= holds(pc.equal(one, other)) | holds(pc.and_(one.is_null(), other.is_null()))
+    return are_equal
+
+
+def _old_and_recent(table: str, rows: pa.Table) -> list[pa.Table]:
+    if table not in TIME_COLUMNS or len(rows) < ROWS_WORTH_SPLITTING:
+        return [rows]
+    times = arrays.micros(rows[TIME_COLUMNS[table]].cast(pa.timestamp("us")))
+    is_recent = times > times.max() - RECENT_DAYS * 86_400e6
+    return [rows.filter(~is_recent), rows.filter(is_recent)]

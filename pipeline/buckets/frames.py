@@ -1,0 +1,51 @@
+"""A bucket's events as the pandas frames and the blocks that models read."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pipeline.buckets import scopes
+from pipeline.buckets.bucket import Bucket, Layout
+from pipeline.cleaning import arrays
+from pipeline.events import TRACK
+from pipeline.models.blocks import EVENT_COLUMNS, Block, pack
+from pipeline.models.vocabulary import Vocabulary
+from pipeline.spark.parcels import hashes
+
+
+def stored_columns(columns: Sequence[str]) -> list[str]:
+    return ["timestamp" if name == "time" else name for name in columns]
+
+
+def as_frame(events: pa.Table) -> pd.DataFrame:
+    """With `time`, in seconds since the epoch, in the place of `timestamp`."""
+    micros = events["timestamp"].cast(pa.int64()).to_numpy()
+    return events.drop_columns("timestamp").to_pandas(use_threads=False).assign(time=micros / 1e6)
+
+
+def whole_tracks(events: pa.Table, most_events: int, most_tracks: int | None = None) -> Iterator[pa.Table]:
+    """The events in order, in runs of whole tracks and of about equal size."""
+    if not len(events):
+        return
+    events = events.take(arrays.by_track(events, events["position"]))
+    firsts = np.flatnonzero(arrays.starts(events, TRACK))
+    share = len(events) / np.ceil(len(events) / most_events)
+    part = firsts // share + np.arange(len(firsts)) // (most_tracks or len(firsts))
+    offsets = firsts[np.unique(part, return_index=True)[1]]
+    for offset, length in zip(offsets, np.diff(offsets, append=len(events)), strict=True):
+        yield events.slice(offset, length)
+
+
+def is_held_out(events: pa.Table, share: float) -> arrays.Mask:
+    """The same learners at every refit."""
+    return np.asarray(hashes(events["learner_id"]) % 1000 < 1000 * share)
+
+
+def blocks(layout: Layout, vocabulary: Vocabulary, size: int, held_out_share: float, number: int) -> Iterator[Block]:
+    """A bucket's events, less those of the learners who are held out."""
+    events = Bucket(layout, number).read("events", scopes.ALL, stored_columns(EVENT_COLUMNS))
+    if held_out_share:
+        events = events.filter(~is_held_out(events, held_out_share))
+    return (pack(as_frame(part), vocabulary) for part in whole_tracks(events, size))

@@ -1,0 +1,36 @@
+"""Conditions that name some of a table's rows. Parquet's statistics let a reader pass over files that have none."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.cleaning import arrays
+from pipeline.events import TRACK
+
+Scope: TypeAlias = pc.Expression
+ALL, NONE = pc.scalar(True), pc.scalar(False)
+
+
+def like(rows: pa.Table, names: Sequence[str] = TRACK) -> Scope:
+    """The rows that match one of these in the named columns."""
+    if not len(rows):
+        return NONE
+    values = {name: pc.unique(rows[name]) for name in names}
+    scope = ALL
+    for name in names:
+        scope &= pc.field(name).isin(values[name])
+    if sum(len(distinct) > 1 for distinct in values.values()) > 1:
+        scope &= arrays.joined([pc.field(name) for name in names]).isin(pc.unique(arrays.keys(rows, names)))
+    return scope
+
+
+def since(name: str, times: arrays.Column) -> Scope:
+    """The rows that are no earlier than all of these times, unless one of the times is unknown."""
+    return ALL if times.null_count or not len(times) else pc.field(name) >= pc.min(times)
+
+
+def outside(scope: Scope) -> Scope:
+    """Unlike `~scope`, it keeps a row for which the condition is null."""
+    return ~pc.coalesce(scope, NONE)

@@ -1,0 +1,65 @@
+"""What became of each row, in counts that add."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.cleaning.arrays import Column
+from pipeline.config import Config
+from pipeline.errors import InputError
+
+CONFLICT = "event_id already belongs to a different event"
+RUNAWAY = "the learner would pass limits.learner_events"
+SHOWN_CHARACTERS = 200
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """read = kept + duplicates + skipped + rejected."""
+
+    read: int = 0
+    kept: int = 0
+    duplicates: int = 0
+    skipped: Counter[str] = field(default_factory=Counter)
+    rejected: Counter[str] = field(default_factory=Counter)
+    durations_cleared: int = 0
+
+    def __add__(self, other: "Outcomes") -> "Outcomes":
+        return Outcomes(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Examples:
+    """For each reason to reject, one row's file and text."""
+
+    by_reason: dict[str, tuple[str, str]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, rejects: pa.Table) -> "Examples":
+        reasons = pc.unique(rejects["reason"])
+        first = rejects.take(pc.index_in(reasons, rejects["reason"])).to_pylist()
+        return cls({row["reason"]: (row["source"], (row["raw"] or "")[:SHOWN_CHARACTERS]) for row in first})
+
+    def __add__(self, other: "Examples") -> "Examples":
+        return Examples(other.by_reason | self.by_reason)
+
+
+def tally(reasons: Column) -> Counter[str]:
+    return Counter({found["values"]: found["counts"] for found in pc.value_counts(reasons.drop_null()).to_pylist()})
+
+
+def require_few_rejects(outcomes: Outcomes, examples: Examples, config: Config) -> None:
+    # One runaway account can outnumber everyone else, and must not sink their night.
+    runaway = outcomes.rejected[RUNAWAY]
+    if outcomes.rejected.total() - runaway <= config.clean.max_reject_share * (outcomes.read - runaway):
+        return
+    reason, count = outcomes.rejected.most_common(1)[0]
+    source, raw = examples.by_reason[reason]
+    raise InputError(
+        f"{outcomes.rejected.total():,} of {outcomes.read:,} rows were rejected, which is above "
+        f"clean.max_reject_share ({config.clean.max_reject_share:g}), so nothing was published. "
+        f"The commonest reason ({count:,} rows): {reason}, as in {source}: {raw!r}. "
+        "Mend the logs or the input settings, or raise that limit."
+    )

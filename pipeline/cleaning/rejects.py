@@ -1,0 +1,49 @@
+"""Rows of `rejects`."""
+
+import json
+from datetime import datetime
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.cleaning import arrays, ids
+from pipeline.config import Columns
+from pipeline.ingest.arrays import with_columns
+
+LONGEST_ID = 1000
+
+
+def refused(parsed: pa.Table) -> pa.Table:
+    """The typed rows that have a problem."""
+    rows = parsed.filter(parsed["problem"].is_valid())
+    return rows.select(["source", "raw", "problem", "learner_id"]).rename_columns({"problem": "reason"})
+
+
+def turned_away(events: pa.Table, reason: str) -> pa.Table:
+    """Likewise for whole events, whose text as it was read is gone by now."""
+    raw = pa.array(map(_as_json, events.select(list(Columns.model_fields)).to_pylist()), pa.string())
+    reasons = pa.repeat(reason, len(events))
+    return pa.table({"source": events["source"], "raw": raw, "reason": reasons, "learner_id": events["learner_id"]})
+
+
+def with_ids(rejects: pa.Table) -> pa.Table:
+    """An id that is the same whenever the file is read again. Equal rows are told apart by their number."""
+    text = with_columns(rejects, raw=pc.fill_null(rejects["raw"], ""))
+    in_order = arrays.sort_order(*(text[name] for name in ("source", "raw", "reason", "learner_id")))
+    rejects = rejects.take(in_order)
+    copies = arrays.count_within(arrays.starts(text.take(in_order), ["source", "raw"])) + 1
+    return with_columns(
+        rejects,
+        reject_id=ids.reject_ids(rejects["source"], rejects["raw"], pa.array(copies)),
+        learner_id=pc.utf8_slice_codeunits(rejects["learner_id"], 0, LONGEST_ID),
+    )
+
+
+def _as_json(event: dict[str, object]) -> str:
+    return "{" + ",".join(f'"{name}":{_literal(value)}' for name, value in event.items() if value is not None) + "}"
+
+
+def _literal(value: object) -> str:
+    if isinstance(value, datetime):
+        return f'"{value.replace(tzinfo=None).isoformat(timespec="milliseconds")}Z"'
+    return ids.java_text(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)

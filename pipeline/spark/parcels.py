@@ -1,0 +1,100 @@
+"""Rows packed for the shuffle. Spark moves a few large parcels far quicker than it would the rows in them.
+
+A learner's id hashes to a slot, and a bucket is an equal range of slots. A parcel holds the rows of a range of slots
+too, so rows can be packed before anyone knows how many buckets they need.
+"""
+
+import pickle
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+
+from pipeline.cleaning.arrays import Column, Indexes, whole
+from pipeline.models.protocol import Statistics, add
+
+SLOTS = 1 << 30
+ROWS_A_PARCEL = 4_000
+SUMS = "sums"
+_SLOT = "_slot"
+
+
+class Parcel(NamedTuple):
+    kind: str
+    first: int  # slots, or for `SUMS` its place in the order of adding
+    last: int
+    payload: bytes
+
+
+def hashes(texts: Column) -> Indexes:
+    """As Spark's `xxhash64`. Warehouses are laid out by it, so it may never change."""
+    encoded = whole(texts).fill_null("").dictionary_encode()
+    distinct = [xxhash.xxh64_intdigest(text, seed=42) for text in encoded.dictionary.cast(pa.binary()).to_pylist()]
+    return np.array(distinct, np.uint64).view(np.int64)[encoded.indices.to_numpy()]
+
+
+def dealt(kind: str, rows: pa.Table, by: Column, buckets: int = 1) -> Iterator[Parcel]:
+    """The rows in parcels by the hash of `by`, no wider than one of at least this many `buckets`."""
+    slots = (hashes(by) >> 32) % SLOTS
+    parts = max(buckets, 1 << (len(rows) // ROWS_A_PARCEL // 2).bit_length())
+    width = SLOTS // parts
+    order = np.argsort(slots // width, kind="stable")
+    rows = rows.append_column(_SLOT, pa.array(slots, pa.int32())).take(order)
+    numbers, offsets, lengths = np.unique(slots[order] // width, return_index=True, return_counts=True)
+    for number, offset, length in zip(numbers.tolist(), offsets, lengths, strict=True):
+        yield Parcel(kind, number * width, (number + 1) * width - 1, _packed(rows.slice(offset, length)))
+
+
+def undealt(kind: str, rows: pa.Table) -> Parcel:
+    """Every bucket gets all of these rows."""
+    return Parcel(kind, 0, SLOTS - 1, _packed(rows))
+
+
+def unpacked(payload: bytes) -> pa.Table:
+    return pa.ipc.open_stream(payload).read_all()
+
+
+def of_sums(number: int, sums: Statistics) -> Parcel:
+    """Pickled only in transit, as Spark's own data is. None is stored."""
+    return Parcel(SUMS, number, number, pickle.dumps(sums, pickle.HIGHEST_PROTOCOL))
+
+
+def added(parcels: Iterable[Parcel]) -> Statistics:
+    """In a fixed order, so that a rerun gives the same bits."""
+    return reduce(add, (pickle.loads(parcel.payload) for parcel in sorted(parcels)))
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What the shuffle brings one bucket."""
+
+    number: int
+    buckets: int
+    parcels: list[Parcel]
+
+    def parts(self, kind: str) -> Iterator[pa.Table]:
+        width = SLOTS // self.buckets
+        for parcel in (parcel for parcel in self.parcels if parcel.kind == kind):
+            rows = unpacked(parcel.payload)
+            if _SLOT not in rows.column_names:
+                yield rows
+            elif parcel.last - parcel.first < width:
+                yield rows.drop_columns(_SLOT)
+            else:
+                yield rows.filter(rows[_SLOT].to_numpy() // width == self.number).drop_columns(_SLOT)
+
+    def rows(self, kind: str, schema: pa.Schema) -> pa.Table:
+        return pa.concat_tables(
+            [schema.empty_table(), *(part.cast(schema) for part in self.parts(kind))]
+        ).combine_chunks()
+
+
+def _packed(rows: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as writer:
+        writer.write_table(rows)
+    return bytes(sink.getvalue().to_pybytes())

@@ -1,0 +1,66 @@
+"""Rows on Spark, typed and dealt into parcels for the buckets. Logs are parsed once, here."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from pipeline.buckets import arrivals
+from pipeline.buckets.arrivals import CLAIMS, ROWS, TAKEN, Survey
+from pipeline.cleaning.batch import CLAIM
+from pipeline.cleaning.duplicates import PRECEDENCE
+from pipeline.ingest.reading import Parse
+from pipeline.spark import parcels, tasks
+from pipeline.spark.parcels import Parcel
+
+
+@dataclass(frozen=True)
+class Dealt:
+    parcels: DataFrame
+    survey: Survey
+
+
+def deal(rows: DataFrame, parse: Parse, buckets: int, caches: ExitStack) -> Dealt:
+    """There will be at least this many `buckets`."""
+
+    def each_partition(batches: Iterator[pa.Table]) -> Iterator[Parcel]:
+        survey = Survey()
+        for parsed in tasks.in_chunks(map(parse, batches)):
+            sent, found = arrivals.deal(parsed, buckets)
+            survey += found
+            yield from sent
+        yield from tasks.summed([{"survey": survey}])
+
+    dealt = tasks.kept(tasks.from_rows(rows, each_partition), caches)
+    return Dealt(dealt, tasks.total(dealt, start={"survey": Survey()})["survey"])
+
+
+def with_taken_ids(dealt: Dealt, stored: DataFrame | None = None, standing: Parse | None = None) -> DataFrame:
+    """The parcels, and with them the ids that a log gives to one learner although they belong to another.
+
+    This is the only look across learners, and a log without ids of its own needs none.
+    `standing` filters the `stored` events down to those that keep their ids.
+    """
+    if not dealt.survey.given_ids:
+        return dealt.parcels
+    ordering = dealt.survey.ordering
+    claims = tasks.as_rows(dealt.parcels, ROWS, CLAIMS, lambda rows: arrivals.claims(ordering, rows))
+    rivals = claims.withColumn("is_new", F.lit(True))
+    if stored is not None:
+        owners = stored.select(CLAIMS.names).join(claims.select("event_id"), "event_id", "left_semi")
+        owners = tasks.mapped(owners, standing, CLAIMS) if standing else owners
+        rivals = rivals.union(owners.withColumn("is_new", F.lit(False)))
+    contests = rivals.groupBy("event_id").agg(
+        F.min(F.struct("is_new", *PRECEDENCE))["learner_id"].alias("owner"),
+        F.collect_set("learner_id").alias("learners"),
+    )
+    losers = contests.select("event_id", F.explode(F.array_remove("learners", F.col("owner"))).alias("learner_id"))
+
+    def each_partition(batches: Iterator[pa.Table]) -> Iterator[Parcel]:
+        for rows in tasks.in_chunks(batches):
+            yield from parcels.dealt(TAKEN, rows, rows["learner_id"])
+
+    return dealt.parcels.union(tasks.from_rows(losers.select(CLAIM), each_partition))

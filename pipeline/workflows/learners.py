@@ -1,0 +1,80 @@
+"""From a draft's events and model to the tables about learners: engagement, knowledge and next steps."""
+
+import math
+from functools import partial
+
+from pipeline.analytics.content import MEASURES_NOTHING, MIS_KEYED
+from pipeline.analytics.fluency import Timing
+from pipeline.analytics.recommendations import Recommender
+from pipeline.buckets import engagement, recommendations, tracing
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.models.fitted import Fitted
+from pipeline.models.protocol import Statistics
+from pipeline.progress import log
+from pipeline.warehouse.draft import Draft
+from pipeline.workflows import items
+from pipeline.workflows.fitting import blocks_of
+from pipeline.workflows.passes import laid_out, over_buckets
+
+
+def engage(draft: Draft, config: Config, *, full: bool = False) -> Draft:
+    """For the events that an `ingest` alone has brought, or for all of them if `full`."""
+    draft = draft.emptied(*engagement.PERIODS) if full else draft
+    if not draft.count("events") or (draft.count("episodes") and not draft.count("engagement_due")):
+        return draft
+    return over_buckets(draft, [partial(engagement.update, config)], config)[0]
+
+
+def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
+    """Bring the learners' tables up to date: from stored states, or from the start if `full` or the model is new."""
+    if draft.model is None:
+        raise InputError(f"{draft.warehouse.name} has no model yet. Run `learntrace fit` first.")
+    full = full or not draft.run["traced_run"]
+    if not full and is_traced(draft):
+        return draft
+    counts = draft.frame("item_counts")
+    fitted = draft.model.covering(counts)
+    if not draft.count("question_times"):  # The model was fitted by a release without them.
+        draft = _measured(draft, fitted, config)
+    draft, traced = _followed(draft, fitted, config, full=full)
+    if traced["durations"] and not draft.frame("question_times").answers.any():  # It was fitted without durations.
+        draft, traced = _followed(_measured(draft, fitted, config), fitted, config, full=True)
+    log.info("Traced %s events", f"{traced['events']:,}")
+
+    draft = _recommended(items.describe(draft, fitted), fitted, max(traced["last_answers"], default=math.nan), config)
+    answers = int(counts.uses[counts.kind == "answer"].sum())
+    return draft.recording(traced_run=draft.number).expecting(
+        predictions=(answers, answers),
+        learner_state=(draft.count("track_ends"), None),
+        trajectories=(min(answers, 1) if full else 0, None),
+    )
+
+
+def is_traced(draft: Draft) -> bool:
+    """Adding events moves their tracks' ends, and removing events voids their tracks' states."""
+    return all(file.run <= draft.run["traced_run"] for file in draft.files["track_ends"] + draft.files["filter_states"])
+
+
+def _measured(draft: Draft, fitted: Fitted, config: Config) -> Draft:
+    draft = laid_out(draft, config)[0]
+    with blocks_of(draft, fitted.model.vocabulary, config) as total:
+        return items.measure(draft, fitted, total, config)
+
+
+def _followed(draft: Draft, fitted: Fitted, config: Config, *, full: bool) -> tuple[Draft, Statistics]:
+    log.info("Tracing %s", "every learner" if full else "the learners with new events")
+    timing = Timing.from_table(config, fitted.model.vocabulary, draft.frame("question_times"))
+    step = partial(tracing.trace, fitted, timing, 0 if full else draft.run["traced_run"], config)
+    return over_buckets(draft.emptied(*tracing.HISTORIES, *tracing.LATEST) if full else draft, [step], config)
+
+
+def _recommended(draft: Draft, fitted: Fitted, now: float, config: Config) -> Draft:
+    """Time passes for everyone, so the whole table is made anew, as of the warehouse's latest answer."""
+    draft = draft.emptied("recommendations")
+    if not config.recommendations.skills:
+        return draft
+    flags = draft.frame("content_flags")
+    faulty = flags.loc[flags.flag.isin([MIS_KEYED, MEASURES_NOTHING]), ["course_id", "item_id"]]
+    recommender = Recommender(fitted, config.recommendations, now, faulty, draft.frame("skill_separation"))
+    return over_buckets(draft, [partial(recommendations.recommend, recommender)], config)[0]

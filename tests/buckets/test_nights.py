@@ -1,0 +1,153 @@
+"""The steps of a night on buckets of real files, with the shuffle done in process."""
+
+import itertools
+from functools import partial, reduce
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from pipeline import api
+from pipeline.analytics.fluency import Timing
+from pipeline.buckets import arrivals, engagement, intake, tracing, upkeep
+from pipeline.buckets.bucket import Bucket, Layout, perform
+from pipeline.cleaning.batch import Files
+from pipeline.config import Config
+from pipeline.ingest.parsing import parse
+from pipeline.models.protocol import add
+from pipeline.spark.parcels import SLOTS, Delivery
+from pipeline.warehouse.datafiles import new_folder
+from pipeline.warehouse.layout import BUCKETED, is_unchecked
+from pipeline.warehouse.store import Warehouse
+from pipeline.warehouse.tables import TABLES
+
+CONFIG = Config().changed({"fit.block_events": 700})
+FOLLOWED = ["events", "sessions", "track_ends", "episodes", "engagement", "weekly_engagement"]
+FOLLOWED += ["predictions", "learner_state"]
+
+
+class Lake:
+    def __init__(self, folder, buckets, fitted):
+        self.warehouse, self.buckets, self.fitted = Warehouse(str(folder), create=True), buckets, fitted
+        self.files, self.run = {table: [] for table in BUCKETED}, 0
+
+    def each_bucket(self, steps):
+        layout = Layout(self.warehouse.uri, self.run, new_folder(self.run), self.buckets, dict(self.files))
+        counts = reduce(add, (perform(layout, steps(number), number) for number in range(self.buckets)))
+        for table, removed, added, _ in counts["changes"]:
+            self.files[table] = sorted(set(self.files[table]) - set(removed) | set(added))
+        return counts
+
+    def night(self, log, voids=()):
+        self.run += 1
+        text = pd.concat([log.astype(str).where(log.notna()), pd.DataFrame({"voids": voids, "skip": "voiding"})])
+        parcels, survey = arrivals.deal(parse(pa.Table.from_pandas(text.astype("string")), CONFIG), 1)
+        timing = Timing.unfitted(CONFIG, self.fitted.model.vocabulary)
+
+        def steps(number):
+            slot = SLOTS // self.buckets
+            mine = [parcel for parcel in parcels if parcel.first // slot <= number <= parcel.last // slot]
+            arrived = arrivals.Arrivals.of(Delivery(number, self.buckets, mine))
+            return [
+                partial(intake.take_in, arrived, Files(survey.ordering, {}), None, CONFIG),
+                partial(engagement.update, CONFIG),
+                partial(tracing.trace, self.fitted, timing, self.run - 1, CONFIG),
+            ]
+
+        return self.each_bucket(steps)
+
+    def table(self, name, unchecked=False):
+        files = [file for file in self.files[name] if not unchecked or is_unchecked(file, self.run)]
+        return self.warehouse.read(name, files).to_pandas().sort_values(list(TABLES[name].key), ignore_index=True)
+
+
+@pytest.fixture(scope="module")
+def log(course_log):
+    log = course_log.sort_values("timestamp", kind="stable", ignore_index=True)
+    log["timestamp"] += (log.timestamp.dt.dayofyear - 6) * pd.Timedelta(hours=41)
+    log.loc[log.learner_id.isin(["learner07", "learner08"]) & (log.index % 2 == 0), "course_id"] = "another"
+    return log
+
+
+@pytest.fixture(scope="module")
+def lake(log, tmp_path_factory):
+    fitted = api.fit(log, settings={"fit.max_iterations": 2})._fitted
+    return lambda buckets: Lake(tmp_path_factory.mktemp("lake"), buckets, fitted)
+
+
+def assert_same(left, right, names=FOLLOWED):
+    for name in names:
+        pd.testing.assert_frame_equal(left.table(name), right.table(name), rtol=0, atol=1e-9, obj=name)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_nights_in_any_order_on_several_buckets_equal_one_run_on_one(lake, log, seed, monkeypatch):
+    monkeypatch.setattr("pipeline.buckets.bucket.ROWS_WORTH_SPLITTING", 50)
+    monkeypatch.setattr("pipeline.buckets.tracing.TRACKS_AT_ONCE", 7)
+    rng, nights, once = np.random.default_rng(seed), lake(4), lake(1)
+    night = np.where(rng.random(len(log)) < 0.01, rng.integers(5, size=len(log)), log.index * 5 // len(log))
+    for number in rng.permutation(5) if seed else range(5):
+        nights.night(pd.concat([log[night == number], log.sample(5, random_state=rng)]))
+    once.night(log)
+    assert len(once.table("events")) == len(log)
+    assert_same(nights, once)
+    assert set(nights.table("trajectories").session_id) == set(once.table("trajectories").session_id)
+
+
+def test_a_voided_event_leaves_no_trace_whenever_the_void_comes(lake, log):
+    log = log.assign(event_id=log.index.astype(str))
+    voids = [*log.event_id[log.learner_id == "learner03"], "5", str(len(log) - 1)]
+    nights, once = lake(2), lake(1)
+    nights.night(log[:-20])
+    counts = nights.night(log[:0], voids)
+    nights.night(log[-30:])
+    once.night(log[~log.event_id.isin(voids)])
+    assert counts["removed"] == log[:-20].event_id.isin(voids).sum() == -counts["item_counts"].rows.uses.sum()
+    assert_same(nights, once)
+
+
+def test_the_suites_are_shown_every_row_that_changed_and_no_other(lake, log):
+    nights, is_late = lake(2), log.index == len(log) // 2
+    nights.night(log[:-40][~is_late[:-40]])
+    before = {name: nights.table(name) for name in FOLLOWED}
+    nights.night(pd.concat([log[-40:], log[is_late]]))
+    for name in FOLLOWED[:-1]:
+        old = set(before[name].astype(str).itertuples(index=False))
+        changed = set(nights.table(name).astype(str).itertuples(index=False)) - old
+        assert changed and changed == set(nights.table(name, unchecked=True).astype(str).itertuples(index=False)), name
+    worked = {*log.learner_id[-40:], *log.learner_id[is_late]}
+    assert set(nights.table("learner_state", unchecked=True).learner_id) == worked
+
+
+def test_files_stay_few_without_upkeep(lake, log):
+    nights, counts = lake(1), []
+    for part in np.array_split(log.index[:900], 18):
+        nights.night(log.loc[part])
+        counts.append(max(map(len, nights.files.values())))
+    assert max(counts) <= 3
+
+
+def test_rows_are_laid_out_again_in_more_buckets_and_carry_on(lake, log):
+    nights, once = lake(1), lake(1)
+    nights.night(log[:-100])
+    layout = Layout(nights.warehouse.uri, 1, "", 4, {})
+    files = [(table, file) for table in BUCKETED for file in nights.files[table]]
+    parcels = list(itertools.chain.from_iterable(upkeep.deal_file(layout, *piece) for piece in files))
+    nights.files, nights.buckets = {table: [] for table in BUCKETED}, 4
+
+    def settle(number):
+        mine = [parcel for parcel in parcels if parcel.first == number * SLOTS // 4]
+        return [partial(upkeep.settle, Delivery(number, 4, mine))]
+
+    nights.each_bucket(settle)
+    nights.night(log[-120:])
+    once.night(log)
+    assert_same(nights, once)
+
+
+def test_a_row_with_a_null_outlives_a_removal_that_cannot_judge_it(tmp_path):
+    bucket = Bucket(Layout(str(tmp_path), 1, new_folder(1), 1, {"rejects": []}), 0)
+    bucket.add("rejects", pa.table({"reject_id": ["1", "2"], "learner_id": ["a", None]}))
+    bucket.remove("rejects", pa.compute.field("learner_id") == "a")
+    assert bucket.read("rejects")["reject_id"].to_pylist() == ["2"]
