@@ -23,7 +23,7 @@ from pipeline.warehouse.tables import TABLES
 
 # Fewer answers than this on a skill say too little about a learner, and fewer learners about a class.
 FEWEST_ANSWERS, FEWEST_LEARNERS = 3, 5
-# An own weakness is this far below the course's median, and this many log-odds below the learner's usual lead.
+# An own weakness is further behind the course's median than the learner usually is, both as a chance and in log-odds.
 WEAK_GAP, WEAK_LOG_ODDS = 0.05, 0.3
 
 
@@ -151,10 +151,12 @@ def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
         WITH compared AS (
             SELECT *, log_odds(score) - log_odds(typical) AS lead FROM course_standing{in_class}
             JOIN (SELECT concept, median(score) AS typical FROM course_standing GROUP BY 1) USING (concept)
-        ), usual AS (SELECT learner_id, avg(lead) AS usual_lead FROM compared GROUP BY 1)
+        ), usual AS (
+            SELECT learner_id, avg(lead) AS usual_lead, avg(score - typical) AS usual_gap FROM compared GROUP BY 1
+        )
         SELECT compared.*, lead - usual_lead AS own_lead, coalesce(told_apart, false) AS told_apart,
             coalesce(told_apart, false) AND compared.answers >= {FEWEST_ANSWERS}
-                AND score < typical - {WEAK_GAP} AND own_lead < -{WEAK_LOG_ODDS} AS is_weakness
+                AND score - typical < least(usual_gap, 0) - {WEAK_GAP} AND own_lead < -{WEAK_LOG_ODDS} AS is_weakness
         FROM compared JOIN usual USING (learner_id) LEFT JOIN skill_separation USING (concept)""")
 
 
