@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -15,9 +14,9 @@ from pipeline.errors import InputError
 from pipeline.models import em
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import Fitted
-from pipeline.models.linear.estimator import LinearEstimator, Sequences
+from pipeline.models.linear.estimator import LinearEstimator, as_sequences
 from pipeline.models.linear.extended import extended_filter
-from pipeline.models.linear.system import LinearSystem, as_rows, checked
+from pipeline.models.linear.system import LinearSystem, checked
 from pipeline.models.logs import as_events, with_timestamps
 from pipeline.models.outputs import item_rows, trace_rows
 from pipeline.models.vocabulary import Vocabulary, count_items
@@ -119,10 +118,7 @@ def fit_linear(
 ) -> tuple[LinearSystem, list[float]]:
     """EM for the parameters that `learn` names, or all. Also returns each iteration's mean log-likelihood of a row."""
     config, start = Config().changed(settings or {}), checked(start)
-    rows = [as_rows(sequence, len(start.H)) for sequence in sequences if np.size(sequence)]
-    if not rows:
-        raise InputError("There is no observation to fit. Give a list of sequences, each with a row for each step.")
-    block = Sequences(np.cumsum([0, *map(len, rows)]), np.concatenate(rows))
+    block = as_sequences(sequences, len(start.H))
     estimator = LinearEstimator(config, start, config.linear.learn if learn is None else learn)
     progress = em.iterate(estimator, em.in_process([block]), "Fitting the system")
     return progress.parameters, progress.history

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pykalman
 import pytest
 from scipy.optimize import minimize
@@ -133,3 +134,53 @@ def test_the_extended_filter_follows_a_pendulum_with_honest_variance():
 def test_a_bad_system_is_explained(change, message):
     with pytest.raises(InputError, match=message):
         random_system(2, 2, 0)._replace(**change).filter(np.zeros((3, 2)))
+
+
+@pytest.mark.parametrize("vagueness", [1e4, 1e8, 1e12, 1e16])
+@pytest.mark.parametrize(("states", "components"), [(1, 1), (3, 1), (3, 2)])
+def test_a_vague_prior_matches_a_dense_solve_in_precisions(states, components, vagueness):
+    system, steps = random_system(states, components, 6), 12
+    _, data = system.sample(steps)
+    data[:2] = np.nan
+    system = system._replace(initial_mean=np.zeros(states), initial_covariance=vagueness * np.eye(states))
+    shocks = np.eye(states * steps) - np.kron(np.eye(steps, k=-1), system.D)
+    sureness = np.kron(np.eye(steps), np.linalg.inv(system.Q))
+    sureness[:states, :states] = np.eye(states) / vagueness
+    seen = np.kron(np.diag(np.arange(steps) >= 2), system.H.T @ np.linalg.inv(system.R))
+    covariance = np.linalg.inv(shocks.T @ sureness @ shocks + seen @ np.kron(np.eye(steps), system.H))
+
+    found = system.smooth(data)
+
+    np.testing.assert_allclose(found.mean.ravel(), covariance @ seen @ np.nan_to_num(data).ravel(), 1e-6, 1e-6)
+    blocks = np.einsum("titj->tij", covariance.reshape(steps, states, steps, states))
+    np.testing.assert_allclose(found.covariance, blocks, 1e-6, 1e-6)
+
+
+def test_a_state_that_is_sure_or_never_moves():
+    system = LinearSystem(np.eye(2), np.zeros((2, 2)), [[1, 1]], 1, [5, 0], np.diag([0, 1e14]))
+    mean, covariance = system.smooth([6, 8, 7, 7])
+    assert_close([mean, covariance], [np.tile([5, 2], (4, 1)), np.tile(np.diag([0, 0.25]), (4, 1, 1))])
+
+
+@pytest.mark.parametrize(("components", "shaped"), [(1, np.ravel), (1, np.asarray), (2, np.asarray), (2, pd.DataFrame)])
+def test_one_bare_sequence_is_fitted_as_one(components, shaped):
+    start = random_system(2, components, 0)
+    _, data = random_system(2, components, 1).sample(30)
+    settings = {"fit.max_iterations": 3}
+    assert_close(fit_linear(shaped(data), start, settings=settings)[0], fit_linear([data], start, settings=settings)[0])
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3, 1e7])
+def test_columns_that_repeat_one_another_are_fitted(scale):
+    _, column = LinearSystem(0.9, 0.2, 1, 1, 0, 1).sample(300)
+    data, eye = np.hstack([column, column, 2 * column]) * scale, np.eye(3)
+    fitted, history = fit_linear([data], LinearSystem(0.5 * eye, eye, eye, eye, np.zeros(3), eye))
+    signal = fitted.smooth(data).mean @ fitted.H.T / scale
+    assert np.isfinite(history).all() and np.corrcoef(signal[:, 0], column[:, 0])[0, 1] > 0.5
+    np.testing.assert_allclose(signal[:, 2], 2 * signal[:, 0], atol=0.01)
+
+
+@pytest.mark.parametrize("sequences", [[], [[]], [[np.nan, np.nan]], [["high", "low"]], [[[1], [2, 3]]], "text"])
+def test_sequences_with_nothing_to_fit_are_refused(sequences):
+    with pytest.raises(InputError, match="observation"):
+        fit_linear(sequences, random_system(1, 1, 0))

@@ -1,19 +1,23 @@
 """EM for a linear system, pooled over many sequences, for any subset of its parameters."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sized
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.kalman.jit import Array
 from pipeline.kalman.linear import missing_patterns
-from pipeline.models.linear.system import LinearSystem, run
+from pipeline.models.linear.system import LinearSystem, as_rows, run
 from pipeline.models.protocol import Estimator, Statistics
 
 # A column that never varies would take a variance to zero.
 LEAST_VARIANCE = 1e-12
+# Columns that repeat one another would take an eigenvalue of the correlations there.
+LEAST_EIGENVALUE = 1e-9
 
 
 class Sequences(NamedTuple):
@@ -21,6 +25,21 @@ class Sequences(NamedTuple):
 
     offsets: Array
     values: Array
+
+
+def as_sequences(given: Iterable[ArrayLike], components: int) -> Sequences:
+    """From several sequences, or from one bare one: its entries are then single rows."""
+    parts = list(np.asarray(given) if isinstance(given, pd.DataFrame) else given)
+    if all(_is_row(part, components) for part in parts):
+        parts = [np.ma.vstack(parts)] if parts else []
+    rows = [as_rows(part, components) for part in parts if not isinstance(part, Sized) or len(part)]
+    if all(np.isnan(one).all() for one in rows):
+        raise InputError("There is no observation to fit. Give a list of sequences, each with a row for each step.")
+    return Sequences(np.cumsum([0, *map(len, rows)]), np.concatenate(rows))
+
+
+def _is_row(part: ArrayLike, components: int) -> bool:
+    return np.asarray(part, dtype=object).shape in [(), (components,)]
 
 
 class LinearEstimator(Estimator[LinearSystem]):
@@ -94,5 +113,8 @@ def _observation_sums(values: Array, mean: Array, square: Array, system: LinearS
 
 
 def _covariance(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    return np.asarray(vectors * np.maximum(values, LEAST_VARIANCE) @ vectors.T)
+    sd = np.sqrt(np.maximum(np.diag(matrix), LEAST_VARIANCE))
+    correlations = np.clip((matrix + matrix.T) / 2 / np.outer(sd, sd), -1, 1)
+    np.fill_diagonal(correlations, 1)
+    values, vectors = np.linalg.eigh(correlations)
+    return np.asarray(vectors * np.maximum(values, LEAST_EIGENVALUE) @ vectors.T * np.outer(sd, sd))

@@ -65,7 +65,10 @@ def checked(system: LinearSystem) -> LinearSystem:
 
 
 def as_rows(observations: ArrayLike, components: int) -> Array:
-    rows: Array = np.ma.filled(np.ma.asarray(observations, dtype=float), np.nan)
+    try:
+        rows: Array = np.ma.filled(np.ma.asarray(observations, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Give observations as rows of {components} finite numbers or NaN: {error}") from error
     rows = rows[:, None] if rows.ndim == 1 and components == 1 else rows
     if rows.ndim != 2 or rows.shape[1] != components or np.isinf(rows).any():
         raise InputError(f"Give observations as rows of {components} finite numbers or NaN, not shape {rows.shape}.")
