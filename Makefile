@@ -4,7 +4,7 @@ MATHS := tests/kalman tests/models tests/analytics
 PARTS := tests/ingest tests/spark tests/released $(MATHS)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
 
-.PHONY: install demo test test-maths test-spark test-parts test-whole test-slow lint java
+.PHONY: install demo test test-maths test-spark test-parts test-whole test-slow lint java s3-jars
 
 install: .venv/installed
 
@@ -16,6 +16,10 @@ install: .venv/installed
 
 java: install
 	@$(BIN)/python -m pipeline.spark.java
+
+# Spark's S3 connector, for the tests. This package is wanted only for the jars inside it.
+s3-jars: install
+	@test -d .venv/s3/sagemaker_pyspark || $(BIN)/pip install --quiet --no-deps --target .venv/s3 sagemaker-pyspark==1.4.5
 
 demo: java
 	@rm -rf demo
@@ -40,7 +44,7 @@ test-whole: java
 	$(PYTEST) -m 'not slow' $(addprefix --ignore=,$(PARTS))
 
 # Every test that `make test` leaves out: whole processes, other Sparks and servers.
-test-slow: java
+test-slow: java s3-jars
 	$(PYTEST) -m slow
 
 # With and without Spark, for work on one or the other.

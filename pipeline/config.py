@@ -112,6 +112,16 @@ class Upkeep(Section):
     keep_runs: PositiveInt | Literal["all"] | None = None
 
 
+class Monitor(Section):
+    departures: Literal["warn", "fail", "ignore"] = "warn"
+    nights: int = Field(default=28, ge=1)
+    min_nights: int = Field(default=3, ge=1)
+    volume_factor: float = Field(default=3, gt=1)
+    reject_share: float = Field(default=0.02, ge=0)
+    share_right: float = Field(default=0.1, ge=0)
+    calibration: float = Field(default=0.05, ge=0)
+
+
 class Privacy(Section):
     pseudonyms: bool = False
 
@@ -215,6 +225,7 @@ class Config(Section):
     refit: Refit = Refit()
     backfill: Backfill = Backfill()
     upkeep: Upkeep = Upkeep()
+    monitor: Monitor = Monitor()
     privacy: Privacy = Privacy()
     sparfa: Sparfa = Sparfa()
     bkt: Bkt = Bkt()

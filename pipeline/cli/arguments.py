@@ -18,7 +18,7 @@ def parser() -> ArgumentParser:
 
     def command(perform: Callable[[Namespace, Config], str], *shared: str) -> ArgumentParser:
         sub = subparsers.add_parser(perform.__name__, help=perform.__doc__, description=perform.__doc__)
-        sub.set_defaults(perform=perform)
+        sub.set_defaults(perform=perform, publishes=perform in commands.PUBLISHING)
         if "paths" in shared:
             sub.add_argument("paths", nargs="+", metavar="PATH", help="log files, folders or globs")
         if "warehouse" in shared:
@@ -35,7 +35,7 @@ def parser() -> ArgumentParser:
             sub.add_argument("--format", metavar="F", help="the logs' format, if not to be detected")
         if "model" in shared:
             sub.add_argument("--model", metavar="M", help="the model; docs/models.md lists them")
-        if "json" in shared:
+        if "json" in shared or perform in commands.PUBLISHING:
             sub.add_argument("--json", action="store_true", help="print JSON")
         sub.add_argument("--config", metavar="FILE", help="a YAML file of settings")
         sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="one setting")

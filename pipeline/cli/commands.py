@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import yaml
 
-from pipeline.cli import summaries
+from pipeline.cli import results, summaries
 from pipeline.config import Config
-from pipeline.errors import Damaged
+from pipeline.errors import Damaged, InputError
 from pipeline.progress import log
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def run(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows import nightly
 
     warehouse = _warehouse(arguments, create=True)
-    return _published(warehouse, nightly.run(arguments.paths, warehouse, config, arguments.refit))
+    return _published(arguments, warehouse, nightly.run(arguments.paths, warehouse, config, arguments.refit))
 
 
 def ingest(arguments: Namespace, config: Config) -> str:
@@ -31,7 +31,7 @@ def ingest(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows import nightly
 
     warehouse = _warehouse(arguments, create=True)
-    return _published(warehouse, nightly.ingest(arguments.paths, warehouse, config))
+    return _published(arguments, warehouse, nightly.ingest(arguments.paths, warehouse, config))
 
 
 def fit(arguments: Namespace, config: Config) -> str:
@@ -39,7 +39,7 @@ def fit(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows import nightly
 
     warehouse = _warehouse(arguments)
-    return _published(warehouse, nightly.fit(warehouse, config, arguments.force))
+    return _published(arguments, warehouse, nightly.fit(warehouse, config, arguments.force))
 
 
 def trace(arguments: Namespace, config: Config) -> str:
@@ -47,7 +47,7 @@ def trace(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows import nightly
 
     warehouse = _warehouse(arguments)
-    return _published(warehouse, nightly.trace(warehouse, config, arguments.full))
+    return _published(arguments, warehouse, nightly.trace(warehouse, config, arguments.full))
 
 
 def inspect(arguments: Namespace, config: Config) -> str:
@@ -66,7 +66,7 @@ def backfill(arguments: Namespace, config: Config) -> str:
     run = backfill(
         arguments.paths, warehouse, config, scope, replace=not arguments.keep_existing, refit=arguments.refit
     )
-    return _published(warehouse, run)
+    return _published(arguments, warehouse, run)
 
 
 def export(arguments: Namespace, config: Config) -> str:
@@ -104,7 +104,7 @@ def rollback(arguments: Namespace, config: Config) -> str:
     from pipeline.warehouse.rollback import rollback
 
     warehouse = _warehouse(arguments)
-    return _published(warehouse, rollback(warehouse, arguments.to, config, force=arguments.force))
+    return _published(arguments, warehouse, rollback(warehouse, arguments.to, config, force=arguments.force))
 
 
 def compact(arguments: Namespace, config: Config) -> str:
@@ -112,7 +112,7 @@ def compact(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows import upkeep
 
     warehouse = _warehouse(arguments)
-    return _published(warehouse, upkeep.compact(warehouse, config))
+    return _published(arguments, warehouse, upkeep.compact(warehouse, config))
 
 
 def vacuum(arguments: Namespace, config: Config) -> str:
@@ -133,9 +133,11 @@ def erase(arguments: Namespace, config: Config) -> str:
     warehouse = _warehouse(arguments)
     if arguments.dry_run:
         counts = upkeep.rows_to_erase(warehouse, arguments.learner, config)
+        if arguments.json:
+            return json.dumps({"outcome": "dry run", "rows": counts}, indent=2)
         rows = summaries.table(["table", "rows"], list(counts.items()))
         return f"{rows}\nAn erasure would remove these rows, and every earlier version of the tables."
-    return _published(warehouse, upkeep.erase(warehouse, arguments.learner, config))
+    return _published(arguments, warehouse, upkeep.erase(warehouse, arguments.learner, config))
 
 
 def check(arguments: Namespace, config: Config) -> str:
@@ -146,6 +148,8 @@ def check(arguments: Namespace, config: Config) -> str:
     found = check(warehouse)
     if found.problems:
         raise Damaged("\n  ".join([f"{warehouse.name} is damaged:", *found.problems, *found.notes]))
+    if not found.runs and not found.notes:
+        raise InputError(f"{warehouse.name} has no published run. Check the path.")
     return "\n".join([f"{warehouse.name} is whole: {found.runs:,} runs, {found.files:,} data files.", *found.notes])
 
 
@@ -219,13 +223,18 @@ def smooth(arguments: Namespace, config: Config) -> str:
     return f"Smoothed {found['rows']:,} rows into {arguments.out / 'smoothed'}"
 
 
+PUBLISHING = (run, ingest, fit, trace, backfill, compact, rollback, erase)
+
+
 def _warehouse(arguments: Namespace, create: bool = False) -> "Warehouse":
     from pipeline.warehouse.store import Warehouse
 
     return Warehouse(arguments.warehouse, create=create)
 
 
-def _published(warehouse: "Warehouse", run: "Run | None") -> str:
+def _published(arguments: Namespace, warehouse: "Warehouse", run: "Run | None") -> str:
     from pipeline.workflows.status import status
 
+    if arguments.json:
+        return results.of_run(warehouse.name, run)
     return summaries.published(status(warehouse)) if run else f"Nothing new: {warehouse.name} is up to date."

@@ -15,6 +15,7 @@ from datetime import UTC, datetime
 
 import pyarrow as pa
 
+from pipeline import progress
 from pipeline.config import Config
 from pipeline.errors import Damaged, LearntraceError
 from pipeline.models.fitted import Fitted
@@ -61,6 +62,7 @@ def next_run(last: Run | None, command: str, config: Config) -> Run:
     }
 
 
+@progress.step("publish")
 def commit(
     warehouse: Warehouse,
     files: Mapping[str, Sequence[DataFile]],

@@ -10,8 +10,10 @@ from threading import Thread
 import pandas as pd
 from pyspark.sql import SparkSession
 
+from pipeline import progress
 from pipeline.config import Config
 from pipeline.errors import ValidationFailed
+from pipeline.ingest.stores import reach
 from pipeline.progress import log
 from pipeline.spark.session import get_spark
 from pipeline.warehouse.committing import attempt, commit, next_run, repair
@@ -35,7 +37,10 @@ def writing(warehouse: Warehouse, config: Config) -> Iterator[SparkSession]:
     with locked(warehouse):
         repair(warehouse)
         Thread(target=great_expectations).start()  # The import takes seconds, which pass while Spark starts.
-        yield get_spark(config.spark)
+        with progress.step("start_spark"):
+            spark = get_spark(config.spark)
+            reach(spark, warehouse.uri)
+        yield spark
 
 
 @contextmanager
@@ -74,6 +79,7 @@ def _same_rows(draft: Draft) -> dict[str, list[DataFile]]:
     return found
 
 
+@progress.step("validate")
 def _check(draft: Draft, config: Config) -> None:
     """Run each suite on the rows that are new or changed. The others passed when they were."""
     staged = {}

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from deltalake import DeltaTable
 from deltalake.exceptions import CommitFailedError, TableNotFoundError
 
-from pipeline.errors import Damaged, InputError
+from pipeline.errors import Damaged, InputError, LearntraceError
 from pipeline.models.fitted import Fitted
 from pipeline.progress import log
 from pipeline.warehouse import deltalog
@@ -245,7 +245,8 @@ class Warehouse(Storage):
         except Exception as error:
             # deltalake reports a log that it cannot parse under many classes, the bare Exception among them.
             if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
-                raise
+                advice = "Check the path, its permissions and the credentials."
+                raise LearntraceError(f"{self.name} cannot be reached: {_brief(error)}. {advice}") from error
             self._heads.pop(table, None)
             raise Damaged(
                 f"{TABLES[table].folder}/_delta_log cannot be read: {_brief(error)}. {FROM_BACKUP}"

@@ -47,7 +47,7 @@ def register(warehouse: Warehouse, schema: str, config: Config) -> bool:
         raise InputError(
             f"The catalog refused: {cause} Use --print, and have its owner run those statements."
         ) from error
-    if "." not in schema and spark.conf.get("spark.sql.catalogImplementation", "") == "in-memory":
+    if "." not in schema and spark.conf.get("spark.sql.catalogImplementation", "hive") == "in-memory":
         log.warning("Unless this session has a catalog of its own, Spark forgets these tables when it ends.")
     return True
 

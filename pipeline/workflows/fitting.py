@@ -11,6 +11,7 @@ from importlib.metadata import version
 import numpy as np
 import pandas as pd
 
+from pipeline import progress
 from pipeline.buckets import comparison, frames
 from pipeline.config import Config
 from pipeline.models import em
@@ -55,6 +56,7 @@ def is_due(draft: Draft, config: Config) -> bool:
     return has_news and days is not None and age >= timedelta(days=days, hours=-1)
 
 
+@progress.step("fit")
 def fit(draft: Draft, config: Config, *, force: bool = False) -> Draft:
     draft, current = laid_out(draft, config)[0], draft.model
     known = current.model.vocabulary if current else None

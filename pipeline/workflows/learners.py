@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+from pipeline import progress
 from pipeline.analytics.content import MEASURES_NOTHING, MIS_KEYED
 from pipeline.analytics.fluency import Timing
 from pipeline.analytics.recommendations import Recommender
@@ -18,6 +19,7 @@ from pipeline.workflows.fitting import blocks_of
 from pipeline.workflows.passes import laid_out, over_buckets
 
 
+@progress.step("engagement")
 def engage(draft: Draft, config: Config, *, full: bool = False) -> Draft:
     """For the events that an `ingest` alone has brought, or for all of them if `full`."""
     draft = draft.emptied(*engagement.PERIODS) if full else draft
@@ -26,6 +28,7 @@ def engage(draft: Draft, config: Config, *, full: bool = False) -> Draft:
     return over_buckets(draft, [partial(engagement.update, config)], config)[0]
 
 
+@progress.step("trace")
 def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
     """Bring the learners' tables up to date: from stored states, or from the start if `full` or the model is new."""
     if draft.model is None:

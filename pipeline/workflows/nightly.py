@@ -3,29 +3,36 @@
 from collections.abc import Sequence
 from functools import partial
 
+from pipeline import progress
 from pipeline.buckets import engagement
 from pipeline.config import Config
 from pipeline.warehouse.draft import Draft
 from pipeline.warehouse.publishing import publish_steps
 from pipeline.warehouse.store import Run, Warehouse
 from pipeline.workflows import fitting, ingesting, learners
+from pipeline.workflows.monitoring import watch
 
 
 def run(paths: Sequence[str], warehouse: Warehouse, config: Config, refit: bool | None = None) -> Run | None:
     def steps(draft: Draft) -> Draft:
-        draft = ingesting.ingest(draft, paths, config, then=[partial(engagement.update, config)])
+        with progress.step("ingest"):
+            draft = ingesting.ingest(draft, paths, config, then=[partial(engagement.update, config)])
         if not draft.run["rows_read"]:
             draft = learners.engage(draft, config)
         wants_fit = not draft.model or (fitting.is_due(draft, config) if refit is None else refit)
         if wants_fit and draft.frame("item_counts").graded.any():
             draft = fitting.fit(draft, config)
-        return learners.trace(draft, config) if draft.model else draft
+        return watch(learners.trace(draft, config) if draft.model else draft, config)
 
     return publish_steps("run", warehouse, config, steps)
 
 
 def ingest(paths: Sequence[str], warehouse: Warehouse, config: Config) -> Run | None:
-    return publish_steps("ingest", warehouse, config, lambda draft: ingesting.ingest(draft, paths, config))
+    def steps(draft: Draft) -> Draft:
+        with progress.step("ingest"):
+            return watch(ingesting.ingest(draft, paths, config), config)
+
+    return publish_steps("ingest", warehouse, config, steps)
 
 
 def fit(warehouse: Warehouse, config: Config, force: bool = False) -> Run | None:
@@ -34,6 +41,6 @@ def fit(warehouse: Warehouse, config: Config, force: bool = False) -> Run | None
 
 def trace(warehouse: Warehouse, config: Config, full: bool = False) -> Run | None:
     def steps(draft: Draft) -> Draft:
-        return learners.engage(learners.trace(draft, config, full=full), config, full=full)
+        return watch(learners.engage(learners.trace(draft, config, full=full), config, full=full), config)
 
     return publish_steps("trace", warehouse, config, steps)

@@ -12,6 +12,7 @@ import pytest
 
 from pipeline.errors import LearntraceError
 from pipeline.warehouse import committing, lock, store
+from pipeline.warehouse.check import check
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 from tests.helpers import PUBLIC, assert_same_tables, read_table, stored_files, write
@@ -25,7 +26,7 @@ def data_files(folder):
 
 
 @pytest.mark.parametrize("kind", ["first", "run", "erase"])
-def test_a_kill_before_each_write_is_repaired_by_the_next_command(command, lake, tmp_path, kind):
+def test_a_kill_before_each_write_is_repaired_by_the_next_command(lake, tmp_path, kind):
     if kind == "first":
         (lake := tmp_path / "empty").mkdir()
     script = [sys.executable, "-m", "tests.warehouse.commit_and_die", lake, tmp_path, kind]
@@ -35,7 +36,7 @@ def test_a_kill_before_each_write_is_repaired_by_the_next_command(command, lake,
 
     outcomes = set()
     for folder in killed:
-        command("check", "--warehouse", folder)
+        assert not check(Warehouse(str(folder))).problems
         with lock.locked(warehouse := Warehouse(str(folder))):
             is_published = len(committing.repair(warehouse).runs) == runs
         outcomes.add(is_published)

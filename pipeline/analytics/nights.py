@@ -1,0 +1,54 @@
+"""Whether a night is like the nights before it. A feed that breaks upstream can still pass every suite."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pipeline.config import Monitor
+
+# The usual range leaves out the odd night, and takes in a quiet weekend.
+USUAL = (0.1, 0.9)
+STANDARD_ERRORS = 3
+TITLES = {
+    "volume": "The number of new events",
+    "reject_share": "The share of rows rejected",
+    "share_right": "The share of answers right",
+    "calibration": "The predicted share right, less the real one,",
+}
+
+
+class Measure(NamedTuple):
+    value: float
+    rests_on: int  # rows or answers
+
+
+Night = Mapping[str, Measure]
+
+
+def departures(night: Night, earlier: Sequence[Night], settings: Monitor) -> Iterator[str]:
+    """A sentence for each measure that is outside its usual range, by more than its margin and chance allow."""
+    for name, measure in night.items():
+        values = [one[name].value for one in earlier if name in one][-settings.nights :]
+        if len(values) < settings.min_nights:
+            continue
+        low, high = np.quantile(values, USUAL)
+        least, most = _limits(name, measure, low, high, settings)
+        if not least <= measure.value <= most:
+            style = ",.0f" if name == "volume" else ".1%"
+            yield (
+                f"{TITLES[name]} is {measure.value:{style}}. "
+                f"On most of the last {len(values)} nights it was from {low:{style}} to {high:{style}}."
+            )
+
+
+def _limits(name: str, measure: Measure, low: float, high: float, settings: Monitor) -> tuple[float, float]:
+    if name == "volume":
+        least, most = low / settings.volume_factor, high * settings.volume_factor
+        return least - STANDARD_ERRORS * math.sqrt(least), most + STANDARD_ERRORS * math.sqrt(most)
+    if name == "reject_share":
+        most = min(high + settings.reject_share, 1)
+        return 0, most + STANDARD_ERRORS * math.sqrt(most * (1 - most) / measure.rests_on)
+    margin = getattr(settings, name) + STANDARD_ERRORS * 0.5 / math.sqrt(measure.rests_on)
+    return low - margin, high + margin

@@ -1,0 +1,33 @@
+"""What a scheduler gets from `--json`: one object for the command, however it ends."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from pipeline.paths import shown
+from pipeline.progress import journal
+
+COUNTS = ["rows_read", "kept", "duplicates", "skipped", "rejected"]
+
+
+def of_run(warehouse: str, run: Mapping[str, Any] | None) -> str:
+    if run is None:
+        return _result("nothing new", warehouse, counts=dict.fromkeys(COUNTS, 0))
+    return _result(
+        "published",
+        warehouse,
+        run=run["run"],
+        model_id=run["model_id"],
+        counts={name: run[name] for name in COUNTS},
+        details=json.loads(run["details"]),
+    )
+
+
+def of_failure(warehouse: str, message: str, status: int) -> str:
+    return _result("failed", warehouse, exit_status=status, error=shown(message))
+
+
+def _result(outcome: str, warehouse: str, **known: Any) -> str:
+    blank = dict.fromkeys(["error", "run", "model_id", "counts", "details"])
+    result = {"outcome": outcome, "exit_status": 0, "warehouse": shown(warehouse), **blank, **known}
+    return json.dumps(result | {"seconds": journal().seconds(), "warnings": journal().warnings}, indent=2)

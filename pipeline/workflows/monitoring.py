@@ -1,0 +1,76 @@
+"""Measure a night from its draft, and compare it with the earlier nights in `runs`. It takes no Spark job."""
+
+import json
+from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+
+from pipeline.analytics.nights import USUAL, Measure, Night, departures
+from pipeline.config import Config
+from pipeline.errors import ValidationFailed
+from pipeline.progress import log
+from pipeline.warehouse.datafiles import DataFile
+from pipeline.warehouse.draft import Draft
+
+# Of the usual gap between nights. Sooner than this, a run that finds nothing is a retry and not an empty night.
+DUE_AFTER = 0.75
+
+
+def watch(draft: Draft, config: Config) -> Draft:
+    """With the night's measures noted. The first load is a whole history, and is no night."""
+    if not draft.published["events"]:
+        return draft
+    night = {**_arrivals(draft), **_calibration(draft)}
+    found = list(departures(night, _earlier_nights(draft), config.monitor))
+    if found and config.monitor.departures == "fail":
+        lines = ["Nothing was published, because this night is unlike the earlier ones:", *found]
+        raise ValidationFailed("\n  ".join([*lines, "If it is right, run again with --set monitor.departures=warn."]))
+    for line in found if config.monitor.departures == "warn" else []:
+        log.warning("Unusual night. %s", line)
+    return draft.noting(night={name: measure._asdict() for name, measure in night.items()}, departures=found)
+
+
+def _earlier_nights(draft: Draft) -> list[Night]:
+    noted = (json.loads(run["details"]).get("night", {}) for run in draft.earlier_runs)
+    return [{name: Measure(**measure) for name, measure in night.items()} for night in noted]
+
+
+def _arrivals(draft: Draft) -> Night:
+    if not (read := draft.run["rows_read"]):
+        return {"volume": Measure(0, 0)} if draft.run["command"] != "trace" and _is_due(draft) else {}
+    night = {"volume": Measure(draft.run["kept"], read), "reject_share": Measure(draft.run["rejected"] / read, read)}
+    before = draft.warehouse.read("item_counts", draft.published["item_counts"]).to_pandas()
+    graded, right = (int(draft.frame("item_counts")[name].sum() - before[name].sum()) for name in ("graded", "right"))
+    # With retractions, the difference is no longer the night's answers alone.
+    if graded > 0 and 0 <= right <= graded:
+        night["share_right"] = Measure(right / graded, graded)
+    return night
+
+
+def _is_due(draft: Draft) -> bool:
+    starts = [run["started_at"] for run in draft.earlier_runs if run["kept"]][-30:]
+    gaps = [(later - earlier).total_seconds() for earlier, later in pairwise(starts)]
+    return bool(
+        gaps and (draft.run["started_at"] - starts[-1]).total_seconds() > DUE_AFTER * np.quantile(gaps, USUAL[1])
+    )
+
+
+def _calibration(draft: Draft) -> Night:
+    """From the files of `predictions` that came and went. A new model rewrites them all, which is no night."""
+    last = draft.earlier_runs[-1]
+    if draft.run["model_id"] != last["model_id"] or not draft.published["predictions"]:
+        return {}
+    before, after = set(draft.published["predictions"]), set(draft.files["predictions"])
+    excess, answers = _sums(draft, after - before) - _sums(draft, before - after)
+    return {"calibration": Measure(float(excess / answers), int(answers))} if answers > 0 else {}
+
+
+def _sums(draft: Draft, files: Iterable[DataFile]) -> np.ndarray:
+    """The predicted less the real outcomes, and how many there are. Two columns are streamed."""
+    sums, excess = np.zeros(2), {"excess": ds.field("p_correct") - ds.field("correct")}
+    for batch in draft.warehouse.dataset("predictions", sorted(files)).to_batches(columns=excess):
+        sums += [pc.sum(batch["excess"], min_count=0).as_py(), pc.count(batch["excess"]).as_py()]
+    return sums
