@@ -42,11 +42,14 @@ class Input(Section):
     time_zone: str = "UTC"
     encoding: str | None = None
     date_order: Literal["dmy", "mdy"] | None = None
+    decimal_mark: Literal["point", "comma"] | None = None
     max_score: float | None = Field(default=None, gt=0)
     retries: Literal["all", "first"] = "all"
     hints: Literal["wrong", "skip"] = "wrong"
     skill_model: str | None = None
     catalog: str | None = None
+    learner_from_file: bool = False
+    new_rows_column: str | None = None
     correct_threshold: float = Field(default=0.5, gt=0, le=1)
 
     @field_validator("encoding")
@@ -80,6 +83,7 @@ class Clean(Section):
     max_future_hours: float = Field(default=24, ge=0)
     max_duration_seconds: float = Field(default=86_400, gt=0)
     bad_duration: Literal["clear", "reject"] = "clear"
+    changed_rows: Literal["report", "apply"] = "report"
 
 
 class Sessions(Section):

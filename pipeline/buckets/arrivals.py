@@ -10,9 +10,8 @@ from pipeline.cleaning.batch import CLAIM
 from pipeline.cleaning.duplicates import PRECEDENCE
 from pipeline.cleaning.ordering import Ordering
 from pipeline.cleaning.outcomes import Outcomes, tally
-from pipeline.errors import InputError
 from pipeline.events import EVENTS
-from pipeline.ingest.parsing import PARSED, UNKNOWN_MAXIMUM
+from pipeline.ingest.parsing import PARSED, require_maximum
 from pipeline.spark import parcels
 from pipeline.spark.parcels import Delivery, Parcel
 
@@ -33,9 +32,7 @@ class Survey:
 
 
 def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:
-    is_unsettled = pc.equal(parsed["problem"], UNKNOWN_MAXIMUM)
-    if pc.any(is_unsettled).as_py():
-        raise InputError(f"{parsed['source'].filter(is_unsettled)[0]}: {UNKNOWN_MAXIMUM}.")
+    require_maximum(parsed)
     rows = parsed.filter(parsed["skip"].is_null()) if parsed["skip"].null_count < len(parsed) else parsed
     # Equal refused rows must meet to be numbered, and those that name no learner must not crowd one bucket.
     by = pc.if_else(rows["problem"].is_null(), rows["learner_id"], rows["raw"])

@@ -12,12 +12,13 @@ from pipeline.buckets.arrivals import Arrivals
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.item_counts import ItemCounts
 from pipeline.buckets.scopes import Scope
-from pipeline.cleaning import bursts, rules, sessions
+from pipeline.cleaning import bursts, corrections, echoes, rules, sessions
 from pipeline.cleaning.batch import Files, History, clean_batch
 from pipeline.cleaning.outcomes import Examples
 from pipeline.config import Config
 from pipeline.events import TRACK, UNPLACED
 from pipeline.ingest.arrays import holds
+from pipeline.ingest.columns import REGRADE
 from pipeline.models.protocol import Statistics
 
 
@@ -47,7 +48,8 @@ def take_in(
         # Kept, since the statement that is voided may arrive later, or again.
         bucket.add("voided", arrived.voids.filter(~scopes.like(voided, ["event_id"])))
 
-    removed = scopes.like(arrived.voids, ["event_id"]) | (replaced.events if replaced else scopes.NONE)
+    removed = scopes.like(pa.concat_tables([arrived.voids, batch.removed]), ["event_id"])
+    removed |= replaced.events if replaced else scopes.NONE
     counts = merge(bucket, batch.events, removed, config)
     return counts | {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}
 
@@ -75,14 +77,18 @@ def merge(bucket: Bucket, new: pa.Table, removed: Scope, config: Config) -> Stat
 def _history(
     bucket: Bucket, arrived: Arrivals, voided: pa.Table, replaced: Replacement | None, config: Config
 ) -> History:
-    usable = arrived.rows.select(["event_id", *TRACK, "timestamp"]).filter(rules.is_usable(arrived.rows))
+    usable = arrived.rows.select(["event_id", *TRACK, "timestamp", "role", "former"]).filter(
+        rules.is_usable(arrived.rows)
+    )
     theirs = scopes.like(usable, ["learner_id"])
     repeatable = theirs
-    if usable["event_id"].null_count == len(usable):
+    if usable["event_id"].null_count == len(usable) and not corrections.has_role(usable, REGRADE).any():
         # A derived id includes the time, so older files can be passed over unread.
         has_players = pc.any(arrived.rows["is_player"]).as_py()
-        reach = timedelta(seconds=bursts.reach_seconds(config) if has_players else 0)
-        repeatable &= scopes.since("timestamp", pc.subtract(usable["timestamp"], reach))
+        reach = timedelta(seconds=bursts.reach_seconds(config) if has_players else echoes.MOMENT_SECONDS)
+        formerly = pc.struct_field(usable["former"].drop_null(), "timestamp")
+        times = pa.chunked_array([*usable["timestamp"].chunks, *formerly.chunks], formerly.type)
+        repeatable &= scopes.since("timestamp", pc.subtract(times, reach))
     return History(
         events=bucket.read("events", repeatable & scopes.outside(replaced.events) if replaced else repeatable),
         ends=bucket.read("track_ends", scopes.NONE if replaced else theirs),

@@ -41,7 +41,7 @@ class Ordering:
 
     def reject_unplaced(self, parsed: pa.Table) -> pa.Table:
         """Rows that lack the time or the order that their file has: they have no place among the rest."""
-        needed = _of_source(parsed, self.by_source)
+        needed = of_source(parsed, self.by_source)
         is_unplaced = _ordered_by(parsed) < needed
         parsed = rules.rejecting(parsed, is_unplaced & (needed == OrderedBy.TIME), "timestamp is missing")
         return rules.rejecting(parsed, is_unplaced, "order is missing")
@@ -53,7 +53,7 @@ def with_file_order(usable: pa.Table, file_numbers: Mapping[str, int]) -> pa.Tab
     if not is_unordered.any():
         return usable
     rows = usable.filter(is_unordered)
-    number = _of_source(rows, file_numbers)
+    number = of_source(rows, file_numbers)
     in_order = arrays.by_track(rows, number, *place_keys(rows))
     numbered_within = rows.select([*TRACK, "source"]).take(in_order)
     order = np.empty(len(rows), np.int64)
@@ -72,7 +72,7 @@ def _ordered_by(parsed: pa.Table) -> Indexes:
     return np.select([has_time, has_order], [OrderedBy.TIME, OrderedBy.ORDER], OrderedBy.FILE).astype(np.int64)
 
 
-def _of_source(parsed: pa.Table, values: Mapping[str, int]) -> Indexes:
+def of_source(parsed: pa.Table, values: Mapping[str, int]) -> Indexes:
     sources = arrays.whole(parsed["source"]).dictionary_encode()
     distinct = np.array([values.get(source, 0) for source in sources.dictionary.to_pylist()], np.int64)
     return np.asarray(distinct[sources.indices.to_numpy()])

@@ -25,6 +25,10 @@ class Outcomes:
     skipped: Counter[str] = field(default_factory=Counter)
     rejected: Counter[str] = field(default_factory=Counter)
     durations_cleared: int = 0
+    durations: int = 0  # the usable rows that have one
+    answers: int = 0  # the usable rows that have a result
+    changed: int = 0  # duplicates whose content differs from their event's
+    corrected: int = 0  # kept rows that took the place of a stored event
 
     def __add__(self, other: "Outcomes") -> "Outcomes":
         return Outcomes(**{name: value + getattr(other, name) for name, value in vars(self).items()})

@@ -6,6 +6,7 @@ from typing import Any
 from pipeline.progress import ending
 
 RECENT_RUNS = 5
+SHOWN_COLUMNS = 20
 METRIC_TITLES = {
     "auc": "AUC",
     "accuracy": "accuracy",
@@ -46,6 +47,8 @@ def outcomes(counts: Mapping[str, Any]) -> list[str]:
         lines += [f"{'':12}{count:,} {verb}: {reason}" for reason, count in sorted(reasons.items())]
     if counts["durations_cleared"]:
         lines.append(f"{'':12}{counts['durations_cleared']:,} impossible durations cleared")
+    for name, what in [("changed", "duplicates have changed content"), ("corrected", "kept rows correct an event")]:
+        lines += [f"{'':12}{counts[name]:,} {what}"] if counts.get(name) else []
     return lines
 
 
@@ -62,9 +65,12 @@ def inspection(found: Mapping[str, Any]) -> str:
     for group in found["formats"]:
         first, *others = group["files"]
         lines.append(f"Format      {group['format']}: {first}" + f" and {len(others):,} more" * bool(others))
-        lines += [f"{'':12}{ours:11} from {theirs}" for ours, theirs in group["columns"].items()]
-    kinds = ", ".join(f"{count:,} {kind}s" for kind, count in found["kinds"].items()) or "none"
-    lines += [*outcomes(found["outcomes"]), f"Events      {kinds}; {found['correct_answers']:,} answers are right"]
+        lines += [f"{'':12}{ours:11} from {_printable(theirs)}" for ours, theirs in group["columns"].items()]
+        if unused := [_short(name) or "(unnamed)" for name in group["unused"]]:
+            lines.append(f"{'':12}unused: {', '.join(unused[:SHOWN_COLUMNS])}" + ", …" * (len(unused) > SHOWN_COLUMNS))
+    lines += [f"Catalog     {name}" for name in found["catalogs"]]
+    lines += [*outcomes(found["outcomes"]), *_figures(found)]
+    lines += [f"Warning     {_printable(warning)}" for warning in found["warnings"]]
     for rows in filter(None, [found["events"], found["rejects"]]):
         columns = [name for name in rows[0] if name != "event_id" and any(row[name] is not None for row in rows)]
         lines += ["", table(columns, [[_short(row[name]) for name in columns] for row in rows])]
@@ -95,6 +101,23 @@ def recovery(found: Mapping[str, Any]) -> str:
     )
 
 
+def _figures(found: Mapping[str, Any]) -> list[str]:
+    def counted(number: int, noun: str) -> str:
+        return f"{number:,} {noun}" + "s" * (number != 1)
+
+    kinds = ", ".join(f"{count:,} {kind}s" for kind, count in found["kinds"].items()) or "none"
+    share = "" if found["share_right"] is None else f" ({found['share_right']:.0%})"
+    times = f"{found['first_time'][:19]} to {found['last_time'][:19]} UTC" if found["first_time"] else "none"
+    median = found["median_duration"]
+    return [
+        f"Events      {kinds}; {found['correct_answers']:,} answers are right{share}",
+        "Found       "
+        + ", ".join(counted(found[f"{noun}s"], noun) for noun in ("learner", "question", "skill", "course")),
+        f"Times       {times}",
+        "Durations   " + ("none" if median is None else f"the median answer took {median:g} seconds"),
+    ]
+
+
 def _holdings(status: Mapping[str, Any]) -> list[str]:
     model = "none yet"
     if fitted := status["model"]:
@@ -116,9 +139,13 @@ def _validation(status: Mapping[str, Any]) -> list[str]:
     return [f"Validation  FAILED at {last['at']}", *(f"{'':12}{failure}" for failure in last["failures"])]
 
 
+def _printable(value: object) -> str:
+    """A log's text may hold control characters that a terminal would obey."""
+    return "".join(character if character.isprintable() else "?" for character in str(value))
+
+
 def _short(value: object) -> str | None:
-    """A log's text may be long, or hold control characters that a terminal would obey."""
-    text = "".join(character if character.isprintable() else "?" for character in str(value))
+    text = _printable(value)
     return None if value is None else text if len(text) <= 60 else f"{text[:25]}…{text[-34:]}"
 
 

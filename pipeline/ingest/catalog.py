@@ -1,17 +1,22 @@
-"""Files that give items their skills, titles and text. They grow with the course, so the driver reads them."""
+"""What is known of items: skills, titles, text and answer keys. It grows with the course, so the driver holds it."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import pandas as pd
-from pyspark.sql import SparkSession
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from pipeline.config import Config
+from pipeline.config import DEFAULT_COURSE
 from pipeline.errors import InputError
 from pipeline.events import tidy_tags
-from pipeline.ingest.columns import USUAL_NAMES
-from pipeline.ingest.files import LogFile
-from pipeline.ingest.records import Sample
-from pipeline.sheets import plain, read_sheet
+from pipeline.ingest import values
+from pipeline.ingest.arrays import column, each_distinct, only, with_columns
+from pipeline.ingest.columns import KEY_NAMES, USUAL_NAMES
+from pipeline.ingest.readers.documents import TOTAL
+from pipeline.ingest.sources.samples import Sample
+from pipeline.ingest.sources.sheets import plain, read_sheet
 
 MOST_BYTES = 200_000_000
 KEY = ["course_id", "item_id"]
@@ -19,27 +24,131 @@ NAMES = {
     **{ours: [ours, *" ".join(USUAL_NAMES[ours]).split()] for ours in [*KEY, "skills"]},
     "title": ["title", "name"],
     "text": ["text", "question_text", "body", "prompt"],
+    "answer_key": [*KEY_NAMES.split(), "answer"],
 }
-# Riiid's two catalogs: a column that gives each away, its id's column and prefix, and its tags' column.
-RIIID = {"bundleid": ("questionid", "q", "tags"), "typeof": ("lectureid", "l", "tag")}
+NAMES["skills"] += [
+    "subject_id",
+    "subject",
+    "subjects",
+    "concept_id",
+    "concepts",
+    "kc_id",
+    "kcs",
+    "topics",
+    "knowledge_code",
+]
+# Catalogs that come in one folder with their logs: a column that gives each away, its id's column and prefix,
+# its tags' column and their separator. The first is EdNet's, and the others are Riiid's.
+PUBLISHED = {
+    "explanationid": ("questionid", "", "tags", ";"),
+    "bundleid": ("questionid", "q", "tags", " "),
+    "typeof": ("lectureid", "l", "tag", " "),
+}
+LOG_NAMES = {
+    plain(name) for name in ["learner_id", "timestamp", "user_answer", *" ".join(USUAL_NAMES["learner_id"]).split()]
+}
+NO_KEY = "the catalog has no correct_answer for item_id"
 
 
-def is_riiid_catalog(sample: Sample) -> bool:
-    """These come in one folder with the log."""
-    header = set(map(plain, sample.content[:200].decode("latin-1").partition("\n")[0].split(",")))
-    return any({mark, item, tags} <= header for mark, (item, _, tags) in RIIID.items())
+@dataclass(frozen=True)
+class Lookup:
+    """What tasks need of the catalog."""
+
+    tags: pa.Table
+    keys: pa.Table
+    wholes: pa.Array
+
+    @classmethod
+    def of(cls, catalog: pd.DataFrame) -> "Lookup":
+        def listing(name: str) -> pa.Table:
+            rows = catalog[catalog[name].notna()]
+            listed = [f"{course}\x1f{item}" for course, item in zip(rows.course_id, rows.item_id, strict=True)]
+            return pa.table({"item": pa.array(listed, pa.string()), "value": pa.array(list(rows[name]), pa.string())})
+
+        return cls(
+            listing("skills"),
+            listing("answer_key"),
+            pa.array(list(catalog.item_id[catalog.is_whole.eq(True)]), pa.string()),
+        )
+
+    def marked(self, rows: pa.Table) -> pa.Table:
+        """Rows of text, with totals skipped and chosen answers marked by their key."""
+        if len(self.wholes) and "verb" in rows.column_names:
+            is_total = pc.and_(column(rows, "verb").is_valid(), pc.is_in(column(rows, "item_id"), self.wholes))
+            rows = with_columns(rows, skip=pc.coalesce(column(rows, "skip"), only(pa.scalar(TOTAL), is_total)))
+        if "response" not in rows.column_names:
+            return rows
+        course, item, response = (values.text(column(rows, name)) for name in [*KEY, "response"])
+        key = pc.coalesce(values.text(column(rows, "key")), _found(self.keys, course.fill_null(DEFAULT_COURSE), item))
+        is_right = pc.equal(*(each_distinct(one, _comparable, pa.string()) for one in (response, key)))
+        lacks_key = pc.and_(pc.and_(response.is_valid(), item.is_valid()), key.is_null())
+        return with_columns(
+            rows,
+            correct=pc.coalesce(pc.if_else(is_right, "true", "false"), column(rows, "correct")),
+            problem=pc.coalesce(column(rows, "problem"), only(pa.scalar(NO_KEY), lacks_key)),
+        )
+
+    def tagged(self, parsed: pa.Table) -> pa.Table:
+        """The catalog's tags take the place of the log's."""
+        if not len(self.tags):
+            return parsed
+        listed = _found(self.tags, column(parsed, "course_id"), column(parsed, "item_id"))
+        return with_columns(parsed, skills=pc.coalesce(listed, column(parsed, "skills")))
 
 
-def read_catalog(spark: SparkSession, files: Sequence[LogFile], config: Config) -> pd.DataFrame:
-    """An empty `course_id` stands for any course."""
-    rows = pd.concat(
-        [pd.DataFrame(columns=list(NAMES)), *(_read(Sample.of(spark, file, config, MOST_BYTES)) for file in files)]
+def comes_with_logs(sample: Sample) -> bool:
+    """A log that has been joined to its catalog has these columns too, and is still a log."""
+    header = set(map(plain, sample.content[:2000].decode("utf-8-sig", "replace").partition("\n")[0].split(",")))
+    return not header & LOG_NAMES and any(
+        {mark, item, tags} <= header for mark, (item, _, tags, _) in PUBLISHED.items()
     )
+
+
+def read(sample: Sample) -> pd.DataFrame:
+    name = sample.file.name
+    if not sample.is_whole or sample.table is not None:
+        raise InputError(
+            f"{name}: a catalog is CSV or a workbook, of under {MOST_BYTES // 10**6} MB unpacked. Check input.catalog."
+        )
+    try:
+        table = read_sheet(sample.text, [*NAMES["item_id"], *(item for item, *_ in PUBLISHED.values())])
+    except ValueError as error:
+        raise InputError(f"{name} cannot be read as a catalog: {error}. Save it as CSV.") from error
+    for mark, (item, prefix, tags, separator) in PUBLISHED.items():
+        if {mark, item, tags} <= set(table):
+            skills = table[tags].replace("-1", "").str.replace(separator, "|")
+            table = pd.DataFrame(
+                {"itemid": prefix + table[item], "skills": skills, "answerkey": table.get("correctanswer", "")}
+            )
+    columns = {
+        ours: table[found[0]]
+        for ours, names in NAMES.items()
+        if (found := [one for one in map(plain, names) if one in table])
+    }
+    if "item_id" not in columns:
+        raise InputError(f"{name}: a catalog needs an item_id column.")
+    if set(columns) <= set(KEY):
+        raise InputError(
+            f"{name} gives nothing as a catalog: it has {', '.join(table)}, and none of skills, title, text and "
+            "correct_answer. Rename the column that you mean."
+        )
+    return pd.DataFrame(dict.fromkeys(NAMES, "") | columns)
+
+
+def updated(known: pd.DataFrame | None, listed: Sequence[pd.DataFrame], wholes: Collection[str]) -> pd.DataFrame:
+    """With tonight's entries, and with the items that turned out to have parts. An empty `course_id` is any course."""
+    rows = pd.concat([pd.DataFrame(columns=list(NAMES)), *listed])
     rows = rows[rows.item_id != ""].astype(object)
-    merged = rows.groupby(KEY, as_index=False).agg(
-        {"skills": lambda tags: tidy_tags("|".join(tags)), "title": "max", "text": "max"}
-    )
-    return merged.replace({"title": {"": None}, "text": {"": None}})
+    single = ["title", "text", "answer_key"]
+    merged = rows.groupby(KEY, as_index=False).agg({"skills": _tags} | dict.fromkeys(single, "max"))
+    merged = merged.replace({name: {"": None} for name in single})
+    if known is not None:
+        known = known.reindex(columns=[*NAMES, "is_whole"])
+        wholes = {*wholes, *known.item_id[known.is_whole.eq(True)]}
+        merged = pd.concat([known.drop(columns="is_whole"), merged]).drop_duplicates(KEY, keep="last")
+    merged = merged.merge(pd.DataFrame({"course_id": "", "item_id": sorted(wholes)}, dtype=object), how="outer", on=KEY)
+    merged = merged.astype(object).where(merged.notna(), None)
+    return merged.assign(is_whole=merged.item_id.isin(wholes))
 
 
 def with_wording(items: pd.DataFrame, catalog: pd.DataFrame) -> pd.DataFrame:
@@ -50,19 +159,23 @@ def with_wording(items: pd.DataFrame, catalog: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _read(sample: Sample) -> pd.DataFrame:
-    try:
-        table = read_sheet(sample.text, [*NAMES["item_id"], *(item for item, _, _ in RIIID.values())])
-    except ValueError as error:
-        raise InputError(f"{sample.file.name} cannot be read as a catalog: {error}. Save it as CSV.") from error
-    for mark, (item, prefix, tags) in RIIID.items():
-        if {mark, item, tags} <= set(table):
-            table = pd.DataFrame({"itemid": prefix + table[item], "skills": table[tags].str.replace(" ", "|")})
-    columns = {
-        ours: next((table[plain(name)] for name in names if plain(name) in table), "") for ours, names in NAMES.items()
-    }
-    if isinstance(columns["item_id"], str) or not sample.is_whole:
-        raise InputError(
-            f"{sample.file.name}: a catalog needs an item_id column, and to be under {MOST_BYTES // 10**6} MB."
-        )
-    return pd.DataFrame(columns)
+def _found(listing: pa.Table, courses: pa.Array, items: pa.Array) -> pa.Array:
+    """An entry for the course comes before one for any."""
+    places = (
+        pc.index_in(pc.binary_join_element_wise(course, items, "\x1f"), listing["item"]) for course in (courses, "")
+    )
+    return column(listing, "value").take(pc.coalesce(*places))
+
+
+def _comparable(answer: str) -> str:
+    return re.sub(r"(?<=\d)\.0+$", "", answer).casefold()
+
+
+def _tags(cells: Collection[str]) -> str | None:
+    """A cell may also list them as Python does: [3, 7] or ['a', 'b']."""
+
+    def with_bars(cell: str) -> str:
+        listed = re.fullmatch(r"\[(.*)\]", cell)
+        return "|".join(tag.strip(" '\"") for tag in listed[1].split(",")) if listed else cell
+
+    return tidy_tags("|".join(map(with_bars, cells)))

@@ -4,16 +4,39 @@ from collections.abc import Mapping
 from datetime import UTC, datetime, time, timedelta
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import DEFAULT_COURSE, KINDS, Config
+from pipeline.errors import InputError
 from pipeline.ingest import values
-from pipeline.ingest.arrays import as_json, column, each_distinct, first_reason, holds, only, with_columns
-from pipeline.ingest.columns import HINT, INPUT_COLUMNS, PLAYER, POINTS
+from pipeline.ingest.arrays import (
+    PLACE,
+    as_json,
+    column,
+    digests,
+    each_distinct,
+    first_reason,
+    holds,
+    joined,
+    only,
+    places,
+    same,
+)
+from pipeline.ingest.columns import ECHO, FORMER, HINT, INPUT_COLUMNS, PLAYER, POINTS, REGRADE, REMOVED, REPORT
 
-PLACE = pa.struct([("block", pa.int64()), ("row", pa.int64())])
+# What the first release derived the row's id from.
+FORMER_VALUES = pa.struct(
+    {
+        "event_id": pa.string(),
+        "course_id": pa.string(),
+        "kind": pa.string(),
+        "score": pa.float64(),
+        "timestamp": values.TIME,
+        "order": pa.int64(),
+        "duration": pa.float64(),
+    }
+)
 PARSED = pa.schema(
     {
         "source": pa.string(),
@@ -34,11 +57,17 @@ PARSED = pa.schema(
         "skills": pa.string(),
         "is_player": pa.bool_(),
         "voids": pa.string(),
+        "role": pa.string(),  # only those that bear on other rows: ECHO, REGRADE, REPORT and REMOVED
+        "verb": pa.string(),
+        "graded_at": values.TIME,
+        "former": FORMER_VALUES,  # only where it differs
     }
 )
 IDS = ["learner_id", "course_id", "item_id", "event_id"]
 # This one stops the run, since the file's scores of 1 or less would be misread too.
 UNKNOWN_MAXIMUM = "scores go above 1, and nothing says what they are out of. Set input.max_score"
+NO_LONGER_THERE = "an earlier version of a row of its table"
+UNKNOWN_ZONE = "timestamp ends in an ambiguous zone; set input.time_zone to the region that it stands for"
 
 Columns = Mapping[str, pa.Array]
 
@@ -49,7 +78,10 @@ def parse(rows: pa.Table, config: Config) -> pa.Table:
     role = column(rows, "role")
     typed = _typed(given, config)
     skip = pc.coalesce(column(rows, "skip"), _skipped_by_policy(role, column(rows, "attempt"), config))
-    problem = only(pc.coalesce(column(rows, "problem"), _first_problem(given, typed, role, config)), skip.is_null())
+    problem = pc.coalesce(column(rows, "problem"), _first_problem(given, typed, role, config))
+    # A row that its table has removed was rejected, if at all, when it was added.
+    skip = pc.coalesce(skip, only(pa.scalar(NO_LONGER_THERE), pc.and_(problem.is_valid(), pc.equal(role, REMOVED))))
+    problem = only(problem, skip.is_null())
     # A row without a time may yet be rejected, if others in its file have one.
     may_be_rejected = pc.or_(problem.is_valid(), typed["timestamp"].is_null())
     parsed = typed | {
@@ -58,37 +90,51 @@ def parse(rows: pa.Table, config: Config) -> pa.Table:
         "skip": skip,
         "problem": problem,
         "raw": _raw(rows, may_be_rejected),
-        "event_id": given["event_id"],
         "learner_id": given["learner_id"],
         "course_id": given["course_id"].fill_null(DEFAULT_COURSE),
         "item_id": given["item_id"],
         "skills": values.tags(given["skills"]),
         "is_player": pc.equal(role, PLAYER).fill_null(False),
         "voids": column(rows, "voids"),
+        "role": only(role, pc.is_in(role, pa.array([ECHO, REGRADE, REPORT, REMOVED]))),
+        "verb": column(rows, "verb"),
+        "graded_at": values.timestamp(column(rows, "graded_at"), "UTC"),
     }
+    parsed["event_id"] = pc.coalesce(given["event_id"], _attempt_ids(rows, parsed))
+    parsed["former"] = _former(rows, given, parsed, config)
     return pa.table([parsed[name] for name in PARSED.names], schema=PARSED)
 
 
-def places(block: int | np.ndarray, rows: np.ndarray) -> pa.Array:
-    return pa.StructArray.from_arrays([np.broadcast_to(block, len(rows)).astype(np.int64), rows], fields=list(PLACE))
+def require_maximum(parsed: pa.Table) -> None:
+    is_unsettled = pc.equal(parsed["problem"], UNKNOWN_MAXIMUM)
+    if pc.any(is_unsettled).as_py():
+        raise InputError(f"{parsed['source'].filter(is_unsettled)[0]}: {UNKNOWN_MAXIMUM}.")
 
 
-def catalog_tags(catalog: pd.DataFrame) -> pa.Table:
-    """What `with_tags` needs of a catalog."""
-    schema = pa.schema(dict.fromkeys(["course_id", "item_id", "skills"], pa.string()))
-    return pa.Table.from_pandas(catalog[catalog.skills.notna()], schema, preserve_index=False)
+def _attempt_ids(rows: pa.Table, parsed: Columns) -> pa.Array:
+    """A score that a later export or a mended key can change is no part of its event's id."""
+    response = values.text(column(rows, "response"))
+    can_change = holds(pc.equal(parsed["role"], REPORT)) | holds(response.is_valid())
+    can_change &= holds(parsed["timestamp"].is_valid())
+    if not can_change.any():
+        return pa.nulls(len(rows), pa.string())
+    when = [parsed[name].cast(pa.int64()).cast(pa.string()) for name in ("timestamp", "order")]
+    content = [parsed["learner_id"], parsed["course_id"], parsed["item_id"], *when, column(rows, "attempt"), response]
+    return digests(only(joined(content, "\x1f"), can_change))
 
 
-def with_tags(parsed: pa.Table, tags: pa.Table) -> pa.Table:
-    """The catalog's tags take the place of the log's. An entry for the course comes before one for any."""
-    if not len(tags):
-        return parsed
-    listed = pc.binary_join_element_wise(tags["course_id"], tags["item_id"], "\x1f")
-    own, general = (
-        tags["skills"].take(pc.index_in(pc.binary_join_element_wise(course, parsed["item_id"], "\x1f"), listed))
-        for course in (parsed["course_id"], "")
-    )
-    return with_columns(parsed, skills=pc.coalesce(own, general, parsed["skills"]))
+def _former(rows: pa.Table, given: Columns, parsed: Columns, config: Config) -> pa.Array:
+    has_former = holds(column(rows, "has_former").is_valid())
+    if not has_former.any():
+        return pa.nulls(len(rows), FORMER_VALUES)
+    then = {**given, **{name: values.text(column(rows, kept)) for name, kept in FORMER.items()}}
+    former = _typed(then, config) | {
+        "event_id": then["event_id"],
+        "course_id": then["course_id"].fill_null(DEFAULT_COURSE),
+    }
+    is_same = np.all([same(former[name], parsed[name]) for name in FORMER_VALUES.names], axis=0)
+    columns = [former[name] for name in FORMER_VALUES.names]
+    return pa.StructArray.from_arrays(columns, fields=list(FORMER_VALUES), mask=pa.array(is_same | ~has_former))
 
 
 def _typed(given: Columns, config: Config) -> dict[str, pa.Array]:
@@ -114,6 +160,7 @@ def _first_problem(given: Columns, typed: Columns, role: pa.Array, config: Confi
     is_no_score = each_distinct(unscored, lambda word: word.lower() not in values.BLANK, pa.bool_())
     is_points = pc.and_(pc.equal(role, POINTS), config.input.max_score is None)
     lacks_maximum = pc.and_(is_points, values.number(only(given["max_score"], is_points)).is_null())
+    untimed = only(given["timestamp"], timestamp.is_null())
     longest = pc.max_element_wise(*(pc.utf8_length(given[name]) for name in IDS))
     earliest = datetime.combine(limits.earliest, time(), UTC)
     latest = datetime.now(UTC) + timedelta(hours=limits.max_future_hours)
@@ -126,7 +173,8 @@ def _first_problem(given: Columns, typed: Columns, role: pa.Array, config: Confi
             "correct is not a score or true/false": is_no_score,
             UNKNOWN_MAXIMUM: pc.and_(pc.greater(score, 1.0), lacks_maximum),
             "correct is outside 0 to 1, or to input.max_score": pc.invert(_between(score, 0, 1)),
-            "timestamp is not a time": _unreadable(given["timestamp"], timestamp),
+            UNKNOWN_ZONE: each_distinct(untimed, values.lacks_known_zone, pa.bool_()),
+            "timestamp is not a time": untimed.is_valid(),
             "timestamp is before clean.earliest": pc.less(timestamp, earliest),
             "timestamp is in the future": pc.greater(timestamp, latest),
             "order is not a whole number": _unreadable(given["order"], typed["order"]),

@@ -1,67 +1,115 @@
-"""Files to typed rows: choose each file's reader, read, and apply the catalog."""
+"""Files and tables to typed rows: plan how to read each, and apply the catalog and the pseudonyms."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.pandas.types import from_arrow_schema
 
 from pipeline.config import Config
-from pipeline.ingest import catalog, parsing, privacy
-from pipeline.ingest.arrays import column, each_distinct, with_columns
-from pipeline.ingest.files import LogFile, find_files, source_name
-from pipeline.ingest.readers import read_rows, reader_for
+from pipeline.errors import InputError
+from pipeline.ingest import catalog, distributing, parsing, plan, privacy
+from pipeline.ingest.plan import Source
+from pipeline.ingest.planning import make_plan, whole_sample
+from pipeline.ingest.readers import reader_for
 from pipeline.ingest.readers.base import Reader
-from pipeline.ingest.readers.parquet import Parquet
-from pipeline.ingest.records import Sample
+from pipeline.ingest.readers.xapi import WHOLE
+from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.listing import find_files
+from pipeline.ingest.sources.samples import Sample
 
 Parse = Callable[[pa.Table], pa.Table]
 
 
 @dataclass(frozen=True)
 class Reading:
-    readers: dict[Reader, list[LogFile]]
+    sources: list[Source]
+    files: list[LogFile]  # all that were given, as they should be remembered
+    catalogs: list[LogFile]
     catalog: pd.DataFrame
-    rows: DataFrame | None  # only `parse` knows their columns; None if every file is empty
+    rows: DataFrame | None  # only `parse` knows their columns; None if there is no log, or no Spark
     parse: Parse  # any batch of `rows` to `parsing.PARSED`, with pseudonyms and the catalog's tags
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[str]
 
-    @property
-    def parsed(self) -> DataFrame | None:
-        return None if self.rows is None else mapped(self.rows, self.parse)
-
-
-def mapped(rows: DataFrame, parse: Parse) -> DataFrame:
-    def each_batch(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in batches:
-            yield from parse(pa.Table.from_batches([batch])).to_batches()
-
-    return rows.mapInArrow(each_batch, from_arrow_schema(parsing.PARSED))
+    def parsed_here(self, config: Config) -> pa.Table:
+        """All rows, of a reading that was made without Spark."""
+        return pa.concat_tables([parsing.PARSED.empty_table(), *map(self.parse, plan.rows_here(self.sources, config))])
 
 
 def read_files(
-    spark: SparkSession, files: Sequence[LogFile], config: Config, known_items: pd.DataFrame | None = None
+    spark: SparkSession | None,
+    files: Sequence[LogFile],
+    config: Config,
+    known_items: pd.DataFrame | None = None,
+    before: Mapping[str, LogFile] | None = None,
 ) -> Reading:
-    """`known_items` is the catalog so far, which tonight's catalog files add to."""
-    catalogs = find_files(spark, [config.input.catalog]) if config.input.catalog else []
-    readers: dict[Reader, list[LogFile]] = defaultdict(list)
-    for file in (file for file in files if file not in catalogs):
-        sample = Sample.of(spark, file, config)
-        if catalog.is_riiid_catalog(sample):
-            catalogs.append(file)
-        elif Parquet.recognizes(sample) or sample.text.strip():
-            readers[reader_for(sample, config)].append(file)
-    items = pd.concat([known_items, catalog.read_catalog(spark, catalogs, config)]).drop_duplicates(
-        catalog.KEY, keep="last"
+    """`known_items` is the catalog so far, which tonight's adds to. `before` has each source as it was last read."""
+    named = find_files(spark, [config.input.catalog]) if config.input.catalog else []
+    among_logs, empty = list[LogFile](), list[str]()
+
+    def choose(sample: Sample, config: Config) -> Reader | None:
+        if catalog.comes_with_logs(sample):
+            among_logs.append(sample.file)
+        elif sample.is_empty:
+            empty.append(sample.file.name)
+        else:
+            return reader_for(sample, config)
+        return None
+
+    made = make_plan(spark, [file for file in files if file not in named], choose, config, before or {})
+    catalogs = [*named, *among_logs]
+    listed = [catalog.read(whole_sample(spark, file, catalog.MOST_BYTES, config)) for file in catalogs]
+    items = catalog.updated(known_items, listed, {item for fact, item in made.facts if fact == WHOLE})
+    for source in made.sources:
+        _require_usable(source, items)
+
+    parse: Parse = partial(_parse, config, privacy.pseudonym_key(config), catalog.Lookup.of(items))
+    rows = None
+    if spark and made.sources:
+        rows, fetched = distributing.text_rows(spark, made.sources, made.frames, config)
+        parse = partial(_in_turn, fetched.rows, parse)
+
+    remarked = defaultdict(
+        list,
+        {
+            "it is empty": empty,
+            "it is read as a catalog of questions, and not as a log": [file.name for file in among_logs],
+        },
     )
-    parse = partial(_parse, config, privacy.pseudonym_key(config), parsing.catalog_tags(items))
-    return Reading(readers, items, read_rows(spark, readers, config) if readers else None, parse)
+    for source in made.sources:
+        for remark in source.reader.remarks(has_tags=bool(items.skills.notna().any())):
+            remarked[remark].append(source.name)
+    warnings = [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
+    remembered = {file.name: replace(file, frame=None) for file in [*files, *made.files]}
+    return Reading(made.sources, list(remembered.values()), catalogs, items, rows, parse, made.warnings + warnings)
 
 
-def _parse(config: Config, key: bytes | None, tags: pa.Table, rows: pa.Table) -> pa.Table:
-    rows = with_columns(rows, source=each_distinct(column(rows, "source"), source_name, pa.string()))
-    return parsing.with_tags(parsing.parse(privacy.with_pseudonyms(rows, key) if key else rows, config), tags)
+def some_of(names: Sequence[str]) -> str:
+    first, *others = dict.fromkeys(names)
+    return first + f" and {len(others):,} more" * bool(others)
+
+
+def _require_usable(source: Source, items: pd.DataFrame) -> None:
+    mapping = source.reader.mapping()
+    if "response" in mapping and "key" not in mapping and items.answer_key.isna().all():
+        raise InputError(
+            f"{source.name} has chosen answers, and nothing says which are right. Give input.catalog a file with "
+            "item_id and correct_answer, or name a column of results with --set input.columns.correct=NAME."
+        )
+    if source.file.kind != "file" and not {"timestamp", "order", "event_id"} & set(mapping):
+        raise InputError(
+            f"{source.name} has no times, and the rows of a table have no order of their own. "
+            "Name a column with --set input.columns.timestamp=NAME or input.columns.order=NAME."
+        )
+
+
+def _parse(config: Config, key: bytes | None, items: catalog.Lookup, rows: pa.Table) -> pa.Table:
+    rows = items.marked(rows)
+    return items.tagged(parsing.parse(privacy.with_pseudonyms(rows, key) if key else rows, config))
+
+
+def _in_turn(first: Parse, then: Parse, rows: pa.Table) -> pa.Table:
+    return then(first(rows))

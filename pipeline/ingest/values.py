@@ -32,9 +32,10 @@ EITHER_COMMA = r"-?[1-9]\d{0,2},\d{3}"  # a decimal comma, or one between thousa
 CLOCK = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
 ISO_TIME = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d?)(?:\.(\d*))?)?)?\s*(.*))?", re.ASCII)
 OFFSET = re.compile(r"(?:UTC|GMT|UT)?([+-])(\d\d|\d(?!\d))(?::?(\d\d)(?::?(\d\d))?)?", re.ASCII)
-# Hours from UTC. Abbreviations that several regions use, such as IST and BST, are left out.
+# Hours from UTC. IST, BST and others that several regions use are left out.
 ZONES = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "CET": 1, "CEST": 2}
-OTHER_ZONES = {"Z": 0, "UT": 0, "JST": 9}
+OTHER_ZONES = {"Z": 0, "UT": 0, "AKST": -9, "AKDT": -8, "WEST": 1, "CAT": 2, "EAT": 3, "EEST": 3, "MSK": 3}
+OTHER_ZONES |= {"HKT": 8, "SGT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 
 Cast = Callable[[pa.Array], pa.Array]
 
@@ -88,6 +89,26 @@ def timestamp(values: pa.Array, zone: str) -> pa.Array:
         r"\d{1,11}\.\d{1,6}": _fractional_epochs,
     }
     return _read(values, TIME, casts, partial(_microseconds, zone=zone))
+
+
+def day_number(values: pa.Array) -> pa.Array:
+    """The day since 1970 of each date, or month, as it is written."""
+
+    def day(value: str) -> int | None:
+        match = re.fullmatch(r"(\d{4})-(\d\d?)(?:-(\d\d?)(?:[T ].*)?)?", value)
+        with suppress(ValueError):
+            return (
+                (datetime(int(match[1]), int(match[2]), int(match[3] or 1), tzinfo=UTC) - EPOCH).days if match else None
+            )
+        return None
+
+    return each_distinct(values, day, pa.int64())
+
+
+def lacks_known_zone(value: str) -> bool:
+    """Whether a time is unreadable only for the abbreviation at its end."""
+    clock, _, name = value.rpartition(" ")
+    return bool(re.fullmatch("[A-Z]{3,5}", name)) and _microseconds(clock, "UTC") is not None
 
 
 def tags(values: pa.Array) -> pa.Array:
@@ -184,8 +205,12 @@ def _microseconds(value: str, zone: str) -> int | None:
     try:
         year, month, day, hour, minute, second = (int(part or 0) for part in parts)
         clock = datetime(year, month, day, hour, minute, second, int(fraction[:6].ljust(6, "0")))
-        region = _zone(named or zone)
-    except ValueError:
+        # An abbreviation means what it does in the zone of the settings, if it is in use there.
+        readings = (clock.replace(tzinfo=_zone(zone), fold=fold) for fold in (0, 1))
+        if local := next((reading for reading in readings if named in ("", reading.tzname())), None):
+            return (local - EPOCH) // timedelta(microseconds=1)
+        region = _zone(named)
+    except (ValueError, OverflowError):
         return None
     return (clock.replace(tzinfo=region) - EPOCH) // timedelta(microseconds=1) if region else None
 
@@ -211,7 +236,6 @@ def _zone(name: str) -> tzinfo | None:
         hours, minutes, rest = (int(part) for part in offset.groups("0")[1:])
         ahead = timedelta(hours=hours, minutes=minutes, seconds=rest)
         return timezone(ahead if offset[1] == "+" else -ahead) if hours <= 18 and minutes < 60 else None
-    if name in _regions():
-        return ZoneInfo(name)
-    hours_ahead = (ZONES | OTHER_ZONES).get(name)
-    return None if hours_ahead is None else timezone(timedelta(hours=hours_ahead))
+    if (hours_ahead := (ZONES | OTHER_ZONES).get(name)) is not None:
+        return timezone(timedelta(hours=hours_ahead))
+    return ZoneInfo(name) if name in _regions() else None

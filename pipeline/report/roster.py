@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from pipeline.decoding import WORKBOOK_ERRORS, decode
 from pipeline.errors import InputError
+from pipeline.ingest.sources.decoding import WORKBOOK_ERRORS, decode
+from pipeline.ingest.sources.sheets import read_sheet
 from pipeline.models.vocabulary import natural_order
-from pipeline.sheets import read_sheet
 
 ADVICE = "Give --roster a CSV or workbook with the columns learner_id, name and group."
 MOST_GROUPS_NAMED = 20

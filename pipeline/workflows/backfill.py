@@ -20,8 +20,8 @@ from pipeline.buckets.intake import Replacement
 from pipeline.cleaning import rules
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest.files import find_files
 from pipeline.ingest.parsing import PARSED
+from pipeline.ingest.sources.listing import find_files
 from pipeline.progress import log
 from pipeline.spark import tasks
 from pipeline.warehouse.publishing import drafting, publish, writing
@@ -83,7 +83,9 @@ def backfill(
                 names = ingesting.stored_names(draft, files, config)
                 draft, numbers = ingesting.with_files(draft, names, reading, config, as_read=False)
                 then = [partial(engagement.update, config)]
-                draft = ingesting.take_in(draft, parsed, partial(_only, within), numbers, config, then, replaced)
+                draft = ingesting.take_in(
+                    draft, reading, parsed, partial(_only, within), numbers, config, then, replaced
+                )
                 draft = learners.trace(draft, config) if draft.model else draft
                 draft = draft.noting(backfill={"job": job, "step": number + 1, "steps": len(steps)})
                 run = publish(draft, config) or run

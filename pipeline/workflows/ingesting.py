@@ -18,17 +18,18 @@ from pipeline.cleaning.batch import Files
 from pipeline.cleaning.outcomes import Outcomes, require_few_rejects
 from pipeline.config import Config
 from pipeline.ingest import privacy
-from pipeline.ingest.files import LogFile, find_files
 from pipeline.ingest.reading import Parse, Reading, read_files
+from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.listing import find_files
 from pipeline.progress import log
 from pipeline.spark.parcels import Delivery
 from pipeline.warehouse import erasure
 from pipeline.warehouse.draft import Draft, on_spark
 from pipeline.warehouse.layout import bucket_count
-from pipeline.workflows import arrivals, passes
+from pipeline.workflows import arrivals, misreads, passes
 
 
-def ingest(draft: Draft, paths: Sequence[str], config: Config, then: Sequence[Step] = ()) -> Draft:
+def ingest(draft: Draft, paths: Sequence[str | DataFrame], config: Config, then: Sequence[Step] = ()) -> Draft:
     """Each bucket goes on to the steps in `then`, in the same task."""
     sources = draft.frame("sources")
     read_before = set(zip(sources.source, sources["size"], sources.modified, strict=True))
@@ -38,15 +39,25 @@ def ingest(draft: Draft, paths: Sequence[str], config: Config, then: Sequence[St
     if not files:
         return draft
     log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
-    reading = read(draft, list(files), config)
+    before = {name: LogFile(name, size, modified) for name, size, modified in read_before}
+    reading = read(
+        draft, list(files), config, {file.name: before[name] for file, name in files.items() if name in before}
+    )
+    as_read = {file.name: file for file in reading.files}
+    files = {as_read[file.name]: name for file, name in files.items()}
     draft, numbers = with_files(draft, files, reading, config, as_read=True)
-    return draft if reading.rows is None else take_in(draft, reading.rows, reading.parse, numbers, config, then)
+    if reading.rows is None:
+        return draft
+    return take_in(draft, reading, reading.rows, reading.parse, numbers, config, then)
 
 
-def read(draft: Draft, files: Sequence[LogFile], config: Config) -> Reading:
+def read(
+    draft: Draft, files: Sequence[LogFile], config: Config, before: Mapping[str, LogFile] | None = None
+) -> Reading:
     """As this warehouse reads them: with its catalog, and without the learners whom it has erased."""
     checked_key(draft, config)
-    reading = read_files(draft.spark, files, config, draft.frame("catalog"))
+    reading = read_files(draft.spark, files, config, draft.frame("catalog"), before)
+    _warn(reading.warnings)
     parse, erased = reading.parse, draft.frame("erased").digest.tolist()
     return replace(reading, parse=lambda rows: privacy.skip_erased(parse(rows), erased))
 
@@ -74,6 +85,7 @@ def stored_names(draft: Draft, files: Sequence[LogFile], config: Config) -> dict
 
 def take_in(
     draft: Draft,
+    reading: Reading,
     rows: DataFrame,
     parse: Parse,
     file_numbers: Mapping[str, int],
@@ -100,6 +112,9 @@ def take_in(
     require_few_rejects(outcomes, counts["examples"], config)
     events, rejected = events_before + outcomes.kept - counts["removed"], outcomes.rejected.total()
     draft = _with_outcomes(with_item_counts(draft, counts["item_counts"]), outcomes, counts["removed"])
+    if draft.run["command"] != "backfill":  # whose steps each see only a part of the files
+        item_ids = set(draft.frame("item_counts").item_id)
+        _warn(misreads.of_cleaning(reading, outcomes, dealt.survey.ordering, item_ids, config))
     return draft.expecting(
         events=(events, events),
         sessions=(draft.count("track_ends"), events),
@@ -113,6 +128,11 @@ def checked_key(draft: Draft, config: Config) -> bytes | None:
 
 def with_item_counts(draft: Draft, change: ItemCounts) -> Draft:
     return draft.with_rows("item_counts", (ItemCounts(draft.frame("item_counts")) + change).in_use)
+
+
+def _warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        log.warning("Warning: %s", warning)
 
 
 def _outside(replaced: Replacement, events: pa.Table) -> pa.Table:
@@ -131,5 +151,7 @@ def _with_outcomes(draft: Draft, outcomes: Outcomes, removed: int) -> Draft:
         skipped=outcomes.skipped,
         rejected=outcomes.rejected,
         durations_cleared=outcomes.durations_cleared,
+        changed=outcomes.changed,
+        corrected=outcomes.corrected,
         removed_events=removed,
     )

@@ -2,29 +2,34 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from pipeline.buckets.arrivals import Arrivals
-from pipeline.cleaning.batch import Files, History, clean_batch
+from pipeline.cleaning.batch import Batch, Files, History, clean_batch
+from pipeline.cleaning.figures import Figures
+from pipeline.cleaning.ordering import Ordering
 from pipeline.cleaning.outcomes import Examples, Outcomes, require_few_rejects
 from pipeline.cleaning.sessions import NO_ENDS, sessionize
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.events import EVENTS, SORT_KEY
-from pipeline.ingest.files import find_files
+from pipeline.events import EVENTS
+from pipeline.ingest.parsing import require_maximum
+from pipeline.ingest.plan import weight
 from pipeline.ingest.reading import Reading, read_files
+from pipeline.ingest.sources.listing import find_files
+from pipeline.paths import shown
 from pipeline.spark import tasks
 from pipeline.spark.parcels import Delivery, Parcel, of_sums, undealt
 from pipeline.spark.session import get_spark
 from pipeline.warehouse.layout import buckets_for
 from pipeline.warehouse.tables import TABLES
-from pipeline.workflows import arrivals
+from pipeline.workflows import arrivals, misreads
 
-EXAMPLES = 5
+# Up to this much, the logs are read before Spark would have started.
+MOST_BYTES_HERE = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -32,14 +37,18 @@ class Cleaned:
     events: DataFrame
     rejects: DataFrame
     outcomes: Outcomes
+    ordering: Ordering
+    figures: Figures
 
 
-def read_alone(spark: SparkSession, paths: Sequence[str], config: Config, caches: ExitStack) -> tuple[Reading, Cleaned]:
+def read_alone(
+    spark: SparkSession, paths: Sequence[str | DataFrame], config: Config, caches: ExitStack
+) -> tuple[Reading, Cleaned]:
     """As a first run would. The frames are valid until `caches` closes."""
     found = find_files(spark, paths)
     reading = read_files(spark, found, config)
     if reading.rows is None:
-        raise InputError(f"{', '.join(paths)}: there are no rows to read. Check the path.")
+        raise _no_rows(paths)
     dealt = arrivals.deal(reading.rows, reading.parse, 1, caches)
     files = Files(dealt.survey.ordering, {file.name: number for number, file in enumerate(found)})
 
@@ -47,10 +56,16 @@ def read_alone(spark: SparkSession, paths: Sequence[str], config: Config, caches
         arrived = Arrivals.of(delivery)
         history = History(voided=arrived.voids["event_id"], taken=arrived.taken)
         batch = clean_batch(arrived.rows, files, history, config)
+        placed = sessionize(batch.events, NO_ENDS, config.sessions)
+        counts = {
+            "outcomes": batch.outcomes,
+            "examples": Examples.of(batch.rejects),
+            "figures": Figures.of(placed, batch.rejects),
+        }
         return [
-            undealt("events", sessionize(batch.events, NO_ENDS, config.sessions)),
+            undealt("events", placed),
             undealt("rejects", batch.rejects),
-            of_sums(delivery.number, {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}),
+            of_sums(delivery.number, counts),
         ]
 
     buckets = buckets_for(dealt.survey.dealt, config)
@@ -59,28 +74,59 @@ def read_alone(spark: SparkSession, paths: Sequence[str], config: Config, caches
     outcomes = dealt.survey.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], config)
     rejects = tasks.as_rows(cleaned, "rejects", TABLES["rejects"].schema)
-    return reading, Cleaned(tasks.as_rows(cleaned, "events", EVENTS), rejects, outcomes)
+    events = tasks.as_rows(cleaned, "events", EVENTS)
+    return reading, Cleaned(events, rejects, outcomes, files.ordering, counts["figures"])
+
+
+def read_here(paths: Sequence[str], config: Config) -> tuple[Reading, Ordering, Batch]:
+    """The same for files on this machine, without Spark, and with all learners in one bucket."""
+    found = find_files(None, paths)
+    reading = read_files(None, found, config)
+    if not reading.sources:
+        raise _no_rows(paths)
+    parsed = reading.parsed_here(config)
+    require_maximum(parsed)
+    files = Files(Ordering.of(parsed), {file.name: number for number, file in enumerate(found)})
+    batch = clean_batch(parsed, files, History(voided=parsed["voids"].drop_null()), config)
+    require_few_rejects(batch.outcomes, Examples.of(batch.rejects), config)
+    return reading, files.ordering, replace(batch, events=sessionize(batch.events, NO_ENDS, config.sessions))
 
 
 def inspect(paths: Sequence[str], config: Config) -> dict[str, Any]:
     """It goes on however many rows are rejected, since that is when it is needed."""
-    with ExitStack() as caches:
-        reading, batch = read_alone(
-            get_spark(config.spark), paths, config.changed({"clean.max_reject_share": 1}), caches
-        )
-        kinds = batch.events.groupBy("kind").agg(F.count("*"), F.sum("correct")).collect()
-        first = batch.events.drop("position", "session_id", "score").orderBy("learner_id", *SORT_KEY).limit(EXAMPLES)
-        events = first.withColumn("timestamp", F.concat(F.col("timestamp").cast("string"), F.lit("Z"))).collect()
-        rejects = batch.rejects.select("source", "reason", F.left("raw", F.lit(200)).alias("raw")).head(EXAMPLES)
-    formats: dict[str, dict[str, Any]] = {}
-    for reader, files in reading.readers.items():
-        described = {"format": reader.name, "columns": reader.mapping()}
-        formats.setdefault(repr(described), described | {"files": []})["files"] += [file.name for file in files]
+    config = config.changed({"clean.max_reject_share": 1})
+    if _are_small_and_here([*paths, *filter(None, [config.input.catalog])]):
+        reading, ordering, batch = read_here(paths, config)
+        outcomes, figures = batch.outcomes, Figures.of(batch.events, batch.rejects)
+    else:
+        with ExitStack() as caches:
+            reading, cleaned = read_alone(get_spark(config.spark), paths, config, caches)
+        outcomes, ordering, figures = cleaned.outcomes, cleaned.ordering, cleaned.figures
+    found = misreads.of_cleaning(reading, outcomes, ordering, {item for _, item, _, _ in figures.items}, config)
     return {
-        "formats": list(formats.values()),
-        "outcomes": vars(batch.outcomes),
-        "kinds": {kind: count for kind, count, _ in sorted(kinds)},
-        "correct_answers": sum(right or 0 for _, _, right in kinds),
-        "events": [row.asDict() for row in events],
-        "rejects": [row.asDict() for row in rejects],
+        "formats": _formats(reading),
+        "catalogs": [file.name for file in reading.catalogs],
+        "outcomes": vars(outcomes),
+        **figures.described(),
+        "warnings": reading.warnings + found,
     }
+
+
+def _no_rows(paths: Sequence[object]) -> InputError:
+    return InputError(f"{shown(', '.join(map(str, paths)))}: there are no rows to read. Check the path.")
+
+
+def _are_small_and_here(paths: Sequence[str]) -> bool:
+    try:
+        files = find_files(None, paths)
+    except InputError:
+        return False  # Spark may know the path.
+    return all(file.kind == "file" and file.path for file in files) and sum(map(weight, files)) <= MOST_BYTES_HERE
+
+
+def _formats(reading: Reading) -> list[dict[str, Any]]:
+    formats: dict[str, dict[str, Any]] = {}
+    for source in reading.sources:
+        described = {"format": source.reader.name, "columns": source.reader.mapping(), "unused": source.reader.unused()}
+        formats.setdefault(repr(described), described | {"files": {}})["files"][source.name] = None
+    return [described | {"files": list(described["files"])} for described in formats.values()]

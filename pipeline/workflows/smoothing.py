@@ -10,14 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pyspark.sql import Column, DataFrame, SparkSession, Window
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import expressions as values
+from pipeline.ingest import values
+from pipeline.ingest.arrays import column, each_distinct, first_reason
 from pipeline.ingest.plain_tables import read_columns, require_columns
+from pipeline.ingest.sources.frames import quoted
 from pipeline.models import em
 from pipeline.models.blocks import TRACK
 from pipeline.models.linear.estimator import LinearEstimator
@@ -99,29 +103,34 @@ def _read(spark: SparkSession, request: Request, config: Config) -> DataFrame:
     return rows.withColumn("_problem", F.lit(None).cast("string"))
 
 
-def _quoted(name: str) -> Column:
-    return F.col("`" + name.replace("`", "``") + "`")
-
-
 def _typed(rows: DataFrame, keys: list[str], request: Request) -> DataFrame:
     """The values as `_0`, `_1`…, and the order as a whole number: for a date, its day since the epoch."""
-    text, *given = (values.text(_quoted(name).cast("string")) for name in [request.order, *request.columns])
-    number = values.whole_number(text)
-    order = F.coalesce(number, F.unix_date(text.try_cast("date")).cast("long"))
-    problem = F.when(F.col("_problem").isNotNull(), F.col("_problem"))
-    problem = problem.when(order.isNull(), f"'{request.order}' must be a date or a whole number in every row")
-    problem = problem.when(F.col("learner_id").isNull(), "a learner_id is missing")
-    numbers = [values.number(values.ungrouped(value)) for value in given]
-    for name, value, read in zip(request.columns, given, numbers, strict=True):
-        is_bad = F.coalesce(F.abs(read) == float("inf"), ~F.lower(value).isin(*values.BLANK, "nan"))
-        problem = problem.when(is_bad, f"'{name}' must hold numbers or nothing")
-    return rows.select(
-        *(F.coalesce(F.col(key).cast("string"), F.lit("")).alias(key) for key in keys),
-        order.alias("_order"),
-        number.isNull().alias("_is_date"),
-        problem.alias("_problem"),
-        *(read.alias(f"_{n}") for n, read in enumerate(numbers)),
+    numbered = {f"_{n}": name for n, name in enumerate(request.columns)}
+    names = {**{key: key for key in [*keys, "_problem"]}, "_order": request.order, **numbered}
+    schema = dict.fromkeys([*keys, "_problem"], pa.string()) | {"_order": pa.int64(), "_is_date": pa.bool_()}
+    text = rows.select(*(quoted(theirs).cast("string").alias(ours) for ours, theirs in names.items()))
+    return tasks.mapped(
+        text, partial(_typed_batch, keys, request), pa.schema(schema | dict.fromkeys(numbered, pa.float64()))
     )
+
+
+def _typed_batch(keys: list[str], request: Request, rows: pa.Table) -> pa.Table:
+    text = values.text(column(rows, "_order"))
+    number = values.whole_number(text)
+    order = pc.coalesce(number, values.day_number(text))
+    typed = {key: column(rows, key).fill_null("") for key in keys} | {"_order": order, "_is_date": number.is_null()}
+    problems = {
+        f"'{request.order}' must be a date or a whole number in every row": order.is_null(),
+        "a learner_id is missing": column(rows, "learner_id").is_null(),
+    }
+    for n, name in enumerate(request.columns):
+        given = each_distinct(values.text(column(rows, f"_{n}")), values.ungrouped, pa.string())
+        typed[f"_{n}"] = values.number(given)
+        is_blank = pc.is_in(pc.utf8_lower(given.fill_null("nan")), pa.array([*values.BLANK, "nan"]))
+        problems[f"'{name}' must hold numbers or nothing"] = pc.invert(
+            pc.coalesce(pc.is_finite(typed[f"_{n}"]), is_blank)
+        )
+    return pa.table(typed | {"_problem": pc.coalesce(column(rows, "_problem"), first_reason(problems))})
 
 
 def _is_dated(rows: DataFrame) -> bool:

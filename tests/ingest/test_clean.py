@@ -31,13 +31,13 @@ def test_each_refused_row_keeps_its_source_text_and_reason(spark, tmp_path):
     assert (outcomes.read, len(events), outcomes.duplicates) == (len(BAD) + 2, 1, 1)
 
 
-def test_too_many_rejects_stop_the_run(spark, tmp_path):
+def test_too_many_rejects_stop_the_run(tmp_path):
     file = write(tmp_path / "log.csv", HEADER, GOOD, "a,q,answer,maybe,2025-01-01,5")
     with pytest.raises(InputError, match=r"1 of 2 rows.*clean.max_reject_share.*log.csv.*maybe"):
-        ingest(spark, file, clean__max_reject_share=0.4)
+        ingest(None, file, clean__max_reject_share=0.4)
 
 
-def test_values_are_typed(spark, tmp_path):
+def test_values_are_typed(tmp_path):
     file = write(
         tmp_path / "log.csv",
         "who,item_id,correct,timestamp,duration,skills",
@@ -46,7 +46,7 @@ def test_values_are_typed(spark, tmp_path):
         "007,q3,,1751364120,1e9,",
         '7,"q,""4""",0.5,1751364180000,soon,',
     )
-    events, _, outcomes = ingest(spark, file, input__columns__learner_id="who", input__time_zone="Europe/Paris")
+    events, _, outcomes = ingest(None, file, input__columns__learner_id="who", input__time_zone="Europe/Paris")
     assert list(events.learner_id) == ["007", "007", "007", "7"]
     assert list(events.item_id) == ["q1", "q2", "q3", 'q,"4"']
     assert list(events.correct.fillna(-1)) == [1, 0, -1, 1]
@@ -55,9 +55,9 @@ def test_values_are_typed(spark, tmp_path):
     assert outcomes.durations_cleared == 3
 
 
-def test_an_impossible_duration_can_reject_its_row(spark, tmp_path):
+def test_an_impossible_duration_can_reject_its_row(tmp_path):
     file = write(tmp_path / "log.csv", HEADER, GOOD, "a,q,answer,1,2025-01-02,-3")
-    assert list(ingest(spark, file, clean__bad_duration="reject").rejects.reason) == ["duration is impossible"]
+    assert list(ingest(None, file, clean__bad_duration="reject").rejects.reason) == ["duration is impossible"]
 
 
 def test_a_given_id_counts_once_and_cannot_swallow_another_event(spark, tmp_path):
@@ -69,17 +69,17 @@ def test_a_given_id_counts_once_and_cannot_swallow_another_event(spark, tmp_path
     assert list(rejects.learner_id) == ["b"]
 
 
-def test_without_times_or_order_file_order_holds_and_repeats_are_attempts(spark, tmp_path):
+def test_without_times_or_order_file_order_holds_and_repeats_are_attempts(tmp_path):
     write(tmp_path / "part10.csv", "learner_id,item_id,correct", "a,q1,0")
     write(tmp_path / "part2.csv", "learner_id,item_id,correct", "a,q9,1", "a,q1,0", "a,q1,0")
-    events = ingest(spark, tmp_path, sessions__untimed_events=3).events
+    events = ingest(None, tmp_path, sessions__untimed_events=3).events
     assert list(events.item_id) == ["q9", "q1", "q1", "q1"]
     assert list(pd.factorize(events.session_id)[0]) == [0, 0, 0, 1]
 
 
-def test_a_session_ends_after_the_idle_gap(spark, tmp_path):
+def test_a_session_ends_after_the_idle_gap(tmp_path):
     rows = [f"a,q,answer,1,2025-01-01T{time}Z,5" for time in ["11:00:01", "10:00:00", "10:30:00"]]
-    events = ingest(spark, write(tmp_path / "log.csv", HEADER, *rows, GOOD.replace("a,q", "b,q"))).events
+    events = ingest(None, write(tmp_path / "log.csv", HEADER, *rows, GOOD.replace("a,q", "b,q"))).events
     assert list(pd.factorize(events.session_id)[0]) == [0, 0, 1, 2]
 
 
@@ -107,13 +107,13 @@ def test_every_format_and_the_python_interface_give_the_same_events(spark, tmp_p
         ("log.png", b"\x89PNG\0\0\0\x0dIHDR", "log.png is in none of the formats"),
     ],
 )
-def test_an_unreadable_file_is_named(spark, tmp_path, name, content, message):
+def test_an_unreadable_file_is_named(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=message):
-        ingest(spark, tmp_path)
+        ingest(None, tmp_path)
 
 
-def test_a_row_far_longer_than_the_header_is_refused_alone(spark, tmp_path):
+def test_a_row_far_longer_than_the_header_is_refused_alone(tmp_path):
     rows = [
         "learner_id,item_id,correct",
         "a,q,1",
@@ -123,6 +123,6 @@ def test_a_row_far_longer_than_the_header_is_refused_alone(spark, tmp_path):
         "," * 509 + "z",
         f'b,"{"q," * 900}",0',
     ]
-    events, rejects, _ = ingest(spark, write(tmp_path / "log.csv", *rows))
+    events, rejects, _ = ingest(None, write(tmp_path / "log.csv", *rows))
     assert list(events.learner_id) == ["a", "b"]
     assert list(rejects.reason) == ["the row and the header differ in length"] * 4

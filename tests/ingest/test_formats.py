@@ -123,7 +123,11 @@ ONE_RECORD = [
         check() | PLAY | {"name": "edx.video.played", "event": {"module_id": "i4x://o/c/video/abc"}},
         {"item_id": "abc"},
     ),
-    (OpenEdx, check() | PLAY | {"event": PLAY["event"][:20]}, {"problem": "not a valid openedx event"}),
+    (
+        OpenEdx,
+        check() | PLAY | {"event": PLAY["event"][:20]},
+        {"problem": "not a valid openedx event: event is missing or cut short"},
+    ),
     (
         OpenEdx,
         {
@@ -139,7 +143,7 @@ ONE_RECORD = [
 
 @pytest.mark.parametrize(("reader", "record", "expected"), ONE_RECORD)
 def test_one_record(reader, record, expected):
-    row = next(reader().rows("2025-01-01 INFO " + json.dumps(record), Limits()))
+    row = next(reader().rows_of("2025-01-01 INFO " + json.dumps(record), Limits()))
     assert {name: row.get(name) for name in expected} == expected
 
 
@@ -148,7 +152,7 @@ def test_iso_durations():
     assert {seconds(text) for text in ["P4W1D", "P0001-02-03", 12, "PT"]} == {"not a duration"}
 
 
-def test_xapi_lines_arrays_and_pages_with_bursts_and_repeated_results(spark, tmp_path):
+def test_xapi_lines_arrays_and_pages_with_bursts_and_repeated_results(tmp_path):
     burst = [
         statement(verb, minute, id=f"{verb}{minute}", object=VIDEO)
         for verb, minute in [("played", 1), ("paused", 4), ("played", 99)]
@@ -156,7 +160,7 @@ def test_xapi_lines_arrays_and_pages_with_bursts_and_repeated_results(spark, tmp
     write(tmp_path / "lines.jsonl", *map(json.dumps, burst))
     write(tmp_path / "array.json", json.dumps([statement(id="1"), statement("passed", id="2")], indent=2))
     write(tmp_path / "page.json", json.dumps({"statements": [statement(minute=200, id="A"), voiding("a")], "more": ""}))
-    events, _, outcomes = ingest(spark, tmp_path)
+    events, _, outcomes = ingest(None, tmp_path)
     assert list(zip(events.item_id, events.duration.fillna(0), strict=True)) == [("q", 0), ("v", 180), ("v", 0)]
     assert (outcomes.read, outcomes.duplicates, outcomes.skipped["voided"]) == (7, 1, 1)
 
@@ -179,7 +183,7 @@ def test_voids_and_bursts_reach_across_nights(learntrace, unchecked, tmp_path):
     assert list(read_table(tmp_path / "w", "events").event_id) == ["c", "p1"]
 
 
-def test_a_caliper_response_and_its_grade_are_one_answer(spark, tmp_path):
+def test_a_caliper_response_and_its_grade_are_one_answer(tmp_path):
     response = {
         "type": "AssessmentItemEvent",
         "action": "Completed",
@@ -189,7 +193,7 @@ def test_a_caliper_response_and_its_grade_are_one_answer(spark, tmp_path):
     }
     unknown = grade(ATTEMPT | {"id": "try2", "assignable": "quiz or question"})
     write(tmp_path / "log.jsonl", *map(json.dumps, [grade("try1"), grade(None) | response, unknown]))
-    events, _, outcomes = ingest(spark, tmp_path)
+    events, _, outcomes = ingest(None, tmp_path)
     assert events[["learner_id", "item_id", "correct", "duration"]].to_numpy().tolist() == [["ann", "q", 1, 60]]
     assert (events.timestamp[0], outcomes.skipped.total()) == (pd.Timestamp(at_minute(1)), 2)
 
@@ -198,7 +202,7 @@ def tabbed(path, *rows):
     return write(path, *(row.replace("¦", "\t") for row in rows))
 
 
-def test_datashop_transactions_and_the_policy_for_retries_and_hints(spark, tmp_path):
+def test_datashop_transactions_and_the_policy_for_retries_and_hints(tmp_path):
     file = tabbed(
         tmp_path / "tx.txt",
         "Row¦Sample Name¦Anon Student ID¦Time¦Time Zone¦Duration (sec)¦Level (Unit)¦Problem Name¦Step Name"
@@ -210,13 +214,13 @@ def test_datashop_transactions_and_the_policy_for_retries_and_hints(spark, tmp_p
         "5¦all¦s¦2025-01-01 10:00:10¦EST¦1¦u¦P2¦R1C2¦1¦CORRECT¦tutor-performed¦x¦d¦¦z",
         "6¦all¦s¦2025-01-01 10:00:11¦EST¦1¦u¦P2¦R1C3¦¦¦¦x¦¦¦",
     )
-    events, _, outcomes = ingest(spark, file)
+    events, _, outcomes = ingest(None, file)
     assert list(events.item_id) == ['u / "P1 / R1C1', 'u / "P1 / R1C1', "u / P2 / R1C1"]
     assert (list(events.correct), list(events.skills[1:])) == ([0, 1, 0], ["a, b; [c]|d", "d"])
     assert list(events.timestamp.dt.strftime("%H:%M:%S")) == ["15:00:00", "15:00:05", "15:00:09"]
     assert (outcomes.duplicates, outcomes.durations_cleared, outcomes.skipped.total()) == (1, 0, 2)
 
-    events, _, outcomes = ingest(spark, file, input__retries="first", input__hints="skip", input__skill_model="B")
+    events, _, outcomes = ingest(None, file, input__retries="first", input__hints="skip", input__skill_model="B")
     assert (list(events.skills), outcomes.skipped["a hint"], outcomes.skipped["a retry"]) == (["z"], 2, 1)
 
 
@@ -297,15 +301,15 @@ def test_inspect_shows_the_reading_and_writes_nothing(learntrace, tmp_path, monk
     assert "\x1b" not in shown and [path.name for path in tmp_path.iterdir()] == ["log.csv"]
 
 
-def test_public_samples_agree_with_counts_made_another_way(spark, real_data):
+def test_public_samples_agree_with_counts_made_another_way(real_data):
     folder = real_data / "formats"
-    events, rejects, outcomes = ingest(spark, folder / "datashop")
+    events, rejects, outcomes = ingest(None, folder / "datashop")
     rows = pd.read_csv(next((folder / "datashop").iterdir()), sep="\t", dtype=str, quoting=3)
     assert (outcomes.duplicates, len(rejects)) == (rows.duplicated().sum(), 0)
     found = events.correct.map({1: "CORRECT", 0: "INCORRECT"}).fillna("STUDY")
     assert found.value_counts().to_dict() == rows.drop_duplicates().Outcome.value_counts().to_dict()
 
-    events, rejects, outcomes = ingest(spark, folder / "xapi")
+    events, rejects, outcomes = ingest(None, folder / "xapi")
     videos = pd.json_normalize(
         [
             json.loads(line)
@@ -325,7 +329,7 @@ def test_public_samples_agree_with_counts_made_another_way(spark, real_data):
     }
     assert (outcomes.read, events.correct.count(), len(rejects)) == (22_000 + len(statements), len(graded), 1)
 
-    events, rejects, outcomes = ingest(spark, folder / "openedx")
+    events, rejects, outcomes = ingest(None, folder / "openedx")
     lines = [line for path in (folder / "openedx").iterdir() for line in path.read_text().splitlines() if line.strip()]
     checks = [json.loads(line) for line in lines if '"problem_check"' in line and '"event_source": "server"' in line]
     answers = {
@@ -335,10 +339,10 @@ def test_public_samples_agree_with_counts_made_another_way(spark, real_data):
     }
     assert (outcomes.read, events.correct.count(), len(rejects)) == (len(lines), len(answers), 0)
 
-    events, rejects, outcomes = ingest(spark, folder / "caliper")
+    events, rejects, outcomes = ingest(None, folder / "caliper")
     parts = sum(len(json.loads(path.read_text()).get("data", [1])) for path in (folder / "caliper").iterdir())
     assert (outcomes.read, events.correct.count(), len(rejects)) == (parts, 1, 0)
 
     columns = {"item_id": "qid", "timestamp": "log_id", "skills": "sequence_id"}
-    outcomes = ingest(spark, real_data / "forget_se" / "as_published.csv", input__columns=columns).outcomes
+    outcomes = ingest(None, real_data / "forget_se" / "as_published.csv", input__columns=columns).outcomes
     assert (outcomes.kept + outcomes.duplicates, outcomes.rejected.total()) == (10_873, 0)

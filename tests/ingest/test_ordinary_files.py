@@ -2,21 +2,16 @@
 
 import gzip
 import io
-import json
-import random
-import re
 from datetime import datetime
 
 import openpyxl
 import pytest
 
-from pipeline import decoding
 from pipeline.config import Limits
 from pipeline.errors import InputError
-from pipeline.ingest import records
 from pipeline.ingest.readers import READERS
+from pipeline.ingest.sources import decoding, records, samples
 from tests.helpers import ingest, write
-from tests.ingest.test_formats import ONE_RECORD
 
 CLEAN = (
     "learner_id,item_id,correct,timestamp,duration\n@,é€,1,2025-01-13T10:00:00Z,1.5\n@,q2,0,2025-02-03T15:30:00Z,20\n"
@@ -83,23 +78,23 @@ def test_all_give_the_same_events(spark, tmp_path):
 
 
 def test_a_quoted_line_break_is_found_beyond_the_sample(spark, tmp_path):
-    rows = [f"a,q{n},1,{'x' * 1000}" for n in range(records.SAMPLE_BYTES // 1000)]
+    rows = [f"a,q{n},1,{'x' * 1000}" for n in range(samples.SAMPLE_BYTES // 1000)]
     events, rejects, _ = ingest(
         spark, write(tmp_path / "log.csv", "learner_id,item_id,correct,note", *rows, 'a,"two\nlines",1,')
     )
     assert events.item_id.iloc[-1] == "two\nlines" and rejects.empty
 
 
-def test_another_code_page_has_to_be_named(spark, tmp_path):
+def test_another_code_page_has_to_be_named(tmp_path):
     (tmp_path / "log.csv").write_bytes(CLEAN.replace("é€", "Дроби").encode("cp1251"))
     with pytest.raises(InputError, match=r"log.csv.*input.encoding"):
-        ingest(spark, tmp_path)
-    assert ingest(spark, tmp_path, input__encoding="windows-1251").events.item_id[0] == "Дроби"
+        ingest(None, tmp_path)
+    assert ingest(None, tmp_path, input__encoding="windows-1251").events.item_id[0] == "Дроби"
 
 
 def test_a_stray_quote_spoils_only_its_own_line():
     lines = ['a,"open', "b,fine", 'c,"quoted"', 'd,5" disk', 'e,"two\nlines","and\n""more"""']
-    assert list(decoding.csv_records("\n".join(lines), ",")) == lines
+    assert list(decoding.csv_records("\n".join(lines).split("\n"), ",")) == lines
 
 
 @pytest.mark.parametrize(
@@ -116,18 +111,18 @@ def test_a_stray_quote_spoils_only_its_own_line():
         ),
     ],
 )
-def test_what_is_ambiguous_stops_and_names_its_setting(spark, tmp_path, text, setting, value, column, expected):
+def test_what_is_ambiguous_stops_and_names_its_setting(tmp_path, text, setting, value, column, expected):
     file = write(tmp_path / "log.csv", text)
     with pytest.raises(InputError, match=f"log.csv.*{setting}"):
-        ingest(spark, file)
-    assert str(ingest(spark, file, **{setting: value}).events[column][0]) == expected
+        ingest(None, file)
+    assert str(ingest(None, file, **{setting: value}).events[column][0]) == expected
 
 
-def test_past_a_limit_rows_are_refused_and_the_rest_go_on(spark, tmp_path):
+def test_past_a_limit_rows_are_refused_and_the_rest_go_on(tmp_path):
     rows = ["fine,q,1", f"a,q,{'1' * 3000}", f"{'a' * 51},q,1", *["runaway,q,1"] * 40]
     file = write(tmp_path / "log.csv", "learner_id,item_id,correct", *rows)
     limits = {"line_bytes": 2000, "id_length": 50, "learner_events": 39}
-    events, rejects, _ = ingest(spark, file, limits=limits, clean__max_reject_share=0.7)
+    events, rejects, _ = ingest(None, file, limits=limits, clean__max_reject_share=0.7)
     assert list(events.learner_id) == ["fine"]
     assert rejects.reason.str.extract(r"limits\.(\w+)")[0].value_counts().to_dict() == {
         "learner_events": 40,
@@ -136,7 +131,7 @@ def test_past_a_limit_rows_are_refused_and_the_rest_go_on(spark, tmp_path):
     }
     assert rejects.raw.str.len().max() == records.EXCERPT
 
-    (row,) = READERS["xapi"]().rows('{"a":' + "[" * 1_000_000, Limits())
+    (row,) = READERS["xapi"]().rows_of('{"a":' + "[" * 1_000_000, Limits())
     assert "limits.json_depth" in row["problem"]
 
 
@@ -153,45 +148,9 @@ def test_a_download_that_was_cut_short_is_named(learntrace, tmp_path, encoding):
     assert "log.csv.gz cannot be read" in learntrace("inspect", tmp_path, status=2).err
 
 
-def test_a_file_that_spark_would_pass_over_is_not_lost_silently(spark, tmp_path):
+def test_a_file_that_spark_would_pass_over_is_not_lost_silently(tmp_path):
     write(tmp_path / "log.csv", CLEAN)
     hidden = write(tmp_path / "_log.csv", "not a log")
-    assert len(ingest(spark, tmp_path / "*").events) == 2
+    assert len(ingest(None, tmp_path / "*").events) == 2
     with pytest.raises(InputError, match="Rename it"):
-        ingest(spark, hidden)
-
-
-def damaged(line, rng):
-    place = rng.randrange(len(line))
-    junk = rng.choice(["", '"', "{", "]", ",", "\t", "\\", "\0", "null", "9" * 40, "-1e999", "\\ud800", "é"])
-    return line[:place] + junk + rng.choice([line[place:], line[place + rng.randrange(9) :], ""])
-
-
-def test_every_reader_accounts_for_every_damaged_row(spark, tmp_path):
-    samples = {
-        "csv": CLEAN.splitlines()[:2],
-        "jsonl": ['{"learner_id": "a", "item_id": "q", "correct": true, "timestamp": 1736762400, "skills": ["a"]}'] * 2,
-        "datashop": [
-            "Anon Student Id\tTime\tProblem Name\tStep Name\tOutcome\tAttempt At Step",
-            "s\t2025-01-01 10:00:00\tP\tS\tCORRECT\t1",
-        ],
-        "assistments": ["order_id,user_id,problem_id,original,correct,ms_first_response,skill_id", "1,2,3,1,1,400,5"],
-        "riiid": ["row_id,timestamp,user_id,content_id,content_type_id,answered_correctly", "0,5,9,1,0,1"],
-    } | {
-        reader.name: [json.dumps(record) for one, record, _ in ONE_RECORD if one is reader and "data" not in record]
-        for reader, _, _ in ONE_RECORD
-    }
-    assert set(samples) == set(READERS) - {"parquet"}
-    rng, written = random.Random(0), 0
-    for name, (first, *others) in samples.items():
-        lines = [line for line in (damaged(rng.choice(others), rng) for _ in range(300)) if line.strip(' \t,"')]
-        # A quote left open can join lines into one row, and this counts lines.
-        lines = [line for line in lines if first.startswith("{") or not re.search(decoding.unclosed_quote(","), line)]
-        write(tmp_path / f"{name}.log", first, others[0], others[0], *lines)
-        written += len(lines) + 2 + first.startswith("{")
-
-    events, rejects, outcomes = ingest(spark, tmp_path)
-
-    assert outcomes.read == written
-    assert rejects.reason.notna().all() and rejects.source.nunique() == len(samples)
-    assert events[["learner_id", "item_id"]].notna().all(axis=None)
+        ingest(None, hidden)

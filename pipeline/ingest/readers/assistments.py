@@ -3,34 +3,57 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipeline.config import Config
-from pipeline.ingest.readers.tables import TableReader
+from pipeline.ingest import values
+from pipeline.ingest.arrays import (
+    column,
+    only,
+    with_columns,
+)
+from pipeline.ingest.readers.layouts import Cells
+from pipeline.ingest.readers.tables import TableReader, as_rows, from_milliseconds, where
+from pipeline.ingest.sources.files import LogFile
 
 
 @dataclass(frozen=True)
 class Assistments(TableReader):
     name = "assistments"
     signature = ("order_id", "user_id", "problem_id", "correct", "original")
+    meeting = "event_id"
 
-    def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
-        order, learner = self.number_id("order_id"), self.number_id("user_id")
+    def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
+        order, ids = cells.number_id("order_id"), cells.number_id("skill_id")
         # Some skills have no name, and the corrected export joins several ids with underscores.
-        ids = F.replace(F.nullif(self.number_id("skill_id"), F.lit("NA")), F.lit("_"), F.lit("|"))
-        skill = ids if self.places("skill_id") else self.field("skill_name")
-        return {
-            "learner_id": learner,
-            "item_id": self.number_id("problem_id"),
-            "correct": self.field("correct"),
-            "order": order,
-            "duration": self.field("ms_first_response").try_cast("double") / 1000,
-            # An answer is repeated once for each of its skills. The copies get them all, and count as duplicates.
-            "event_id": F.concat(F.lit("assistments:"), order),
-            "skills": F.array_join(F.collect_set(skill).over(Window.partitionBy(learner, order)), "|"),
-            "attempt": F.when(self.number_id("original") == "0", 2),  # Scaffolding follows a first try that failed.
-        }
+        ids = pc.replace_substring(only(ids, pc.not_equal(ids, "NA")), "_", "|")
+        return as_rows(
+            cells,
+            learner_id=cells.number_id("user_id"),
+            item_id=cells.number_id("problem_id"),
+            correct=cells.named("correct"),
+            order=order,
+            duration=cells.named("ms_first_response"),
+            event_id=pc.binary_join_element_wise("assistments:", order, ""),
+            skills=ids if self.has("skill_id") else cells.named("skill_name"),
+            attempt=where(
+                pc.equal(cells.number_id("original"), "0"), "2"
+            ),  # Scaffolding follows a first try that failed.
+        )
+
+    def finished(self, rows: pa.Table, config: Config) -> pa.Table:
+        duration = values.text(column(rows, "duration"))
+        return with_columns(rows, duration=from_milliseconds(only(duration, pc.match_substring_regex(duration, r"\d"))))
+
+    @classmethod
+    def combined(cls, rows: pa.Table) -> pa.Table:
+        """An answer is repeated once for each of its skills. The copies get them all, and count as duplicates."""
+        answer = pc.binary_join_element_wise(column(rows, "learner_id"), column(rows, "event_id"), " ")
+        tagged = pa.table({"answer": answer, "skill": column(rows, "skills")}).drop_null()
+        answers = tagged.group_by("answer", use_threads=False).aggregate([("skill", "list")])
+        skills = pc.binary_join(answers["skill_list"], "|").take(pc.index_in(answer, answers["answer"]))
+        return with_columns(rows, skills=pc.coalesce(skills, column(rows, "skills")))
 
     def mapping(self) -> Mapping[str, str]:
         return {
@@ -40,4 +63,5 @@ class Assistments(TableReader):
             "order": "order_id",
             "duration": "ms_first_response",
             "skills": "skill_id, or else skill_name",
+            "attempt": "original",
         }

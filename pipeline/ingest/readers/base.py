@@ -1,64 +1,94 @@
-"""What a reader is, and the rows that it yields."""
+"""What a reader is. It turns batches of records into rows of text, and knows nothing of Spark."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
+import pyarrow as pa
 
 from pipeline.config import Config
-from pipeline.ingest.columns import POINTS, ROW_COLUMNS, SCORE_NAMES
-from pipeline.ingest.files import LogFile
-from pipeline.ingest.records import Sample
-from pipeline.sheets import plain
+from pipeline.ingest.sources import decoding, records, streams
+from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.samples import Sample
+from pipeline.ingest.spellings import Facts
 
 
 @dataclass(frozen=True)
 class Reader(ABC):
-    """One format. An instance holds all that is needed to read a file; files with equal ones are read together."""
+    """One format. An instance holds all that is needed to read a file."""
 
     name: ClassVar[str]
-
-    whole: bool = field(default=False, kw_only=True)  # whether it cannot be cut at line ends
-    plain_times: bool = field(default=True, kw_only=True)
+    # The column whose equal rows `combined` must see together, if rows of this format complete each other.
+    meeting: ClassVar[str | None] = None
 
     @classmethod
     @abstractmethod
-    def recognizes(cls, sample: Sample) -> bool: ...
+    def recognizes(cls, sample: Sample, config: Config) -> bool: ...
 
     @classmethod
     @abstractmethod
     def for_file(cls, sample: Sample, config: Config) -> Self: ...
 
     @abstractmethod
-    def read(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
-        """One `as_rows` row for each record of the files."""
+    def rows(self, batch: pa.Table, file: LogFile, config: Config) -> pa.Table:
+        """Each record as one or more rows, with its `place`, its `raw` text and any of `columns.ROW_COLUMNS`."""
 
     @abstractmethod
     def mapping(self) -> Mapping[str, str]:
         """Where each input column comes from, for people."""
 
+    @classmethod
+    def combined(cls, rows: pa.Table) -> pa.Table:
+        return rows
 
-def as_rows(records: DataFrame, **columns: Column) -> DataFrame:
-    if "problem" in columns:
-        records = records.withColumn("_problem", F.coalesce("_problem", columns["problem"]))
-    given = {f"_{name}": column.cast("string") for name, column in columns.items() if name != "problem"}
-    named = (f"{f'_{name}' if name in [*columns, 'problem'] else 'string(NULL)'} AS `{name}`" for name in ROW_COLUMNS)
-    return records.withColumns(given).selectExpr("_source AS source", "_place AS place", "_raw AS raw", *named)
+    def survey(self, batch: pa.Table, file: LogFile, config: Config) -> Facts:
+        """What these records show about how the whole file has to be read."""
+        return set()
 
+    def is_in_doubt(self, sampled: Facts) -> bool:
+        """Whether all of the file has to be surveyed, and not only its sample."""
+        return False
 
-def mapped_columns(names: Mapping[str, str], columns: Mapping[str, Column]) -> dict[str, Column]:
-    """For the formats with no fixed layout: `columns` as they are, but for what their `names` in the file imply."""
-    columns = dict(columns)
-    if plain(names.get("correct", "")) in SCORE_NAMES:
-        columns["role"] = F.lit(POINTS)
-    if plain(names.get("duration", "")).endswith(("timems", "durationms", "milliseconds")):
-        columns["duration"] = F.coalesce(
-            (columns["duration"].try_cast("double") / 1000).cast("string"), columns["duration"]
+    def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+        """This reader, given the facts of its file and those of all the files that are read with it."""
+        return self
+
+    def unused(self) -> list[str]:
+        """The file's columns that are not read."""
+        return []
+
+    def remarks(self, *, has_tags: bool) -> list[str]:
+        """What a person should know about how the file is read. `has_tags` says whether a catalog gives skills."""
+        return []
+
+    @property
+    def is_one_document(self) -> bool:
+        """Whether the file has to be read whole, since its lines mean nothing by themselves."""
+        return False
+
+    @property
+    def has_quotes(self) -> bool:
+        """Whether a quoted field could join lines into one record."""
+        return False
+
+    def joined(self, lines: Iterable[str]) -> Iterable[str]:
+        return lines
+
+    def records(self, blocks: Iterable[bytes], config: Config) -> Iterator[pa.Table]:
+        """Batches of them, from a file's text."""
+        legacy, limits = config.input.encoding, config.limits
+        if self.is_one_document:
+            return records.of_texts(decoding.json_records(decoding.decode(b"".join(blocks), legacy)), 2**31 - 1)
+        lines = (
+            decoding.decode_line(line, legacy).removeprefix("\ufeff")
+            for line in streams.lines(blocks, limits.line_bytes)
         )
-    if (date := columns.pop("date", None)) is not None:
-        time = columns["timestamp"]
-        columns["timestamp"] = F.when(time.rlike(r"^\s*\d\d?:\d\d"), F.concat_ws(" ", date, time)).otherwise(time)
-    return columns
+        return records.of_texts(self.joined(lines), limits.line_bytes)
+
+    def sampled(self, sample: Sample, config: Config) -> pa.Table:
+        """The records of a sample."""
+        if sample.table is not None:
+            return records.of_table(sample.table)
+        text = sample.text if self.is_one_document else "\n".join(sample.all_lines)
+        return pa.concat_tables(self.records([text.encode(errors="replace")], config))

@@ -2,105 +2,183 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import expressions as values
-from pipeline.ingest import times
-from pipeline.ingest.columns import HINT
-from pipeline.ingest.readers.tables import TableReader, cell
-from pipeline.sheets import plain
+from pipeline.ingest import values
+from pipeline.ingest.arrays import (
+    column,
+    digests,
+    first_reason,
+    joined,
+    matching,
+    only,
+    with_columns,
+)
+from pipeline.ingest.columns import HINT, with_former
+from pipeline.ingest.readers.layouts import Cells, Delimited, places_of
+from pipeline.ingest.readers.tables import RUNS_ON, TableReader, as_rows, where
+from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.samples import Sample
+from pipeline.ingest.sources.sheets import plain
+from pipeline.ingest.spellings import Facts
 
 # An export of several samples repeats a row under each, and these differ between the copies.
 EXPORT_COLUMNS = {"row", "samplename", "sample"}
+# DataShop adds these two by itself, and neither says anything about skills.
+AUTOMATIC_MODELS = {"kcsinglekc", "kcuniquestep"}
+OUTCOMES = pa.array(["correct", "incorrect", "hint", "study", "0", "1"])
+QUOTED, STRAY_QUOTE = ("quoted", ""), ("stray quote", "")
 
 
 @dataclass(frozen=True)
 class DataShop(TableReader):
     name = "datashop"
     signature = ("Anon Student Id", "Problem Name", "Step Name")
-    time_columns = ("Time", "First Transaction Time", "Step Start Time")
 
-    @property
-    def has_quotes(self) -> bool:
+    layout: Delimited
+    skill_model: str = ""  # its column
+    is_chosen: bool = False  # by a setting
+
+    @classmethod
+    def for_file(cls, sample: Sample, config: Config) -> Self:
         """DataShop quotes nothing, so a quote is text, unless the file has been saved again."""
-        return self.layout.header.startswith('"')
+        reader = super().for_file(sample, config)
+        wanted = config.input.skill_model
+        if wanted and not reader.has(f"KC ({wanted})"):
+            raise InputError(
+                f"input.skill_model: the DataShop export has no KC ({wanted}). It has {', '.join(reader._models)}."
+            )
+        reader = replace(reader, skill_model=f"KC ({wanted})" if wanted else "", is_chosen=bool(wanted))
+        return reader._with_quotes(reader.layout.header.startswith('"') or reader.layout.delimiter != "\t")
 
-    def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
-        names = self.layout.names
-        fields = [cell(place) for place in range(len(names))]
-
-        def named(start: str) -> list[Column]:
-            return [
-                field
-                for name, field in zip(names, fields, strict=True)
-                if name.lower().replace(" ", "").startswith(start)
-            ]
-
-        content = [
-            F.coalesce(field, F.lit(""))
-            for name, field in zip(names, fields, strict=True)
-            if plain(name) not in EXPORT_COLUMNS
+    def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
+        outcome = pc.utf8_lower(values.text(cells.named("Outcome", "First Attempt", "Correct First Attempt")))
+        is_hint = pc.equal(outcome, "hint")
+        levels = [
+            cells.at(place)
+            for place, name in enumerate(cells.names)
+            if name.lower().replace(" ", "").startswith("level(")
         ]
-        tags = F.concat_ws("~~", *(fields[place] for place in self.places(self._skill_column(config))))
-        outcome = F.lower(values.text(self.field("Outcome", "First Attempt", "Correct First Attempt")))
-        is_tutors = F.lower(self.field("Student Response Subtype")).eqNullSafe("tutor-performed")
         # Step and problem names recur, so only the whole path names a question.
-        path = [*named("level("), self.field("Problem Hierarchy"), self.field("Problem Name"), self.field("Step Name")]
-        return {
-            "learner_id": self.field("Anon Student Id"),
-            "item_id": F.concat_ws(" / ", *path),
-            "event_id": F.md5(F.concat_ws("\t", *content)),
-            "kind": F.when(outcome == "study", "resource"),
-            "correct": F.when(outcome == "hint", "0").otherwise(outcome),
-            "role": F.when(outcome == "hint", HINT),
-            "skills": F.replace(F.replace(tags, F.lit("|"), F.lit("/")), F.lit("~~"), F.lit("|")),
-            "skip": F.when(is_tutors, "done by the tutor")
-            .when(outcome.isNull(), "no outcome")
-            .when(~outcome.isin("correct", "incorrect", "hint", "study", "0", "1"), "an outcome that is not a grade"),
-        } | (self._transaction() if self.places("Time") else self._step())
+        path = [*levels, *map(cells.named, ["Problem Hierarchy", "Problem Name", "Step Name"])]
+        tags = pc.replace_substring(self._tags(cells, self.skill_model), "|", "/")
+        skip = {
+            "done by the tutor": pc.equal(pc.utf8_lower(cells.named("Student Response Subtype")), "tutor-performed"),
+            "no outcome": outcome.is_null(),
+            "an outcome that is not a grade": pc.invert(pc.is_in(outcome, OUTCOMES)),
+        }
+        rows = as_rows(
+            cells,
+            learner_id=cells.named("Anon Student Id"),
+            item_id=joined(path, " / "),
+            event_id=_ids(cells),
+            kind=where(pc.equal(outcome, "study"), "resource"),
+            correct=pc.if_else(is_hint, "0", outcome),
+            role=where(is_hint, HINT),
+            skills=pc.replace_substring(tags, "~~", "|"),
+            skip=first_reason(skip),
+            **(_transaction(cells) if self.has("Time") else _step(cells)),
+        )
+        if self.has_quotes and not self.layout.header.startswith('"'):
+            # The first release took these quotes for text.
+            return with_former(rows, event_id=_ids(replace(self.layout, has_quotes=False).cells(cells.records)))
+        return rows
+
+    def finished(self, rows: pa.Table, config: Config) -> pa.Table:
+        if self.has("Time"):
+            return rows
+        start, answered = (
+            values.timestamp(values.text(column(rows, name)), "UTC") for name in ("started", "timestamp")
+        )
+        seconds = pc.divide(pc.milliseconds_between(start, answered), 1000.0)
+        timestamp = pc.coalesce(column(rows, "timestamp"), column(rows, "started"))
+        return with_columns(rows.drop_columns("started"), timestamp=timestamp, duration=seconds.cast(pa.string()))
+
+    def survey(self, batch: pa.Table, file: LogFile, config: Config) -> Facts:
+        cells, facts = self.layout.cells(batch), super().survey(batch, file, config)
+        for model in self._models:
+            facts |= {
+                (model, tags) for tags in pc.unique(values.text(self._tags(cells, model))).drop_null()[:2].to_pylist()
+            }
+        return facts if self.has_quotes else facts | self._quote_facts(batch)
+
+    def is_in_doubt(self, sampled: Facts) -> bool:
+        return True
+
+    def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+        made = [model for model in self._models if plain(model) not in AUTOMATIC_MODELS]
+        varied = [model for model in made if sum(fact == model for fact, _ in everyones) > 1]
+        reader = replace(
+            super().settled(facts, everyones, file, config),
+            skill_model=self.skill_model or next(iter(varied + made), ""),
+        )
+        return reader._with_quotes(self.has_quotes or (bool(facts & {QUOTED, RUNS_ON}) and STRAY_QUOTE not in facts))
 
     def mapping(self) -> Mapping[str, str]:
-        is_transaction = bool(self.places("Time"))
+        is_transaction = self.has("Time")
         return {
             "learner_id": "Anon Student Id",
-            "item_id": "the levels or hierarchy / Problem Name / Step Name",
+            "item_id": "the levels or Problem Hierarchy / Problem Name / Step Name",
             "correct": "Outcome" if is_transaction else "First Attempt",
             "timestamp": "Time, in Time Zone" if is_transaction else "First Transaction Time",
+            **({"order": "Row, or else Attempt At Step"} if is_transaction else {}),
             "duration": "Duration (sec)" if is_transaction else "Step Start Time to First Transaction Time",
-            "skills": "the first KC model, or input.skill_model",
+            **({"skills": self.skill_model} if self.skill_model else {}),
         }
 
-    def _transaction(self) -> dict[str, Column]:
-        zone = values.text(self.field("Time Zone"))
-        offsets = F.create_map(
-            *(F.lit(part) for name, hours in times.ZONES.items() for part in (name, f"{hours:+03}:00"))
-        )
-        attempt = self.field("Attempt At Step")
-        return {
-            "timestamp": F.concat_ws(" ", self.field("Time"), F.coalesce(F.try_element_at(offsets, zone), zone)),
-            "duration": F.nullif(self.field("Duration (sec)"), F.lit(".")),
-            "attempt": attempt,
-            "order": attempt.try_cast("long"),
-        }
+    def unused(self) -> list[str]:
+        return [name for name in super().unused() if not plain(name).startswith(("level", "correctfirst"))]
 
-    def _step(self) -> dict[str, Column]:
-        # Step Duration sums every attempt, and which of the other two durations is filled gives the outcome away.
-        start, answered = self.field("Step Start Time"), self.field("First Transaction Time")
-        seconds = (F.unix_millis(answered.try_cast("timestamp")) - F.unix_millis(start.try_cast("timestamp"))) / 1000
-        return {"timestamp": F.coalesce(answered, start), "duration": seconds}
+    def remarks(self, *, has_tags: bool) -> list[str]:
+        others = [model for model in self._models if plain(model) not in {*AUTOMATIC_MODELS, plain(self.skill_model)}]
+        choice = f"skills come from {self.skill_model}, and not from {', '.join(others)}. Choose with input.skill_model"
+        return super().remarks(has_tags=has_tags) + [choice] * (bool(others) and not self.is_chosen)
 
-    def _skill_column(self, config: Config) -> str:
-        models = [name for name in self.layout.names if re.match(r"kc\s*[(（]", name, re.IGNORECASE)]
-        wanted = config.input.skill_model
-        if wanted and not self.places(f"KC ({wanted})"):
-            raise InputError(
-                f"input.skill_model: the DataShop export has no KC ({wanted}). It has {', '.join(models)}."
-            )
-        # DataShop adds these two by itself, and neither says anything about skills.
-        made = (name for name in models if plain(name) not in ("kcsinglekc", "kcuniquestep"))
-        return f"KC ({wanted})" if wanted else next(made, "KC ()")
+    @property
+    def _models(self) -> list[str]:
+        return [name for name in dict.fromkeys(self.layout.names) if re.match(r"kc\s*[(（]", name, re.IGNORECASE)]
+
+    def _with_quotes(self, has_quotes: bool) -> Self:
+        return replace(self, layout=replace(self.layout, has_quotes=has_quotes))
+
+    def _tags(self, cells: Cells, model: str) -> pa.Array:
+        found = [cells.at(place) for place in places_of(cells.names, model)] if model else []
+        return joined(found, "~~") if found else pa.nulls(len(cells), pa.string())
+
+    def _quote_facts(self, batch: pa.Table) -> Facts:
+        """A spreadsheet quotes every cell that has a quote in it, and DataShop none."""
+        cells = self.layout.cells(batch.filter(pc.match_substring(batch["raw"], '"')))
+        is_whole_row = column(cells.records, "problem").is_null()
+        every = pa.concat_arrays([cells.at(place).filter(is_whole_row) for place in range(len(cells.names))])
+        marked = every.filter(pc.match_substring(every, '"'))
+        is_stray = not matching(marked, '"([^"]|"")*"').all()
+        is_needed = matching(marked, '".*[,;"].*"').any()
+        return {fact for fact, is_seen in [(STRAY_QUOTE, is_stray), (QUOTED, is_needed)] if is_seen}
+
+
+def _ids(cells: Cells) -> pa.Array:
+    content = [cells.at(place) for place, name in enumerate(cells.names) if plain(name) not in EXPORT_COLUMNS]
+    return digests(pc.binary_join_element_wise(*content, "\t", null_handling="replace"))
+
+
+def _transaction(cells: Cells) -> dict[str, pa.Array]:
+    duration, attempt = cells.named("Duration (sec)"), cells.named("Attempt At Step")
+    # Times are often to the second or the minute, and `Row` orders those that tie.
+    order = pc.coalesce(*(values.whole_number(values.text(one)) for one in (cells.named("Row"), attempt)))
+    return {
+        "timestamp": joined([cells.named("Time"), values.text(cells.named("Time Zone"))], " "),
+        "duration": only(duration, pc.not_equal(duration, ".")),
+        "attempt": attempt,
+        "order": order.cast(pa.string()),
+    }
+
+
+def _step(cells: Cells) -> dict[str, pa.Array]:
+    # Step Duration sums every attempt, and which of the other two durations is filled gives the outcome away.
+    return {"timestamp": cells.named("First Transaction Time"), "started": cells.named("Step Start Time")}

@@ -1,29 +1,26 @@
-"""What every JSON format shares. A reader says what one document means, in plain Python, on executors."""
+"""What every JSON format shares. A reader says what one document means, in plain Python."""
 
 import json
 import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import accumulate, islice
+from itertools import accumulate
 from typing import Any, ClassVar, Self
 
-import pandas as pd
-from pyspark.sql import DataFrame, SparkSession
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from pipeline import decoding
 from pipeline.config import Config, Limits
-from pipeline.ingest import records
+from pipeline.ingest.arrays import texts
 from pipeline.ingest.columns import ROW_COLUMNS
-from pipeline.ingest.files import LogFile
 from pipeline.ingest.readers.base import Reader
-from pipeline.ingest.records import Sample
+from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.samples import Sample
+from pipeline.ingest.spellings import Facts
 
-Row = dict[str, Any]  # some of ROW_COLUMNS
-SCHEMA = "source string, place struct<block: long, row: long>, " + ", ".join(
-    f"`{name}` string" for name in ["raw", *ROW_COLUMNS]
-)
+Row = dict[str, Any]  # some of ROW_COLUMNS, and any `facts` that it shows
+TOTAL = "about a whole assessment or course"
 ISO_DURATION = re.compile(
     r"P(?:{0}Y)?(?:{0}M)?(?:{0}W)?(?:{0}D)?(?:T(?:{0}H)?(?:{0}M)?(?:{0}S)?)?".format(r"(\d+(?:\.\d+)?)")
 )
@@ -31,17 +28,24 @@ UNIT_SECONDS = (365 * 86_400, 30 * 86_400, 7 * 86_400, 86_400, 3_600, 60, 1)
 STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
 
 
+class Invalid(ValueError):
+    """Names the field that is at fault."""
+
+
 @dataclass(frozen=True)
 class DocumentReader(Reader):
     marks: ClassVar[Sequence[str]]  # patterns, all of which the start of such a file has
+    telling: ClassVar[str | None] = None  # a pattern of the records that can show facts
+
+    is_spread: bool = False
 
     @classmethod
-    def recognizes(cls, sample: Sample) -> bool:
+    def recognizes(cls, sample: Sample, config: Config) -> bool:
         return is_json(sample) and all(re.search(mark, sample.text) for mark in cls.marks)
 
     @classmethod
     def for_file(cls, sample: Sample, config: Config) -> Self:
-        return cls(whole=needs_whole(sample))
+        return cls(is_spread(sample))
 
     def parts(self, document: Any) -> Iterable[Any]:
         """The events in a document: itself, unless it is a page or an envelope of them."""
@@ -50,11 +54,36 @@ class DocumentReader(Reader):
     @abstractmethod
     def row(self, part: dict[str, Any]) -> Row: ...
 
-    def read(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
-        texts = json_records(spark, files, self.whole, config).select("_source", "_place", "_raw", "_problem")
-        return texts.mapInPandas(partial(self._read_batches, config.limits), SCHEMA)
+    @property
+    def is_one_document(self) -> bool:
+        return self.is_spread
 
-    def rows(self, text: str, limits: Limits) -> Iterator[Row]:
+    def rows(self, batch: pa.Table, file: LogFile, config: Config) -> pa.Table:
+        numbers, rows = [], []
+        for number, (text, problem) in enumerate(
+            zip(batch["raw"].to_pylist(), batch["problem"].to_pylist(), strict=True)
+        ):
+            for row in [{"raw": text, "problem": problem}] if problem else self.rows_of(text, config.limits):
+                numbers.append(number)
+                rows.append(row)
+        given = {name for row in rows for name in row}
+        columns = {
+            name: texts(_scalar(row.get(name)) for row in rows) for name in ["raw", *ROW_COLUMNS] if name in given
+        }
+        return pa.table({"place": batch["place"].take(pa.array(numbers, pa.int64())), **columns})
+
+    def survey(self, batch: pa.Table, file: LogFile, config: Config) -> Facts:
+        telling = (
+            batch["raw"].filter(pc.match_substring_regex(batch["raw"], self.telling)).to_pylist()
+            if self.telling
+            else []
+        )
+        return {fact for text in telling for row in self.rows_of(text, config.limits) for fact in row.get("facts", ())}
+
+    def is_in_doubt(self, sampled: Facts) -> bool:
+        return self.telling is not None
+
+    def rows_of(self, text: str, limits: Limits) -> Iterator[Row]:
         """At least one row for any text at all."""
         if text.lstrip().startswith("#"):
             yield {"raw": text, "skip": "a comment"}
@@ -69,19 +98,11 @@ class DocumentReader(Reader):
         for part in parts:
             try:
                 row = self.row(part)
+            except Invalid as error:
+                row = {"problem": f"not a valid {self.name} event: {error}"}
             except (AttributeError, LookupError, TypeError, ValueError, ArithmeticError):
                 row = {"problem": f"not a valid {self.name} event"}
             yield row | {"raw": text if len(parts) == 1 else json.dumps(part, ensure_ascii=False)}
-
-    def _read_batches(self, limits: Limits, batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        found = (
-            [source, place, *(_as_text(row.get(name)) for name in ["raw", *ROW_COLUMNS])]
-            for batch in batches
-            for source, place, text, problem in batch.itertuples(index=False, name=None)
-            for row in ([{"raw": text, "problem": problem}] if problem else self.rows(text, limits))
-        )
-        while rows := list(islice(found, records.RECORDS_A_BATCH)):
-            yield pd.DataFrame(rows, columns=["source", "place", "raw", *ROW_COLUMNS], dtype=object)
 
 
 def is_json(sample: Sample) -> bool:
@@ -91,22 +112,12 @@ def is_json(sample: Sample) -> bool:
     return bool(starts) or any(re.match(r'[^,;\t"]*\{"\w+":', line) for line in lines)
 
 
-def needs_whole(sample: Sample) -> bool:
+def is_spread(sample: Sample) -> bool:
     """Unless it has one whole document a line. A page on one long line counts as not."""
     first = sample.lines[0].strip() if sample.lines else "["
-    is_spread = first.startswith("[") and not re.match(r"\[\w", first)
-    is_spread |= bool(re.fullmatch(r"\{(.*[{\[,])?", first)) and not any(
-        line.startswith('{"') for line in sample.lines[1:3]
-    )
-    return is_spread or not sample.has_plain_lines
-
-
-def json_records(spark: SparkSession, files: Sequence[LogFile], whole: bool, config: Config) -> DataFrame:
-    return (
-        records.whole_files(spark, files, decoding.json_records, config)
-        if whole
-        else records.lines(spark, files, config)
-    )
+    if first.startswith("[") and not re.match(r"\[\w", first):
+        return True
+    return bool(re.fullmatch(r"\{(.*[{\[,])?", first)) and not any(line.startswith('{"') for line in sample.lines[1:3])
 
 
 def parse(text: str, limits: Limits) -> list[Any]:
@@ -131,6 +142,21 @@ def at(value: Any, *keys: str) -> Any:
     return value
 
 
+def text_at(value: Any, *keys: str) -> str:
+    """A nested field that has to be there."""
+    found = at(value, *keys)
+    if not found or not isinstance(found, str):
+        raise Invalid(f"{'.'.join(keys)} is {'not text' if found else 'missing'}")
+    return found
+
+
+def number_at(value: Any, *keys: str) -> float | None:
+    try:
+        return None if (found := at(value, *keys)) is None else float(found)
+    except (TypeError, ValueError, OverflowError):
+        raise Invalid(f"{'.'.join(keys)} is not a number") from None
+
+
 def seconds(duration: Any) -> Any:
     """An ISO 8601 duration. Anything else comes back as text that cleaning finds impossible."""
     if duration is None:
@@ -141,8 +167,5 @@ def seconds(duration: Any) -> Any:
     return sum(float(amount or 0) * unit for amount, unit in zip(match.groups(), UNIT_SECONDS, strict=True))
 
 
-def _as_text(value: Any) -> str | None:
-    if isinstance(value, dict | list):
-        return None
-    # JSON can spell half of a surrogate pair, which UTF-8 cannot hold.
-    return None if value is None else str(value).encode(errors="replace").decode()
+def _scalar(value: Any) -> Any:
+    return None if isinstance(value, dict | list) else value

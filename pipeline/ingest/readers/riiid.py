@@ -3,11 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame, Window
-from pyspark.sql import functions as F
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from pipeline.config import Config
-from pipeline.ingest.readers.tables import TableReader
+from pipeline.ingest import values
+from pipeline.ingest.arrays import (
+    column,
+    joined,
+    only,
+    with_columns,
+)
+from pipeline.ingest.readers.layouts import Cells
+from pipeline.ingest.readers.tables import TableReader, as_rows, where
+from pipeline.ingest.sources.files import LogFile
 
 # Each learner's clock starts at zero, which is placed at the start of 2000: gaps are real, and dates are not.
 ORIGIN_MILLISECONDS = 946_684_800_000
@@ -17,28 +26,40 @@ ORIGIN_MILLISECONDS = 946_684_800_000
 class Riiid(TableReader):
     name = "riiid"
     signature = ("user_id", "content_id", "content_type_id", "timestamp", "answered_correctly")
+    meeting = "learner_id"
 
-    def rows(self, table: DataFrame, config: Config) -> dict[str, Column]:
-        learner, elapsed = self.number_id("user_id"), self.field("timestamp").try_cast("double").try_cast("long")
-        is_lecture = F.lower(self.number_id("content_type_id")).isin("1", "true")
-        item = F.concat(F.when(is_lecture, "l").otherwise("q"), self.number_id("content_id"))
-        # A bundle's time is on the rows of the next bundle of questions.
-        later = (
-            Window.partitionBy(learner, is_lecture).orderBy(F.desc(elapsed)).rangeBetween(Window.unboundedPreceding, -1)
+    def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
+        learner, given = cells.number_id("user_id"), values.text(cells.named("timestamp"))
+        elapsed = values.number(given)
+        elapsed = only(elapsed, pc.less(pc.abs(elapsed), 2.0**62)).cast(pa.int64(), safe=False)
+        is_lecture = pc.is_in(pc.utf8_lower(cells.number_id("content_type_id")), pa.array(["1", "true"]))
+        item = pc.binary_join_element_wise(pc.if_else(is_lecture, "l", "q"), cells.number_id("content_id"), "")
+        return as_rows(
+            cells,
+            learner_id=learner,
+            item_id=item,
+            event_id=joined(["riiid", learner, elapsed.cast(pa.string()), item], ":"),
+            kind=where(is_lecture, "resource"),
+            correct=cells.named("answered_correctly"),
+            timestamp=pc.coalesce(pc.add(elapsed, ORIGIN_MILLISECONDS).cast(pa.string()), given),
+            order=cells.named("row_id"),
+            duration=cells.named("prior_question_elapsed_time"),
         )
-        own_time = F.last(self.field("prior_question_elapsed_time")).over(later).try_cast("double") / 1000
-        return {
-            "learner_id": learner,
-            "item_id": item,
-            "event_id": F.concat_ws(":", F.lit("riiid"), learner, elapsed, item),
-            "kind": F.when(is_lecture, "resource"),
-            "correct": self.field("answered_correctly"),
-            "timestamp": F.coalesce(
-                F.try_add(elapsed, F.lit(ORIGIN_MILLISECONDS)).cast("string"), self.field("timestamp")
-            ),
-            "order": self.field("row_id"),
-            "duration": F.when(~is_lecture, own_time),
-        }
+
+    @classmethod
+    def combined(cls, rows: pa.Table) -> pa.Table:
+        """A bundle's time is on the rows of the next bundle of questions."""
+        bundle = ["learner", "time"]
+        questions = pa.table(
+            {
+                "learner": only(column(rows, "learner_id"), column(rows, "kind").is_null()),
+                "time": values.whole_number(column(rows, "timestamp")).cast(pa.float64(), safe=False),
+                "prior": values.number(values.text(column(rows, "duration"))),
+            }
+        ).to_pandas()
+        own = questions.groupby(bundle).prior.max().groupby("learner").shift(-1).rename("own") / 1000
+        seconds = questions.join(own, on=bundle).own if len(own) else questions.prior * float("nan")
+        return with_columns(rows, duration=pa.array(seconds, pa.float64()).cast(pa.string()))
 
     def mapping(self) -> Mapping[str, str]:
         return {
@@ -46,5 +67,6 @@ class Riiid(TableReader):
             "item_id": "content_id, after q or l by content_type_id",
             "correct": "answered_correctly",
             "timestamp": "timestamp, counted from 2000-01-01",
+            "order": "row_id",
             "duration": "the next bundle's prior_question_elapsed_time",
         }

@@ -1,17 +1,13 @@
-"""xAPI 1.0.3 and 2.0 statements: one a line, in arrays, or in `statements` pages."""
+"""xAPI 1.0.3 and 2.0 statements: one a line, in arrays, in `statements` pages, or as Learning Locker exports them."""
 
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession, Window
-from pyspark.sql import functions as F
-
-from pipeline.config import Config
-from pipeline.ingest.columns import PLAYER
-from pipeline.ingest.files import LogFile
-from pipeline.ingest.readers.documents import DocumentReader, Row, at, seconds
+from pipeline.ingest.columns import ECHO, FORMER, PLAYER
+from pipeline.ingest.readers.documents import TOTAL, DocumentReader, Invalid, Row, at, number_at, seconds, text_at
 
 # Verbs and activity types go by the last word of their IRIs, on which the vocabularies agree.
 PLAYER_VERBS = {
@@ -28,7 +24,16 @@ PLAYER_VERBS = {
 }
 READING_VERBS = {"experienced", "viewed", "read", "view", "opened", "accessed"}
 MEDIA = {"video", "audio", "media"}
+ANSWERING_VERBS = {"answered", "evaluated", "responded"}
+QUESTIONS = {"cmi.interaction", "question", "interaction"}
 CONTAINERS = {"assessment", "course", "module", "lesson", "objective", "quiz", "unit", "section"}
+# These may be read as resources, but their results are totals too.
+GRADED_WHOLES = {"attempt", "assignment", "school-assignment", "exam", "test", "questionset", "scorm", "review", "slot"}
+H5P_SETS = re.compile(
+    r"/H5P\.(QuestionSet|SingleChoiceSet|Column|CoursePresentation|Interactive(Video|Book)|BranchingScenario)-"
+)
+MOODLE_PAGE = re.compile(r"/(mod/\w+|course|grade)/[\w/]+\.php")
+WHOLE = "whole"  # the fact that an activity has questions as its parts
 ATTEMPT = "http://id.tincanapi.com/extension/attempt-id"
 
 
@@ -36,48 +41,45 @@ ATTEMPT = "http://id.tincanapi.com/extension/attempt-id"
 class Xapi(DocumentReader):
     name = "xapi"
     marks = (r'"verb"\s*:\s*\{|"statements"\s*:\s*\[',)
+    telling = r'"(parent|grouping)"'
 
     def parts(self, document: Any) -> Iterable[Any]:
+        if isinstance(edges := at(document, "edges"), list):
+            return [at(edge, "node") for edge in edges]
         return statements if isinstance(statements := at(document, "statements"), list) else [document]
 
     def row(self, part: dict[str, Any]) -> Row:
-        verb, target = _word(part["verb"]["id"]), part["object"]
+        if isinstance(statement := at(part, "statement"), dict):  # Learning Locker's record around it
+            if part.get("voided") is True:
+                return {"skip": "voided", "voids": text_at(statement, "id").lower()}
+            part = statement
+        verb, target = _word(text_at(part, "verb", "id")), part.get("object")
+        if not isinstance(target, dict):
+            raise Invalid("object is missing")
         if verb == "voided":
-            return {"skip": "voids another statement", "voids": target["id"].lower()}
+            return {"skip": "voids another statement", "voids": text_at(part, "object", "id").lower()}
         if at(part, "actor", "objectType") == "Group":
             return {"skip": "the actor is a group"}
         object_type, activity = target.get("objectType", "Activity"), _word(at(target, "definition", "type"))
         if object_type == "GroupActivity" or activity in CONTAINERS:
-            return {"skip": "about a whole assessment or course"}
+            return {"skip": TOTAL}
         if object_type != "Activity":
             return {"skip": "not about an activity"}
 
-        related = list(_related(part))
-        common = {
-            "event_id": part["id"].lower() if part.get("id") else None,
-            "learner_id": _learner(part["actor"]),
-            "item_id": target.get("id"),
-            "timestamp": part.get("timestamp") or part.get("stored") or "missing",
-            "duration": seconds(at(part, "result", "duration")),
-            "course_id": next((iri for iri, kind in related if kind == "course"), None),
-            "skills": "|".join(iri for iri, kind in related if kind in ("objective", "skill", "competency")),
-        }
         if activity in MEDIA or "/video/" in part["verb"]["id"]:
             is_use = verb in PLAYER_VERBS | READING_VERBS
-            return common | {"kind": "resource", "role": PLAYER} if is_use else {"skip": "a player setting or load"}
-        if (score := _score(part.get("result"))) is not None:
-            return common | {"correct": score, "attempt": at(target, "definition", "extensions", ATTEMPT)}
+            return (
+                _event(part) | {"kind": "resource", "role": PLAYER} if is_use else {"skip": "a player setting or load"}
+            )
+        score = _score(part)
+        if score is not None and not _is_total(part, verb, activity):
+            return _answer(part, verb, score)
         if verb in READING_VERBS:
-            return common | {"kind": "resource"}
-        return {"skip": "no outcome"}
-
-    def read(self, spark: SparkSession, files: Sequence[LogFile], config: Config) -> DataFrame:
-        """Some bridges repeat one result under two verbs. The copies take one id, and count as duplicates."""
-        # Every other row gets a window of its own, so that they do not all meet in one task.
-        alone = F.when(F.col("correct").isNull(), F.struct("source", "place"))
-        result = Window.partitionBy(alone, "learner_id", "course_id", "item_id", "timestamp", "correct", "attempt")
-        shared_id = F.when(F.col("correct").isNull(), F.col("event_id")).otherwise(F.min("event_id").over(result))
-        return super().read(spark, files, config).withColumn("event_id", shared_id)
+            return _event(part) | {"kind": "resource"}
+        return {
+            "skip": "no outcome" if score is None else TOTAL,
+            "facts": _wholes(part) if verb in ANSWERING_VERBS else (),
+        }
 
     def mapping(self) -> Mapping[str, str]:
         return {
@@ -92,35 +94,91 @@ class Xapi(DocumentReader):
         }
 
 
-def _word(iri: str | None) -> str:
-    return (iri or "").rstrip("/").replace("#", "/").rpartition("/")[2].lower()
+def _word(iri: Any) -> str:
+    return str(iri or "").rstrip("/").replace("#", "/").rpartition("/")[2].lower()
 
 
-def _learner(actor: dict[str, Any]) -> str | None:
-    if account := actor.get("account"):
-        return f"{account['homePage'].rstrip('/')}#{account['name']}"  # A name is unique only within its home page.
-    if mbox := actor.get("mbox"):
+def _event(statement: dict[str, Any]) -> Row:
+    related = _related(statement, "parent", "grouping", "category", "other")
+    return {
+        "event_id": text_at(statement, "id").lower() if statement.get("id") else None,
+        "learner_id": _learner(statement),
+        "item_id": at(statement, "object", "id"),
+        "timestamp": statement.get("timestamp") or statement.get("stored") or text_at(statement, "timestamp"),
+        "duration": seconds(at(statement, "result", "duration")),
+        "course_id": next((iri for iri, kind in related if kind == "course"), None),
+        "skills": "|".join(iri for iri, kind in related if kind in ("objective", "skill", "competency")),
+    }
+
+
+def _answer(statement: dict[str, Any], verb: str, score: float) -> Row:
+    attempt = at(statement, "object", "definition", "extensions", ATTEMPT)
+    row = _event(statement) | {"correct": score, "attempt": attempt, "facts": _wholes(statement)}
+    row |= {"verb": f"answered {attempt}"} if verb in ANSWERING_VERBS else {"verb": verb, "role": ECHO}
+    scaled = number_at(statement, "result", "score", "scaled")
+    if scaled is not None and not isinstance(at(statement, "result", "success"), bool):
+        # The first release went by `scaled`.
+        then = row | {"correct": max(scaled, 0.0)}
+        row |= {"has_former": "", **{kept: then.get(name) for name, kept in FORMER.items()}}
+    return row
+
+
+def _is_total(statement: dict[str, Any], verb: str, activity: str) -> bool:
+    """As far as the statement itself shows. Its parts may show it too: see `_wholes`."""
+    target, interaction = statement["object"], at(statement, "object", "definition", "interactionType")
+    # H5P names the library of a set in its parts' statements too, but gives those a kind of interaction.
+    is_h5p_set = any(H5P_SETS.search(iri) for iri, _ in _related(statement, "category"))
+    if interaction == "compound" or (is_h5p_set and not interaction and verb not in ANSWERING_VERBS):
+        return True
+    if interaction or activity in QUESTIONS:
+        return False
+    if activity in GRADED_WHOLES:
+        return True
+    is_completion = verb == "completed" and bool(activity) and at(statement, "result", "score") is None
+    return verb not in ANSWERING_VERBS and (is_completion or bool(MOODLE_PAGE.search(str(target.get("id")))))
+
+
+def _wholes(answer: dict[str, Any]) -> list[tuple[str, str]]:
+    """What an answer is part of is no question, whatever type it carries. Those whose type says so need no note."""
+    own, evident = at(answer, "object", "id"), CONTAINERS | GRADED_WHOLES
+    return [(WHOLE, iri) for iri, kind in _related(answer, "parent", "grouping") if iri != own and kind not in evident]
+
+
+def _learner(statement: dict[str, Any]) -> str:
+    actor = statement.get("actor")
+    if account := at(actor, "account"):
+        if (name := at(account, "name")) in (None, ""):
+            raise Invalid("actor.account.name is missing")
+        # A name is unique only within its home page. H5P by itself gives none.
+        return str(name) if (home := account.get("homePage")) is None else f"{str(home).rstrip('/')}#{name}"
+    if at(actor, "mbox"):
         # Hashed as the specification does, so that an address and its hash are one learner.
-        name, _, domain = mbox.rpartition("@")
+        name, _, domain = text_at(statement, "actor", "mbox").rpartition("@")
         return "sha1:" + hashlib.sha1(f"{name}@{domain.lower()}".encode(), usedforsecurity=False).hexdigest()
-    return f"sha1:{digest.lower()}" if (digest := actor.get("mbox_sha1sum")) else actor.get("openid")
+    if at(actor, "mbox_sha1sum"):
+        return f"sha1:{text_at(statement, 'actor', 'mbox_sha1sum').lower()}"
+    if not at(actor, "openid"):
+        raise Invalid("actor has no account, mbox, mbox_sha1sum or openid")
+    return text_at(statement, "actor", "openid")
 
 
-def _related(statement: dict[str, Any]) -> Iterable[tuple[str, str]]:
-    for relation in ("parent", "grouping", "category", "other"):
-        activities = at(statement, "context", "contextActivities", relation) or []
-        for activity in activities if isinstance(activities, list) else [activities]:
-            yield activity["id"], _word(at(activity, "definition", "type"))
+def _related(statement: dict[str, Any], *relations: str) -> list[tuple[str, str]]:
+    """The id and the type of each context activity that has an id."""
+    listed = (at(statement, "context", "contextActivities", relation) for relation in relations)
+    activities = [one for some in listed for one in (some if isinstance(some, list) else [some])]
+    return [(iri, _word(at(one, "definition", "type"))) for one in activities if isinstance(iri := at(one, "id"), str)]
 
 
-def _score(result: Any) -> float | None:
+def _score(statement: dict[str, Any]) -> float | None:
     """Completion is not correctness, and a missing success is not a failure."""
-    if isinstance(success := at(result, "success"), bool):
+    if isinstance(success := at(statement, "result", "success"), bool):
         return float(success)
-    scaled, raw, least, most = (at(result, "score", name) for name in ("scaled", "raw", "min", "max"))
-    if scaled is not None:
-        return max(float(scaled), 0.0)
-    if raw is None or most is None:
-        return None
-    span = float(most) - float(least or 0)
-    return (float(raw) - float(least or 0)) / span if span else None
+    scaled, raw, least, most = (
+        number_at(statement, "result", "score", name) for name in ("scaled", "raw", "min", "max")
+    )
+    # The bounds come before `scaled`, which Moodle spreads from -1 to 1.
+    if raw is not None and most is not None and most != (least or 0):
+        share = (raw - (least or 0)) / (most - (least or 0))
+        if scaled is None or (least is not None and 0 <= share <= 1):
+            return share
+    return None if scaled is None else max(scaled, 0.0)

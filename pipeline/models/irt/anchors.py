@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from pipeline.decoding import WORKBOOK_ERRORS, decode
 from pipeline.errors import InputError
+from pipeline.ingest.sources.decoding import WORKBOOK_ERRORS, decode
+from pipeline.ingest.sources.sheets import read_sheet
 from pipeline.kalman.jit import Array
 from pipeline.models.vocabulary import Items
-from pipeline.sheets import read_sheet
 
 ADVICE = "Give a CSV of item_id and difficulty, and optionally course_id, discrimination and guessing."
 DEFAULTS = {"discrimination": "1", "difficulty": "", "guessing": "0"}

@@ -4,6 +4,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Collection
+from functools import lru_cache
 from itertools import islice
 
 import pandas as pd
@@ -12,6 +13,7 @@ DELIMITERS = ",\t;|"
 MOST_TITLE_LINES = 20
 
 
+@lru_cache(4096)
 def plain(name: str) -> str:
     """A column's name without case, spaces or punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())

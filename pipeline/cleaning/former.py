@@ -1,0 +1,31 @@
+"""A mended reader derives other ids than the first release did. A file that both read must not count twice."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.cleaning import arrays, ids
+from pipeline.cleaning.arrays import Mask
+from pipeline.cleaning.ordering import with_file_order
+from pipeline.ingest.arrays import holds, with_columns
+from pipeline.ingest.parsing import FORMER_VALUES
+
+
+def with_stored_ids(events: pa.Table, stored: pa.Table, file_numbers: Mapping[str, int]) -> tuple[pa.Table, Mask]:
+    """Each row that is stored as it was formerly read gets that event's id. Also returns which those are."""
+    if not len(stored) or events["former"].null_count == len(events):
+        return events, np.zeros(len(events), bool)
+    mended = events.filter(events["former"].is_valid())
+    as_then = dict(zip(FORMER_VALUES.names, mended["former"].flatten(), strict=True))
+    former_ids = ids.event_ids(with_file_order(with_columns(mended, **as_then), file_numbers))
+    is_stored_anew = pc.and_(
+        pc.is_in(mended["event_id"], stored["event_id"]), pc.not_equal(mended["event_id"], former_ids)
+    )
+    pairs = pa.table({"now": mended["event_id"], "then": former_ids})
+    pairs = pairs.filter(holds(pc.is_in(former_ids, stored["event_id"])) & ~holds(is_stored_anew))
+    # Rows that were once taken for one event are told apart now, and only one of them is stored.
+    pairs = pairs.group_by("then", use_threads=False).aggregate([("now", "min")])
+    found = arrays.whole(pairs["then"].take(pc.index_in(events["event_id"], pairs["now_min"])))
+    return with_columns(events, event_id=pc.coalesce(found, events["event_id"])), holds(found.is_valid())

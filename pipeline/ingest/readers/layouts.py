@@ -1,0 +1,219 @@
+"""The ways in which a table's cells are stored: as delimited text, as JSON objects, or in typed columns."""
+
+import csv
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.ingest.arrays import (
+    column,
+    each_distinct,
+    first_reason,
+    holds,
+    matching,
+    only,
+    texts,
+    with_columns,
+)
+from pipeline.ingest.sources import decoding
+from pipeline.ingest.sources.samples import Sample
+from pipeline.ingest.sources.sheets import DELIMITERS, MOST_TITLE_LINES, plain
+
+MALFORMED = "the row and the header differ in length"
+JSON = json.JSONDecoder(strict=False, parse_float=str, parse_int=str, parse_constant=str)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A batch of a table's rows."""
+
+    records: pa.Table  # `place`, and any of `raw`, `skip` and `problem`
+    names: tuple[str, ...]
+    at: Callable[[int], pa.Array]  # a column as text, by its place in the header
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def named(self, *names: str) -> pa.Array:
+        """The first of these columns that the table has."""
+        found = [place for name in names for place in places_of(self.names, name)]
+        return self.at(found[0]) if found else pa.nulls(len(self), pa.string())
+
+    def number_id(self, name: str) -> pa.Array:
+        """For ids that the format says are numbers. A trip through pandas or a spreadsheet can leave ".0" on them."""
+        return pc.replace_substring_regex(pc.ascii_trim_whitespace(self.named(name)), r"[.,]0+$", "")
+
+
+def places_of(names: Iterable[str], name: str) -> list[int]:
+    return [place for place, theirs in enumerate(names) if plain(theirs) == plain(name)]
+
+
+@dataclass(frozen=True)
+class Delimited:
+    delimiter: str
+    header: str
+    above: tuple[str, ...]  # a title, say
+    has_quotes: bool = True
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name.strip() for name in self._fields(self.header))
+
+    def cells(self, records: pa.Table) -> Cells:
+        """Of the records that are neither headers nor blank."""
+        raw = column(records, "raw")
+        is_row = holds(pc.not_equal(raw, self.header)) & holds(
+            pc.not_equal(pc.ascii_ltrim(raw, f' \t\r\n"{self.delimiter}'), "")
+        )
+        if not (is_row := is_row | holds(records["problem"].is_valid())).all():
+            records, raw = records.filter(is_row), raw.filter(is_row)
+        fields, starts, counts = self._split(raw)
+        is_malformed = pa.array(counts != len(self.names))
+        skip = first_reason(
+            {
+                "above the header": pc.is_in(raw, pa.array(self.above, pa.string())),
+                "a comment": pc.and_(is_malformed, pc.starts_with(raw, "#")),
+            }
+        )
+        problem = pc.coalesce(column(records, "problem"), only(pa.scalar(MALFORMED), is_malformed))
+
+        def at(place: int) -> pa.Array:
+            found = fields.take(pa.array(starts + place, mask=counts <= place))
+            return found if pc.min(pc.binary_length(found)).as_py() else only(found, pc.not_equal(found, ""))
+
+        return Cells(with_columns(records, skip=skip, problem=problem), self.names, at)
+
+    def runs_on(self, raw: pa.Array) -> bool:
+        """Whether any of these records has a line break in a quoted field, or ends inside one."""
+        quoted = raw.filter(pc.match_substring(raw, '"'))
+        field = rf'"([^"\n]|"")*"|[^"\n\{self.delimiter}]*'
+        odd = quoted.filter(~matching(quoted, rf"({field})(\{self.delimiter}({field}))*"))
+        is_open = re.compile(decoding.unclosed_quote(self.delimiter)).search
+        return any("\n" in record or is_open(record) for record in odd.to_pylist())
+
+    def _split(self, raw: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
+        """All fields, and each record's first and how many it has. Python splits only where quotes matter."""
+        is_hard = has_quote = holds(pc.match_substring(raw, '"')) & self.has_quotes
+        bare = raw
+        if has_quote.any():
+            field = rf'"[^"\{self.delimiter}]*"|[^"\{self.delimiter}]*'
+            is_hard = has_quote & ~matching(raw, rf"({field})(\{self.delimiter}({field}))*")
+            bare = pc.replace_substring(raw, '"', "")
+        lists = pc.split_pattern(bare, self.delimiter)
+        if is_hard.any():
+            hard = pa.array(map(self._fields, raw.filter(is_hard).to_pylist()), lists.type)
+            chosen = np.where(is_hard, len(raw) + np.cumsum(is_hard) - 1, np.arange(len(raw)))
+            lists = pa.concat_arrays([lists, hard]).take(chosen)
+        offsets = lists.offsets.to_numpy()
+        return lists.values, offsets[:-1], np.diff(offsets)
+
+    def _fields(self, record: str) -> list[str]:
+        with suppress(csv.Error):
+            return next(csv.reader([record], delimiter=self.delimiter, skipinitialspace=True, strict=True))
+        # A stray quote is text, and one that never closes takes the rest of its line.
+        mark = re.escape(self.delimiter)
+        field = rf'{mark} *(?:"((?:[^"]++|"")*+)(?:" *(?={mark}|\Z)|\Z)|([^{mark}]*))'
+        return [quoted.replace('""', '"') or bare for quoted, bare in re.findall(field, self.delimiter + record)]
+
+
+def find_layout(sample: Sample, likeness: Callable[[tuple[str, ...]], int]) -> Delimited | None:
+    """The line and delimiter whose names are most like a header, if any is at all."""
+    best = max(_possible_layouts(sample), key=lambda layout: likeness(layout.names), default=None)
+    return best if best and likeness(best.names) else None
+
+
+@lru_cache(1)
+def _possible_layouts(sample: Sample) -> list[Delimited]:
+    def of(delimiter: str) -> Iterator[Delimited]:
+        filled = filter(str.strip, decoding.csv_records(sample.all_lines, delimiter))
+        start = list(islice(filled, MOST_TITLE_LINES))
+        return (Delimited(delimiter, line, tuple(start[:n])) for n, line in enumerate(start) if delimiter in line)
+
+    return sorted((layout for delimiter in DELIMITERS for layout in of(delimiter)), key=lambda one: len(one.above))
+
+
+@dataclass(frozen=True)
+class Objects:
+    """One flat JSON object a record."""
+
+    names: tuple[str, ...]
+
+    def cells(self, records: pa.Table) -> Cells:
+        objects = [_object(text) for text in column(records, "raw").to_pylist()]
+        is_invalid = np.array([one is None for one in objects], bool)
+        problem = pc.coalesce(column(records, "problem"), only(pa.scalar("not a JSON object"), is_invalid))
+
+        def at(place: int) -> pa.Array:
+            found = (one.get(self.names[place]) if one else None for one in objects)
+            return texts(value if value is None or type(value) is str else _json_text(value) for value in found)
+
+        return Cells(with_columns(records, problem=problem), self.names, at)
+
+
+def _object(text: str) -> dict[str, Any] | None:
+    try:
+        found = JSON.raw_decode(text.lstrip())[0]
+    except (ValueError, RecursionError):
+        return None
+    return found if isinstance(found, dict) else None
+
+
+def _json_text(value: Any) -> str:
+    if isinstance(value, list) and all(isinstance(part, str | None) for part in value):
+        return "|".join(filter(None, value))
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+
+
+@dataclass(frozen=True)
+class Typed:
+    """Parquet, a table or a DataFrame, with columns of any type."""
+
+    names: tuple[str, ...]
+
+    def cells(self, records: pa.Table) -> Cells:
+        columns = records["cells"].combine_chunks()
+        return Cells(records.select(["place"]), self.names, lambda place: as_text(columns.field(self.names[place])))
+
+
+def as_text(values: pa.Array) -> pa.Array:
+    kind = values.type
+    if pa.types.is_dictionary(kind):
+        return as_text(values.dictionary).take(values.indices)
+    if pa.types.is_timestamp(kind):
+        # A time with no zone stays without, to be read in input.time_zone.
+        clock = values.cast(pa.timestamp(kind.unit)).cast(pa.timestamp("us"), safe=False).cast(pa.string())
+        return pc.binary_join_element_wise(clock, "Z", "") if kind.tz else clock
+    if pa.types.is_floating(kind):
+        # pandas stores whole numbers as floats when some are missing, ids among them.
+        is_whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
+        whole = only(values, is_whole).cast(pa.int64(), safe=False).cast(pa.string())
+        return pc.coalesce(whole, only(values, pc.invert(pc.is_nan(values))).cast(pa.string()))
+    if pa.types.is_duration(kind):
+        return as_text(pc.divide(values.cast(pa.duration("us"), safe=False).cast(pa.int64()), 1e6))
+    if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
+        return texts(
+            "|".join(str(part) for part in one if part is not None) if isinstance(one, list) else one
+            for one in values.to_pylist()
+        )
+    if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(kind):
+        return _valid_text(values.cast(pa.binary()))
+    return values.cast(pa.string())
+
+
+def _valid_text(content: pa.Array) -> pa.Array:
+    try:
+        return content.cast(pa.string())
+    except pa.ArrowInvalid:
+        return each_distinct(content, lambda one: one.decode(errors="replace"), pa.string())
+
+
+Layout = Delimited | Objects | Typed

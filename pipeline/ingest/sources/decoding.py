@@ -1,0 +1,162 @@
+"""A file's bytes to text, and text to records. No Spark: the driver uses it on samples, executors on whole files."""
+
+import codecs
+import csv
+import io
+import json
+import re
+import zipfile
+import zlib
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from datetime import date, time
+from itertools import chain, islice
+from typing import Any
+
+from pipeline.errors import InputError
+
+ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+LINE_END = re.compile(r"\r\n|\r|\n")
+MOST_LINES_IN_A_FIELD = 1000
+MOST_WORKBOOK_BYTES = 20_000_000
+# Of its parts unpacked, and of its cells as text. A small workbook can be huge in either way.
+MOST_SHEET_BYTES = 200_000_000
+MOST_CELLS = 20_000_000
+TOO_LARGE = "it is too large a workbook. Save it as CSV"
+# What `decode` raises on a damaged workbook.
+WORKBOOK_ERRORS = (zipfile.BadZipFile, KeyError, ValueError, SyntaxError, OSError, EOFError, zlib.error)
+
+WESTERN = "windows-1252"
+# A character that was valid UTF-8 shows that its line is UTF-8 with a stray byte.
+SOME_UTF8 = r"[^\x00-\x7f\ufffd]"
+# Western text has an accent here and there. Cyrillic, Greek and East Asian code pages have whole words of high bytes.
+NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){3}")
+
+
+def wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, which Spark cannot split into lines."""
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    start = content[:32]
+    if len(start) == 32 and start.count(0) == 16:
+        return "utf-16-le" if not any(start[1::2]) else "utf-16-be" if not any(start[::2]) else None
+    return None
+
+
+def decode(content: bytes, legacy: str | None) -> str:
+    """A line that is not UTF-8 is in the `legacy` encoding, or else in the one that Western spreadsheets save."""
+    if content.startswith(ZIP):
+        return _sheet_as_csv(content)
+    if encoding := wide_encoding(content):
+        return content.decode(encoding, "replace")
+
+    content = content.removeprefix(codecs.BOM_UTF8)
+    with suppress(UnicodeDecodeError):
+        return content.decode()
+    lines = content.splitlines(keepends=True)
+    if not legacy and b"\0" not in content[:100] and any(map(_is_foreign, lines)):
+        raise InputError("it is neither UTF-8 nor Western text. Name its code page in input.encoding")
+    return "".join(decode_line(line, legacy) for line in lines)
+
+
+def decode_line(line: bytes, legacy: str | None) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        mended = line.decode(errors="replace")
+        return mended if not legacy and re.search(SOME_UTF8, mended) else line.decode(legacy or WESTERN, "replace")
+
+
+def _is_foreign(line: bytes) -> bool:
+    return (
+        bool(NOT_WESTERN.search(line))
+        and line.replace("\ufffd".encode(), b"").decode(errors="replace").count("\ufffd") > 1
+    )
+
+
+def csv_records(lines: Iterable[str], delimiter: str) -> Iterator[str]:
+    """Lines, joined where a quoted field runs over several. A quote that never closes spoils only its own line."""
+    opens = re.compile(unclosed_quote(delimiter))
+    closes = re.compile(rf'(?:[^"]|"")*+"(?:{re.escape(delimiter)}|$)')
+    unread, put_back = iter(lines), deque[str]()
+
+    def next_line() -> str | None:
+        return put_back.popleft() if put_back else next(unread, None)
+
+    for first in iter(next_line, None):
+        is_open, more = '"' in first and bool(opens.search(first)), list[str]()
+        for line in islice(iter(next_line, None), MOST_LINES_IN_A_FIELD - 1) if is_open else ():
+            more.append(line)
+            if '"' in line.replace('""', ""):
+                if not closes.match(line):
+                    break
+                if not (is_open := bool(opens.search('"' + line))):
+                    break
+        if is_open:
+            put_back.extendleft(reversed(more))
+        yield first if is_open else "\n".join([first, *more])
+
+
+def unclosed_quote(delimiter: str) -> str:
+    """A pattern of a line that ends inside a quoted field."""
+    separator = re.escape(delimiter)
+    field = rf'(?:"(?:[^"]++|"")*+"[^{separator}]*+|(?!")[^{separator}]*+)'
+    return rf'^(?:{field}{separator})*+"(?:[^"]++|"")*+$'
+
+
+def json_records(text: str) -> Iterator[str]:
+    """Each document of a JSON file, or each element where it is an array. What is left over comes last."""
+    decoder, between, at, in_array = json.JSONDecoder(strict=False), re.compile(r"[\s,]*"), 0, False
+    while (at := between.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        if text[at] == ("]" if in_array else "["):
+            at, in_array = at + 1, not in_array
+            continue
+        try:
+            end = decoder.raw_decode(text, at)[1]
+        except (ValueError, RecursionError):
+            end = len(text)
+        yield text[at:end]
+        at = end
+
+
+def _sheet_as_csv(content: bytes) -> str:
+    import openpyxl
+
+    if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MOST_SHEET_BYTES:
+        raise InputError(TOO_LARGE)
+    workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    sheets = (_sheet_rows(sheet) for sheet in workbook.worksheets if sheet.sheet_state == "visible")
+    filled = [rows for rows in sheets if any(map(any, rows))]
+    tables = [rows for rows in filled if max(map(len, rows)) > 2] or filled
+    if len(tables) > 1:
+        raise InputError("it has several sheets of rows. Save each log as a file of its own")
+    text, rows = io.StringIO(), tables[0] if tables else []
+    width = max(map(len, rows), default=0)
+    csv.writer(text).writerows(chain(map(_spelled, row), [None] * (width - len(row))) for row in rows)
+    return text.getvalue()
+
+
+def _sheet_rows(sheet: Any) -> list[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # Some writers state the wrong size.
+    rows, width, characters = [], 1, 0
+    for row in sheet.values:
+        rows.append(row)
+        width = max(width, len(row))
+        characters += sum(len(cell) for cell in row if isinstance(cell, str))
+        if len(rows) * width > MOST_CELLS or characters > MOST_SHEET_BYTES // 2:
+            raise InputError(TOO_LARGE)
+    return rows
+
+
+def _spelled(cell: object) -> object:
+    if isinstance(cell, date | time):
+        return cell.isoformat()
+    return int(cell) if isinstance(cell, float) and cell.is_integer() else cell

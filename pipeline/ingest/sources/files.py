@@ -1,0 +1,59 @@
+"""A file of logs, or a table in the place of one."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+from urllib.parse import unquote
+
+from pipeline.paths import shown
+
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+# Spark unpacks a file by the ending of its name. Python has the first two of these, and not the others.
+PACKED_ENDINGS = (".gz", ".bz2")
+SPARK_ONLY_ENDINGS = (".deflate", ".lz4", ".snappy", ".zst", ".zstd")
+
+
+@dataclass(frozen=True)
+class LogFile:
+    """With the same name, size and modification time as before, it has nothing new.
+
+    A Delta table's `size` is its version. A catalog table's `modified` is the last value of `input.new_rows_column`.
+    """
+
+    uri: str
+    size: int
+    modified: int  # milliseconds since the epoch
+    kind: Literal["file", "delta", "table"] = "file"
+    given_partitions: Mapping[str, str | None] | None = field(default=None, compare=False)  # by a Delta log
+    frame: Any = field(default=None, compare=False, repr=False)  # a table's Spark DataFrame
+
+    @property
+    def name(self) -> str:
+        return shown(self.uri)
+
+    @property
+    def path(self) -> Path | None:
+        """Where this machine can open it without Spark."""
+        if not self.uri.startswith("file:") or self.uri.endswith(SPARK_ONLY_ENDINGS):
+            return None
+        return path if (path := Path(self.name)).exists() else None
+
+    @property
+    def stem(self) -> str:
+        """Without folders, endings, or the number that a browser gives to a second download."""
+        return re.sub(r"( ?\(\d+\))?(\.[A-Za-z]\w{1,6}){0,2}$", "", self.uri.rpartition("/")[2])
+
+    @property
+    def partitions(self) -> dict[str, str | None]:
+        """The columns that its folders give, as in course_id=algebra/."""
+        if self.given_partitions is not None:
+            return dict(self.given_partitions)
+        pairs = (folder.partition("=") for folder in self.uri.split("/")[:-1])
+        return {unquote(key): None if value == NULL_PARTITION else unquote(value) for key, sign, value in pairs if sign}
+
+
+def source_name(url: str) -> str:
+    """`LogFile.name`, from the URL that Spark gives each row's file."""
+    return shown(unquote(url))

@@ -1,0 +1,65 @@
+"""Tables of the session's catalog, and DataFrames, in the place of files."""
+
+import time
+from dataclasses import replace
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from pipeline.errors import InputError
+from pipeline.ingest.sources.files import LogFile
+from pipeline.paths import shown
+
+PREFIX = "table:"
+SPARK_ERRORS = (Py4JJavaError, PySparkException)
+# A table's `size`, once its `modified` is a value of `input.new_rows_column`.
+MARKED = 1
+
+
+def cause_of(error: Exception) -> str:
+    message = error.java_exception.getMessage() if isinstance(error, Py4JJavaError) else error
+    return shown(str(message).strip().partition("\n")[0].rstrip("."))
+
+
+def of_frame(frame: DataFrame, name: str = "DataFrame") -> LogFile:
+    """Nothing tells whether it has changed, so it always counts as new."""
+    return LogFile(name, 0, time.time_ns() // 10**6, "table", frame=frame)
+
+
+def of_table(spark: SparkSession, path: str) -> LogFile:
+    try:
+        frame = spark.read.table(path.removeprefix(PREFIX))
+        frame.schema  # noqa: B018, as Spark Connect looks a table up only when asked
+    except SPARK_ERRORS as error:
+        raise InputError(f"{path} cannot be opened: {cause_of(error)}. Check its name and its catalog.") from error
+    return of_frame(frame, path)
+
+
+def quoted(name: str) -> Column:
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def new_rows(table: LogFile, name: str | None, before: LogFile | None) -> LogFile:
+    """The rows from the last value that was read of the column with this name. Rows with that value are read again."""
+    if not name or not table.uri.startswith(PREFIX):
+        return table
+    kinds = {field.name.lower(): field.dataType for field in table.frame.schema}
+    kind, column = kinds.get(name.lower()), quoted(name)
+    is_time = isinstance(kind, T.TimestampType | T.TimestampNTZType | T.DateType)
+    if not (is_time or isinstance(kind, T.IntegralType | T.DecimalType)):
+        raise InputError(f"{table.name} has no column '{name}' of times or whole numbers. Check input.new_rows_column.")
+
+    def value(mark: int) -> Column:
+        # The column itself is compared, so that a database or a table's statistics can do the filtering.
+        return F.timestamp_micros(F.lit(mark)).cast(kind) if is_time and kind else F.lit(mark)
+
+    first = before.modified if before and before.size == MARKED else None
+    rows = table.frame if first is None else table.frame.where((column >= value(first)) | column.isNull())
+    number = F.unix_micros(column.cast("timestamp")) if is_time else column.cast("long")
+    last = rows.agg(F.max(number)).collect()[0][0]
+    if (last := first if last is None else last) is None:
+        return table
+    return replace(table, size=MARKED, modified=last, frame=rows)

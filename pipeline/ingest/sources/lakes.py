@@ -1,0 +1,158 @@
+"""Folders that are tables. Their files include rows that were deleted, so only their log says what they hold."""
+
+import json
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+from pyarrow import fs
+
+from pipeline.errors import InputError
+from pipeline.ingest.sources.files import LogFile
+from pipeline.paths import shown
+
+MARKERS = {"Delta": "_delta_log/*.json", "Iceberg": "metadata/*.metadata.json", "Hudi": ".hoodie/hoodie.properties"}
+DATA_ENDINGS = (".parquet", ".orc", ".avro")
+# With these, the data files still are plain Parquet under the table's own column names.
+READABLE_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidening", "columnMapping"}
+THROUGH_CATALOG = "Read it through Spark's catalog, as table:catalog.schema.name."
+
+Matches = Callable[[str, Sequence[str]], list[str]]
+
+
+@dataclass(frozen=True)
+class Changes:
+    added: list[LogFile]
+    removed: list[LogFile] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def with_tables(files: Sequence[LogFile], given: str, matches: Matches) -> list[LogFile]:
+    """Each Delta table in the place of its files. Other kinds of table are refused."""
+
+    @cache
+    def table_around(folder: str) -> str | None:
+        if folder.endswith((":", "/")) or not folder:
+            return None
+        if table := table_around(folder.rpartition("/")[0]):
+            return table
+        found = [] if "=" in folder.rpartition("/")[2] else matches(folder, list(MARKERS.values()))
+        kinds = [kind for kind, marker in MARKERS.items() if any(Path(path).match(marker) for path in found)]
+        if kinds and kinds[0] != "Delta":
+            raise InputError(f"{shown(folder)} is a table of Apache {kinds[0]}, not loose files. {THROUGH_CATALOG}")
+        return folder if kinds else None
+
+    tables = {table_around(file.uri.rpartition("/")[0]) for file in files if file.uri.endswith(DATA_ENDINGS)}
+    roots = tuple(f"{table}/" for table in tables if table)
+    for root in roots:
+        if shown(given).removeprefix(shown(root)) not in (shown(given), "", "*"):
+            raise InputError(f"{shown(given)} is part of the Delta table {shown(root)}. Give that folder instead.")
+    return [file for file in files if not file.uri.startswith(roots)] + [_as_file(root[:-1]) for root in roots]
+
+
+def changes(table: LogFile, before: LogFile | None) -> Changes:
+    """The files whose rows were added or removed since it was read `before`, or else all that it holds."""
+    delta = _open(table.uri, table.size)
+    _require_readable(delta, table.name)
+    if before is None or before.size < 0:
+        return Changes(_snapshot(delta, table))
+    is_same_table = before.modified == table.modified and before.size <= table.size
+    if is_same_table and (committed := _committed(table, range(before.size + 1, table.size + 1))) is not None:
+        return committed
+    warning = (
+        f"{table.name} was replaced or vacuumed since its version {before.size} was read, so all of it is read again. "
+        "Rows that were updated or deleted meanwhile are still in the warehouse: `learntrace backfill` removes them."
+    )
+    return Changes(_snapshot(delta, table), warnings=[warning])
+
+
+def _url(uri: str) -> str:
+    return Path(shown(uri)).as_uri() if uri.startswith("file:") else uri
+
+
+def _open(uri: str, version: int | None = None) -> Any:
+    from deltalake import DeltaTable
+    from deltalake.exceptions import DeltaError
+
+    try:
+        return DeltaTable(_url(uri), version)
+    except (DeltaError, OSError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(shown(f"The Delta table {shown(uri)} cannot be read: {cause}. {THROUGH_CATALOG}")) from error
+
+
+def _as_file(uri: str) -> LogFile:
+    delta = _open(uri)
+    return LogFile(uri, delta.version(), zlib.crc32(str(delta.metadata().id).encode()), "delta")
+
+
+def _require_readable(delta: Any, name: str) -> None:
+    features = set(delta.protocol().reader_features or []) - READABLE_FEATURES
+    if delta.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+        features.add("columnMapping")
+    if features:
+        raise InputError(
+            f"The Delta table {name} uses {', '.join(sorted(features))}, which we cannot read. {THROUGH_CATALOG}"
+        )
+
+
+def _data_file(table: LogFile, action: dict[str, Any]) -> LogFile:
+    path = unquote(action["path"])
+    uri = path if ":/" in path else f"{table.uri}/{path}"
+    return LogFile(uri, action.get("size") or 1, 0, "delta", action.get("partitionValues"))
+
+
+def _snapshot(delta: Any, table: LogFile) -> list[LogFile]:
+    def as_text(values: dict[str, Any] | None) -> dict[str, str | None]:
+        return {name: None if value is None else str(value) for name, value in (values or {}).items()}
+
+    actions = pa.table(delta.get_add_actions())
+    actions = actions.select([name for name in ("path", "size_bytes", "partition") if name in actions.column_names])
+    return [
+        _data_file(
+            table, {"path": row["path"], "size": row["size_bytes"], "partitionValues": as_text(row.get("partition"))}
+        )
+        for row in actions.to_pylist()
+    ]
+
+
+def _committed(table: LogFile, versions: range) -> Changes | None:
+    """None if a commit or a file is gone.
+
+    A rewrite that changes no row, such as OPTIMIZE, counts only if a later change removed one of its files. So every
+    removed row was there before these versions, and every added row is there now.
+    """
+    from deltalake.fs import DeltaStorageHandler
+
+    storage = fs.PyFileSystem(DeltaStorageHandler(_url(table.uri)))
+    net, actions = Counter[str](), {}
+    for version in reversed(versions):
+        try:
+            commit = list(_commit(storage, version))
+        except FileNotFoundError:
+            return None
+        if any(action["dataChange"] or net[action["path"]] < 0 for _, action in commit):
+            for sign, action in commit:
+                net[action["path"]] += sign
+                actions[action["path"]] = action
+    changed = [path for path, count in net.items() if count]
+    within = [unquote(path) for path in changed if ":/" not in path]
+    if any(found.type == fs.FileType.NotFound for found in storage.get_file_info(within)):
+        return None
+    added, removed = (
+        [_data_file(table, actions[path]) for path in changed if net[path] * sign > 0] for sign in (1, -1)
+    )
+    return Changes(added, removed)
+
+
+def _commit(storage: fs.FileSystem, version: int) -> Iterator[tuple[int, dict[str, Any]]]:
+    with storage.open_input_stream(f"_delta_log/{version:020}.json") as stream:
+        entries = [json.loads(line) for line in stream.read().splitlines() if line.strip()]
+    for name, sign in [("add", 1), ("remove", -1)]:
+        yield from ((sign, entry[name]) for entry in entries if entry.get(name))

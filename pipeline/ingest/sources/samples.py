@@ -1,0 +1,70 @@
+"""The start of a file, to recognize it by."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import BinaryIO
+
+import pyarrow as pa
+
+from pipeline.errors import InputError
+from pipeline.ingest.sources import decoding, streams
+from pipeline.ingest.sources.files import PACKED_ENDINGS, LogFile
+
+SAMPLE_BYTES = 1 << 18
+SAMPLED_ROWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    file: LogFile
+    content: bytes = b""
+    is_whole: bool = False
+    legacy_encoding: str | None = None
+    is_packed: bool = False  # under a name that does not tell Spark so
+    table: pa.Table | None = None  # the first rows, where the columns have types
+
+    @classmethod
+    def of(cls, stream: BinaryIO, file: LogFile, encoding: str | None, size: int = SAMPLE_BYTES) -> "Sample":
+        if streams.start_of(stream).startswith(streams.PARQUET):
+            parquet = streams.parquet_file(stream, file)
+            rows = next(streams.parquet_rows(parquet, SAMPLED_ROWS), parquet.schema_arrow.empty_table())
+            return cls(file, is_whole=len(rows) == parquet.metadata.num_rows, table=rows)
+        source = streams.unpacked(stream, file.uri)
+        content = source.read(size)
+        if content.startswith(decoding.ZIP) and size < decoding.MOST_WORKBOOK_BYTES:
+            content += source.read(decoding.MOST_WORKBOOK_BYTES - size)
+        is_packed = source is not stream and not file.uri.endswith(PACKED_ENDINGS)
+        return cls(file, content, not source.read(1), encoding, is_packed)
+
+    @cached_property
+    def text(self) -> str:
+        try:
+            return decoding.decode(self.content, self.legacy_encoding)
+        except InputError as error:
+            raise InputError(f"{self.file.name}: {error}.") from error
+        except decoding.WORKBOOK_ERRORS as error:
+            raise InputError(
+                f"{self.file.name} is not a whole .xlsx workbook of up to {decoding.MOST_WORKBOOK_BYTES // 10**6} MB. "
+                "Unzip it, or save it as CSV."
+            ) from error
+
+    @cached_property
+    def all_lines(self) -> list[str]:
+        """Those that are whole."""
+        lines = decoding.LINE_END.split(self.text)
+        return lines if self.is_whole else lines[:-1]
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """Those that are whole and not blank."""
+        return [line for line in self.all_lines if line.strip()]
+
+    @property
+    def is_empty(self) -> bool:
+        return self.table is None and not self.text.strip()
+
+    @property
+    def has_plain_lines(self) -> bool:
+        """Whether Spark's own line reader can read it."""
+        is_text = self.table is None and not self.content.startswith(decoding.ZIP)
+        return is_text and not self.is_packed and not decoding.wide_encoding(self.content)

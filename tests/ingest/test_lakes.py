@@ -1,0 +1,130 @@
+"""Delta tables, catalog tables and DataFrames as logs."""
+
+from datetime import UTC, datetime, timedelta
+
+import pandas as pd
+import pyarrow as pa
+import pytest
+from deltalake import DeltaTable, write_deltalake
+
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.ingest.reading import read_files
+from pipeline.ingest.sources.listing import find_files
+from tests.helpers import assert_same_tables, ingest, read_table, write
+from tests.ingest.test_corrections import Nights
+
+
+def answers(first, count):
+    numbers = range(first, first + count)
+    return pa.table(
+        {
+            "n": list(numbers),
+            "learner_id": [f"l{n % 3}" for n in numbers],
+            "course_id": [["a b/c%", "d"][n % 2] for n in numbers],
+            "item_id": [f"q{n}" for n in numbers],
+            "correct": [0] * count,
+            "timestamp": [datetime(2025, 1, 1, tzinfo=UTC) + timedelta(minutes=n) for n in numbers],
+        }
+    )
+
+
+def append(table, first, count):
+    write_deltalake(table, answers(first, count), mode="append", partition_by=["course_id"])
+
+
+CHANGES = {
+    "append": lambda table, n: append(table, 100 + 10 * n, 4),
+    "update": lambda table, n: DeltaTable(table).update({"correct": "1 - correct"}, predicate="n = 4 OR n = 101"),
+    "delete": lambda table, n: DeltaTable(table).delete(f"n = {n} OR n = {92 + 10 * n}"),
+    "optimize": lambda table, n: DeltaTable(table).optimize.compact(),
+}
+
+
+def held(table):
+    rows = DeltaTable(table).to_pyarrow_dataset().to_table().sort_by("n")
+    return [rows[name].to_pylist() for name in ("course_id", "item_id", "correct")]
+
+
+def followed(nights):
+    return [nights[name] for name in ("course_id", "item_id", "correct")]
+
+
+@pytest.mark.parametrize(
+    "nights",
+    [
+        "append | update | delete | optimize | update",
+        "append optimize delete | append update optimize",
+        "update update | append optimize update append optimize delete",
+        "append delete | optimize | append optimize append optimize update",
+    ],
+)
+def test_nights_follow_a_delta_table(tmp_path, nights):
+    table, warehouse, step = tmp_path / "t", Nights(), 0
+    append(table, 0, 12)
+    warehouse.read(table)
+    for night in nights.split("|"):
+        for change in night.split():
+            CHANGES[change](table, step)
+            step += 1
+        outcomes = warehouse.read(table)
+        assert followed(warehouse) == held(table)
+        if len(night.split()) == 1:
+            assert outcomes.read == {"append": 4, "optimize": 0}.get(night.strip(), outcomes.read)
+
+
+def test_a_table_that_was_vacuumed_in_between_is_read_whole_with_a_warning(tmp_path):
+    append(tmp_path, 0, 12)
+    (before,) = find_files(None, [str(tmp_path)])
+    CHANGES["update"](tmp_path, 0)
+    DeltaTable(tmp_path).vacuum(0, dry_run=False, enforce_retention_duration=False)
+    reading = read_files(None, find_files(None, [str(tmp_path)]), Config(), before={before.name: before})
+    assert len(reading.parsed_here(Config())) == 12 and "backfill" in reading.warnings[0]
+
+
+def test_what_would_be_misread_is_refused(tmp_path):
+    write_deltalake(tmp_path / "vectors", answers(0, 2), configuration={"delta.enableDeletionVectors": "true"})
+    write_deltalake(tmp_path / "untimed", answers(0, 2).drop_columns("timestamp"))
+    append(tmp_path / "whole", 0, 2)
+    for name, marker in [("iceberg", "metadata/v1.metadata.json"), ("hudi", ".hoodie/hoodie.properties")]:
+        write(tmp_path / name / marker, "{}")
+        write(tmp_path / name / "data" / "part.parquet", "PAR1")
+    refusals = {
+        "vectors": "deletionVectors",
+        "untimed": "no order of their own",
+        "whole/course_id=d": "part of the Delta table",
+        "iceberg": "Iceberg.*table:",
+        "iceberg/data": "Iceberg",
+        "hudi": "Hudi",
+    }
+    for path, message in refusals.items():
+        with pytest.raises(InputError, match=message):
+            ingest(None, tmp_path / path)
+
+
+def test_a_warehouse_that_follows_a_delta_table_equals_one_built_anew(learntrace, unchecked, tmp_path):
+    append(table := tmp_path / "lake" / "t", 0, 12)
+    learntrace("ingest", table.parent, "--warehouse", tmp_path / "nightly")
+    for step, change in enumerate(CHANGES.values()):
+        change(table, step)
+    for warehouse in ("nightly", "anew"):
+        learntrace("ingest", table, "--warehouse", tmp_path / warehouse)
+    assert_same_tables(tmp_path / "nightly", tmp_path / "anew", ["events", "sessions"])
+    assert len(read_table(tmp_path / "anew", "events")) == len(held(table)[0])
+
+
+@pytest.mark.parametrize("column", ["n", "timestamp"])
+def test_a_catalog_table_is_read_from_its_last_new_row(spark, learntrace, unchecked, tmp_path, column):
+    for count in (6, 10):
+        spark.createDataFrame(answers(0, count).to_pandas()).createOrReplaceTempView("answers")
+        learntrace("ingest", "table:answers", "--warehouse", tmp_path, f"--set=input.new_rows_column={column}")
+    runs = read_table(tmp_path, "runs")
+    assert (list(runs.rows_read), list(runs.kept)) == ([6, 5], [6, 4])
+
+
+def test_a_dataframe_gives_the_events_of_the_same_file(spark, tmp_path):
+    (rows := answers(0, 6).to_pandas()).to_csv(tmp_path / "log.csv", index=False)
+    found = ingest(spark, spark.createDataFrame(rows))
+    pd.testing.assert_frame_equal(found.events, ingest(None, tmp_path).events)
+    with pytest.raises(InputError, match=r"table:no.such cannot be opened"):
+        find_files(spark, ["table:no.such"])
