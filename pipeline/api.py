@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pipeline.analytics.fluency import Timing
+from pipeline.analytics.learner import Learner, Moment, as_seconds, new_track, one_track
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.models import em
@@ -18,10 +19,22 @@ from pipeline.models.linear.estimator import LinearEstimator, as_sequences
 from pipeline.models.linear.extended import extended_filter
 from pipeline.models.linear.system import LinearSystem, checked
 from pipeline.models.logs import as_events, with_timestamps
-from pipeline.models.outputs import item_rows, trace_rows
+from pipeline.models.outputs import item_rows, state_rows, trace_rows
 from pipeline.models.vocabulary import Vocabulary, count_items
+from pipeline.models.warm_starts import with_absent_items
+from pipeline.progress import log as logger
 
-__all__ = ["FittedModel", "LinearSystem", "Traced", "extended_filter", "fit", "fit_linear", "fluency", "load"]
+__all__ = [
+    "FittedModel",
+    "Learner",
+    "LinearSystem",
+    "Traced",
+    "extended_filter",
+    "fit",
+    "fit_linear",
+    "fluency",
+    "load",
+]
 
 
 @dataclass(frozen=True)
@@ -57,12 +70,18 @@ class FittedModel:
     def resources(self) -> pd.DataFrame:
         return item_rows(self._fitted, self._fitted.model.vocabulary.items)["resources"]
 
-    def trace(self, log: pd.DataFrame) -> Traced:
-        """Follow each learner of `log` from the prior. `event_id` defaults to the row's index label."""
+    def trace(self, log: pd.DataFrame, *, at: Moment | None = None) -> Traced:
+        """Follow each learner of `log` from the prior. `event_id` defaults to the row's index label.
+
+        With `at`, `learner_state` holds for that moment: later events are left out of it, and time has passed.
+        """
         if log.empty:
             raise InputError("The log has no rows to trace.")
         events = as_events(log, self._config)
-        rows = trace_rows(self._fitted.covering(count_items(events)), events)
+        fitted = self._covering(events)
+        rows = trace_rows(fitted, events)
+        if at is not None:
+            rows["learner_state"] = _state_at(fitted, events, rows, as_seconds(at, self._config.input.time_zone))
         return Traced(
             *(
                 with_timestamps(rows[name]).drop(columns="fresh", errors="ignore")
@@ -70,8 +89,55 @@ class FittedModel:
             )
         )
 
+    def learner(
+        self,
+        log: pd.DataFrame | None = None,
+        *,
+        warehouse: str | Path | None = None,
+        learner_id: str | int | None = None,
+        course_id: str | None = None,
+    ) -> Learner:
+        """One learner in memory: from their events in `log`, from their stored state in `warehouse`, or new.
+
+        `learner_id` and `course_id` choose one, where there are several.
+        """
+        name = None if learner_id is None else str(learner_id)
+        if warehouse is not None:
+            from pipeline.analytics.stored_learner import stored_track  # Delta is slow to import.
+
+            if log is not None or name is None:
+                raise InputError("To start from a warehouse, give a learner_id and no log.")
+            fitted, track = stored_track(self._fitted, str(warehouse), name, course_id)
+        elif log is None or log.empty:
+            fitted, track = self._fitted, new_track(self._fitted, name, course_id)
+        else:
+            events = one_track(as_events(log, self._config), name, course_id)
+            fitted = self._covering(events)
+            track = dict(trace_rows(fitted, events)["filter_states"].iloc[0]) | {"time": events.time.max()}
+        return Learner(fitted, self._config, track)
+
     def save(self, path: str | Path) -> None:
         Path(path).write_bytes(self._fitted.to_bytes())
+
+    def _covering(self, events: pd.DataFrame) -> Fitted:
+        counts = count_items(events)
+        if retagged := self._fitted.model.vocabulary.retagged(counts):
+            logger.warning(
+                "%d items have tags that the model was not fitted with, such as '%s'. Fit again to take them up.",
+                len(retagged),
+                retagged[0],
+            )
+        return self._fitted.covering(counts)
+
+
+def _state_at(fitted: Fitted, events: pd.DataFrame, rows: dict[str, pd.DataFrame], time: float) -> pd.DataFrame:
+    if events.time.isna().all():
+        raise InputError("The log has no times, so it cannot be traced to a moment. Leave out `at`.")
+    earlier = events[~(events.time > time)]
+    if earlier.empty:
+        return rows["learner_state"][:0]
+    tracks = (rows if len(earlier) == len(events) else trace_rows(fitted, earlier))["filter_states"]
+    return state_rows(fitted, tracks.assign(time=time))
 
 
 def fit(
@@ -85,7 +151,8 @@ def fit(
     config = Config(model=model).changed(settings or {})
     events = as_events(log, config)
     unfitted, previous = em.prepare(config, count_items(events), warm_start._fitted if warm_start else None)
-    return FittedModel(em.fit(unfitted, em.in_process([pack(events, unfitted.vocabulary)]), previous), config)
+    fitted = em.fit(unfitted, em.in_process([pack(events, unfitted.vocabulary)]), previous)
+    return FittedModel(with_absent_items(fitted, previous) if previous else fitted, config)
 
 
 def load(path: str | Path, *, settings: Mapping[str, Any] | None = None) -> FittedModel:

@@ -9,7 +9,7 @@ from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import knowledge_rows, stored
 
 # What a track resumes from: the columns of `filter_states` that the first of its new events carries.
-STATES = ["state", "evidence", "time_state", "practice"]
+STATES = ["state", "evidence", "last_session", "time_state", "practice"]
 
 
 def track_rows(fitted: Fitted, timing: Timing, events: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 import pyarrow as pa
 
-from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM, count_items
+from pipeline.models.vocabulary import COUNTS, SPAN, TAGGED_ITEM, count_items
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,8 @@ class ItemCounts:
     def __add__(self, other: "ItemCounts") -> "ItemCounts":
         if self.rows.empty or other.rows.empty:
             return self if other.rows.empty else other
-        return ItemCounts(pd.concat([self.rows, other.rows]).groupby(TAGGED_ITEM, as_index=False).sum())
+        both = pd.concat([self.rows, other.rows]).groupby(TAGGED_ITEM, as_index=False)
+        return ItemCounts(both.agg(dict.fromkeys(COUNTS, "sum") | SPAN))
 
     def __neg__(self) -> "ItemCounts":
         return ItemCounts(self.rows.assign(**{name: -self.rows[name] for name in COUNTS}))

@@ -32,6 +32,7 @@ class Passed(NamedTuple):
     first: Array  # (sequences, points) smoothed
     last: Array
     kept: Array  # (slots, points) smoothed
+    kept_filtered: Array  # likewise, from earlier steps alone
     answers: Array  # (rows, 2, points) the expected wrong and right answers at each point
     moves: Array  # (moves, 3) the expected steps UP, DOWN and of ANY kind
 
@@ -51,6 +52,12 @@ def smooth(steps: Steps, chances: Array, moves: Array, start: Array) -> Passed:
     steps = Steps(*(np.array(array, np.int64) for array in steps))
     likelihoods = np.ascontiguousarray(np.stack([1 - chances, chances], axis=1))
     return Passed(*_smooth(steps, likelihoods, np.array(moves, order="C"), np.array(start, order="C")))
+
+
+def transition(up: float, down: float) -> Array:
+    """(points, points): the chance that one move leads from each point to each."""
+    away = up * np.eye(len(POINTS), k=1) + down * np.eye(len(POINTS), k=-1)
+    return np.asarray(away + np.diag(1 - away.sum(axis=1)))
 
 
 @step
@@ -73,10 +80,11 @@ def _dot(left: Array, right: Array) -> float:
 @kernel
 def _smooth(
     steps: Steps, likelihoods: Array, moves: Array, start: Array
-) -> tuple[Array, float, Array, Array, Array, Array, Array]:
+) -> tuple[Array, float, Array, Array, Array, Array, Array, Array]:
     points, longest = start.shape[1], np.diff(steps.offsets).max()
     predicted, log_likelihood = np.full(len(steps.row), np.nan), 0.0
     first, last, kept = np.empty_like(start), np.empty_like(start), np.empty((steps.slot.max() + 1, points))
+    filtered = np.empty_like(kept)
     answers, moved = np.zeros_like(likelihoods), np.zeros((len(moves), 3))
     tape, scale = np.empty((longest, points)), np.empty(longest)
     later, earlier = np.empty(points), np.empty(points)
@@ -106,6 +114,7 @@ def _smooth(
             if steps.slot[begin + t] >= 0:
                 _move(tape[t], up, down, up, down, earlier)
                 for g in range(points):
+                    filtered[steps.slot[begin + t], g] = earlier[g]
                     kept[steps.slot[begin + t], g] = earlier[g] * later[g]
             if move >= 0:
                 moved[move, UP] += up * _dot(tape[t, :-1], later[1:])
@@ -119,4 +128,4 @@ def _smooth(
                     later[g] = min(max(later[g] * likelihoods[row, is_right, g] * scale[t], 1e-100), 1e100)
         for g in range(points):
             first[sequence, g] = start[sequence, g] * later[g]
-    return predicted, log_likelihood, first, last, kept, answers, moved
+    return predicted, log_likelihood, first, last, kept, filtered, answers, moved

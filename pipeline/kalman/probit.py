@@ -47,6 +47,19 @@ def match_moments(mean: float, variance: float, sign: float) -> tuple[float, flo
 
 
 @step
+def chance_and_moments(mean: float, variance: float, sign: float) -> tuple[float, float, float]:
+    """`match_moments`, with the chance itself and so with no logarithm to take."""
+    scale = 1.0 / math.sqrt(variance)
+    z = sign * mean * scale
+    if z <= FAR_TAIL:
+        log_chance, pull, shrink = match_moments(mean, variance, sign)
+        return math.exp(log_chance), pull, shrink
+    cdf = 0.5 * math.erfc(-z * ROOT_HALF)
+    slope = math.exp(-0.5 * z * z - LOG_ROOT_TWO_PI) / cdf
+    return cdf, sign * slope * scale, slope * (z + slope) * scale * scale
+
+
+@step
 def expected_derivatives(mean: float, sd: float, sign: float) -> tuple[float, float, float, float]:
     """E[f'], E[h], E[h·x] and E[h·x²] by the 3-point Gauss-Hermite rule.
 

@@ -17,12 +17,14 @@ from scipy.special import ndtri
 from pipeline.kalman.jit import Array, kernel
 from pipeline.models.blocks import ANSWER, PROBE, Block
 from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, Trace, padded, sum_by
+from pipeline.models.quizzes import Correction
 from pipeline.models.vocabulary import OVERALL, stable_keys
 
 PRIOR, LEARN, FORGET, GUESS, SLIP = range(5)
 START = np.array([0.5, 0.1, 0.02, 0.25, 0.1])
 # Each rate is drawn toward its start by this many observations, so that none reaches 0 or 1.
 PSEUDO_COUNT = 1.0
+MOST_CHANGE = 0.99  # learn + forget
 LEAST_SD = 1e-6
 
 
@@ -89,6 +91,7 @@ class Bkt(Model[BktParameters]):
     name = "bkt"
     sections: ClassVar = ("bkt",)
     parameter_type = BktParameters
+    rows_of: ClassVar = {"skill": ("skills",), "course": ("courses",)}
 
     def initial(self, rng: np.random.Generator) -> BktParameters:
         return self.grown(BktParameters(np.empty((0, 5)), np.empty((0, 5))))
@@ -113,10 +116,17 @@ class Bkt(Model[BktParameters]):
         # Knowing must help, or the two states would swap their meanings.
         rates[:, GUESS] = np.minimum(rates[:, GUESS], 1 - rates[:, SLIP])
         # Nor may practice swap them, or a wrong answer would leave more known than a right one.
-        rates[:, [LEARN, FORGET]] /= np.maximum(rates[:, LEARN] + rates[:, FORGET], 1)[:, None]
+        rates[:, [LEARN, FORGET]] /= np.maximum((rates[:, LEARN] + rates[:, FORGET]) / MOST_CHANGE, 1)[:, None]
         return BktParameters(*np.split(rates, [len(parameters.skills)]))
 
-    def trace(self, block: Block, parameters: BktParameters, start: Sequence[Array | None], marked: Array) -> Trace:
+    def trace(
+        self,
+        block: Block,
+        parameters: BktParameters,
+        start: Sequence[Array | None],
+        marked: Array,
+        continuing: Array | None = None,
+    ) -> Trace:
         sequences, rates = self._sequences(block), np.concatenate(parameters)
         # P(known) by track and skill. Each source below overrides those before it.
         tracks, fitted = sparse.csr_array(self._published)[block.course].nonzero()
@@ -137,15 +147,24 @@ class Bkt(Model[BktParameters]):
         p_correct = np.bincount(sequences.event, answers[:, 0], len(block.kind)) / np.where(tags > 0, tags, np.nan)
         track, skill = (np.repeat(values, np.diff(sequences.offsets)) for values in (sequences.track, sequences.skill))
         mark = np.append(marked, len(block.kind))[np.searchsorted(marked, sequences.event)]
-        smoothed = _overridden(_known(mark, skill, answers[:, 2])[mark < block.offsets[track + 1]])
+        is_marked = mark < block.offsets[track + 1]
+        filtered, smoothed = (_overridden(_known(mark, skill, answers[:, column])[is_marked]) for column in (1, 2))
 
         end_track, end_skill = _levels(end)
         end_rows = np.column_stack([self._keys[end_skill], end]).ravel()
         latest_track, latest_skill = _levels(latest)
+        correction = self.correction(parameters)
         return Trace(
             p_correct,
-            _knowledge(block.offsets[latest_track + 1] - 1, latest_skill, latest.to_numpy(), rates),
-            _knowledge(*_levels(smoothed), smoothed.to_numpy(), rates),
+            _knowledge(
+                block.offsets[latest_track + 1] - 1,
+                latest_skill,
+                latest.to_numpy(),
+                rates,
+                correction,
+                latest.to_numpy(),
+            ),
+            _knowledge(*_levels(smoothed), smoothed.to_numpy(), rates, correction, filtered.to_numpy()),
             np.split(end_rows, 2 * np.searchsorted(end_track, np.arange(1, len(start)))),
         )
 
@@ -213,10 +232,12 @@ def _chance(known: Array, rates: Array) -> Array:
     return np.asarray(known * (1 - rates[:, SLIP]) + (1 - known) * rates[:, GUESS])
 
 
-def _knowledge(event: Array, skill: Array, known: Array, rates: Array) -> Knowledge:
-    """A skill's questions are all alike and time plays no part, so the expected score is the chance on any one."""
-    chance = _chance(known, rates[skill])
-    return Knowledge(event, skill, known, np.maximum(np.sqrt(known * (1 - known)), LEAST_SD), chance, chance)
+def _knowledge(
+    event: Array, skill: Array, known: Array, rates: Array, correction: Correction, filtered: Array
+) -> Knowledge:
+    """A skill's questions are all alike and time plays no part, so its quiz is any one of them."""
+    sd, score = np.maximum(np.sqrt(known * (1 - known)), LEAST_SD), _chance(filtered, rates[skill])
+    return Knowledge(event, skill, known, sd, _chance(known, rates[skill]), correction.applied(score, skill))
 
 
 def _known(place: Array, skill: Array, values: Array) -> pd.Series:

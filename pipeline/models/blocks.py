@@ -1,5 +1,6 @@
 """Events as flat typed arrays, the form that kernels read. A track is one learner in one course."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,10 @@ import pandas as pd
 
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
-from pipeline.models.vocabulary import Vocabulary, stable_keys
+from pipeline.models.vocabulary import KEYS, Vocabulary, stable_keys
 
-# What `pack` reads. `time` is seconds since the epoch.
-EVENT_COLUMNS = [*TRACK, "position", "kind", "item_id", "skills", "correct", "time", "duration"]
+# What `pack` reads; it can do without `score`. `time` is seconds since the epoch.
+EVENT_COLUMNS = [*TRACK, "position", "kind", "item_id", "skills", "correct", "score", "time", "duration"]
 
 # A probe is a question that is predicted but not asked: time passes, and nothing is learned from it.
 OTHER, ANSWER, RESOURCE, PROBE = range(4)
@@ -29,9 +30,49 @@ class Block(NamedTuple):
     sign: Array  # +1 right, −1 wrong, 0 unobserved
     time: Array  # NaN where unknown
     duration: Array  # NaN where unknown
+    score: Array  # the share of the marks; NaN where only the sign is known
 
     def track_of(self, events: Array) -> Array:
         return np.searchsorted(self.offsets, events, side="right") - 1
+
+    @classmethod
+    def unanswered(cls, offsets: Array, course: Array, kind: int, item: Array, time: float) -> "Block":
+        """Events of one kind and one time, with no outcomes."""
+        count = len(item)
+        return cls(
+            offsets=offsets,
+            course=course.astype(np.int32),
+            key=np.zeros(len(course), np.int64),
+            kind=np.full(count, kind, np.int8),
+            item=item.astype(np.int32),
+            sign=np.zeros(count, np.int8),
+            time=np.full(count, time),
+            duration=np.full(count, np.nan),
+            score=np.full(count, np.nan, np.float32),
+        )
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> "Block":
+        lengths = np.concatenate([np.diff(block.offsets) for block in blocks])
+        columns = zip(*(block[1:] for block in blocks), strict=True)
+        return cls(np.append(0, lengths.cumsum()), *map(np.concatenate, columns))
+
+    def digest(self) -> int:
+        """Digests add: their sum stands for a whole log, however it is cut into blocks."""
+        lengths = np.diff(self.offsets)
+        mixed = (np.repeat(self.key - self.offsets[:-1], lengths) + np.arange(len(self.kind))).astype(np.uint64)
+        for column in self[3:]:
+            bits = np.nan_to_num(column.astype(np.float64), nan=-1).view(np.uint64)
+            mixed = pd.util.hash_array(mixed ^ bits)
+        return int(mixed.sum())
+
+    def sampled(self, share: Array) -> "Block":
+        """About `share[course]` of each course's tracks: the same ones however a log is cut into blocks."""
+        is_kept = self.key < share[self.course] * KEYS
+        lengths = np.diff(self.offsets)
+        events = np.repeat(is_kept, lengths)
+        by_event = (column[events] for column in self[3:])
+        return Block(np.append(0, lengths[is_kept].cumsum()), self.course[is_kept], self.key[is_kept], *by_event)
 
 
 def in_order(events: pd.DataFrame) -> pd.DataFrame:
@@ -61,4 +102,5 @@ def pack(events: pd.DataFrame, vocabulary: Vocabulary) -> Block:
         sign=np.nan_to_num(2 * numbers("correct") - 1).astype(np.int8),
         time=numbers("time"),
         duration=numbers("duration"),
+        score=(numbers("score") if "score" in events else np.full(len(events), np.nan)).astype(np.float32),
     )

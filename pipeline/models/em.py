@@ -14,8 +14,10 @@ from pipeline.models import DEFAULT_MODEL, model_class, momentum
 from pipeline.models.blocks import Block
 from pipeline.models.checkpoints import Checkpoint, Progress
 from pipeline.models.fitted import Fitted
+from pipeline.models.planning import with_plan
 from pipeline.models.protocol import ByTrack, Estimator, Model, Statistics, SumOverBlocks, add
-from pipeline.models.vocabulary import Vocabulary
+from pipeline.models.vocabulary import ITEM, Vocabulary
+from pipeline.models.warm_starts import is_unchanged
 from pipeline.progress import log, progress
 
 # The probit filter's likelihood need not rise steadily, so one small change can be a mere turning point.
@@ -34,6 +36,14 @@ def prepare(config: Config, counts: pd.DataFrame, current: Fitted | None) -> tup
     model = kind(config, vocabulary.for_fitting(counts))
     if not model.vocabulary.questions.column("graded").any():
         raise InputError("There is no graded answer to fit a model on. Check the logs' `correct` column.")
+    tagged = counts[counts.skills != ""]
+    if len(retagged := tagged[tagged.duplicated(ITEM)].drop_duplicates(ITEM)):
+        log.warning(
+            "%d items come with more than one set of tags, such as '%s'. Each has the tags of all its sets, "
+            "except a set that was last used before another was first used.",
+            len(retagged),
+            retagged.item_id.iloc[0],
+        )
     return model, previous
 
 
@@ -42,10 +52,19 @@ def fit(
 ) -> Fitted:
     """Fit from the checkpoint or `previous`, if there is one."""
     start = model.warm_start(previous.parameters) if previous else None
+    survey = total(_survey)
+    digest = f"{survey['digest'] % 2**64:016x}"
+    # Where the likelihood is flat, every further step moves the parameters a little and gains nothing.
+    if previous and has_converged(previous.history, model.tolerance) and is_unchanged(previous, model, start, digest):
+        log.info("The model has already converged on this very log, and stays as it is")
+        return previous
     title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
     parameters, _, _, history = iterate(model, total, title, start, checkpoint)
-    converged, tracks = has_converged(history, model.tolerance), total(_track_lengths)["tracks"].sorted()
-    return Fitted(model, model.finished(parameters, total), tracks.keys, tracks.values, history, converged)
+    parameters, tracks = model.finished(parameters, total), survey["tracks"].sorted()
+    converged = has_converged(history, model.tolerance)
+    return with_plan(
+        Fitted(model, parameters, tracks.keys, tracks.values, history, converged, log_digest=digest), total
+    )
 
 
 def iterate(
@@ -92,5 +111,5 @@ def _start(estimator: Estimator[Any], start: Any, checkpoint: Checkpoint | None)
     return Progress(parameters, parameters, momentum.Pace(), [])
 
 
-def _track_lengths(block: Block) -> Statistics:
-    return {"tracks": ByTrack(block.key, np.diff(block.offsets))}
+def _survey(block: Block) -> Statistics:
+    return {"tracks": ByTrack(block.key, np.diff(block.offsets)), "digest": block.digest()}

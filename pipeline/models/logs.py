@@ -46,6 +46,7 @@ def as_events(log: pd.DataFrame, config: Config) -> pd.DataFrame:
 
     score = number("correct").where(events.kind == "answer")
     require("correct", score.between(0, 1) | score.isna(), "from 0 to 1")
+    events["score"] = score
     events["correct"] = (score >= config.input.correct_threshold).astype("Int8").where(score.notna())
     duration = number("duration")
     events["duration"] = duration.where(duration.between(0, config.clean.max_duration_seconds))

@@ -16,6 +16,15 @@ def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
     return knowledge_rows(fitted, events, pack(events, fitted.model.vocabulary))
 
 
+def state_rows(fitted: Fitted, tracks: pd.DataFrame) -> pd.DataFrame:
+    """Rows for `learner_state`, from rows of `filter_states` that each have a `time` to be carried forward to."""
+    nothing = dict.fromkeys(["kind", "item_id", "skills", "event_id"], "") | dict.fromkeys(
+        ["correct", "duration"], np.nan
+    )
+    moments = tracks[[*TRACK, "position", "time", "state", "evidence"]].assign(**nothing, session_id=range(len(tracks)))
+    return trace_rows(fitted, moments)["learner_state"]
+
+
 def stored(events: pd.DataFrame, block: Block, column: str) -> list[Array | None]:
     """What each track resumes from, which its first row holds."""
     states = events[column].to_numpy()[block.offsets[:-1]] if column in events else [None] * len(block.course)
@@ -31,7 +40,9 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
     model, start = fitted.model, stored(events, block, "state")
     last, lengths = block.offsets[1:] - 1, np.diff(block.offsets)
     ends_session = (events.session_id != events.session_id.shift(-1)).to_numpy(bool, na_value=True)
-    trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session))
+    firsts = events.reindex(columns=["session_id", "last_session"]).take(block.offsets[:-1])
+    continuing = (firsts.session_id == firsts.last_session).to_numpy(bool, na_value=False)
+    trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session), continuing)
 
     in_fit = np.repeat(pd.Series(fitted.events, fitted.learners).reindex(block.key, fill_value=0).to_numpy(), lengths)
     events = events.assign(model_id=fitted.id, new_learner=in_fit == 0, fresh=events.position > in_fit)
@@ -62,8 +73,9 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
             **evidence.beside(trace.latest, block.track_of(trace.latest.event))
         ),
         "trajectories": named(trace.smoothed, "session_id"),
-        "filter_states": events[[*TRACK, "position", "model_id"]]
+        "filter_states": events[[*TRACK, "position", "model_id", "session_id"]]
         .take(last)
+        .rename(columns={"session_id": "last_session"})
         .assign(state=list(trace.end_states), evidence=evidence.records(len(last))),
     }
 

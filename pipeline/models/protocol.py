@@ -13,7 +13,8 @@ from pipeline.config import Config
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
 from pipeline.models.momentum import Domain
-from pipeline.models.vocabulary import OVERALL, Vocabulary
+from pipeline.models.quizzes import ASSUMED_BREAK, NO_PLAN, Correction, QuizPlan, quiz_shares
+from pipeline.models.vocabulary import OVERALL, Vocabulary, stable_keys
 
 Parameters = TypeVar("Parameters")  # a named tuple of arrays
 Statistics = dict[str, Any]  # values that add
@@ -107,10 +108,41 @@ class Model(Estimator[Parameters]):
     """A model of what learners know. Its blocks are `Block`s."""
 
     sections: ClassVar[tuple[str, ...]] = ()  # the parts of the configuration that hold its settings
+    # The parameters that have a row for each "question", "resource", "skill" or "course".
+    rows_of: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
-    def __init__(self, config: Config, vocabulary: Vocabulary) -> None:
+    def __init__(self, config: Config, vocabulary: Vocabulary, plan: QuizPlan = NO_PLAN) -> None:
         self.config = config
         self.vocabulary = vocabulary
+        self.plan = plan
+
+    @property
+    def usual_break(self) -> Array:
+        """For each course, the seconds from one visit to the next."""
+        return padded(self.plan.usual_break, np.full(len(self.vocabulary.courses), ASSUMED_BREAK))
+
+    @property
+    def question_weight(self) -> Array:
+        return padded(self.plan.question_weight, self.vocabulary.questions.column("graded"))
+
+    def concept_keys(self, parameters: Parameters) -> Array:
+        """What a stored plan calls each concept, since a new skill moves those after it."""
+        courses = np.array(self.vocabulary.courses, dtype=object)[self.concept_courses(parameters)]
+        return stable_keys(courses, self.concepts(parameters))
+
+    def concept_courses(self, parameters: Parameters) -> Array:
+        return np.append(self.vocabulary.skill_course, np.arange(len(self.vocabulary.courses)))
+
+    def correction(self, parameters: Parameters) -> Correction:
+        return Correction.of(self.plan, self.concept_keys(parameters))
+
+    def quiz_shares(self, parameters: Parameters) -> sparse.csr_array:
+        """(questions, concepts): each question's share of each concept's quiz."""
+        return quiz_shares(self.measured(parameters), self.question_weight)
+
+    def upgraded(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        """The parameters of a file of format 1, as this format's that predict the same."""
+        return arrays
 
     def mean_log_likelihood(self, statistics: Statistics) -> float:
         return float(statistics["log_likelihood"] / self.vocabulary.questions.column("graded").sum())
@@ -128,8 +160,25 @@ class Model(Estimator[Parameters]):
         return parameters
 
     @abstractmethod
-    def trace(self, block: Block, parameters: Parameters, start: Sequence[Array | None], marked: Array) -> Trace:
-        """Filter each track from its start state (None for the prior), and smooth at the marked events."""
+    def trace(
+        self,
+        block: Block,
+        parameters: Parameters,
+        start: Sequence[Array | None],
+        marked: Array,
+        continuing: Array | None = None,
+    ) -> Trace:
+        """Filter each track from its start state (None for the prior), and smooth at the marked events.
+
+        Those end sessions. A track that is `continuing` begins in the session that its start state ended in.
+        """
+
+    def advance(
+        self, block: Block, parameters: Parameters, start: Sequence[Array | None]
+    ) -> tuple[Array, Sequence[Array]]:
+        """`trace`'s predictions and end states alone, for which a model may have a quicker way."""
+        trace = self.trace(block, parameters, start, np.empty(0, int))
+        return trace.p_correct, trace.end_states
 
     def concepts(self, parameters: Parameters) -> list[str]:
         """The names that `Knowledge.concept` points into. By default, the skills and then each course overall."""

@@ -25,6 +25,8 @@ MOST_COLUMNS = {DIFFICULTY: 400, EFFECT: 700, NUISANCE: 500}
 MOST_ENTRIES = 8_000_000
 MOST_STREAMS = 300
 FEWEST_USES = 20
+# An event costs more the longer its track is. So a larger course is judged by a sample of its learners.
+MOST_ANSWERS = 2_000_000
 FAMILY_MEAN_VARIANCE = 1.0
 # Identified: the log alone puts the effect's standard error below this…
 LARGEST_IDENTIFIED_SE = 0.15
@@ -64,24 +66,30 @@ def joint_uncertainty(
 ) -> list[Uncertainty]:
     """One pass. `inform` adds a block to the ledger, numbering the parameters as `parts` stacks them."""
     table = pd.concat(parts, ignore_index=True)
-    table["column"] = _assign_columns(table)
+    answers = np.bincount(table.course, table.uses * (table.role == DIFFICULTY), courses)
+    share = np.minimum(MOST_ANSWERS / np.maximum(answers, 1), 1)
+    table["column"] = _assign_columns(table.assign(uses=table.uses * share[table.course]))
     sizes = np.zeros(courses, dtype=np.int64)
     np.maximum.at(sizes, table.course, table.column + 1)
     sizes = np.maximum(sizes, 1)
-    matrices = total(partial(_information, inform, table.column.to_numpy(), sizes))["matrices"]
+    matrices = total(partial(_information, inform, table.column.to_numpy(), sizes, share))["matrices"]
 
     variance = np.array(table.own_variance.fillna(table.prior_variance))
     identified = np.zeros(len(table), dtype=bool)
     by_course = np.split(matrices, np.cumsum(sizes**2)[:-1])
     for course, rows in table[table.column >= 0].groupby("course"):
-        variance[rows.index], identified[rows.index] = _solve(rows, by_course[course].reshape(sizes[course], -1))
+        information = by_course[course].reshape(sizes[course], -1) / share[rows.course.iloc[0]]
+        variance[rows.index], identified[rows.index] = _solve(rows, information)
     edges = np.cumsum([len(part) for part in parts])[:-1]
     return list(map(Uncertainty, np.split(variance, edges), np.split(identified, edges)))
 
 
-def _information(inform: Callable[[Block, Ledger], None], column: Array, sizes: Array, block: Block) -> Statistics:
+def _information(
+    inform: Callable[[Block, Ledger], None], column: Array, sizes: Array, share: Array, block: Block
+) -> Statistics:
     ledger = blank_ledger(column, sizes)
-    inform(block, ledger)
+    if len((sample := block.sampled(share)).key):
+        inform(sample, ledger)
     return {"matrices": ledger.matrices}
 
 

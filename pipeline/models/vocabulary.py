@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import sparse
 
 from pipeline.events import EVENTS, natural_order
@@ -16,19 +17,34 @@ from pipeline.kalman.jit import Array
 ITEM = ["course_id", "kind", "item_id"]
 TAGGED_ITEM = [*ITEM, "skills"]
 COUNTS = ["uses", "graded", "right", "position_sum"]
+# When an item first and last came with a set of tags, in seconds, and how two logs' values combine.
+SPAN = {"first_time": "min", "last_time": "max"}
 COUNTED = pa.schema(map(EVENTS.field, [*TAGGED_ITEM, "correct", "position"]))
 # The concept of items with no tag. No tag holds a "|", so it cannot clash with one.
 OVERALL = "|overall|"
+KEYS = 1 << 52  # `stable_keys` are spread evenly below this
 
 
 def count_items(events: pd.DataFrame | pa.Table) -> pd.DataFrame:
-    """`COUNTS` for each item and set of tags: all that a vocabulary needs to know of a log."""
-    rows = pa.Table.from_pandas(events, COUNTED, preserve_index=False) if isinstance(events, pd.DataFrame) else events
+    """`COUNTS` and `SPAN` for each item and set of tags: all that a vocabulary needs to know of a log."""
+    if isinstance(events, pd.DataFrame):
+        rows, time = pa.Table.from_pandas(events, COUNTED, preserve_index=False), pa.array(events.time, pa.float64())
+    else:
+        rows, time = events, pc.divide(events["timestamp"].cast(pa.int64()).cast(pa.float64(), safe=False), 1e6)
     sums = [("position", "count"), ("correct", "count"), ("correct", "sum"), ("position", "sum")]
-    counts = rows.group_by(TAGGED_ITEM, use_threads=False).aggregate(sums).to_pandas()
-    counts = counts.rename(columns={f"{name}_{how}": ours for (name, how), ours in zip(sums, COUNTS, strict=True)})
+    sums += [("time", how) for how in SPAN.values()]
+    counts = rows.append_column("time", time).group_by(TAGGED_ITEM, use_threads=False).aggregate(sums).to_pandas()
+    names = [*COUNTS, *SPAN]
+    counts = counts.rename(columns={f"{name}_{how}": ours for (name, how), ours in zip(sums, names, strict=True)})
     counts = counts.fillna({"skills": "", "right": 0}).astype(dict.fromkeys(COUNTS, "int64"))
-    return counts[[*TAGGED_ITEM, *COUNTS]].sort_values(TAGGED_ITEM, ignore_index=True)
+    return counts[[*TAGGED_ITEM, *names]].sort_values(TAGGED_ITEM, ignore_index=True)
+
+
+def is_superseded(counts: pd.DataFrame) -> pd.Series:
+    """For each row: whether its item stopped coming with these tags before it began to come with others."""
+    span = counts.reindex(columns=list(SPAN)).astype(float)
+    newest = span.first_time.where(counts.skills != "").groupby([counts[name] for name in ITEM]).transform("max")
+    return span.last_time < newest
 
 
 def stable_keys(*columns: Iterable[str]) -> Array:
@@ -61,6 +77,11 @@ class Items:
         """What stored states call each item, since an unseen one's place differs from night to night."""
         return stable_keys(["question"] * len(self), self.frame.course_id, self.frame.item_id)
 
+    @cached_property
+    def tag_keys(self) -> Array:
+        """Likewise, for each item's set of tags."""
+        return stable_keys(["tags"] * len(self), self.frame.course_id, self.frame.skills)
+
     @property
     def mean_position(self) -> Array:
         """Where in their logs learners meet each item."""
@@ -90,11 +111,16 @@ class Vocabulary:
     items: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=[*TAGGED_ITEM, *COUNTS, "fitted"]))
 
     def for_fitting(self, counts: pd.DataFrame) -> "Vocabulary":
-        """This vocabulary with the log's items added, and every item's tags and counts set from the log."""
-        merged = counts.groupby(ITEM).agg({"skills": _join_tags} | dict.fromkeys(COUNTS, "sum"))
+        """This vocabulary with the log's items added, and every item's tags and counts set from the log.
+
+        An item that the log lacks keeps its tags.
+        """
+        current = counts.assign(skills=counts.skills.mask(is_superseded(counts), ""))
+        merged = current.groupby(ITEM).agg({"skills": _join_tags} | dict.fromkeys(COUNTS, "sum"))
         known = pd.MultiIndex.from_frame(self.items[ITEM])
         items = merged.reindex(known.append(merged.index[~merged.index.isin(known)]))
-        items = items.fillna({"skills": ""} | dict.fromkeys(COUNTS, 0)).rename_axis(ITEM).reset_index()
+        items = items.fillna(dict.fromkeys(COUNTS, 0)).rename_axis(ITEM).reset_index()
+        items["skills"] = items.skills.where(items.skills.notna(), self.items.skills)
         return self._holding(items.assign(fitted=True))
 
     def for_tracing(self, counts: pd.DataFrame) -> "Vocabulary":
@@ -104,6 +130,12 @@ class Vocabulary:
             return self
         unseen = counts.loc[~known, TAGGED_ITEM].sort_values(TAGGED_ITEM)
         return self._holding(pd.concat([self.items, unseen.assign(**dict.fromkeys(COUNTS, 0), fitted=False)]))
+
+    def retagged(self, counts: pd.DataFrame) -> list[str]:
+        """The fitted items that come in the log with a tag that they lack here."""
+        both = counts.merge(self.items, on=ITEM, suffixes=("", "_fitted")).query("skills != skills_fitted")
+        rows = zip(both.item_id, both.skills, both.skills_fitted, strict=True)
+        return sorted({item for item, new, known in rows if set(_split_tags(new)) - set(_split_tags(known))})
 
     def locate(self, events: pd.DataFrame) -> Array:
         """Each event's place among the questions or the resources; −1 for any other kind."""
@@ -140,6 +172,10 @@ class Vocabulary:
     @cached_property
     def skill_is_fitted(self) -> Array:
         return np.asarray(sum(items.tags.T @ items.column("uses") for items in (self.questions, self.resources)) > 0)
+
+    @cached_property
+    def course_uses(self) -> Array:
+        return np.bincount(self.course_index(self.items.course_id), self.items.uses, len(self.courses))
 
     @cached_property
     def course_has_overall(self) -> Array:

@@ -92,7 +92,8 @@ def test_nights_in_any_order_on_several_buckets_equal_one_run_on_one(lake, log, 
     once.night(log)
     assert len(once.table("events")) == len(log)
     assert_same(nights, once)
-    assert set(nights.table("trajectories").session_id) == set(once.table("trajectories").session_id)
+    unsmoothed = ["session_id", "concept", "position", "expected_score"]
+    pd.testing.assert_frame_equal(*(one.table("trajectories")[unsmoothed] for one in (nights, once)), rtol=0, atol=1e-9)
 
 
 def test_a_voided_event_leaves_no_trace_whenever_the_void_comes(lake, log):

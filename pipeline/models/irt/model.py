@@ -47,6 +47,7 @@ class Irt(Model[IrtParameters]):
     name = "irt"
     sections: ClassVar = ("irt",)
     parameter_type = IrtParameters
+    rows_of: ClassVar = {"question": ("items",), "course": ("usual_intercept", "prior", "moves")}
     accelerated: ClassVar = {"items": "real", "moves": "variance"}
 
     @property
@@ -111,26 +112,38 @@ class Irt(Model[IrtParameters]):
     def finished(self, parameters: IrtParameters, total: SumOverBlocks) -> IrtParameters:
         return _bounded(parameters)
 
-    def trace(self, block: Block, parameters: IrtParameters, start: Sequence[Array | None], marked: Array) -> Trace:
+    def trace(
+        self,
+        block: Block,
+        parameters: IrtParameters,
+        start: Sequence[Array | None],
+        marked: Array,
+        continuing: Array | None = None,
+    ) -> Trace:
         passed, own_step = self._pass(block, parameters, start, marked)
         last, course = block.offsets[1:] - 1, np.repeat(block.course, np.diff(block.offsets))
         typical = items.chances(self._centre(parameters.usual_intercept, np.arange(len(parameters.prior))), grid.POINTS)
+        quizzes, correction = self._quizzes(parameters), self.correction(parameters)
 
-        def knowledge(events: Array, beliefs: Array) -> Knowledge:
+        def knowledge(events: Array, beliefs: Array, filtered: Array) -> Knowledge:
             mean, variance = grid.moments(beliefs)
             sd = np.sqrt(np.maximum(variance, grid.SPACING**2 / 12))
             chance = (beliefs * typical[course[events]]).sum(axis=1)
-            return Knowledge(events, course[events], mean, sd, chance, chance)
+            score = (filtered * quizzes[course[events], np.isfinite(block.time[events]).astype(int)]).sum(axis=1)
+            return Knowledge(events, course[events], mean, sd, chance, correction.applied(score, course[events]))
 
         return Trace(
             passed.predicted[own_step],
-            knowledge(last, passed.last),
-            knowledge(marked, passed.kept),
+            knowledge(last, passed.last, passed.last),
+            knowledge(marked, passed.kept, passed.kept_filtered),
             list(np.column_stack([block.time[last], passed.last])),
         )
 
     def concepts(self, parameters: IrtParameters) -> list[str]:
         return [OVERALL] * len(self.vocabulary.courses)
+
+    def concept_courses(self, parameters: IrtParameters) -> Array:
+        return np.arange(len(self.vocabulary.courses))
 
     def measured(self, parameters: IrtParameters) -> sparse.csr_array:
         return sparse.eye_array(len(self.vocabulary.courses), format="csr")[self.vocabulary.questions.course]
@@ -182,6 +195,17 @@ class Irt(Model[IrtParameters]):
         sign[is_answer] = np.where(is_right, 1, -1)
         return truth, Sample(sign, events, np.repeat(block.course, lengths), after)
 
+    def _quizzes(self, parameters: IrtParameters) -> Array:
+        """(courses, 2, points): the expected score at each ability, with no break and after the usual one."""
+        bounded, shares = _bounded(parameters), self.quiz_shares(parameters)
+        typical = items.chances(self._centre(parameters.usual_intercept, np.arange(shares.shape[1])), grid.POINTS)
+        now = np.where(shares.sum(axis=0)[:, None] > 0, shares.T @ items.chances(bounded.items, grid.POINTS), typical)
+        later = [
+            np.linalg.matrix_power(grid.transition(*moves[BREAK]), steps) @ curve
+            for moves, steps, curve in zip(bounded.moves, _steps_of(self.usual_break), now, strict=True)
+        ]
+        return np.stack([now, np.array(later)], axis=1)
+
     def _centre(self, usual_intercept: Array, course: Array | None = None) -> Array:
         course = self.vocabulary.questions.course if course is None else course
         return np.asarray(items.usual(self.config.irt) + np.outer(usual_intercept[course], np.eye(3)[INTERCEPT]))
@@ -225,5 +249,8 @@ def _break_steps(block: Block, last_times: Array | float) -> Array:
     """For each event: steps in proportion to log(1 + days) since the one before."""
     previous = np.roll(block.time, 1)
     previous[block.offsets[:-1]] = last_times
-    gap = np.nan_to_num(block.time - previous)
+    return _steps_of(np.nan_to_num(block.time - previous))
+
+
+def _steps_of(gap: Array) -> Array:
     return np.asarray(np.ceil(STEPS_A_LOG_DAY * np.log1p(gap * (gap >= SHORTEST_BREAK) / DAY)), dtype=np.int64)

@@ -30,6 +30,13 @@ OFFSET, KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE = range(3)
 # A shift of every difficulty at once. The filter absorbs most of one, so questions stepping alone would
 # creep along it. It steps with the table instead, and is then handed to the questions and reset to zero.
 COMMON_SHIFT = (FAMILIES + FIRST_TRY, 3)
+# What a share of the marks above the usual adds to an answer's surprise.
+PARTIAL_CREDIT = (FAMILIES + FIRST_TRY, 4)
+# Two fixed rules, which are zero and so switched off in a model of format 1. A skill's or question's lasting gains
+# are divided by 1 + SATIETY · visits², or they would pile up without end; `filter.freshness` follows
+# from it too. And time away stops at a novice's ability.
+SATIETY, HAS_FLOOR = (FAMILIES + FIRST_TRY, 5), (FAMILIES + FIRST_TRY, 6)
+SATIATING_VISITS = 20
 
 SHAPE = (FAMILIES + 5, COLUMNS)
 
@@ -73,10 +80,13 @@ def _priors() -> tuple[Array, Array, Array]:
     # At a first try this is noise beside the unit noise, so the log cannot tell it from the scale: it is fixed.
     positive(MEMORY, VARIANCE, 0.02, 0.0)
     positive(MEMORY, NOISE, 0.05)
+    # Memory and recall must give way to mastery in the end, or what a learner keeps showing would miss the skill.
+    positive(MEMORY, DECAY + EACH_VISIT, 0.02, 0.0)
     positive(MEMORY, DECAY + DAYS, 0.1)
     real(MEMORY, [GAIN + ANSWERED, GAIN + OUTCOME, GAIN + NOVELTY, GAIN + SPACING, *speed], 0.3)
 
     positive(RECALL, VARIANCE, 0.02, 0.0)
+    positive(RECALL, DECAY + EACH_VISIT, 0.02, 0.0)
     positive(RECALL, DECAY + EVENTS_BETWEEN, 0.3)
     positive(RECALL, DECAY + MINUTES, 0.3)
     real(RECALL, [GAIN + ANSWERED, GAIN + OUTCOME, *speed], 0.5)
@@ -85,7 +95,8 @@ def _priors() -> tuple[Array, Array, Array]:
     for situation in range(FAMILIES + AFTER_RIGHT, SHAPE[0]):
         real(situation, [OFFSET], 0.5)
         real(situation, [KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE], 0.3)
-    sd[COMMON_SHIFT] = 1
+    sd[COMMON_SHIFT] = sd[PARTIAL_CREDIT] = 1
+    centre[SATIETY], centre[HAS_FLOOR] = SATIATING_VISITS**-2, 1
     return centre, sd, is_log
 
 

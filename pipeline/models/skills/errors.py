@@ -12,6 +12,7 @@ from pipeline.models.blocks import ANSWER, Block
 from pipeline.models.protocol import SumOverBlocks
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
+from pipeline.models.skills import sites as s
 from pipeline.models.skills.parameters import (
     EFFECT_SPREAD,
     GAIN_SPREAD,
@@ -35,7 +36,7 @@ def with_errors(
     family = questions.first_skill
     # The entries of the table that act on means. A resource's effect stands for the whole of its gain.
     is_linear = (d.PRIOR_SD > 0) & ~d.IS_LOG
-    is_linear[:, d.GAIN + d.TAUGHT] = is_linear[d.COMMON_SHIFT] = False
+    is_linear[:, d.GAIN + d.TAUGHT] = is_linear[d.COMMON_SHIFT] = is_linear[d.PARTIAL_CREDIT] = False
     parts = [
         uncertainty.difficulty_terms(
             questions, spreads[QUESTION_SPREAD], parameters.question_covariance[:, 0, 0], family, family
@@ -67,7 +68,7 @@ def _inform(system: f.System, starts: Array, block: Block, ledger: Ledger) -> No
 @kernel
 def _add_information(block: Block, system: f.System, tape: f.Tape, starts: Array, ledger: Ledger) -> None:
     """`slopes[slot[site], chain]` holds the derivatives of the filter's mean of that chain."""
-    sites = np.zeros((f.site_count(system), f.SITE_WIDTH))
+    sites = np.zeros((f.site_count(system), s.WIDTH))
     slopes = np.zeros((REMEMBERED_SITES, 2, len(ledger.place)))
     slot, holder = np.full(len(sites), -1), np.zeros(REMEMBERED_SITES, np.int64)
     for track in range(len(block.course)):
@@ -78,17 +79,18 @@ def _add_information(block: Block, system: f.System, tape: f.Tape, starts: Array
         )
         table, taken = starts[TABLE] + course * system.table.size, 0
         for t in range(events):
-            f.filter_event(block, system, sites, start + t, tape, t)
+            f.predict(block, system, sites, start + t, tape, t)
+            f.absorb(block, system, sites, start + t, tape, t)
             first, stop, item = tape.first_visit[t], tape.first_visit[t + 1], block.item[start + t]
             is_answer, answer = block.kind[start + t] == ANSWER, tape.answers[t]
             root = math.sqrt(answer[f.SHRINK]) if is_answer else 0.0
             row = next_row(ledger, course)
             for visit in range(first, stop):
                 site, visited = tape.site[visit], tape.visits[visit]
-                if site < f.FIRST_SKILL_SITE:
+                if site < s.FIRST_SKILL_SITE:
                     slot[site] = site
                 elif slot[site] < 0 or holder[slot[site]] != site:
-                    slot[site] = f.FIRST_SKILL_SITE + taken % (REMEMBERED_SITES - f.FIRST_SKILL_SITE)
+                    slot[site] = s.FIRST_SKILL_SITE + taken % (REMEMBERED_SITES - s.FIRST_SKILL_SITE)
                     holder[slot[site]], taken = site, taken + 1
                     slopes[slot[site], :, : ledger.used[0]] = 0.0
                 for chain in range(2):
@@ -98,12 +100,13 @@ def _add_information(block: Block, system: f.System, tape: f.Tape, starts: Array
                     add_scaled(ledger, row, root * answer[f.SLOPE] * visited[f.WEIGHT], own)
             if is_answer:
                 situation, knowledge = tape.situation[t], root * answer[f.SUM_MEAN]
-                entry = table + situation * d.COLUMNS
-                credit(ledger, row, starts[DIFFICULTIES] + item, -root * system.table[situation, d.DIFFICULTY_SLOPE])
+                entry, fresh = table + situation * d.COLUMNS, answer[f.FRESHNESS]
+                share = f.faded(system.table[situation, d.DIFFICULTY_SLOPE], fresh)
+                credit(ledger, row, starts[DIFFICULTIES] + item, -root * share)
                 credit(ledger, row, starts[DISCRIMINATIONS] + item, knowledge * answer[f.SLOPE])
-                credit(ledger, row, entry + d.OFFSET, root)
-                credit(ledger, row, entry + d.KNOWLEDGE_SLOPE, knowledge * system.discrimination[item])
-                credit(ledger, row, entry + d.DIFFICULTY_SLOPE, -root * system.difficulty[item])
+                credit(ledger, row, entry + d.OFFSET, fresh * root)
+                credit(ledger, row, entry + d.KNOWLEDGE_SLOPE, fresh * knowledge * system.discrimination[item])
+                credit(ledger, row, entry + d.DIFFICULTY_SLOPE, -fresh * root * system.difficulty[item])
 
             for visit in range(first, stop):
                 site, level, visited = tape.site[visit], tape.level[visit], tape.visits[visit]
@@ -111,17 +114,17 @@ def _add_information(block: Block, system: f.System, tape: f.Tape, starts: Array
                     own = slopes[slot[site], chain]
                     covariance = answer[f.SLOPE] * visited[f.WEIGHT] * visited[f.AGED_VARIANCE + chain]
                     add_scaled(ledger, own, -root * covariance, row)
+                    gains = table + (2 * level + chain) * d.COLUMNS + d.GAIN
                     for cue in range(d.CUES):
-                        credit(
-                            ledger, own, table + (2 * level + chain) * d.COLUMNS + d.GAIN + cue, visited[f.CUE + cue]
-                        )
+                        credit(ledger, own, gains + cue, visited[f.APPETITE + chain] * visited[f.CUE + cue])
                 if is_answer and level == d.SKILL:
-                    credit(ledger, slopes[slot[site], 0], starts[SKILL_GAINS] + site - f.FIRST_SKILL_SITE, 1.0)
+                    gain = starts[SKILL_GAINS] + site - s.FIRST_SKILL_SITE
+                    credit(ledger, slopes[slot[site], 0], gain, visited[f.APPETITE])
                 elif not is_answer:
                     credit(ledger, slopes[slot[site], 0], starts[EFFECTS] + item, visited[f.CUE + d.TAUGHT])
 
         for visit in range(tape.first_visit[events]):
-            f.clear(sites, tape.site[visit])
+            s.clear(sites, tape.site[visit])
             slot[tape.site[visit]] = -1
-        slopes[: f.FIRST_SKILL_SITE + taken, :, : ledger.used[0]] = 0.0
+        slopes[: s.FIRST_SKILL_SITE + taken, :, : ledger.used[0]] = 0.0
         close_track(ledger, course)

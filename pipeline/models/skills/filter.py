@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pipeline.kalman import probit
-from pipeline.kalman.jit import Array, step
+from pipeline.kalman.jit import Array, kernel, step
 from pipeline.models.blocks import ANSWER, OTHER, PROBE, RESOURCE, Block
 from pipeline.models.skills import dynamics as d
+from pipeline.models.skills import past
+from pipeline.models.skills import sites as s
 
 MINUTE, DAY = 60.0, 86_400.0
 # Many logs stamp an answer when it is given, so a shorter gap before it is mostly its own response time.
@@ -20,19 +22,18 @@ MINUTE, DAY = 60.0, 86_400.0
 SHORTEST_BREAK = 300.0
 SHORTEST_DURATION = 0.1
 LARGEST_SPEED = 2.0
+FLOOR_SOFTNESS = 0.1
 
-# A site's row: the two chains' means, their variances, and its last visit.
-MEAN, VARIANCE, TIME, EVENT, VISITS, SIGN = 0, 2, 4, 5, 6, 7
-SITE_WIDTH = 8
-LEARNER_SITE, FIRST_SKILL_SITE = 0, 1
-
-# A visit's row on the tape. Each of the first five holds both chains.
-OLD_MEAN, OLD_VARIANCE, KEPT, AGED_MEAN, AGED_VARIANCE, WEIGHT, DOSE = 0, 2, 4, 6, 8, 10, 11
+# A visit's row on the tape. Each of the first six holds both chains. Appetite scales a chain's gains.
+OLD_MEAN, OLD_VARIANCE, KEPT, AGED_MEAN, AGED_VARIANCE, APPETITE, WEIGHT, DOSE = 0, 2, 4, 6, 8, 10, 12, 13
 CUE = DOSE + d.DOSES
 VISIT_WIDTH = CUE + d.CUES
 
 # An answer's row on the tape: Σ weight · mean, Σ weight² · variance, a times its slope, and the update.
-SUM_MEAN, SUM_VARIANCE, SLOPE, Z_MEAN, Z_VARIANCE, PULL, SHRINK = range(7)
+# The surprise, which moves the chains, is the pull plus a share of the margin: the marks above the usual.
+# The chance is of the outcome that came.
+SUM_MEAN, SUM_VARIANCE, SLOPE, Z_MEAN, Z_VARIANCE, PULL, SHRINK, MARGIN, SURPRISE, CHANCE, SPEED, FRESHNESS = range(12)
+ANSWER_WIDTH = 12
 
 
 class System(NamedTuple):
@@ -46,6 +47,7 @@ class System(NamedTuple):
     usual_log_time: Array
     skill_gain: Array
     effect: Array
+    usual_score: Array
     question_site: Array
     question_offsets: Array
     question_skills: Array
@@ -64,12 +66,14 @@ class Tape(NamedTuple):
     visits: Array
 
 
+@kernel
 def visits_by_event(block: Block, system: System) -> Array:
     """The most sites that each event can visit."""
     visits = np.full(len(block.kind), 2)
-    questions, resources = system.question_offsets, system.resource_offsets
-    for kind, offsets in [(ANSWER, questions), (PROBE, questions), (RESOURCE, resources)]:
-        visits[block.kind == kind] += np.diff(offsets)[block.item[block.kind == kind]]
+    for event, item in enumerate(block.item):
+        if block.kind[event] != OTHER:
+            offsets = system.resource_offsets if block.kind[event] == RESOURCE else system.question_offsets
+            visits[event] += offsets[item + 1] - offsets[item]
     return visits
 
 
@@ -80,7 +84,7 @@ def blank_tape(block: Block, system: System) -> Tape:
     return Tape(
         first_visit=np.zeros(events + 1, dtype=np.uint32),
         situation=np.empty(events, dtype=np.uint8),
-        answers=np.empty((events, 7)),
+        answers=np.empty((events, ANSWER_WIDTH)),
         site=np.empty(most, dtype=np.uint32),
         level=np.empty(most, dtype=np.uint8),
         visits=np.empty((most, VISIT_WIDTH)),
@@ -88,10 +92,26 @@ def blank_tape(block: Block, system: System) -> Tape:
 
 
 @step
+def _above_novice(mean: float) -> tuple[float, float]:
+    """max(mean, 0) with its corner rounded, and its slope."""
+    tail = math.exp(-abs(mean) / FLOOR_SOFTNESS)
+    return max(mean, 0.0) + FLOOR_SOFTNESS * math.log1p(tail), (1.0 if mean > 0.0 else tail) / (1.0 + tail)
+
+
+@step
+def shifted(table: Array, mean: float, shift: float) -> tuple[float, float, float]:
+    """The mean after a shift, and its slopes in both. Time away takes only what is above a novice's level."""
+    if shift >= 0.0 or table[d.HAS_FLOOR] == 0.0:
+        return mean + shift, 1.0, 1.0
+    (before, before_slope), (after, after_slope) = _above_novice(mean), _above_novice(mean + shift)
+    return mean - before + after, 1.0 - before_slope + after_slope, after_slope
+
+
+@step
 def age(table: Array, sites: Array, site: int, level: int, now: float, event: float, row: Array) -> None:
     """Write to `row` what a site's chains have become since its last visit."""
-    seen = sites[site, VISITS] > 0
-    between, seconds = event - sites[site, EVENT] - 1.0, now - sites[site, TIME]
+    seen = sites[site, s.VISITS] > 0
+    between, seconds = event - sites[site, s.EVENT] - 1.0, now - sites[site, s.TIME]
     has_waited = seen and seconds > 0.0
     row[DOSE + d.EACH_VISIT] = 1.0 if seen else 0.0
     row[DOSE + d.EVENTS_BETWEEN] = math.log(1.0 + between) if seen and between > 0.0 else 0.0
@@ -100,26 +120,26 @@ def age(table: Array, sites: Array, site: int, level: int, now: float, event: fl
     for chain in range(2):
         family = 2 * level + chain
         prior = table[family, d.VARIANCE]
-        mean = row[OLD_MEAN + chain] = sites[site, MEAN + chain] if seen else 0.0
-        variance = row[OLD_VARIANCE + chain] = sites[site, VARIANCE + chain] if seen else prior
+        mean = row[OLD_MEAN + chain] = sites[site, s.MEAN + chain] if seen else 0.0
+        variance = row[OLD_VARIANCE + chain] = sites[site, s.VARIANCE + chain] if seen else prior
         decay = 1.0
         for dose in range(d.DOSES):
             decay += table[family, d.DECAY + dose] * row[DOSE + dose]
         kept = row[KEPT + chain] = 1.0 / decay
-        row[AGED_MEAN + chain] = kept * mean + table[family, d.SHIFT] * days
+        row[AGED_MEAN + chain] = shifted(table, kept * mean, table[family, d.SHIFT] * days)[0]
         row[AGED_VARIANCE + chain] = prior + kept * kept * (variance - prior) + table[family, d.DRIFT] * days
 
 
 @step
 def _list_sites(system: System, is_answer: bool, item: int, tape: Tape, first: int) -> int:
     """Put an event's sites and weights on the tape, from `first`. Returns where they end."""
-    tape.site[first], tape.level[first] = LEARNER_SITE, d.LEARNER
+    tape.site[first], tape.level[first] = s.LEARNER_SITE, d.LEARNER
     tape.visits[first, WEIGHT] = 1.0
     visit = first + 1
     offsets = system.question_offsets if is_answer else system.resource_offsets
     skills = system.question_skills if is_answer else system.resource_skills
     for tag in range(offsets[item], offsets[item + 1]):
-        tape.site[visit], tape.level[visit] = FIRST_SKILL_SITE + skills[tag], d.SKILL
+        tape.site[visit], tape.level[visit] = s.FIRST_SKILL_SITE + skills[tag], d.SKILL
         tape.visits[visit, WEIGHT] = 1.0 / (offsets[item + 1] - offsets[item])
         visit += 1
     if not is_answer:
@@ -129,11 +149,31 @@ def _list_sites(system: System, is_answer: bool, item: int, tape: Tape, first: i
 
 
 @step
-def _situation(sites: Array, site: int, event: float) -> int:
-    if sites[site, VISITS] == 0 or sites[site, SIGN] == 0:
+def situation_of(sites: Array, site: int, event: float) -> int:
+    last = past.outcomes(int(sites[site, s.PAST]), 1)
+    if last == past.UNKNOWN:
         return d.FAMILIES + d.FIRST_TRY
-    after = d.RETRY_AFTER_RIGHT if sites[site, EVENT] == event - 1 else d.AFTER_RIGHT
-    return d.FAMILIES + after + (sites[site, SIGN] < 0)
+    after = d.RETRY_AFTER_RIGHT if sites[site, s.EVENT] == event - 1 else d.AFTER_RIGHT
+    return d.FAMILIES + after + (last == past.WRONG)
+
+
+@step
+def freshness(table: Array, tries: float) -> float:
+    """How much of the boost from repeating a question is left: all of it at first, and half after 28 tries."""
+    return 1.0 / (1.0 + (0.5 * table[d.SATIETY] * tries * tries) ** 2)
+
+
+@step
+def faded(slope: float, fresh: float) -> float:
+    return 1.0 + fresh * (slope - 1.0)
+
+
+@step
+def slope_and_ease(system: System, question: int, situation: int, fresh: float) -> tuple[float, float]:
+    """z is the slope times the sum of the chains, plus the ease."""
+    rule = system.table[situation]
+    ease = fresh * rule[d.OFFSET] - faded(rule[d.DIFFICULTY_SLOPE], fresh) * system.difficulty[question]
+    return system.discrimination[question] * faded(rule[d.KNOWLEDGE_SLOPE], fresh), ease
 
 
 @step
@@ -146,80 +186,98 @@ def _speed(duration: float, usual_log_time: float) -> float:
 @step
 def moment(sites: Array, time: float) -> float:
     """The time to age the chains to, for an event stamped `time`."""
-    return time if time - sites[LEARNER_SITE, TIME] > SHORTEST_BREAK else sites[LEARNER_SITE, TIME]
+    return time if time - sites[s.LEARNER_SITE, s.TIME] > SHORTEST_BREAK else sites[s.LEARNER_SITE, s.TIME]
 
 
 @step
-def filter_event(block: Block, system: System, sites: Array, event: int, tape: Tape, t: int) -> float:
-    """Advance the sites over a track's t-th event. Returns the log chance of its answer, if it has one."""
-    first = tape.first_visit[t + 1] = tape.first_visit[t]
-    if block.kind[event] == OTHER:
-        return 0.0
-    table, item, is_answer = system.table, block.item[event], block.kind[event] != RESOURCE
-    sign, time = float(block.sign[event]), block.time[event]
-    stop = tape.first_visit[t + 1] = _list_sites(system, is_answer, item, tape, first)
-    count, now = sites[LEARNER_SITE, VISITS], moment(sites, time)
+def _observe(block: Block, system: System, event: int, answer: Array) -> None:
+    """Put a graded answer's update on the tape."""
+    sign, item = float(block.sign[event]), block.item[event]
+    answer[CHANCE], answer[PULL], answer[SHRINK] = probit.chance_and_moments(answer[Z_MEAN], answer[Z_VARIANCE], sign)
+    if not math.isnan(block.score[event]):
+        margin = block.score[event] - system.usual_score[item, int(sign > 0)]
+        answer[MARGIN] = 0.0 if math.isnan(margin) else margin
+    answer[SURPRISE] = answer[PULL] + system.table[d.PARTIAL_CREDIT] * answer[MARGIN]
+    answer[SPEED] = _speed(block.duration[event], system.usual_log_time[item])
 
-    mean = variance = 0.0
-    for visit in range(first, stop):
-        row = tape.visits[visit]
-        age(table, sites, tape.site[visit], tape.level[visit], now, count, row)
-        for chain in range(2):
-            mean += row[WEIGHT] * row[AGED_MEAN + chain]
-            variance += row[WEIGHT] ** 2 * row[AGED_VARIANCE + chain]
 
-    log_chance = pull = shrink = slope = speed = z_mean = z_variance = 0.0
-    if is_answer:
-        situation = tape.situation[t] = _situation(sites, system.question_site[item], count)
-        slope = system.discrimination[item] * table[situation, d.KNOWLEDGE_SLOPE]
-        z_mean = (
-            slope * mean - table[situation, d.DIFFICULTY_SLOPE] * system.difficulty[item] + table[situation, d.OFFSET]
-        )
-        z_variance = slope * slope * variance + system.answer_noise[item]
-        if sign != 0.0:
-            log_chance, pull, shrink = probit.match_moments(z_mean, z_variance, sign)
-            speed = _speed(block.duration[event], system.usual_log_time[item])
-    answer = tape.answers[t]
-    answer[SUM_MEAN], answer[SUM_VARIANCE], answer[SLOPE] = mean, variance, slope
-    answer[Z_MEAN], answer[Z_VARIANCE], answer[PULL], answer[SHRINK] = z_mean, z_variance, pull, shrink
-    if block.kind[event] == PROBE:
-        tape.first_visit[t + 1] = first
-        return 0.0
-
-    answered = 1.0 if is_answer else 0.0
+@step
+def _update(block: Block, system: System, sites: Array, event: int, tape: Tape, t: int) -> None:
+    """Move each visited site by the answer, and by what the event teaches."""
+    table, item, is_answer, answer = system.table, block.item[event], block.kind[event] == ANSWER, tape.answers[t]
+    first, stop, count = tape.first_visit[t], tape.first_visit[t + 1], sites[s.LEARNER_SITE, s.VISITS]
+    sign, answered, speed = float(block.sign[event]), 1.0 if is_answer else 0.0, answer[SPEED]
     for visit in range(first, stop):
         row, site, level = tape.visits[visit], tape.site[visit], tape.level[visit]
+        visits = sites[site, s.VISITS]
         row[CUE + d.ANSWERED], row[CUE + d.STUDIED], row[CUE + d.OUTCOME] = answered, 1.0 - answered, sign
         # A resource teaches its skills, or else adds to ability.
         row[CUE + d.TAUGHT] = not is_answer and (level == d.SKILL or stop - first == 1)
-        row[CUE + d.NOVELTY] = answered / (1.0 + sites[site, VISITS])
+        row[CUE + d.NOVELTY] = answered / (1.0 + visits)
         row[CUE + d.SPACING] = answered * row[DOSE + d.EVENTS_BETWEEN]
         row[CUE + d.FAST_RIGHT], row[CUE + d.FAST_WRONG] = speed * (sign > 0), speed * (sign < 0)
+        is_practice = is_answer and level != d.LEARNER
+        row[APPETITE + 1] = answer[FRESHNESS] if is_practice else 1.0
+        row[APPETITE] = 1.0 / (1.0 + table[d.SATIETY] * visits * visits) if is_practice else 1.0
         for chain in range(2):
             family = 2 * level + chain
-            covariance = slope * row[WEIGHT] * row[AGED_VARIANCE + chain]
+            covariance = answer[SLOPE] * row[WEIGHT] * row[AGED_VARIANCE + chain]
             gain = 0.0
             for cue in range(d.CUES):
                 gain += table[family, d.GAIN + cue] * row[CUE + cue]
-            sites[site, MEAN + chain] = row[AGED_MEAN + chain] + pull * covariance + gain
-            sites[site, VARIANCE + chain] = (
-                row[AGED_VARIANCE + chain] - shrink * covariance * covariance + answered * table[family, d.NOISE]
+            gain *= row[APPETITE + chain]
+            sites[site, s.MEAN + chain] = row[AGED_MEAN + chain] + answer[SURPRISE] * covariance + gain
+            sites[site, s.VARIANCE + chain] = (
+                row[AGED_VARIANCE + chain] - answer[SHRINK] * covariance**2 + answered * table[family, d.NOISE]
             )
-        if is_answer and level == d.SKILL:
-            sites[site, MEAN] += system.skill_gain[site - FIRST_SKILL_SITE]
-        elif not is_answer:
-            sites[site, MEAN] += system.effect[item] * row[CUE + d.TAUGHT]
-        sites[site, TIME], sites[site, EVENT], sites[site, SIGN] = time, count, sign
-        sites[site, VISITS] += 1.0
-    return log_chance
+        if not is_answer:
+            sites[site, s.MEAN] += system.effect[item] * row[CUE + d.TAUGHT]
+        else:
+            between = count - sites[site, s.EVENT] - 1.0
+            sites[site, s.PAST] = past.extended(int(sites[site, s.PAST]), sign, between, visits)
+            if level == d.SKILL:
+                sites[site, s.MEAN] += system.skill_gain[site - s.FIRST_SKILL_SITE] * row[APPETITE]
+        sites[site, s.TIME], sites[site, s.EVENT], sites[site, s.VISITS] = block.time[event], count, visits + 1.0
+
+
+@step
+def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, t: int) -> None:
+    """Put on the tape the sites of a track's t-th event as they now are, and for a question, z's mean and variance."""
+    first = tape.first_visit[t + 1] = tape.first_visit[t]
+    kind, item, answer = block.kind[event], block.item[event], tape.answers[t]
+    if kind == OTHER:
+        return
+    stop = tape.first_visit[t + 1] = _list_sites(system, kind != RESOURCE, item, tape, first)
+    count, now = sites[s.LEARNER_SITE, s.VISITS], moment(sites, block.time[event])
+    mean = variance = 0.0
+    for visit in range(first, stop):
+        row = tape.visits[visit]
+        age(system.table, sites, tape.site[visit], tape.level[visit], now, count, row)
+        for chain in range(2):
+            mean += row[WEIGHT] * row[AGED_MEAN + chain]
+            variance += row[WEIGHT] ** 2 * row[AGED_VARIANCE + chain]
+    for column in range(ANSWER_WIDTH):
+        answer[column] = 0.0
+    answer[SUM_MEAN], answer[SUM_VARIANCE] = mean, variance
+    if kind != RESOURCE:
+        situation = tape.situation[t] = situation_of(sites, system.question_site[item], count)
+        fresh = answer[FRESHNESS] = freshness(system.table, sites[system.question_site[item], s.VISITS])
+        slope, ease = slope_and_ease(system, item, situation, fresh)
+        answer[SLOPE], answer[Z_MEAN] = slope, slope * mean + ease
+        answer[Z_VARIANCE] = slope * slope * variance + system.answer_noise[item]
+
+
+@step
+def absorb(block: Block, system: System, sites: Array, event: int, tape: Tape, t: int) -> None:
+    """Advance the sites over an event that has been predicted. A probe leaves no trace."""
+    if block.kind[event] == PROBE or block.kind[event] == OTHER:
+        tape.first_visit[t + 1] = tape.first_visit[t]
+        return
+    if block.kind[event] == ANSWER and block.sign[event] != 0:
+        _observe(block, system, event, tape.answers[t])
+    _update(block, system, sites, event, tape, t)
 
 
 @step
 def site_count(system: System) -> int:
-    return FIRST_SKILL_SITE + len(system.skill_gain) + len(system.difficulty)
-
-
-@step
-def clear(sites: Array, site: int) -> None:
-    for column in range(sites.shape[1]):
-        sites[site, column] = 0.0
+    return s.FIRST_SKILL_SITE + len(system.skill_gain) + len(system.difficulty)

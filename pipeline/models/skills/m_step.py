@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline.kalman.jit import Array
 from pipeline.models.protocol import Statistics, sum_by
-from pipeline.models.skills import dynamics
+from pipeline.models.skills import dynamics, pattern_weights
 from pipeline.models.skills.parameters import (
     EFFECT_SPREAD,
     GAIN_SPREAD,
@@ -19,8 +19,13 @@ from pipeline.models.vocabulary import Vocabulary
 # Several groups of parameters can explain one residual, and each steps as if the others stood still.
 DAMPING = 0.5
 LARGEST_STEP = 0.5
+# How many times stiffer than their scores suggest a step in all gains at once is taken to be.
+COMMON_STIFFNESS = 10.0
+FEWEST_USES = 30
 # Pseudo-observations that hold a spread near its start, and a mean near its family's.
 PSEUDO_COUNT = 3.0
+# A spread within this of its best, in logarithms, stays: the log hardly tells the two apart.
+SPREAD_ROUNDS, SPREAD_SLACK = 3, 0.05
 
 
 def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> SkillsParameters:
@@ -34,12 +39,19 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
     covariance = np.linalg.inv(curvature + np.diag(1 / prior))
     deviation = np.column_stack([old.difficulty - centre, old.log_discrimination])
     deviation += _limited(np.einsum("qij,qj->qi", covariance, gradient - deviation / prior))
-    question_spread = _spread(deviation[:, 0], 1 - covariance[:, 0, 0] / prior[0], old.spreads, QUESTION_SPREAD)
+    question_spread = _spread(
+        deviation[:, 0], np.maximum(1 / covariance[:, 0, 0] - 1 / prior[0], 0), old.spreads, QUESTION_SPREAD
+    )
 
     skills = len(old.skill_gain)
     skill_gain, gain_spread = _gains(old.skill_gain, sums["gains"][:skills], old.spreads, GAIN_SPREAD)
-    effect, effect_spread = _gains(old.effect, sums["gains"][skills:], old.spreads, EFFECT_SPREAD)
-    table = _dynamics(old.dynamics, sums["table_gradient"], sums["table_curvature"])
+    effect, effect_spread = _gains(old.effect, _effect_sums(vocabulary, sums), old.spreads, EFFECT_SPREAD)
+    # A common shift moves the courses' means too, which have a standard normal prior.
+    is_shift = np.ravel_multi_index(dynamics.COMMON_SHIFT, dynamics.SHAPE) == dynamics.FREE
+    table_gradient = sums["table_gradient"] - is_shift * course_difficulty.sum()
+    table = _dynamics(
+        old.dynamics, table_gradient, sums["table_curvature"] + np.diag(is_shift * len(course_difficulty))
+    )
     shift, table[dynamics.COMMON_SHIFT] = table[dynamics.COMMON_SHIFT], 0
     return old._replace(
         dynamics=table,
@@ -52,6 +64,8 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
         course_difficulty=course_difficulty + shift,
         skill_gain=skill_gain,
         effect=effect,
+        usual_score=sums["scores"][..., 1] / np.where(sums["scores"][..., 0] > 0, sums["scores"][..., 0], np.nan),
+        **pattern_weights.improved(old, sums["patterns"]),
     )
 
 
@@ -70,10 +84,18 @@ def _limited(newton: Array) -> Array:
     return np.asarray(step / np.maximum(np.abs(step).max(axis=-1, keepdims=True) / LARGEST_STEP, 1))
 
 
-def _spread(deviation: Array, determined: Array, spreads: Array, which: int) -> float:
-    """MacKay's update of a prior variance: each deviation counts as far as the data, not the prior, set it."""
-    target = (deviation @ deviation + PSEUDO_COUNT * STARTING_SPREADS[which]) / (determined.sum() + PSEUDO_COUNT)
-    return float(np.sqrt(target * spreads[which]))
+def _spread(deviation: Array, information: Array, spreads: Array, which: int) -> float:
+    """MacKay's update of a prior variance: each deviation counts as far as the data, not the prior, set it.
+
+    Alone it creeps, so it is repeated on the evidence that the deviations imply, and then taken halfway.
+    """
+    old = spread = spreads[which]
+    evidence = deviation * (information + 1 / old)
+    for _ in range(SPREAD_ROUNDS):
+        precision = information + 1 / spread
+        squares = ((evidence / precision) ** 2).sum() + PSEUDO_COUNT * STARTING_SPREADS[which]
+        spread = squares / ((information / precision).sum() + PSEUDO_COUNT)
+    return float(np.sqrt(spread * old) if abs(np.log(spread / old)) > SPREAD_SLACK else old)
 
 
 def _family_difficulties(
@@ -97,7 +119,19 @@ def _family_difficulties(
     return (
         course[vocabulary.skill_course] + deviation,
         course,
-        _spread(deviation, skill_weight / (skill_weight + 1 / spread), old.spreads, SKILL_SPREAD),
+        _spread(deviation, skill_weight, old.spreads, SKILL_SPREAD),
+    )
+
+
+def _effect_sums(vocabulary: Vocabulary, sums: Statistics) -> Array:
+    """Many rare resources would learn their few users by heart, so theirs are left out.
+
+    The same shrinks the scores of the rest, whose squares then understate the information.
+    """
+    gradient, squares, together = sums["gains"][len(vocabulary.skills) :].T
+    is_common = vocabulary.resources.column("uses") >= FEWEST_USES
+    return np.asarray(
+        np.column_stack([gradient, np.maximum(squares, sums["effect_information"]), together]) * is_common[:, None]
     )
 
 
@@ -105,9 +139,14 @@ def _gains(old: Array, sums: Array, spreads: Array, which: int) -> tuple[Array, 
     """Gains that one learner collects push the same way, so each steps by the curvature of them all together."""
     gradient, information, together = sums.T
     precision = 1 / spreads[which]
-    newton = (gradient - old * precision) / (np.maximum(information, together) + precision)
+    resistance = np.maximum(information, together) + precision
+    newton = (gradient - old * precision) / resistance
+    # Moving them all at once is the table's job, and long tracks feel it far more than their parts' scores show.
+    share = information / (information.sum() + 1e-12)
+    give = COMMON_STIFFNESS * max(together.sum(), 0) * share / resistance
+    newton -= give * (share @ newton) / (1 + share @ give)
     new = old + _limited(newton[:, None])[:, 0]
-    return new, _spread(new, information / (information + precision), spreads, which)
+    return new, _spread(new, information, spreads, which)
 
 
 def _dynamics(old: Array, gradient: Array, curvature: Array) -> Array:

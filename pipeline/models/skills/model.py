@@ -6,25 +6,42 @@ from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
-from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, SumOverBlocks, Trace, padded
+from pipeline.models.protocol import Model, Quantity, Sample, Statistics, SumOverBlocks, Trace, padded
 from pipeline.models.skills import dynamics as d
-from pipeline.models.skills import errors, gradient, simulator, smoother
+from pipeline.models.skills import errors, gradient, pattern_weights, patterns, simulator
 from pipeline.models.skills import filter as f
+from pipeline.models.skills import sites as s
 from pipeline.models.skills.m_step import expected_difficulty, m_step
 from pipeline.models.skills.parameters import EFFECT_SPREAD, STARTING_SPREADS, SkillsParameters, question_prior
-from pipeline.models.vocabulary import stable_keys
+from pipeline.models.skills.tracer import Tracer
+
+NO_RATE = -100.0  # as a logarithm
 
 
 class Skills(Model[SkillsParameters]):
     name = "skills"
     parameter_type = SkillsParameters
     accelerated: ClassVar = dict.fromkeys(
-        ["dynamics", "difficulty", "log_discrimination", "skill_gain", "effect"], "real"
+        ["dynamics", "difficulty", "log_discrimination", "skill_gain", "effect", *pattern_weights.TABLES], "real"
     )
+    rows_of: ClassVar = {
+        "question": (
+            "difficulty",
+            "difficulty_se",
+            "log_discrimination",
+            "question_covariance",
+            "usual_log_time",
+            "usual_score",
+        ),
+        "resource": ("effect", "effect_se", "identified"),
+        "skill": ("skill_difficulty", "skill_gain"),
+        "course": ("course_difficulty",),
+    }
+    _last_tracer: Tracer | None = None
 
     def initial(self, rng: np.random.Generator) -> SkillsParameters:
         empty = SkillsParameters(*[np.empty(0)] * len(SkillsParameters._fields))
@@ -38,8 +55,20 @@ class Skills(Model[SkillsParameters]):
             question_covariance=np.eye(2)
             / (graded[:, None, None] / 3 + 1 / question_prior(np.array(STARTING_SPREADS))),
             identified=np.empty(0, dtype=bool),
+            usual_score=np.empty((0, 2)),
+            **pattern_weights.blank(),
         )
-        return self.grown(known)
+        return pattern_weights.with_owners(questions, self.grown(known))
+
+    def upgraded(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        table = arrays["dynamics"].copy()
+        table[[d.MEMORY, d.RECALL], d.DECAY + d.EACH_VISIT] = NO_RATE
+        usual_score = np.full((len(arrays["difficulty"]), 2), np.nan)
+        return arrays | pattern_weights.blank() | {"dynamics": table, "usual_score": usual_score}
+
+    def warm_start(self, parameters: SkillsParameters) -> SkillsParameters:
+        table = np.where(d.PRIOR_SD > 0, np.clip(parameters.dynamics, d.FLOOR, d.CEILING), d.CENTRE)
+        return pattern_weights.with_owners(self.vocabulary.questions, self.grown(parameters._replace(dynamics=table)))
 
     def grown(self, parameters: SkillsParameters) -> SkillsParameters:
         vocabulary, known = self.vocabulary, parameters
@@ -53,6 +82,7 @@ class Skills(Model[SkillsParameters]):
             difficulty_se=padded(known.difficulty_se, np.full(questions, np.sqrt(prior[0]))),
             log_discrimination=padded(known.log_discrimination, np.zeros(questions)),
             usual_log_time=padded(known.usual_log_time, np.full(questions, np.nan)),
+            usual_score=padded(known.usual_score, np.full((questions, 2), np.nan)),
             skill_difficulty=skill_difficulty,
             course_difficulty=course_difficulty,
             skill_gain=padded(known.skill_gain, np.zeros(len(vocabulary.skills))),
@@ -63,17 +93,22 @@ class Skills(Model[SkillsParameters]):
 
     def e_step(self, block: Block, parameters: SkillsParameters) -> Statistics:
         questions, free = len(parameters.difficulty), len(d.FREE)
+        system = self.as_system(parameters, np.ones(questions))
+        tables = pattern_weights.as_patterns(self.vocabulary.questions, parameters)
         sums = gradient.Sums(
             table_gradient=np.zeros(free),
             table_curvature=np.zeros((free, free)),
             question_gradient=np.zeros((questions, 2)),
             question_curvature=np.zeros((questions, 2, 2)),
             gains=np.zeros((len(parameters.skill_gain) + len(parameters.effect), 3)),
+            effect_information=np.zeros(len(parameters.effect)),
             log_times=np.zeros((questions, 2)),
+            scores=np.zeros((questions, 2, 2)),
+            patterns=np.zeros((len(tables.weights), 2)),
         )
-        system = self.as_system(parameters, np.ones(questions))
         scale = np.where(d.IS_LOG, system.table, 1.0).flat[d.FREE]
-        log_likelihood = gradient.e_step(block, system, f.blank_tape(block, system), d.FREE, scale, sums)
+        terms, tape = patterns.blank_terms(), f.blank_tape(block, system)
+        log_likelihood = gradient.e_step(block, system, tables, terms, tape, d.FREE, scale, sums)
         return sums._asdict() | {"log_likelihood": log_likelihood}
 
     def m_step(self, statistics: Statistics, parameters: SkillsParameters) -> SkillsParameters:
@@ -83,37 +118,20 @@ class Skills(Model[SkillsParameters]):
         system = self.as_system(parameters, np.ones(len(parameters.difficulty)))
         return errors.with_errors(self.vocabulary, parameters, system, total)
 
-    def trace(self, block: Block, parameters: SkillsParameters, start: Sequence[Array | None], marked: Array) -> Trace:
-        system = self.as_system(parameters, 1 + parameters.question_covariance[:, 0, 0])
-        states = [np.empty(0) if state is None else state for state in start]
-        stored = np.concatenate(states).reshape(-1, 1 + f.SITE_WIDTH)
-        offsets = np.cumsum([0, *map(len, states)]) // stored.shape[1]
-        keys, key_sites = np.unique(self._site_keys, return_index=True)
-        sites = key_sites[np.searchsorted(keys, stored[:, 0].astype(np.int64))]
+    def trace(
+        self,
+        block: Block,
+        parameters: SkillsParameters,
+        start: Sequence[Array | None],
+        marked: Array,
+        continuing: Array | None = None,
+    ) -> Trace:
+        return self._tracer(parameters).trace(block, start, marked, continuing)
 
-        visits = f.visits_by_event(block, system).sum()
-        end = smoother.Stored(
-            np.zeros_like(offsets),
-            np.empty(len(sites) + visits, np.int64),
-            np.empty((len(sites) + visits, f.SITE_WIDTH)),
-        )
-        syllabus = self._syllabus
-        latest = smoother.blank_rows((np.diff(syllabus.offsets)[block.course] + 1).sum())
-        smoothed = smoother.blank_rows(visits)
-        is_marked = np.zeros(len(block.kind), dtype=bool)
-        is_marked[marked] = True
-        begin = smoother.Stored(offsets, sites, stored[:, 1:].copy())
-        tape = f.blank_tape(block, system)
-        p_correct = smoother.trace(block, system, tape, syllabus, is_marked, begin, end, latest, smoothed)
-
-        used = slice(end.offsets[-1])
-        end_rows = np.column_stack([self._site_keys[end.site[used]], end.rows[used]])
-        return Trace(
-            p_correct,
-            self._knowledge(block, parameters, latest),
-            self._knowledge(block, parameters, smoothed),
-            np.split(end_rows.ravel(), end.offsets[1:-1] * end_rows.shape[1]),
-        )
+    def advance(
+        self, block: Block, parameters: SkillsParameters, start: Sequence[Array | None]
+    ) -> tuple[Array, Sequence[Array]]:
+        return self._tracer(parameters).advance(block, start)
 
     def describe_questions(self, parameters: SkillsParameters) -> pd.DataFrame:
         concepts = self.vocabulary.questions.concepts
@@ -172,8 +190,15 @@ class Skills(Model[SkillsParameters]):
             parameters.usual_log_time,
             parameters.skill_gain,
             parameters.effect,
+            parameters.usual_score,
         )
-        indexes = (self._question_sites, questions.indptr, questions.indices, resources.indptr, resources.indices)
+        indexes = (
+            self._question_sites,
+            questions.indptr,
+            questions.indices,
+            resources.indptr,
+            resources.indices,
+        )
         # Another type or memory layout would be another compilation.
         return f.System(
             *(np.array(array, np.float64, order="C") for array in numbers),
@@ -181,43 +206,25 @@ class Skills(Model[SkillsParameters]):
         )
 
     @cached_property
-    def _site_keys(self) -> Array:
-        """Stored states name their sites by these, since an unseen item's place differs from night to night."""
-        questions, skills = self.vocabulary.questions, self.vocabulary.skills
-        skill_keys = stable_keys(
-            ["skill"] * len(skills), (course for course, _ in skills), (name for _, name in skills)
-        )
-        return np.concatenate([[f.LEARNER_SITE], skill_keys, questions.keys])
-
-    @cached_property
     def _question_sites(self) -> Array:
         """An unseen question that comes with several sets of tags is still one question to remember."""
         item = self.vocabulary.questions.frame.groupby(["course_id", "item_id"], sort=False).ngroup().to_numpy()
         return np.asarray(
-            f.FIRST_SKILL_SITE + len(self.vocabulary.skills) + np.unique(item, return_index=True)[1][item]
+            s.FIRST_SKILL_SITE + len(self.vocabulary.skills) + np.unique(item, return_index=True)[1][item]
         )
 
-    @cached_property
-    def _syllabus(self) -> smoother.Syllabus:
-        vocabulary, courses = self.vocabulary, len(self.vocabulary.courses)
-        return smoother.Syllabus(
-            offsets=np.append(0, np.bincount(vocabulary.skill_course, minlength=courses).cumsum()),
-            skills=np.argsort(vocabulary.skill_course, kind="stable"),
-            is_fitted=vocabulary.skill_is_fitted,
-            has_overall=vocabulary.course_has_overall,
-        )
-
-    def _knowledge(self, block: Block, parameters: SkillsParameters, rows: smoother.Rows) -> Knowledge:
-        event, skill, mean, variance = (column[: rows.used[0]] for column in rows[1:])
-        concept = np.where(skill < 0, len(parameters.skill_difficulty) + block.course[block.track_of(event)], skill)
-        # The typical question is one that the learner has not met, on a day of ordinary form.
-        unknown = d.natural(parameters.dynamics)[[d.FORM, d.MEMORY, d.RECALL], d.VARIANCE].sum()
-        p_correct = ndtr((mean - self._mean_difficulty(parameters)[concept]) / np.sqrt(1 + unknown + variance))
-        return Knowledge(event, concept, mean, np.sqrt(variance), p_correct, p_correct)
-
-    def _mean_difficulty(self, parameters: SkillsParameters) -> Array:
-        """Of each concept's fitted questions; with none, what a new one is expected to have."""
-        members, is_fitted = self.vocabulary.question_concepts.T, self.vocabulary.questions.column("graded") > 0
-        count, total = members @ is_fitted, members @ (parameters.difficulty * is_fitted)
-        expected = np.append(parameters.skill_difficulty, parameters.course_difficulty)
-        return np.where(count > 0, total / np.maximum(count, 1), expected)
+    def _tracer(self, parameters: SkillsParameters) -> Tracer:
+        """The last one is kept, since making it takes far longer than tracing one answer."""
+        tracer = self._last_tracer
+        if tracer is None or tracer.parameters is not parameters:
+            system = self.as_system(parameters, 1 + parameters.question_covariance[:, 0, 0])
+            tracer = Tracer(
+                self.vocabulary,
+                parameters,
+                system,
+                self.quiz_shares(parameters),
+                self.usual_break,
+                self.correction(parameters),
+            )
+            self._last_tracer = tracer
+        return tracer

@@ -31,3 +31,11 @@ class SkillsParameters(NamedTuple):
     effect: Array  # (M,) on its skills, or else on ability, beyond the family's
     effect_se: Array  # (M,) of the whole effect
     identified: Array  # (M,)
+    usual_score: Array  # (Q, 2) the mean share of the marks of its wrong answers and its right ones; NaN where unknown
+    # The weights that `patterns` lays out, the stable keys of those who own a row, and each kind's variance.
+    shared_patterns: Array  # one row
+    tag_patterns: Array
+    question_patterns: Array
+    tag_owners: Array
+    question_owners: Array
+    pattern_spreads: Array

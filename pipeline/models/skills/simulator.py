@@ -72,7 +72,7 @@ def sample(vocabulary: Vocabulary, block: Block, truth: SkillsParameters, rng: n
             remembered.practise(at_question)
             practised = (who[tagged & answers], skill[events[tagged & answers]])
             known.practise(practised)
-            known.value[*practised, 0] += truth.skill_gain[practised[1]]
+            known.value[*practised, 0] += truth.skill_gain[practised[1]] * known.appetite(practised)
             taught, general = tagged & ~answers, ~tagged & ~answers
             known.value[who[taught], skill[events[taught]], 0] += (
                 table[d.MASTERY, d.GAIN + d.TAUGHT] + truth.effect[item[taught]]
@@ -94,6 +94,7 @@ class _Sites:
         self.rules, self.rng = table[2 * level : 2 * level + 2].T, rng
         self.value = rng.normal(0, np.sqrt(self.rules[d.VARIANCE]), (*shape, 2))
         self.time, self.count = np.full(shape, np.nan), np.zeros(shape)
+        self.visits, self.satiety = np.zeros(shape), table[d.SATIETY] * (level != d.LEARNER)
 
     def visit(
         self, at: tuple[np.ndarray, np.ndarray], now: np.ndarray, time: np.ndarray, count: np.ndarray
@@ -106,10 +107,14 @@ class _Sites:
         kept, days = 1 / (1 + doses @ self.rules[d.DECAY : d.GAIN]), doses[:, d.DAYS, None]
         variance = (1 - kept**2) * self.rules[d.VARIANCE] + days * self.rules[d.DRIFT]
         self.value[at] = self.rng.normal(kept * self.value[at] + days * self.rules[d.SHIFT], np.sqrt(variance))
+        self.visits[at] += 1
         self.time[at], self.count[at] = time, count
         return np.asarray(self.value[at].sum(axis=1))
 
+    def appetite(self, at: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return np.asarray(1 / (1 + self.satiety * (self.visits[at] - 1) ** 2))
+
     def practise(self, at: tuple[np.ndarray, np.ndarray]) -> None:
-        self.value[at] += self.rng.normal(
-            self.rules[d.GAIN + d.ANSWERED], np.sqrt(self.rules[d.NOISE]), (len(at[0]), 2)
-        )
+        gain = np.tile(self.rules[d.GAIN + d.ANSWERED], (len(at[0]), 1))
+        gain[:, 0] *= self.appetite(at)
+        self.value[at] += self.rng.normal(gain, np.sqrt(self.rules[d.NOISE]))

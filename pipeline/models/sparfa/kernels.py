@@ -34,6 +34,7 @@ class System(NamedTuple):
     noise: Array
     course_effect: Array
     course_noise: Array
+    floor: Array  # (C, K) that forgetting stops at
 
 
 class Tracks(NamedTuple):
@@ -81,6 +82,7 @@ def as_system(parameters: SparfaParameters, answer_noise: Array) -> System:
         parameters.noise,
         parameters.course_effect,
         parameters.course_noise,
+        np.where(parameters.has_floor, parameters.prior_mean, -np.inf),
     )
     # Another memory layout would be another compilation.
     return System(*(np.array(array, order="C") for array in arrays))
@@ -107,6 +109,20 @@ def forgetting_dose(seconds: float) -> float:
 
 
 @step
+def forget(k: int, system: System, course: int, dose: float, m: Array, V: Array) -> None:
+    """Time away lowers a concept only as far as a novice's level."""
+    for i in range(k):
+        m[i] = max(m[i] + dose * system.course_effect[course, FORGETTING, i], min(m[i], system.floor[course, i]))
+        V[i, i] += dose * system.course_noise[course, FORGETTING, i]
+
+
+@kernel
+def forget_all(size: Size, system: System, course: Array, seconds: Array, states: Tracks) -> None:
+    for n in range(len(course)):
+        forget(len(size), system, course[n], forgetting_dose(seconds[n]), states.mean[n], states.covariance[n])
+
+
+@step
 def _is_bounded(k: int, m: Array, V: Array) -> bool:
     largest = 0.0
     for i in range(k):
@@ -124,7 +140,7 @@ def filter_event(
     dose = tape.dose[t] = forgetting_dose(block.time[event] - tracks.time[track])
     tracks.time[track] = block.time[event]
     if dose > 0.0:
-        vector.drift(k, m, V, system.course_effect[course, FORGETTING], system.course_noise[course, FORGETTING], dose)
+        forget(k, system, course, dose, m, V)
     vector.copy(k, m, V, tape.mean[t], tape.covariance[t])
 
     mean, variance, log_chance = math.nan, 1.0, 0.0
@@ -237,13 +253,25 @@ def e_step(size: Size, block: Block, system: System, tracks: Tracks, tape: Tape,
             if tape.dose[t] > 0.0:
                 noise = system.course_noise[course, FORGETTING]
                 _add_drift(k, noise, tape.dose[t], r, N, sums.drifts[course, FORGETTING])
+                for i in range(k):  # At the floor, the rate of forgetting made no difference.
+                    if tape.mean[t, i] <= system.floor[course, i]:
+                        sums.drifts[course, FORGETTING, 2, i] -= tape.dose[t] * noise[i] * r[i]
         vector.copy(k, m, V, sums.first_state[track, 0], sums.first_state[track, 1:])
     return log_likelihood
 
 
 @kernel
-def trace(size: Size, block: Block, system: System, tracks: Tracks, tape: Tape, slot: Array, marks: Tracks) -> Array:
-    """Predict every answer, and write the smoothed state after event e to marks[slot[e]] unless that is −1."""
+def trace(
+    size: Size,
+    block: Block,
+    system: System,
+    tracks: Tracks,
+    tape: Tape,
+    slot: Array,
+    filtered: Tracks,
+    smoothed: Tracks,
+) -> Array:
+    """Predict every answer, and write the state after event e to place slot[e] of the last two, unless that is −1."""
     k = len(size)
     m, r = np.empty(k), np.empty(k)
     V, N, scratch = np.empty((k, k)), np.empty((k, k)), np.empty((k, k))
@@ -256,14 +284,16 @@ def trace(size: Size, block: Block, system: System, tracks: Tracks, tape: Tape, 
                 p_correct[event] = probit.chance(mean, variance)
             mark = slot[event]
             if mark >= 0:
-                vector.copy(k, tracks.mean[track], tracks.covariance[track], marks.mean[mark], marks.covariance[mark])
+                vector.copy(
+                    k, tracks.mean[track], tracks.covariance[track], filtered.mean[mark], filtered.covariance[mark]
+                )
 
         r.fill(0.0)
         N.fill(0.0)
         for event in range(stop - 1, first - 1, -1):
             mark = slot[event]
             if mark >= 0:
-                vector.copy(k, marks.mean[mark], marks.covariance[mark], m, V)
-                vector.smooth(k, m, V, r, N, marks.mean[mark], marks.covariance[mark], scratch)
+                vector.copy(k, filtered.mean[mark], filtered.covariance[mark], m, V)
+                vector.smooth(k, m, V, r, N, smoothed.mean[mark], smoothed.covariance[mark], scratch)
             _smooth_back(k, block, system, event, tape, event - first, r, N, scratch)
     return p_correct

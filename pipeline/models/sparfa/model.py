@@ -1,6 +1,7 @@
 """SPARFA-Trace behind the model protocol."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -23,7 +24,7 @@ from pipeline.models.protocol import (
     Trace,
     sum_by,
 )
-from pipeline.models.sparfa import errors, kernels, m_step, simulator, start
+from pipeline.models.sparfa import errors, kernels, m_step, quiz, simulator, start
 from pipeline.models.sparfa.parameters import SparfaParameters
 
 # A question counts toward each concept that has at least this share of its largest loading.
@@ -34,6 +35,11 @@ class SparfaTrace(Model[SparfaParameters]):
     name = "sparfa"
     sections = ("sparfa",)
     parameter_type = SparfaParameters
+    rows_of: ClassVar = {
+        "question": ("loadings", "difficulty", "difficulty_variance", "difficulty_se"),
+        "resource": ("carry_over", "effect", "noise", "effect_se", "identified"),
+        "course": ("course_effect", "course_noise", "prior_mean", "prior_covariance", "difficulty_prior"),
+    }
     accelerated: ClassVar = {
         "loadings": "non-negative",
         "difficulty": "real",
@@ -54,6 +60,9 @@ class SparfaTrace(Model[SparfaParameters]):
     def grown(self, parameters: SparfaParameters) -> SparfaParameters:
         return start.grown(self.settings, self.vocabulary, parameters)
 
+    def upgraded(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        return arrays | {"has_floor": np.array(False)}
+
     def warm_start(self, parameters: SparfaParameters) -> SparfaParameters | None:
         if self.settings.concepts not in (None, parameters.loadings.shape[1]):
             return None
@@ -61,7 +70,7 @@ class SparfaTrace(Model[SparfaParameters]):
             self.settings,
             self.vocabulary,
             parameters,
-            self.grown(parameters),
+            self.grown(parameters)._replace(has_floor=np.array(True)),
             np.random.default_rng(self.config.fit.seed),
         )
 
@@ -101,7 +110,14 @@ class SparfaTrace(Model[SparfaParameters]):
         )
         return errors.with_errors(self.settings, self.vocabulary, shared, total)
 
-    def trace(self, block: Block, parameters: SparfaParameters, start: Sequence[Array | None], marked: Array) -> Trace:
+    def trace(
+        self,
+        block: Block,
+        parameters: SparfaParameters,
+        start: Sequence[Array | None],
+        marked: Array,
+        continuing: Array | None = None,
+    ) -> Trace:
         k = parameters.loadings.shape[1]
         tracks = kernels.prior_states(block, parameters)
         for track, state in enumerate(start):
@@ -110,20 +126,29 @@ class SparfaTrace(Model[SparfaParameters]):
                 tracks.covariance[track] = state[k + 1 :].reshape(k, k)
         slot = np.full(len(block.kind), -1)
         slot[marked] = np.arange(len(marked))
-        marks = kernels.Tracks(np.empty((len(marked), k)), np.empty((len(marked), k, k)), np.empty(0))
-        system = kernels.as_system(parameters, 1 + parameters.difficulty_variance)
-        p_correct = kernels.trace(fixed_size(k), block, system, tracks, kernels.blank_tape(block, k), slot, marks)
+        filtered, smoothed = (
+            kernels.Tracks(np.empty((len(marked), k)), np.empty((len(marked), k, k)), block.time[marked])
+            for _ in range(2)
+        )
+        system, tape = kernels.as_system(parameters, 1 + parameters.difficulty_variance), kernels.blank_tape(block, k)
+        p_correct = kernels.trace(fixed_size(k), block, system, tracks, tape, slot, filtered, smoothed)
 
-        event_course = np.repeat(block.course, np.diff(block.offsets))
+        expected = partial(quiz.expected_scores, self, parameters, system)
+        course = block.course[block.track_of(marked)]
         return Trace(
             p_correct=p_correct,
-            latest=self._knowledge(parameters, block.offsets[1:] - 1, block.course, tracks),
-            smoothed=self._knowledge(parameters, marked, event_course[marked], marks),
+            latest=self._knowledge(
+                parameters, block.offsets[1:] - 1, block.course, tracks, expected(block.course, tracks)
+            ),
+            smoothed=self._knowledge(parameters, marked, course, smoothed, expected(course, filtered)),
             end_states=list(np.column_stack([tracks.time, tracks.mean, tracks.covariance.reshape(-1, k * k)])),
         )
 
     def concepts(self, parameters: SparfaParameters) -> list[str]:
         return start.concept_names(self.vocabulary, parameters)
+
+    def concept_courses(self, parameters: SparfaParameters) -> Array:
+        return np.repeat(np.arange(len(parameters.prior_mean)), parameters.loadings.shape[1])
 
     def measured(self, parameters: SparfaParameters) -> sparse.csr_array:
         loadings, course = parameters.loadings, self.vocabulary.questions.course
@@ -191,7 +216,7 @@ class SparfaTrace(Model[SparfaParameters]):
         return np.array(self.concepts(parameters), dtype=object).reshape(parameters.prior_mean.shape)
 
     def _knowledge(
-        self, parameters: SparfaParameters, events: Array, course: Array, states: kernels.Tracks
+        self, parameters: SparfaParameters, events: Array, course: Array, states: kernels.Tracks, expected_score: Array
     ) -> Knowledge:
         (courses, k), questions = parameters.prior_mean.shape, self.vocabulary.questions
         # A concept's typical question is the mean of the fitted ones, weighted by their loading on it.
@@ -209,5 +234,5 @@ class SparfaTrace(Model[SparfaParameters]):
             mean=states.mean.ravel(),
             sd=np.sqrt(np.diagonal(states.covariance, axis1=1, axis2=2)).ravel(),
             p_correct=ndtr(mean / np.sqrt(variance)).ravel(),
-            expected_score=ndtr(mean / np.sqrt(variance)).ravel(),
+            expected_score=expected_score,
         )

@@ -28,6 +28,7 @@ class SparfaParameters(NamedTuple):
     prior_covariance: Array  # (C, K, K)
     difficulty_prior: Array  # (C, 2) the mean and variance of μ over the course's questions
     skill_concept: Array  # (S,) the concept that a tag starts on, or −1
+    has_floor: Array  # () whether forgetting stops at the prior mean, as in every model since format 2
     # The paper's prior for each learner. It is empty outside a fit.
     learner_keys: Array  # (N,) sorted
     learner_prior: Array  # (N, K + 1, K) the mean above the covariance

@@ -52,7 +52,7 @@ def sample(block: Block, truth: SparfaParameters, rng: np.random.Generator) -> S
             gap = np.nan_to_num(block.time[events] - block.time[events - 1])[:, None]
             dose = np.log1p(gap / DAY) * (gap >= SHORTEST_BREAK)
             shift, noise = truth.course_effect[course, FORGETTING], truth.course_noise[course, FORGETTING]
-            c += rng.normal(dose * shift, np.sqrt(dose * noise))
+            c = rng.normal(np.maximum(c + dose * shift, np.minimum(c, truth.prior_mean[course])), np.sqrt(dose * noise))
 
         answers = block.kind[events] == ANSWER
         question, course = block.item[events[answers]], course[answers]

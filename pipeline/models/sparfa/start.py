@@ -147,7 +147,9 @@ def _blank(k: int) -> SparfaParameters:
         "learner_prior": (k + 1, k),
     }
     arrays = {name: np.empty((0, *shapes.get(name, (k,)))) for name in SparfaParameters._fields}
-    return SparfaParameters(**arrays)._replace(identified=np.empty(0, bool), learner_keys=np.empty(0, np.int64))
+    return SparfaParameters(**arrays)._replace(
+        identified=np.empty(0, bool), has_floor=np.array(True), learner_keys=np.empty(0, np.int64)
+    )
 
 
 def _assign_concepts(settings: Sparfa, vocabulary: Vocabulary, k: int) -> Array:

@@ -11,6 +11,8 @@ from pipeline.models.blocks import ANSWER, pack
 from pipeline.models.logs import as_events
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
+from pipeline.models.skills import pattern_weights
+from pipeline.models.skills import sites as s
 from pipeline.models.vocabulary import count_items
 
 
@@ -27,23 +29,31 @@ def test_every_gradient_matches_finite_differences(course_log):
     log["skills"] = log.item_id.map({"1": "a|b", "2": "b", "3": "a", "o": "a|b", "4": "c"})
     log.loc[log.index[::7], "correct"] = None
     model, block, start = prepared(log)
+    block = block._replace(score=(0.5 + 0.5 * block.sign * rng.random(len(block.sign))).astype(np.float32))
+    table = start.dynamics + 0.3 * d.PRIOR_SD * rng.normal(size=d.SHAPE)
+    table[d.SATIETY], table[d.ABILITY, d.SHIFT] = 0.1, -0.2  # so that gains fade, and forgetting meets its floor
     start = start._replace(
-        dynamics=start.dynamics + 0.3 * d.PRIOR_SD * rng.normal(size=d.SHAPE),
+        dynamics=table,
+        usual_score=np.broadcast_to([0.2, 0.7], start.usual_score.shape),
         log_discrimination=rng.normal(0, 0.2, start.difficulty.shape),
         usual_log_time=np.full(start.difficulty.shape, 3.5),
         question_covariance=np.broadcast_to([[0.1, 0.02], [0.02, 0.05]], start.question_covariance.shape),
     )
 
     def objective(parameters):
-        """The log-likelihood less the Laplace term, from the forward pass alone."""
+        """The filter's own log-likelihood less the Laplace term, from the forward pass alone."""
         system = model.as_system(parameters, np.ones(len(start.difficulty)))
         tape, total = f.blank_tape(block, system), 0.0
         for first, stop in zip(block.offsets[:-1], block.offsets[1:], strict=True):
-            sites = np.zeros((f.site_count(system), f.SITE_WIDTH))
-            total += sum(f.filter_event(block, system, sites, first + t, tape, t) for t in range(stop - first))
+            sites = np.zeros((f.site_count(system), s.WIDTH))
+            for t in range(stop - first):
+                f.predict(block, system, sites, first + t, tape, t)
+                f.absorb(block, system, sites, first + t, tape, t)
             t = np.flatnonzero(block.kind[first:stop] == ANSWER)
             answers = tape.answers[t].T
-            x = np.array([-system.table[tape.situation[t], d.DIFFICULTY_SLOPE], answers[f.SLOPE] * answers[f.SUM_MEAN]])
+            total += np.log(answers[f.CHANCE][block.sign[first + t] != 0]).sum()
+            share = 1 + answers[f.FRESHNESS] * (system.table[tape.situation[t], d.DIFFICULTY_SLOPE] - 1)
+            x = np.array([-share, answers[f.SLOPE] * answers[f.SUM_MEAN]])
             total -= answers[f.SHRINK] @ (x * (start.question_covariance[0] @ x)).sum(axis=0) / 2
         return total
 
@@ -67,6 +77,25 @@ def test_every_gradient_matches_finite_differences(course_log):
         assert gradient.all()
         expected = list(numerical(name, range(len(gradient)) if places is None else places))
         np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-6, err_msg=name)
+
+
+def test_the_patterns_gradients_match_finite_differences(course_log):
+    rng = np.random.default_rng(0)
+    model, block, start = prepared(
+        course_log.assign(
+            item_id=course_log.item_id.str[-1], skills=course_log.item_id.str[-1].str.isdigit().astype(str)
+        )
+    )
+    start = start._replace(usual_log_time=np.full(start.difficulty.shape, 3.5))
+    sizes = [getattr(start, name).size for name in pattern_weights.TABLES]
+    gradients = np.split(model.e_step(block, start)["patterns"][:, 0], np.cumsum(sizes)[:-1])
+    for name, gradient in zip(pattern_weights.TABLES, gradients, strict=True):
+        direction = rng.normal(size=getattr(start, name).shape)
+        up, down = (model.e_step(block, start._replace(**{name: way * direction})) for way in (1e-6, -1e-6))
+        assert gradient.any()
+        assert gradient @ direction.ravel() == pytest.approx(
+            (up["log_likelihood"] - down["log_likelihood"]) / 2e-6, 1e-5
+        )
 
 
 def test_with_one_chain_the_filter_and_smoother_agree_with_a_dense_solve():

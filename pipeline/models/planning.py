@@ -1,0 +1,89 @@
+"""Plan the quizzes from how learners come back: after how long, to which questions, and how they then do."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from pipeline.kalman.jit import Array
+from pipeline.models import next_visit
+from pipeline.models.blocks import Block
+from pipeline.models.fitted import Fitted
+from pipeline.models.protocol import Statistics, SumOverBlocks
+from pipeline.models.quizzes import ASSUMED_BREAK, QuizPlan
+
+# A larger log is judged by a sample of its learners, with up to twice this many events.
+SAMPLED_EVENTS = 200_000
+# Visits' worth of pull toward a question opening visits in proportion to its use.
+PSEUDO_VISITS = 2.0
+# Prior variances, in log odds, of a course's correction and of each concept's beyond it, and of the slope.
+COURSE_VARIANCE, CONCEPT_VARIANCE, SLOPE_VARIANCE = 0.4**2, 0.15**2, 0.1**2
+LEAST_SLOPE = 0.5
+ROUNDS = 30
+
+
+def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
+    """One pass over the blocks."""
+    model, questions = fitted.model, fitted.model.vocabulary.questions
+    uses = np.maximum(model.vocabulary.course_uses, 1)
+    share = np.maximum(SAMPLED_EVENTS / uses.sum(), SAMPLED_EVENTS / len(uses) / uses)
+    blocks = total(partial(_sample, share))["blocks"]
+    if not blocks:
+        return fitted
+    block = Block.joined(blocks)
+    question, concept = model.measured(fitted.parameters).nonzero()
+    names = np.array(model.concepts(fitted.parameters), dtype=object)
+    visits = next_visit.choose_visits(block, model.config)
+    links = pd.DataFrame({"question": question, "skill": concept, "concept": names[concept]})
+    answers = next_visit.first_answers(block, visits, links)
+    if answers.empty:
+        return fitted
+
+    breaks = pd.Series(block.time[visits.start] - block.time[visits.start - 1]).groupby(block.course[visits.track])
+    usual_break = breaks.median().reindex(range(len(uses))).fillna(ASSUMED_BREAK).to_numpy()
+    opened = np.bincount(answers.drop_duplicates("event").question, minlength=len(questions))
+    plan = QuizPlan(usual_break, _weights(opened, questions.column("graded"), questions.course))
+
+    figures = next_visit.published(_planned(fitted, plan), block, visits, answers, "expected_score")
+    answers = answers.assign(score=figures.own).dropna(subset="score")
+    slope, shift = _correction(answers, model.concept_courses(fitted.parameters))
+    keys = model.concept_keys(fitted.parameters)
+    return _planned(fitted, plan._replace(slope=np.array(slope), shift=shift, shifted=keys))
+
+
+def _sample(share: Array, block: Block) -> Statistics:
+    part = block.sampled(share)
+    return {"blocks": [part] if len(part.key) else []}
+
+
+def _planned(fitted: Fitted, plan: QuizPlan) -> Fitted:
+    model = fitted.model
+    return replace(fitted, model=type(model)(model.config, model.vocabulary, plan), id="")
+
+
+def _weights(opened: Array, graded: Array, course: Array) -> Array:
+    """A question's use, times how much more often than usual it is a learner's first on coming back to its concept."""
+    usual = graded * (np.bincount(course, opened) / np.maximum(np.bincount(course, graded), 1))[course]
+    return np.asarray(graded * (opened + PSEUDO_VISITS) / (usual + PSEUDO_VISITS))
+
+
+def _correction(answers: pd.DataFrame, course: Array) -> tuple[float, Array]:
+    """A logistic regression of the answers on the expected score's log odds, with a shift for each concept."""
+    odds, concept = logit(answers.score.to_numpy().clip(1e-4, 1 - 1e-4)), answers.skill.to_numpy()
+    terms = [
+        (0 * concept, odds, np.zeros(1), SLOPE_VARIANCE),
+        (course[concept], odds**0, np.zeros(course.max() + 1), COURSE_VARIANCE),
+        (concept, odds**0, np.zeros(len(course)), CONCEPT_VARIANCE),
+    ]
+    corrected = odds.copy()
+    for group, value, weights, variance in terms * ROUNDS:
+        residual = answers.correct.to_numpy() - expit(corrected)
+        # A quarter bounds the curvature, so no step overshoots.
+        curvature = np.bincount(group, value**2 / 4, len(weights)) + 1 / variance
+        step = (np.bincount(group, value * residual, len(weights)) - weights / variance) / curvature
+        weights += step
+        corrected += step[group] * value
+    steeper, by_course, by_concept = (weights for _, _, weights, _ in terms)
+    return max(1 + steeper[0], LEAST_SLOPE), by_course[course] + by_concept

@@ -1,0 +1,131 @@
+"""One set of `skills` parameters, made ready to trace blocks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr
+
+from pipeline.kalman.jit import Array
+from pipeline.models.blocks import Block
+from pipeline.models.protocol import Knowledge, Trace
+from pipeline.models.quizzes import Correction
+from pipeline.models.skills import dynamics as d
+from pipeline.models.skills import filter as f
+from pipeline.models.skills import pattern_weights, patterns, quiz, smoother
+from pipeline.models.skills import sites as s
+from pipeline.models.skills.parameters import QUESTION_SPREAD, SkillsParameters
+from pipeline.models.vocabulary import Vocabulary, stable_keys
+
+CORRECTED_VISITS = 400
+
+
+class Tracer:
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        parameters: SkillsParameters,
+        system: f.System,
+        quiz_shares: sparse.csr_array,
+        usual_break: Array,
+        correction: Correction,
+    ) -> None:
+        self.parameters, self.system, self.correction = parameters, system, correction
+        self.patterns = pattern_weights.as_patterns(vocabulary.questions, parameters)
+        self.syllabus = _syllabus(vocabulary)
+        self.mean_difficulty = _mean_difficulty(vocabulary, parameters)
+        unknown = np.broadcast_arrays(1, 1, self.mean_difficulty, 1 + parameters.spreads[QUESTION_SPREAD])
+        self.quiz = quiz.build(quiz_shares, system, np.column_stack(unknown), usual_break)
+        # Stored states name their sites by keys, since an unseen item's place differs from night to night.
+        skills = vocabulary.skills
+        skill_keys = stable_keys(
+            ["skill"] * len(skills), (course for course, _ in skills), (name for _, name in skills)
+        )
+        self.site_keys = np.concatenate([np.arange(s.FIRST_SKILL_SITE), skill_keys, vocabulary.questions.keys])
+        self.sorted_keys, self.key_sites = np.unique(self.site_keys, return_index=True)
+
+    def trace(self, block: Block, start: Sequence[Array | None], marked: Array, continuing: Array | None) -> Trace:
+        marks = _unmarked(block)
+        marks.ends_session[marked] = True
+        marks.continues_session[:] = False if continuing is None else continuing
+        concepts = np.diff(self.syllabus.offsets)[block.course]
+        latest = smoother.blank_rows(concepts.sum(), smoothed=False)
+        room = f.visits_by_event(block, self.system).sum() + concepts[marks.continues_session].sum()
+        smoothed = smoother.blank_rows(room, smoothed=True)
+        p_correct, states = self._run(block, start, marks, latest, smoothed)
+        return Trace(p_correct, self._knowledge(latest), self._knowledge(smoothed), states)
+
+    def advance(self, block: Block, start: Sequence[Array | None]) -> tuple[Array, Sequence[Array]]:
+        no_rows = smoother.blank_rows(0, smoothed=False)
+        return self._run(block, start, _unmarked(block), no_rows, no_rows)
+
+    def _run(
+        self,
+        block: Block,
+        start: Sequence[Array | None],
+        marks: smoother.Marks,
+        latest: smoother.Rows,
+        smoothed: smoother.Rows,
+    ) -> tuple[Array, list[Array]]:
+        states = [np.empty(0) if state is None else state for state in start]
+        stored = np.concatenate(states).reshape(-1, 1 + s.WIDTH)
+        offsets = np.cumsum([0, *map(len, states)]) // stored.shape[1]
+        sites = self.key_sites[np.searchsorted(self.sorted_keys, stored[:, 0].astype(np.int64))]
+        begin = smoother.Stored(offsets, sites, stored[:, 1:].copy())
+
+        room = len(sites) + f.visits_by_event(block, self.system).sum() + s.LEARNER_SITE * len(states)
+        end = smoother.Stored(np.zeros_like(offsets), np.empty(room, np.int64), np.empty((room, s.WIDTH)))
+        tape, met = f.blank_tape(block, self.system), quiz.blank_met(self.quiz)
+        p_correct = smoother.trace(
+            block,
+            self.system,
+            self.patterns,
+            patterns.blank_terms(),
+            tape,
+            self.syllabus,
+            self.quiz,
+            met,
+            marks,
+            begin,
+            end,
+            latest,
+            smoothed,
+        )
+
+        used = slice(end.offsets[-1])
+        rows = np.column_stack([self.site_keys[end.site[used]], end.rows[used]])
+        return p_correct, np.split(rows.ravel(), end.offsets[1:-1] * rows.shape[1])
+
+    def _knowledge(self, rows: smoother.Rows) -> Knowledge:
+        event, concept, figures = (column[: rows.used[0]] for column in rows[1:])
+        mean, variance = figures[:, smoother.MEAN], figures[:, smoother.VARIANCE]
+        # The typical question is one that the learner has not met, on a day of ordinary form.
+        unknown = self.system.table[[d.FORM, d.MEMORY, d.RECALL], d.VARIANCE].sum()
+        p_correct = ndtr((mean - self.mean_difficulty[concept]) / np.sqrt(1 + unknown + variance))
+        score = figures[:, smoother.EXPECTED_SCORE]
+        # The correction was measured on ordinary amounts of practice, and fades far beyond them.
+        trust = 1 / (1 + (figures[:, smoother.VISITS] / CORRECTED_VISITS) ** 2)
+        score = score + trust * (self.correction.applied(score, concept) - score)
+        return Knowledge(event, concept, mean, np.sqrt(variance), p_correct, score)
+
+
+def _unmarked(block: Block) -> smoother.Marks:
+    return smoother.Marks(np.zeros(len(block.kind), dtype=bool), np.zeros(len(block.course), dtype=bool))
+
+
+def _syllabus(vocabulary: Vocabulary) -> smoother.Syllabus:
+    courses, skills = np.arange(len(vocabulary.courses)), np.arange(len(vocabulary.skills))
+    course = np.append(courses, vocabulary.skill_course)
+    return smoother.Syllabus(
+        offsets=np.append(0, np.bincount(course).cumsum()),
+        concepts=np.append(len(skills) + courses, skills)[np.argsort(course, kind="stable")],
+        is_shown=np.append(vocabulary.skill_is_fitted, vocabulary.course_has_overall),
+    )
+
+
+def _mean_difficulty(vocabulary: Vocabulary, parameters: SkillsParameters) -> Array:
+    """Of each concept's fitted questions; with none, what a new one is expected to have."""
+    members, is_fitted = vocabulary.question_concepts.T, vocabulary.questions.column("graded") > 0
+    count, total = members @ is_fitted, members @ (parameters.difficulty * is_fitted)
+    expected = np.append(parameters.skill_difficulty, parameters.course_difficulty)
+    return np.where(count > 0, total / np.maximum(count, 1), expected)

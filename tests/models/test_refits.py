@@ -1,0 +1,49 @@
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pipeline import api
+from pipeline.models import MODELS
+from tests.models import platforms
+
+QUICK = {"fit.max_iterations": 10, "sparfa.concepts": 5}
+
+
+def test_a_converged_model_stays_as_it_is_until_its_log_or_tolerance_changes(tmp_path):
+    log = platforms.sittings(60)
+    first = api.fit(log)
+    first.save(tmp_path / "model.npz")
+    start = api.load(tmp_path / "model.npz")
+    again = api.fit(log.sample(frac=1, random_state=0), warm_start=start)
+    assert first.converged and again.converged
+    pd.testing.assert_frame_equal(again.trace(log).learner_state, first.trace(log).learner_state)
+
+    swapped = log.assign(correct=log.groupby("item_id").correct.transform(lambda right: right.to_numpy()[::-1]))
+    stricter = api.fit(log, settings={"fit.tolerance": 1e-9, "fit.max_iterations": 3}, warm_start=start)
+    for refit in (api.fit(swapped, warm_start=start), stricter):
+        assert not np.array_equal(refit.questions.difficulty, first.questions.difficulty)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_warm_start_keeps_what_its_log_lacks(name):
+    log = platforms.plain()
+    old = api.fit(log, name, settings=QUICK)
+    new = api.fit(log[log.skills != "s0"], settings=QUICK, warm_start=old)
+    before, after = (model.questions.query("skills == 's0'").drop(columns="model_id") for model in (old, new))
+    assert len(before) == 6
+    pd.testing.assert_frame_equal(before, after)
+    assert set(new.trace(log[:1]).learner_state.concept) == set(old.trace(log[:1]).learner_state.concept)
+
+
+@pytest.mark.parametrize(("later", "tags"), [(1.8e9, "geometry"), (1.7e9, "geometry|s0")])
+def test_a_new_tag_replaces_one_that_is_no_longer_used(later, tags, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("learntrace"), "propagate", True)
+    log, more = platforms.plain(20).assign(timestamp=1.7e9), platforms.plain(20, seed=1).assign(timestamp=later)
+    more.loc[more.item_id == "q00", "skills"] = "geometry"
+    api.fit(log, settings=QUICK).trace(more)
+    assert "not fitted with, such as 'q00'" in caplog.text
+    refit = api.fit(pd.concat([log, more], ignore_index=True), settings=QUICK)
+    assert refit.questions.set_index("item_id").skills["q00"] == tags
+    assert "more than one set of tags, such as 'q00'" in caplog.text
