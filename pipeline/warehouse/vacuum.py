@@ -86,9 +86,8 @@ def _unneeded(warehouse: Warehouse, found: Survey, kept: Sequence[Run], *, thoro
     """Unless `thorough`, it passes over what takes long to find, and what a later night will find anyway."""
     newest = len(found.runs) + 1 if thorough else kept[0]["run"]
     for name, table in TABLES.items():
-        files = [*found.files[name], *warehouse.files(name)]
-        files += [file for run in kept for file in warehouse.files_of(run, name)]
-        needed = {f"{table.folder}/{file.path}" for file in files}
+        paths = {file.path for file in found.files[name]} | _held_since(warehouse, kept[0], name)
+        needed = {f"{table.folder}/{path}" for path in paths}
         children = warehouse.children(table.folder)
         # `runs` has no history worth keeping, since each version holds all the earlier rows.
         entries = _own(warehouse, children, len(found.runs) + thorough if name == "runs" else newest)
@@ -104,6 +103,18 @@ def _unneeded(warehouse: Warehouse, found: Survey, kept: Sequence[Run], *, thoro
             yield from warehouse.files_under(entry.path) if named[2] or int(named[1]) not in numbers else []
         elif re.fullmatch(r"last\.json#\d+", entry.base_name):
             yield entry
+
+
+def _held_since(warehouse: Warehouse, run: Run, table: str) -> set[str]:
+    """Every file that the table has had from that run on. Reading the later entries is quicker than each version."""
+    head = warehouse.delta(table)
+    if head is None or table == "runs":
+        return set()
+    paths = {file.path for file in warehouse.files_of(run, table)}
+    for version in range(json.loads(run["table_versions"]).get(table, -1), head.version()):
+        entry = warehouse.entry(table, version + 1)
+        paths |= entry.added | entry.removed
+    return paths
 
 
 def _own(warehouse: Warehouse, children: Sequence[FileInfo], newest: int) -> list[FileInfo]:
