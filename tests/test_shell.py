@@ -20,7 +20,7 @@ NO_GRID = "--set=tune={concepts: [], loading_sparsity: [], transition_sparsity: 
 SAYS = {
     "backfill": "Published run",
     "erase": "Erased|would remove",
-    "evaluate": "held-out answers|visits",
+    "evaluate": "[1-9][0-9,]* held-out",
     "fit": "Published run 3",
     "inspect": "525 read",
     "rollback": "Published run 3",

@@ -13,7 +13,7 @@ from pyspark.sql import SparkSession
 from pipeline import progress
 from pipeline.config import Config
 from pipeline.errors import ValidationFailed
-from pipeline.ingest.stores import reach
+from pipeline.ingest.sources.stores import reach
 from pipeline.progress import log
 from pipeline.spark.session import get_spark
 from pipeline.warehouse.committing import attempt, commit, next_run, repair

@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
+from pipeline import progress
 from pipeline.buckets import intake, scopes
 from pipeline.buckets.arrivals import Arrivals
 from pipeline.buckets.bucket import Step
@@ -29,6 +30,7 @@ from pipeline.warehouse.layout import bucket_count
 from pipeline.workflows import arrivals, misreads, passes
 
 
+@progress.step("ingest")
 def ingest(draft: Draft, paths: Sequence[str | DataFrame], config: Config, then: Sequence[Step] = ()) -> Draft:
     """Each bucket goes on to the steps in `then`, in the same task."""
     sources = draft.frame("sources")
@@ -83,6 +85,7 @@ def stored_names(draft: Draft, files: Sequence[LogFile], config: Config) -> dict
     return {file: names[file.name] for file in files}
 
 
+@progress.step("ingest")
 def take_in(
     draft: Draft,
     reading: Reading,

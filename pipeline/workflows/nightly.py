@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 
-from pipeline import progress
 from pipeline.buckets import engagement
 from pipeline.config import Config
 from pipeline.warehouse.draft import Draft
@@ -15,8 +14,7 @@ from pipeline.workflows.monitoring import watch
 
 def run(paths: Sequence[str], warehouse: Warehouse, config: Config, refit: bool | None = None) -> Run | None:
     def steps(draft: Draft) -> Draft:
-        with progress.step("ingest"):
-            draft = ingesting.ingest(draft, paths, config, then=[partial(engagement.update, config)])
+        draft = ingesting.ingest(draft, paths, config, then=[partial(engagement.update, config)])
         if not draft.run["rows_read"]:
             draft = learners.engage(draft, config)
         wants_fit = not draft.model or (fitting.is_due(draft, config) if refit is None else refit)
@@ -29,8 +27,7 @@ def run(paths: Sequence[str], warehouse: Warehouse, config: Config, refit: bool 
 
 def ingest(paths: Sequence[str], warehouse: Warehouse, config: Config) -> Run | None:
     def steps(draft: Draft) -> Draft:
-        with progress.step("ingest"):
-            return watch(ingesting.ingest(draft, paths, config), config)
+        return watch(ingesting.ingest(draft, paths, config), config)
 
     return publish_steps("ingest", warehouse, config, steps)
 

@@ -15,6 +15,7 @@ from pipeline.events import natural_order
 from pipeline.ingest.sources import frames, lakes
 from pipeline.ingest.sources.files import LogFile, source_name
 from pipeline.ingest.sources.frames import SPARK_ERRORS, cause_of
+from pipeline.ingest.sources.stores import reach
 from pipeline.paths import LOCAL_SCHEME, literal, shown
 from pipeline.progress import log
 
@@ -42,6 +43,7 @@ def _files_at(spark: SparkSession | None, path: str | DataFrame) -> list[LogFile
             return lakes.with_tables(files, f"file:{absolute}", _matches_here)
     if not spark:
         raise _missing(path)
+    reach(spark, path)
     # A path that is not on this machine may yet be on the cluster's own file system.
     return lakes.with_tables(_listed_by_spark(spark, path), path, partial(_matches_by_spark, spark))
 
