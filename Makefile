@@ -14,6 +14,12 @@ install: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	@touch $@
 
+# The older Sparks that tests/test_engines.py runs the wheel on.
+.venv/sparks/installed: Makefile | .venv/installed
+	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/sparks/3.5 pyspark==3.5.10
+	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv/sparks/4.0 pyspark==4.0.5
+	@touch $@
+
 java: install
 	@$(BIN)/python -m pipeline.spark.java
 
@@ -44,7 +50,7 @@ test-whole: java
 	$(PYTEST) -m 'not slow' $(addprefix --ignore=,$(PARTS))
 
 # Every test that `make test` leaves out: whole processes, other Sparks and servers.
-test-slow: java s3-jars
+test-slow: java s3-jars .venv/sparks/installed
 	$(PYTEST) -m slow
 
 # With and without Spark, for work on one or the other.

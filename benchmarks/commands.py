@@ -1,49 +1,51 @@
 """Whole commands, each in a process of its own, with their time by step and their memory."""
 
+import json
 import subprocess
 import sys
 import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import psutil
 
-# The word that a step's first line of progress begins with.
-STEPS = {
-    "Reading": "ingest",
-    "Measuring": "engagement",
-    "Fitting": "fit",
-    "Tracing": "trace",
-    "Validating": "validate",
-    "Publishing": "other",
-}
+# As `--json` names them. In a `run`, `ingest` includes engagement.
+STEPS = ["start_spark", "ingest", "fit", "trace", "recommend", "validate", "publish"]
 
 
 @dataclass
 class Measured:
-    steps: dict[str, float] = field(default_factory=lambda: dict.fromkeys(STEPS.values(), 0.0))
+    seconds: float = 0  # of the whole process
+    steps: dict[str, float] = field(default_factory=dict)
+    validated_from: float = 0  # in seconds since the epoch
     driver_bytes: int = 0  # the peak of the Python driver
     all_bytes: int = 0  # the peak of it, the JVM and the workers together
 
-    @property
-    def seconds(self) -> float:
-        return sum(self.steps.values())
-
 
 def learntrace(*arguments: object) -> Measured:
-    command = [sys.executable, "-m", "pipeline", *map(str, arguments)]
-    found, step, since, line = Measured(), "other", time.perf_counter(), ""
-    process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    command = [sys.executable, "-m", "pipeline", *map(str, arguments), "--json"]
+    found, start = Measured(), time.perf_counter()
+    process = psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     threading.Thread(target=_watch_memory, args=(process, found), daemon=True).start()
     for line in process.stderr:
         print(line, end="", file=sys.stderr, flush=True)
-        found.steps[step], since = found.steps[step] + time.perf_counter() - since, time.perf_counter()
-        step = STEPS.get([*line.split(), "", ""][1], step)
+        if " Validating " in line:
+            found.validated_from = time.time()
+    result = json.loads(process.stdout.read())
     if process.wait():
-        raise SystemExit(line)
-    found.steps[step] += time.perf_counter() - since
+        raise SystemExit(result["error"])
+    found.seconds = time.perf_counter() - start
+    found.steps = {step: result["seconds"].get(step, 0) for step in STEPS}
     return found
+
+
+def jobs_before(moment: float, event_logs: Path) -> int:
+    """The Spark jobs that had begun by then, by the event log in this folder."""
+    lines = (line for file in event_logs.rglob("*") if file.is_file() for line in file.open(errors="replace"))
+    starts = [json.loads(line) for line in lines if line.startswith('{"Event":"SparkListenerJobStart"')]
+    return sum(start["Submission Time"] < moment * 1000 for start in starts)
 
 
 def python(*arguments: object, interpreter: str = sys.executable) -> str:

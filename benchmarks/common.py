@@ -30,14 +30,16 @@ def machine() -> str:
     return f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
 
 
-def publish(page: str, about: str | None, tables: Callable[[Path], Iterable[tuple[str, Table]]]) -> None:
+def publish(page: str, about: str | None, *parts: Callable[[Path], Iterable[tuple[str, Table]]]) -> None:
     """A benchmark's command: print each table, and with --write put it between its `<!-- name -->` lines."""
     parser = argparse.ArgumentParser(description=about)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--write", action="store_true", help=f"put the tables into docs/{page}")
+    parser.add_argument("--only", nargs="+", choices=[part.__name__ for part in parts], help="these parts alone")
     arguments, path = parser.parse_args(), Path(__file__).parents[1] / "docs" / page
+    chosen = [part for part in parts if part.__name__ in (arguments.only or [part.__name__])]
     print(machine())
-    for name, table in tables(arguments.folder):
+    for name, table in (found for part in chosen for found in part(arguments.folder)):
         print(f"\n{markdown(*table)}", flush=True)
         if arguments.write:
             before, _, after = path.read_text().split(marker := f"<!-- {name} -->\n")

@@ -1,10 +1,9 @@
 """Two floors. With no arguments: start Spark and run one trivial job.
 
-With LOGS and OUT: read CSV, drop duplicates, sessionize and write Parquet, and print the seconds after the start.
+With LOGS and OUT: read CSV, drop duplicates, sessionize and write Parquet.
 """
 
 import sys
-import time
 
 from pyspark.sql import SparkSession, Window
 from pyspark.sql import functions as F
@@ -26,9 +25,8 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         spark.range(10).count()
     else:
-        start, learner = time.perf_counter(), Window.partitionBy("learner_id").orderBy("timestamp")
+        learner = Window.partitionBy("learner_id").orderBy("timestamp")
         rows = spark.read.csv(sys.argv[1], SCHEMA, header=True).dropDuplicates()
         gap = F.unix_seconds("timestamp") - F.unix_seconds(F.lag("timestamp").over(learner))
         rows = rows.withColumn("starts", F.coalesce(gap > 1_800, F.lit(True)).cast("int"))
         rows.withColumn("session", F.sum("starts").over(learner)).write.parquet(sys.argv[2])
-        print(time.perf_counter() - start)

@@ -1,9 +1,9 @@
-"""Fit and trace a pandas DataFrame in process, without Spark."""
+"""Fit and trace a pandas DataFrame in process, without Spark; or run the nightly job from a program."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -24,6 +24,9 @@ from pipeline.models.vocabulary import Vocabulary, count_items
 from pipeline.models.warm_starts import with_absent_items
 from pipeline.progress import log as logger
 
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
 __all__ = [
     "FittedModel",
     "Learner",
@@ -34,6 +37,7 @@ __all__ = [
     "fit_linear",
     "fluency",
     "load",
+    "run",
 ]
 
 
@@ -156,8 +160,28 @@ def fit(
 
 
 def load(path: str | Path, *, settings: Mapping[str, Any] | None = None) -> FittedModel:
-    """Open a saved model, or one from a warehouse's `models` folder. `settings` say how logs are read."""
-    return FittedModel(Fitted.from_bytes(Path(path).read_bytes(), str(path)), Config().changed(settings or {}))
+    """Open a saved model, or one from a warehouse's `models` folder.
+
+    It reads logs as it read the one that it was fitted on, except where `settings` say otherwise.
+    """
+    fitted = Fitted.from_bytes(Path(path).read_bytes(), str(path))
+    return FittedModel(fitted, fitted.model.config.changed(settings or {}))
+
+
+def run(
+    logs: "str | Path | Sequence[str | Path] | DataFrame",
+    warehouse: str | Path,
+    *,
+    spark: "SparkSession | None" = None,
+    settings: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """The nightly job, on paths or a Spark DataFrame. Returns what `learntrace run --json` prints.
+
+    It uses `spark`, or the DataFrame's session, or the active one, and leaves it as it found it.
+    """
+    from pipeline.workflows.embedded import run_night  # Nothing else here needs Spark.
+
+    return run_night(logs, str(warehouse), spark, Config().changed(settings or {}))
 
 
 def fluency(

@@ -114,8 +114,9 @@ def _recommendations(given: pd.DataFrame, work: pd.DataFrame, config: Config) ->
     first, last = (
         row[is_followed].astype(int) for row in (opening, nearest(["learner_id"], "backward", window, window))
     )
-    breaks = np.flatnonzero(_changes(work, *TRACK, "item_id") | ~work.continues.to_numpy())
-    breaks = np.union1d(np.append(breaks, len(work)), first)
+    is_break = np.append(_changes(work, *TRACK, "item_id") | ~work.continues.to_numpy(), True)
+    is_break[first] = True
+    breaks = np.flatnonzero(is_break)
     stop = np.minimum(breaks[np.searchsorted(breaks, first, side="right")], last + 1)
     active = work.active_seconds.to_numpy()
     seconds = pd.Series([active[a:b].sum() for a, b in zip(first, stop, strict=True)], first.index, dtype=float)

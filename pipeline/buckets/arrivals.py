@@ -1,11 +1,12 @@
 """Tonight's rows on their way to the buckets: dealt into parcels, and surveyed as they pass."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import rules
+from pipeline.cleaning import floods, rules
 from pipeline.cleaning.batch import CLAIM
 from pipeline.cleaning.duplicates import PRECEDENCE
 from pipeline.cleaning.ordering import Ordering
@@ -26,6 +27,7 @@ class Survey:
     given_ids: int = 0
     ordering: Ordering = field(default_factory=Ordering)
     passed_over: Outcomes = field(default_factory=Outcomes)  # the skipped rows, which go no further
+    busiest: Counter[str] = field(default_factory=Counter)
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(**{name: value + getattr(other, name) for name, value in vars(self).items()})
@@ -40,7 +42,8 @@ def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:
     if len(voids := parsed["voids"].drop_null()):
         sent.append(parcels.undealt(VOIDS, pa.table({"event_id": voids})))
     passed_over = Outcomes(read=len(parsed) - len(rows), skipped=tally(parsed["skip"]))
-    return sent, Survey(len(rows), len(rows) - rows["event_id"].null_count, Ordering.of(rows), passed_over)
+    given_ids = len(rows) - rows["event_id"].null_count
+    return sent, Survey(len(rows), given_ids, Ordering.of(rows), passed_over, floods.busiest_tracks(rows))
 
 
 def claims(ordering: Ordering, parsed: pa.Table) -> pa.Table:

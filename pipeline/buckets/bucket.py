@@ -78,27 +78,28 @@ class Bucket:
             if sum(part.nbytes for part in waiting) >= MOST_WAITING_BYTES:
                 self._write(table, kind)
 
-    def remove(self, table: str, scope: Scope) -> None:
-        self._write_waiting(table)
-        for file in list(self.files(table)):
-            if self._warehouse.dataset(table, [file]).count_rows(filter=scope, use_threads=False):
-                self._rewrite(table, file, self._read(table, [file], scopes.outside(scope)))
+    def remove(self, table: str, scope: Scope) -> pa.Table:
+        """Returns the rows that it has removed."""
+        removed = [TABLES[table].schema.empty_table()]
+        for file in self._holding(table, scope):
+            stored = self._read(table, [file])
+            removed.append(stored.filter(scope))
+            self._rewrite(table, file, stored.filter(scopes.outside(scope)))
+        return pa.concat_tables(removed)
 
     def replace(self, table: str, scope: Scope, rows: pa.Table | pd.DataFrame) -> None:
         """Put `rows` in the place of those in the scope. Most of a replayed history is as it was, and stays put."""
         rows, key = staging.as_arrow(table, rows), TABLES[table].key
         is_stored = np.zeros(len(rows), bool)
-        self._write_waiting(table)
-        for file in list(self.files(table)):
-            if not self._warehouse.dataset(table, [file]).count_rows(filter=scope, use_threads=False):
-                continue
-            stored = self._read(table, [file], scope)
-            twin = pc.index_in(arrays.keys(stored, key), arrays.keys(rows, key))
-            is_same = _are_equal(stored, rows.take(twin))
+        for file in self._holding(table, scope):
+            stored = self._read(table, [file])
+            judged = stored.filter(scope)
+            twin = pc.index_in(arrays.keys(judged, key), arrays.keys(rows, key))
+            is_same = _are_equal(judged, rows.take(twin))
             is_stored[twin.filter(is_same).to_numpy()] = True
             if not is_same.all():
-                others = self._read(table, [file], scopes.outside(scope))
-                self._rewrite(table, file, pa.concat_tables([others, stored.filter(is_same)]))
+                others = stored.filter(scopes.outside(scope))
+                self._rewrite(table, file, pa.concat_tables([others, judged.filter(is_same)]))
         self.add(table, rows.filter(~is_stored) if is_stored.any() else rows)
 
     def merge_small_files(self, table: str, *, eagerly: bool = False) -> None:
@@ -127,6 +128,12 @@ class Bucket:
     ) -> pa.Table:
         dataset = self._warehouse.dataset(table, files)
         return dataset.to_table(columns and list(columns), scope, use_threads=False)
+
+    def _holding(self, table: str, scope: Scope) -> list[DataFile]:
+        """The files that have a row in the scope."""
+        self._write_waiting(table)
+        datasets = {file: self._warehouse.dataset(table, [file]) for file in self.files(table)}
+        return [file for file, dataset in datasets.items() if dataset.count_rows(filter=scope, use_threads=False)]
 
     def _rewrite(self, table: str, file: DataFile, remaining: pa.Table) -> None:
         self.files(table).remove(file)

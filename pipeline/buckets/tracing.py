@@ -31,10 +31,8 @@ TRACKS_AT_ONCE = 2_000
 
 def forget(bucket: Bucket, tracks: Scope) -> None:
     """Have these tracks replayed by the next trace, since their histories have changed."""
-    states = bucket.read("filter_states", tracks).drop_columns(STATES)
-    if len(states):
-        bucket.remove("filter_states", tracks)
-        bucket.add("filter_states", with_columns(states, position=pa.repeat(0, len(states))))
+    states = bucket.remove("filter_states", tracks).drop_columns(STATES)
+    bucket.add("filter_states", with_columns(states, position=pa.repeat(0, len(states))))
 
 
 def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucket: Bucket) -> Statistics:
@@ -44,14 +42,13 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
     replayed = traced.filter(pc.field("position") == 0)
     behind = ends.filter(_of_track(ends, traced, "position") < ends["position"].to_numpy())
     stale = scopes.like(pa.concat_tables([behind, replayed]))
-    states = bucket.read("filter_states", scopes.like(behind), [*TRACK, "position", *STATES])
+    states = bucket.remove("filter_states", stale)
+    bucket.remove("learner_state", stale)
     columns = [*stored_columns(EVENT_COLUMNS), "event_id", "session_id"]
     events = bucket.read_since(traced_run, "events", scopes.like(behind), scopes.like(replayed), columns)
     if len(states):
         events = events.filter(events["position"].to_numpy() > _of_track(events, states, "position"))
 
-    for name in LATEST:
-        bucket.remove(name, stale)
     histories = defaultdict(list)
     for part in whole_tracks(events, config.fit.block_events, TRACKS_AT_ONCE):
         for name, rows in track_rows(fitted, timing, _with_states(part, states)).items():

@@ -1,19 +1,19 @@
 """The `learntrace` command."""
 
+import json
 import logging
 import os
-import re
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from urllib.parse import unquote
 
-from pipeline.cli import results
 from pipeline.cli.arguments import parser
 from pipeline.config import load_config
-from pipeline.errors import InputError, LearntraceError, unreadable
+from pipeline.errors import LearntraceError
+from pipeline.failures import cause_of, refusal_in
 from pipeline.paths import shown
 from pipeline.progress import journal, keeping_journal, log
+from pipeline.workflows import results
 
 # Flags that are short for a setting.
 SHORTHANDS = {
@@ -39,28 +39,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except LearntraceError as error:
         return _fail(arguments, str(error), error.exit_status)
     except Exception as error:
-        # An executor's error reaches the driver as text.
-        if refusal := re.search(r"^pipeline\.errors\.InputError: (.*)", str(error), re.MULTILINE):
-            return _fail(arguments, refusal[1], InputError.exit_status)
-        if damaged := re.search(r"FAILED_READ_FILE.*? reading file (\S+)\. ", str(error)):
-            return _fail(arguments, unreadable(shown(unquote(damaged[1])), _cause(error)), InputError.exit_status)
+        if refusal := refusal_in(error):
+            return _fail(arguments, str(refusal), refusal.exit_status)
         if os.environ.get("LEARNTRACE_TRACEBACK"):
             raise
-        return _fail(arguments, f"{_cause(error)} (set LEARNTRACE_TRACEBACK=1 to see where)", 1)
+        return _fail(arguments, f"{cause_of(error)} (set LEARNTRACE_TRACEBACK=1 to see where)", 1)
     finally:
         log.removeHandler(handler)
     return 0
 
 
-def _cause(error: Exception) -> str:
-    """One line from an error that may carry a whole Java or executor stack."""
-    lines = [line for line in str(error).splitlines() if line.strip() and not line[0].isspace()] or [""]
-    roots = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
-    return (roots[-1] if roots else f"{type(error).__name__}: {lines[-1]}")[:500]
-
-
 def _fail(arguments: Namespace, message: str, status: int) -> int:
     if arguments.publishes and arguments.json:
-        print(results.of_failure(arguments.warehouse, message, status))
+        print(json.dumps(results.of_failure(arguments.warehouse, message, status), indent=2))
     print(f"learntrace: {shown(message)}", file=sys.stderr)
     return status

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 import yaml
 
-from pipeline.cli import results, summaries
+from pipeline.cli import summaries
 from pipeline.config import Config
 from pipeline.errors import Damaged, InputError
 from pipeline.progress import log
+from pipeline.workflows import results
 
 if TYPE_CHECKING:
     from pipeline.warehouse.store import Run, Warehouse
@@ -236,5 +237,5 @@ def _published(arguments: Namespace, warehouse: "Warehouse", run: "Run | None") 
     from pipeline.workflows.status import status
 
     if arguments.json:
-        return results.of_run(warehouse.name, run)
+        return json.dumps(results.of_run(warehouse.name, run), indent=2)
     return summaries.published(status(warehouse)) if run else f"Nothing new: {warehouse.name} is up to date."

@@ -4,7 +4,6 @@ A frame here has a `source` and one of: a `line` of text, a struct of typed cell
 """
 
 import pickle
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -20,7 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
-from pipeline.errors import InputError
+from pipeline.failures import refusal_in
 from pipeline.ingest.arrays import column, holds, places, stacked
 from pipeline.ingest.plan import TASK_BYTES, Route, Source, by_format, weight
 from pipeline.ingest.readers.base import Reader
@@ -173,8 +172,8 @@ def collected(frames: Sequence[DataFrame]) -> list[Any]:
     try:
         return [pickle.loads(row.packed) for row in _union(frames).collect()] if frames else []
     except SPARK_ERRORS as error:
-        if refusal := re.search(r"^pipeline\.errors\.InputError: (.*)", str(error), re.MULTILINE):
-            raise InputError(refusal[1]) from None
+        if refusal := refusal_in(error):
+            raise refusal from None
         raise
 
 

@@ -20,6 +20,8 @@ from pipeline.models.quizzes import NO_PLAN, QuizPlan
 from pipeline.models.vocabulary import Vocabulary
 
 FORMAT_VERSION = 2
+# The sections that say how a log is read. A catalog's path stays out, as it may hold a credential.
+READING, ONLY_FOR_FILES = ("input", "clean", "sessions", "limits"), {"input": {"catalog", "format"}}
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,12 @@ class Fitted:
         return replace(self, model=model, parameters=model.grown(self.parameters))
 
     def to_bytes(self) -> bytes:
+        sections = {"fit", *READING, *self.model.sections}
         description = {
             "format_version": FORMAT_VERSION,
             "id": self.id,
             "model": self.model.name,
-            "config": self.model.config.model_dump(mode="json", include={"fit", *self.model.sections}),
+            "config": self.model.config.model_dump(mode="json", include=sections, exclude=ONLY_FOR_FILES),
             "history": self.history,
             "converged": self.converged,
             "log_digest": self.log_digest,

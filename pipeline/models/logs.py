@@ -1,71 +1,54 @@
-"""A pandas log in the input columns, made into events in process.
+"""A pandas log made into events in process, by the reader, the typing and the sessions that the jobs use.
 
-It orders and sessionizes as `pipeline.ingest` does. It has no `rejects`, so a bad value is an error.
+It has no `rejects`, so a row that the jobs would reject is an error. Rows that repeat exactly are kept.
 """
+
+import warnings
+from datetime import date
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from pipeline.config import DEFAULT_COURSE, KINDS, Columns, Config
+from pipeline.cleaning import arrays, batch, rules, sessions
+from pipeline.cleaning.ordering import Ordering
+from pipeline.config import Clean, Config, Input
 from pipeline.errors import InputError
-from pipeline.events import TRACK, tidy_tags
+from pipeline.events import EVENTS
+from pipeline.ingest import parsing, privacy
+from pipeline.ingest.arrays import column, holds, with_columns
+from pipeline.ingest.readers.plain import Parquet
+from pipeline.ingest.sources import records
+from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.samples import Sample
 
+LOG = LogFile("The log", 0, 0)
 LAST_SECOND = 9e9  # that pandas can hold
+# Times in a frame are often counted from an arbitrary start, so only limits that were set apply.
+ANY_TIME = {"earliest": date(1700, 1, 1), "max_future_hours": 150 * 365 * 24}
 
 
 def as_events(log: pd.DataFrame, config: Config) -> pd.DataFrame:
-    """The log's rows in order, with the columns that `blocks.pack` and `outputs.trace_rows` read."""
-    names = {ours: theirs or ours for ours, theirs in config.input.columns}
-    for required in ("learner_id", "item_id", "correct"):
-        if names[required] not in log:
-            raise InputError(f"The log has no column '{names[required]}'. Rename one, or set input.columns.{required}.")
-    given = log.reindex(columns=list(names.values())).set_axis(list(Columns.model_fields), axis="columns")
-    given = given.reset_index(drop=True)
+    """The log's rows in order, with the columns of `events`, and with `time` in seconds since the epoch."""
+    if config.input.catalog or config.input.format not in (None, "csv", "jsonl", "parquet"):
+        raise InputError("input.catalog and input.format are for files. Give the frame the input columns instead.")
+    is_stored = {"event_id", "position", "session_id"} <= set(log.columns)
+    if is_stored:  # It is a warehouse's `events`, to which the settings have been applied already.
+        config = config.model_copy(update={"input": Input()})
+    parsed = _parsed(log, config)
+    rows = with_columns(parsed, row=pa.array(np.arange(len(log))), is_labelled=parsed["event_id"].is_null())
+    events = batch.as_events(rows, {}, config)
+    if is_stored and "score" in log:
+        events = with_columns(events, score=pc.coalesce(_as_arrow(log.score).cast(pa.float64()), events["score"]))
+    placed = sessions.sessionize(_one_row_an_answer(events), sessions.NO_ENDS, config.sessions)
 
-    def require(column: str, valid: pd.Series, expected: str) -> None:
-        if not valid.all():
-            row = int(valid.to_numpy(dtype=bool).argmin())
-            raise InputError(
-                f"Row {log.index[row]} of the log has {column} '{given[column][row]}'. It must be {expected}."
-            )
-
-    def number(column: str) -> pd.Series:
-        values = pd.to_numeric(given[column], errors="coerce").astype(float)
-        require(column, values.notna() | given[column].isna(), "a number")
-        return values
-
-    events = pd.DataFrame({name: _text(given[name]) for name in [*TRACK, "item_id", "kind", "skills", "event_id"]})
-    events["course_id"] = events.course_id.where(events.course_id.notna(), DEFAULT_COURSE)
-    events["kind"] = events.kind.where(events.kind.notna(), "answer")
-    events["event_id"] = events.event_id.where(events.event_id.notna(), log.index.astype(str))
-    events["skills"] = events.skills.map({tags: tidy_tags(tags) for tags in events.skills.dropna().unique()})
-    events["skills"] = events.skills.astype(object).where(events.skills.notna(), None)
-    require("learner_id", events.learner_id.notna(), "given")
-    require("item_id", events.item_id.notna(), "given")
-    require("kind", events.kind.isin(KINDS), "one of " + ", ".join(KINDS))
-
-    score = number("correct").where(events.kind == "answer")
-    require("correct", score.between(0, 1) | score.isna(), "from 0 to 1")
-    events["score"] = score
-    events["correct"] = (score >= config.input.correct_threshold).astype("Int8").where(score.notna())
-    duration = number("duration")
-    events["duration"] = duration.where(duration.between(0, config.clean.max_duration_seconds))
-    events["timestamp"] = _times(given.timestamp, config.input.time_zone)
-    require("timestamp", events.timestamp.notna() | given.timestamp.isna().all(), "an ISO 8601 time")
-    events["time"] = (events.timestamp - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-    events["order"] = number("order")
-    if events.order.isna().all() and events.time.isna().all():
-        events["order"] = events.groupby(TRACK).cumcount() + 1.0
-
-    events = events.sort_values([*TRACK, "time", "order", "item_id"], na_position="first", ignore_index=True)
-    tracks = events.groupby(TRACK)
-    events["position"] = tracks.cumcount() + 1
-    starts_session = np.where(
-        events.time.isna(),
-        (events.position - 1) % config.sessions.untimed_events == 0,
-        ~(tracks.time.diff() <= config.sessions.idle_minutes * 60),
+    frame = placed.select(EVENTS.names).to_pandas(coerce_temporal_nanoseconds=True).astype({"correct": "Int8"})
+    labels = log.index.to_flat_index().astype(str).to_numpy()[placed["row"].to_numpy()]
+    return frame.assign(
+        event_id=np.where(holds(placed["is_labelled"]), labels, frame.event_id),
+        time=placed["timestamp"].cast(pa.int64()).to_numpy() / 1e6,
     )
-    return events.assign(session_id=np.cumsum(starts_session))
 
 
 def with_timestamps(rows: pd.DataFrame) -> pd.DataFrame:
@@ -79,19 +62,59 @@ def _from_seconds(seconds: pd.Series) -> pd.Series:
     return pd.to_datetime(microseconds, unit="us", utc=True).where(known)
 
 
-def _text(values: pd.Series) -> pd.Series:
-    text = values.astype(str)
-    return text.where(values.notna() & (text != ""), None)
-
-
-def _times(values: pd.Series, zone: str) -> pd.Series:
-    if pd.api.types.is_numeric_dtype(values):
-        return _from_seconds(values)
-    if isinstance(values.dtype, pd.DatetimeTZDtype):
-        return values.dt.tz_convert("UTC")
-    times = pd.to_datetime(values, format="ISO8601", utc=True, errors="coerce")
-    has_offset = values.astype(str).str.contains(r":\d\d(?:\.\d+)?\s*(?:Z|[+-]\d\d:?\d*)$")
-    local = times.dt.tz_localize(None).dt.tz_localize(
-        zone, ambiguous=np.ones(len(times), dtype=bool), nonexistent=pd.Timedelta(hours=1)
+def _parsed(log: pd.DataFrame, config: Config) -> pa.Table:
+    if not log.columns.is_unique:
+        raise InputError(f"The log has two columns named '{log.columns[log.columns.duplicated()][0]}'. Drop one.")
+    table = pa.table(
+        {str(name): _as_arrow(_ranked(values) if name == "order" else values) for name, values in log.items()}
     )
-    return times.where(has_offset, local.dt.tz_convert("UTC"))
+    reader, cells = Parquet.for_file(Sample(LOG, is_whole=True, table=table), config), records.of_table(table)
+    facts = reader.survey(cells, LOG, config)
+    reader = reader.settled(facts, facts, LOG, config)
+    for remark in reader.remarks(has_tags=False):
+        warnings.warn(f"{LOG.name}: {remark}.", stacklevel=4)
+    text, key = reader.rows(cells, LOG, config), privacy.pseudonym_key(config)
+
+    unset = {name: value for name, value in ANY_TIME.items() if getattr(config.clean, name) == getattr(Clean(), name)}
+    lenient = config.model_copy(update={"clean": config.clean.model_copy(update=unset)})
+    parsed = parsing.parse(privacy.with_pseudonyms(text, key) if key else text, lenient)
+    parsed = Ordering.of(parsed).reject_unplaced(parsed)
+    if not (is_usable := rules.is_usable(parsed)).all():
+        row = int(is_usable.argmin())
+        problem = parsed["problem"][row].as_py() or parsed["skip"][row].as_py()
+        name = problem.split()[0]
+        value = f" has {name} '{column(text, name)[row]}'" if name in reader.mapping() else ""
+        raise InputError(f"Row {log.index[row]} of the log{value}: {problem}.")
+    return parsed
+
+
+def _as_arrow(values: pd.Series) -> pa.Array:
+    try:
+        return arrays.whole(pa.array(values, from_pandas=True))
+    except (pa.ArrowException, OverflowError):  # Values of mixed types.
+        return pa.array(values.astype(object).map(_as_text, na_action="ignore"), pa.string(), from_pandas=True)
+
+
+def _as_text(value: object) -> str:
+    return "|".join(map(str, value)) if isinstance(value, list | tuple | set | np.ndarray) else str(value)
+
+
+def _ranked(order: pd.Series) -> pd.Series:
+    """Any numbers can give an order, though only whole ones can be stored."""
+    return order.rank(method="dense") if order.dtype.kind == "f" and (order % 1 > 0).any() else order
+
+
+def _one_row_an_answer(events: pa.Table) -> pa.Table:
+    """An answer that is written once for each tag would be predicted from its own copy. The jobs keep this one."""
+    number = arrays.whole(events["event_id"]).dictionary_encode().indices.to_numpy()
+    tags = pd.Series(arrays.ranks(pc.fill_null(events["skills"], "")))
+    is_kept = (tags == tags.groupby(number).transform("max")).to_numpy()
+    if not is_kept.all():
+        warnings.warn(
+            f"{(~is_kept).sum():,} rows of the log differ from another only in `skills`, and are left out as "
+            "duplicates. To keep every tag, join them in one row with a vertical bar.",
+            stacklevel=4,
+        )
+    if repeats := is_kept.sum() - len(np.unique(number)):
+        warnings.warn(f"{repeats:,} rows of the log repeat another. They are kept; the jobs drop them.", stacklevel=4)
+    return events.filter(is_kept)

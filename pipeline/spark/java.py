@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyspark
+
 from pipeline.errors import LearntraceError
 
-OLDEST = 17
+OLDEST = 8 if pyspark.__version__.startswith("3.") else 17
 HOW_TO_INSTALL = (
     "Install it with `apt install openjdk-17-jre-headless` or `brew install openjdk@17`, or point JAVA_HOME at it."
 )

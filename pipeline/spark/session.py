@@ -3,32 +3,30 @@
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 from pyspark.sql import SparkSession
 
 from pipeline.config import Spark
+from pipeline.errors import InputError
+from pipeline.ingest.stores import S3_CONNECTOR
 from pipeline.progress import log
 from pipeline.spark.java import require_java
 
 # The pipeline depends on these, so they hold in any session.
 REQUIRED = {
-    "spark.sql.optimizer.canChangeCachedPlanOutputPartitioning": "true",  # or a small night writes many files
     "spark.sql.session.timeZone": "UTC",
+    "spark.sql.caseSensitive": "false",
+    "spark.sql.files.ignoreCorruptFiles": "false",
+    "spark.sql.files.ignoreMissingFiles": "false",
     "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
-    "spark.sql.legacy.timeParserPolicy": "CORRECTED",
-    "spark.sql.codegen.hugeMethodLimit": "8000",  # the JVM never compiles a longer method, and cleaning makes one
+    "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes nanoseconds, which Spark otherwise refuses
+    "spark.sql.execution.arrow.useLargeVarTypes": "false",
     "spark.sql.execution.arrow.maxRecordsPerBatch": "100000",
     "spark.sql.execution.arrow.maxBytesPerBatch": "4m",  # or an EM task waits for all its blocks before the first
-    "spark.sql.caseSensitive": "false",
-    "spark.sql.legacy.javaCharsets": "true",  # for Windows-1252
-    "spark.sql.legacy.codingErrorAction": "true",  # which leaves five bytes undefined
-    "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes nanoseconds, which Spark otherwise refuses
-    "spark.sql.icu.caseMappings.enabled": "false",  # its tables take seconds to build, for the first `lower`
-    # With pruning, whether a row counts as malformed depends on which columns a query happens to read.
-    "spark.sql.csv.parser.columnPruning.enabled": "false",
 }
 LOCAL = {
     "spark.driver.host": "127.0.0.1",
@@ -36,6 +34,7 @@ LOCAL = {
     "spark.ui.enabled": "false",
     "spark.sql.ui.explainMode": "simple",
     "spark.sql.constraintPropagation.enabled": "false",
+    "spark.sql.icu.caseMappings.enabled": "false",  # its tables take seconds to build, for the first `lower`
     "spark.sql.codegen.cache.maxEntries": "2000",
     "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
     "spark.python.daemon.module": "pipeline.spark.daemon",
@@ -45,6 +44,8 @@ LOCAL = {
     "spark.hadoop.fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem",  # no .crc files
     "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
 }
+# Workers would otherwise look in the working folder first, where a user's own pipeline.py would hide this package.
+SAFE_PATH = {"spark.executorEnv.PYTHONSAFEPATH": "1"}
 ANYWHERE = {
     "spark.app.name": "learntrace",
     "spark.ui.showConsoleProgress": "false",
@@ -53,26 +54,61 @@ ANYWHERE = {
 
 
 def get_spark(settings: Spark) -> SparkSession:
+    """For a command, whose process ends with it. A program's session is `borrowed`."""
     spark = SparkSession.getActiveSession() or _start(settings)
-    for key, value in REQUIRED.items():
-        spark.conf.set(key, value)
+    _set(spark, REQUIRED)
     return spark
 
 
+@contextmanager
+def borrowed(spark: SparkSession | None, settings: Spark) -> Iterator[SparkSession]:
+    """That session, or else the active or a new one. It has the pipeline's settings only until the block ends."""
+    spark = spark or SparkSession.getActiveSession() or _start(settings)
+    before = {key: spark.conf.get(key, None) for key in [*REQUIRED, S3_CONNECTOR]}
+    try:
+        _set(spark, REQUIRED)
+        yield spark
+    finally:
+        _set(spark, before)
+
+
+def is_remote(spark: SparkSession) -> bool:
+    """Whether it is a client of Spark Connect."""
+    return type(spark).__module__.startswith("pyspark.sql.connect")
+
+
+def _set(spark: SparkSession, settings: Mapping[str, str | None]) -> None:
+    for key, value in settings.items():
+        if value is None:
+            spark.conf.unset(key)
+        else:
+            spark.conf.set(key, value)
+
+
 def _start(settings: Spark) -> SparkSession:
+    remote = settings.master if settings.master.startswith("sc://") else os.environ.get("SPARK_REMOTE")
+    if remote:
+        return _connect(remote, settings)
     if "PYSPARK_GATEWAY_PORT" in os.environ:
         # spark-submit has started the JVM, with its own master and settings.
-        return SparkSession.builder.getOrCreate()
+        return SparkSession.builder.config(map=dict(SAFE_PATH)).getOrCreate()
 
     require_java()
     log.info("Starting Spark")
-    options = ANYWHERE | {"spark.master": settings.master, "spark.driver.memory": settings.driver_memory}
+    options = ANYWHERE | SAFE_PATH | {"spark.master": settings.master, "spark.driver.memory": settings.driver_memory}
     if settings.master.startswith("local"):
         options |= LOCAL
         os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
         os.environ["PYSPARK_PYTHON"] = sys.executable
     with _chatter_aside(settings.log_file):
         return SparkSession.builder.config(map={**options, **settings.settings}).getOrCreate()
+
+
+def _connect(url: str, settings: Spark) -> SparkSession:
+    if find_spec("grpc") is None:
+        raise InputError("Spark Connect needs its client's libraries. Install learntrace with its `connect` extra.")
+    log.info("Connecting to Spark")
+    return SparkSession.builder.remote(url).config(map=dict(settings.settings)).getOrCreate()
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pipeline.config import Config
 from pipeline.ingest.catalog import KEY, with_wording
 from pipeline.models.vocabulary import TAGGED_ITEM, Vocabulary
 from pipeline.progress import log
+from pipeline.spark.session import is_remote
 
 PREFIX = "topic: "
 FEWEST_TEXTS, MOST_TOPICS = 10, 50
@@ -35,6 +36,9 @@ def with_topics(
     earlier = items[TAGGED_ITEM[:-1]].merge((known or Vocabulary()).items, how="left").skills
     if config.fit.warm_start and earlier.notna().all() and earlier.str.startswith(PREFIX).any():
         tags = earlier.to_numpy()
+    elif is_remote(spark):
+        log.warning("Topics need MLlib, which Spark Connect does not offer in full. Untagged questions stay untagged.")
+        return counts
     else:
         texts = sorted(set(items.text))
         tags = items.text.map(dict(zip(texts, topics(spark, texts, config), strict=True))).to_numpy()

@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from threading import Thread
 
@@ -15,7 +15,7 @@ from pipeline.config import Config
 from pipeline.errors import ValidationFailed
 from pipeline.ingest.sources.stores import reach
 from pipeline.progress import log
-from pipeline.spark.session import get_spark
+from pipeline.spark.session import borrowed
 from pipeline.warehouse.committing import attempt, commit, next_run, repair
 from pipeline.warehouse.datafiles import DataFile, new_folder
 from pipeline.warehouse.draft import Draft, on_spark
@@ -25,20 +25,28 @@ from pipeline.warehouse.store import LAST_VALIDATION, Run, Warehouse
 from pipeline.warehouse.tables import TABLES
 from pipeline.warehouse.validation import Staged, data_docs, great_expectations, validate
 
+ROWS_FOR_ONE_TASK = 200_000
 
-def publish_steps(command: str, warehouse: Warehouse, config: Config, steps: Callable[[Draft], Draft]) -> Run | None:
-    with writing(warehouse, config) as spark, drafting(spark, warehouse, command, config) as draft:
+
+def publish_steps(
+    command: str,
+    warehouse: Warehouse,
+    config: Config,
+    steps: Callable[[Draft], Draft],
+    session: SparkSession | None = None,
+) -> Run | None:
+    with writing(warehouse, config, session) as spark, drafting(spark, warehouse, command, config) as draft:
         return publish(steps(draft), config)
 
 
 @contextmanager
-def writing(warehouse: Warehouse, config: Config) -> Iterator[SparkSession]:
+def writing(warehouse: Warehouse, config: Config, session: SparkSession | None = None) -> Iterator[SparkSession]:
     """The lock and the warehouse are checked before Spark starts, so that a refusal is quick."""
-    with locked(warehouse):
+    with locked(warehouse), ExitStack() as loan:
         repair(warehouse)
         Thread(target=great_expectations).start()  # The import takes seconds, which pass while Spark starts.
         with progress.step("start_spark"):
-            spark = get_spark(config.spark)
+            spark = loan.enter_context(borrowed(session, config.spark))
             reach(spark, warehouse.uri)
         yield spark
 
@@ -90,6 +98,8 @@ def _check(draft: Draft, config: Config) -> None:
         miscounted = carried < least or (most is not None and carried > most)
         if not TABLES[table].internal and (new or miscounted):
             rows = on_spark(draft.spark, draft.warehouse, table, new)
+            # In one partition, a suite's queries need no shuffle.
+            rows = rows.coalesce(1) if draft.count(table) - carried <= ROWS_FOR_ONE_TASK else rows
             staged[table] = Staged(rows, least - carried, None if most is None else most - carried)
     log.info("Validating %s", ", ".join(staged))
     verdicts = validate(staged, config.validation.suites)

@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -16,6 +18,13 @@ from pipeline.errors import InputError
 # A wheel carries the suites beside this file; a checkout has them in conf/.
 _PACKAGED = Path(__file__).with_name("suites")
 SHIPPED_SUITES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf" / "suites"
+SUITES_AT_ONCE = 3
+# What the tables have gained since format 2.
+LATER_COLUMNS = {
+    "events": ["score"],
+    "learner_state": ["expected_score", "answers", "correct_answers", "last_practised"],
+    "trajectories": ["expected_score"],
+}
 QUICKER = {"unexpected_rows_expectation": "unexpected_rows_count"}
 # The pages link to scripts, styles and a logo on other sites. This keeps a browser from fetching them.
 OFFLINE = """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
@@ -52,18 +61,25 @@ def validate(staged: Mapping[str, Staged], folder: Path | None) -> list[Verdict]
     gx = great_expectations()
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = {"globally": False}
-    source = context.data_sources.add_spark("staged", persist=False)
-    verdicts = []
-    for table, part in staged.items():
+
+    def prepared(table: str) -> tuple[Any, Any]:
+        rows = _as_the_suite_knows(staged[table].rows, table, suite_path(table, folder))
+        source = context.data_sources.add_spark(table, persist=False)
+        source._spark = rows.sparkSession  # Left to itself, it would look for a session, or start one.
         definition = source.add_dataframe_asset(table).add_batch_definition_whole_dataframe("rows")
-        result = definition.get_batch({"dataframe": part.rows}).validate(
-            load_suite(table, folder),
-            expectation_parameters={"least_rows": part.least_rows, "most_rows": part.most_rows},
-        )
+        return definition.get_batch({"dataframe": rows}), load_suite(table, folder)
+
+    def verdict(table: str, batch: Any, suite: Any) -> Verdict:
+        limits = {"least_rows": staged[table].least_rows, "most_rows": staged[table].most_rows}
+        result = batch.validate(suite, expectation_parameters=limits)
         result.meta.setdefault("run_id", gx.RunIdentifier(run_name="learntrace"))
         failures = [_describe(table, outcome) for outcome in result.results if not outcome.success]
-        verdicts.append(Verdict(table, len(result.results), failures, result))
-    return verdicts
+        return Verdict(table, len(result.results), failures, result)
+
+    # Planning a small query takes longer than running it, and uses one core.
+    with ThreadPoolExecutor(SUITES_AT_ONCE) as pool:
+        begun = [pool.submit(verdict, table, *prepared(table)) for table in staged]
+        return [one.result() for one in begun]
 
 
 def data_docs(verdicts: Sequence[Verdict]) -> dict[str, str]:
@@ -80,12 +96,15 @@ def data_docs(verdicts: Sequence[Verdict]) -> dict[str, str]:
     return files
 
 
-def load_suite(table: str, folder: Path | None) -> Any:
+def suite_path(table: str, folder: Path | None) -> Path:
     if folder and not folder.is_dir():
         raise InputError(f"validation.suites: {folder} is not a folder. Point it at a copy of conf/suites.")
-    path = (
-        folder / f"{table}.yaml" if folder and (folder / f"{table}.yaml").exists() else SHIPPED_SUITES / f"{table}.yaml"
-    )
+    name = f"{table}.yaml"
+    return folder / name if folder and (folder / name).exists() else SHIPPED_SUITES / name
+
+
+def load_suite(table: str, folder: Path | None) -> Any:
+    path = suite_path(table, folder)
     gx = great_expectations()
     try:
         expectations = [
@@ -103,6 +122,12 @@ def load_suite(table: str, folder: Path | None) -> Any:
         cause = " ".join(str(error).split())
         raise InputError(f"{path} is not a valid suite: {cause}. Write it as the shipped suites are.") from error
     return gx.ExpectationSuite(name=table, expectations=expectations)
+
+
+def _as_the_suite_knows(rows: DataFrame, table: str, suite: Path) -> DataFrame:
+    """A suite that lists a table's columns must not fail because a later release has added one."""
+    words = set(re.findall(r"\w+", re.sub(r"(?m)(#|description:).*", "", suite.read_text(errors="replace"))))
+    return rows.drop(*(name for name in LATER_COLUMNS.get(table, ()) if name not in words))
 
 
 def _describe(table: str, outcome: Any) -> str:

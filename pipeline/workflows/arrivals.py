@@ -10,8 +10,10 @@ from pyspark.sql import functions as F
 
 from pipeline.buckets import arrivals
 from pipeline.buckets.arrivals import CLAIMS, ROWS, TAKEN, Survey
+from pipeline.cleaning import floods
 from pipeline.cleaning.batch import CLAIM
 from pipeline.cleaning.duplicates import PRECEDENCE
+from pipeline.config import Config
 from pipeline.ingest.reading import Parse
 from pipeline.spark import parcels, tasks
 from pipeline.spark.parcels import Parcel
@@ -23,9 +25,16 @@ class Dealt:
     survey: Survey
 
 
-def deal(rows: DataFrame, parse: Parse, buckets: int, caches: ExitStack) -> Dealt:
+def deal(rows: DataFrame, parse: Parse, buckets: int, config: Config, caches: ExitStack) -> Dealt:
     """There will be at least this many `buckets`."""
+    dealt = _deal(rows, parse, buckets, caches)
+    if not (flooding := floods.floods(dealt.survey.busiest, config)):
+        return dealt
+    dealt.parcels.unpersist()
+    return _deal(rows, lambda batch: floods.refusing(flooding, parse(batch)), buckets, caches)
 
+
+def _deal(rows: DataFrame, parse: Parse, buckets: int, caches: ExitStack) -> Dealt:
     def each_partition(batches: Iterator[pa.Table]) -> Iterator[Parcel]:
         survey = Survey()
         for parsed in tasks.in_chunks(map(parse, batches)):
@@ -57,7 +66,7 @@ def with_taken_ids(dealt: Dealt, stored: DataFrame | None = None, standing: Pars
         F.min(F.struct("is_new", *PRECEDENCE))["learner_id"].alias("owner"),
         F.collect_set("learner_id").alias("learners"),
     )
-    losers = contests.select("event_id", F.explode(F.array_remove("learners", F.col("owner"))).alias("learner_id"))
+    losers = contests.select("event_id", F.expr("explode(array_remove(learners, owner)) AS learner_id"))
 
     def each_partition(batches: Iterator[pa.Table]) -> Iterator[Parcel]:
         for rows in tasks.in_chunks(batches):

@@ -99,7 +99,7 @@ def take_in(
     """The night's one shuffle."""
     events_before, rejects_before = draft.count("events"), draft.count("rejects")
     with ExitStack() as caches:
-        dealt = arrivals.deal(rows, parse, bucket_count(draft.files, events_before, config), caches)
+        dealt = arrivals.deal(rows, parse, bucket_count(draft.files, events_before, config), config, caches)
         draft, layout = passes.laid_out(draft, config, dealt.survey.dealt)
         stored = on_spark(draft.spark, draft.warehouse, "events", draft.files["events"]) if events_before else None
         parcels = arrivals.with_taken_ids(dealt, stored, partial(_outside, replaced) if replaced else None)

@@ -49,7 +49,7 @@ def read_alone(
     reading = read_files(spark, found, config)
     if reading.rows is None:
         raise _no_rows(paths)
-    dealt = arrivals.deal(reading.rows, reading.parse, 1, caches)
+    dealt = arrivals.deal(reading.rows, reading.parse, 1, config, caches)
     files = Files(dealt.survey.ordering, {file.name: number for number, file in enumerate(found)})
 
     def each_bucket(delivery: Delivery) -> list[Parcel]:

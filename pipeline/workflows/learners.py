@@ -72,6 +72,7 @@ def _followed(draft: Draft, fitted: Fitted, config: Config, *, full: bool) -> tu
     return over_buckets(draft.emptied(*tracing.HISTORIES, *tracing.LATEST) if full else draft, [step], config)
 
 
+@progress.step("recommend")
 def _recommended(draft: Draft, fitted: Fitted, now: float, config: Config) -> Draft:
     """Time passes for everyone, so the whole table is made anew, as of the warehouse's latest answer."""
     draft = draft.emptied("recommendations")

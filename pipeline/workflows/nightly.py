@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from functools import partial
 
+from pyspark.sql import DataFrame, SparkSession
+
 from pipeline.buckets import engagement
 from pipeline.config import Config
 from pipeline.warehouse.draft import Draft
@@ -12,7 +14,13 @@ from pipeline.workflows import fitting, ingesting, learners
 from pipeline.workflows.monitoring import watch
 
 
-def run(paths: Sequence[str], warehouse: Warehouse, config: Config, refit: bool | None = None) -> Run | None:
+def run(
+    paths: Sequence[str | DataFrame],
+    warehouse: Warehouse,
+    config: Config,
+    refit: bool | None = None,
+    spark: SparkSession | None = None,
+) -> Run | None:
     def steps(draft: Draft) -> Draft:
         draft = ingesting.ingest(draft, paths, config, then=[partial(engagement.update, config)])
         if not draft.run["rows_read"]:
@@ -22,7 +30,7 @@ def run(paths: Sequence[str], warehouse: Warehouse, config: Config, refit: bool 
             draft = fitting.fit(draft, config)
         return watch(learners.trace(draft, config) if draft.model else draft, config)
 
-    return publish_steps("run", warehouse, config, steps)
+    return publish_steps("run", warehouse, config, steps, spark)
 
 
 def ingest(paths: Sequence[str], warehouse: Warehouse, config: Config) -> Run | None:

@@ -29,6 +29,7 @@ def test_a_model_predicts_as_it_did(stored, name):
 def test_a_warehouse_opens_whole_and_gains_the_newer_tables(stored, learntrace, unchecked):
     warehouse = stored / "warehouse"
     before = {name: read_table(warehouse, name) for name in ["events", "predictions", "learner_state"]}
+    before["learner_state"] = before["learner_state"].drop(columns="p_correct")  # Format 1 had it wrong.
     learntrace("status", "--warehouse", warehouse)
     learntrace("export", "--warehouse", warehouse, "--to", stored / "old.duckdb")
     night = write(stored / "night.csv", "learner_id,item_id,correct,timestamp,duration", "new,q,1,2025-01-12,9")

@@ -1,8 +1,15 @@
 """format-2.zip holds logs, the warehouse that two runs made of them in format 2, and its export to DuckDB."""
 
+import json
+
 import pandas as pd
 
-from tests.helpers import read_table, write
+from pipeline.warehouse.draft import on_spark
+from pipeline.warehouse.layout import place_of
+from pipeline.warehouse.store import Warehouse
+from pipeline.warehouse.survey import survey
+from pipeline.warehouse.validation import Staged, validate
+from tests.helpers import PUBLIC, QUICK_FIT, read_table, write
 from tests.warehouse.nights import unpack
 from tests.warehouse.test_export import assert_holds
 
@@ -25,3 +32,51 @@ def test_a_warehouse_and_its_database_carry_on_whole(learntrace, tmp_path):
     assert_holds(url, warehouse)
     learntrace("rollback", "--warehouse", warehouse, "--to", 1)
     assert len(read_table(warehouse, "events")) == 417
+
+
+def test_its_logs_read_afresh_give_the_rows_and_ids_that_it_has(learntrace, unchecked, tmp_path):
+    released = unpack(tmp_path)
+    learntrace("run", tmp_path / "logs", "--warehouse", tmp_path / "new", *QUICK_FIT, "--set=fit.block_events=40")
+    for name in ["events", "sessions", "episodes", "engagement", "weekly_engagement"]:
+        rows = read_table(released, name)
+        pd.testing.assert_frame_equal(
+            read_table(tmp_path / "new", name)[rows.columns], rows, rtol=0, atol=1e-9, obj=name
+        )
+
+
+def test_a_migration_that_dies_among_its_commits_leaves_the_old_rows(learntrace, unchecked, tmp_path, monkeypatch):
+    warehouse, commit = unpack(tmp_path), Warehouse.commit
+    before, old_files = {name: read_table(warehouse, name) for name in KEPT}, set(warehouse.rglob("*.parquet"))
+
+    def dying(self, table, *arguments):
+        if table == "episodes":
+            raise KeyboardInterrupt
+        return commit(self, table, *arguments)
+
+    def assert_kept():
+        assert old_files <= set(warehouse.rglob("*.parquet"))
+        for name, rows in before.items():
+            pd.testing.assert_frame_equal(read_table(warehouse, name)[rows.columns], rows, rtol=0, atol=1e-9, obj=name)
+
+    with monkeypatch.context() as killed:
+        killed.setattr(Warehouse, "commit", dying)
+        killed.setattr("pipeline.warehouse.committing.repair", survey)  # A killed process clears nothing up.
+        learntrace("trace", "--warehouse", warehouse, "--set=fit.block_events=40", status=1)
+    assert_kept()
+
+    assert "Laying out" in learntrace("trace", "--warehouse", warehouse, "--set=fit.block_events=40").err
+    assert_kept()
+    assert {place_of(file).buckets for file in Warehouse(str(warehouse)).files("events")} == {4}
+    moved = sorted((warehouse / "sessions" / "_delta_log").glob("*.json"))[-1].read_text()
+    assert '"dataChange":false' in moved and '"dataChange":true' not in moved
+    learntrace("check", "--warehouse", warehouse)
+
+
+def test_a_suite_that_lists_the_columns_of_format_2_still_passes(spark, published, tmp_path):
+    released, warehouse = unpack(tmp_path), Warehouse(str(published / "warehouse"))
+    staged = {}
+    for name in (name for name in PUBLIC if (released / name).exists()):
+        listed = {"expect_table_columns_to_match_set": {"column_set": list(read_table(released, name).columns)}}
+        write(tmp_path / "suites" / f"{name}.yaml", json.dumps([listed]))
+        staged[name] = Staged(on_spark(spark, warehouse, name, warehouse.files(name)), 0, None)
+    assert [verdict.failures for verdict in validate(staged, tmp_path / "suites")] == [[]] * 16

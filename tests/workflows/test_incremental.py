@@ -115,3 +115,12 @@ def test_a_refit_that_is_due_replaces_the_model_unless_the_gate_refuses(
     learntrace("run", tmp_path / "log.csv", "--refit", *quick, "--set", "refit.max_drift=9")
     for table in ["predictions", "learner_state", "trajectories", "questions", "resources"]:
         assert set(read_table(warehouse, table).model_id) == {last_run(warehouse).model_id} != {first}
+
+
+def test_a_flood_from_one_account_is_refused_and_spread_over_the_buckets(learntrace, tmp_path, monkeypatch):
+    monkeypatch.setattr("pipeline.cleaning.floods.FEWEST_ROWS", 0)
+    rows = [f"bot,c,q,1,{1_740_000_000 + second}" for second in range(200)] + ["a,c,q,1,2025-03-01"] * 30
+    settings = ["--set=limits.learner_events=10", "--set=fit.block_events=15"]
+    done = learntrace("ingest", write(tmp_path / "log.csv", HEADER, *rows), "--warehouse", tmp_path / "w", *settings)
+    assert "1 kept + 29 duplicates + 0 skipped + 200 rejected" in done.out
+    assert len(list((tmp_path / "w" / "rejects").glob("run-*/*"))) == 4

@@ -5,6 +5,7 @@ from pyspark.sql import SparkSession
 from pipeline.errors import InputError
 from pipeline.paths import literal, shown
 
+S3_CONNECTOR = "fs.s3.impl"
 S3A = "org.apache.hadoop.fs.s3a.S3AFileSystem"
 
 
@@ -17,7 +18,7 @@ def reach(spark: SparkSession, location: str) -> None:
         return
     failure = _probe(spark, location)
     if 'No FileSystem for scheme "s3"' in failure:
-        spark.conf.set("fs.s3.impl", S3A)
+        spark.conf.set(S3_CONNECTOR, S3A)
         failure = _probe(spark, location)
     if f"{S3A} not found" in failure:
         raise InputError(

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pipeline.errors import InputError
@@ -66,6 +67,8 @@ def checked(system: LinearSystem) -> LinearSystem:
 
 def as_rows(observations: ArrayLike, components: int) -> Array:
     try:
+        if isinstance(observations, pd.DataFrame | pd.Series):  # Nullable columns hold pd.NA, which is no float.
+            observations = observations.to_numpy(dtype=float, na_value=np.nan)
         rows: Array = np.ma.filled(np.ma.asarray(observations, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"Give observations as rows of {components} finite numbers or NaN: {error}") from error

@@ -1,4 +1,4 @@
-"""What a scheduler gets from `--json`: one object for the command, however it ends."""
+"""What a scheduler gets from `--json` or `api.run`: one object for the command, however it ends."""
 
 import json
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ from pipeline.progress import journal
 COUNTS = ["rows_read", "kept", "duplicates", "skipped", "rejected"]
 
 
-def of_run(warehouse: str, run: Mapping[str, Any] | None) -> str:
+def of_run(warehouse: str, run: Mapping[str, Any] | None) -> dict[str, Any]:
     if run is None:
         return _result("nothing new", warehouse, counts=dict.fromkeys(COUNTS, 0))
     return _result(
@@ -23,11 +23,11 @@ def of_run(warehouse: str, run: Mapping[str, Any] | None) -> str:
     )
 
 
-def of_failure(warehouse: str, message: str, status: int) -> str:
+def of_failure(warehouse: str, message: str, status: int) -> dict[str, Any]:
     return _result("failed", warehouse, exit_status=status, error=shown(message))
 
 
-def _result(outcome: str, warehouse: str, **known: Any) -> str:
+def _result(outcome: str, warehouse: str, **known: Any) -> dict[str, Any]:
     blank = dict.fromkeys(["error", "run", "model_id", "counts", "details"])
     result = {"outcome": outcome, "exit_status": 0, "warehouse": shown(warehouse), **blank, **known}
-    return json.dumps(result | {"seconds": journal().seconds(), "warnings": journal().warnings}, indent=2)
+    return result | {"seconds": journal().seconds(), "warnings": journal().warnings}

@@ -1,0 +1,40 @@
+"""A runaway account whose rows would not fit in its bucket's memory. They are refused before they get there."""
+
+from collections import Counter
+from collections.abc import Collection
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.cleaning import arrays, rules
+from pipeline.cleaning.outcomes import RUNAWAY
+from pipeline.config import Config
+from pipeline.ingest.arrays import as_json, column, holds, with_columns
+
+# Short of this many rows, a track's repeats are dropped before it is held against limits.learner_events.
+FEWEST_ROWS, TIMES_THE_LIMIT = 2_000_000, 4
+# Only a track with this share of a chunk's rows is counted there, so the counts stay few.
+NOTABLE_SHARE = 0.002
+SHOWN = ["learner_id", "item_id", "kind", "score", "timestamp", "order", "duration", "skills", "course_id", "event_id"]
+
+
+def busiest_tracks(parsed: pa.Table) -> Counter[str]:
+    tracks = arrays.keys(parsed).filter(rules.is_usable(parsed))
+    counts = pc.value_counts(tracks)
+    notable = counts.filter(pc.greater(counts.field("counts"), NOTABLE_SHARE * len(parsed)))
+    return Counter({found["values"]: found["counts"] for found in notable.to_pylist()})
+
+
+def floods(busiest: Counter[str], config: Config) -> list[str]:
+    most = max(FEWEST_ROWS, TIMES_THE_LIMIT * config.limits.learner_events)
+    return [track for track, rows in busiest.items() if rows > most]
+
+
+def refusing(tracks: Collection[str], parsed: pa.Table) -> pa.Table:
+    """As refused rows, they are spread over every bucket by their text."""
+    is_theirs = rules.is_usable(parsed) & holds(pc.is_in(arrays.keys(parsed), pa.array(tracks, pa.string())))
+    theirs = parsed.select(SHOWN).filter(is_theirs)
+    raw = pc.replace_with_mask(
+        column(parsed, "raw"), is_theirs, as_json({name: column(theirs, name) for name in SHOWN})
+    )
+    return rules.rejecting(with_columns(parsed, raw=raw), is_theirs, RUNAWAY)
