@@ -52,6 +52,7 @@ def test_the_figures_are_the_same_with_spark_and_without(spark, tmp_path, monkey
         ({"log.csv": ["user,item,correct,time", "a,q,1,1.7E+12"]}, "rounded its times"),
         ({"log.csv": ["user,item,correct,time", "a,q,1,45730.5"]}, "serial dates"),
         ({"log.csv": ["user,item,correct", "a,q,maybe"]}, "no answers.*correct is not a score"),
+        ({"log.csv": ["id,submitted,5: a,1,6: b,?", "7,2025-01-01,x,1,y,0"]}, "questions 6, so they are not read"),
         ({"log.jsonl": [QUIZ]}, "no answers.*grades no single questions"),
         ({"log.csv": LOG, "other.jsonl": [QUIZ]}, "other.jsonl: no row became an event"),
         ({"log.csv": LOG, "empty.csv": []}, "empty.csv: it is empty"),

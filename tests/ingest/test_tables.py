@@ -24,10 +24,10 @@ def results(events):
 
 def test_a_matrix_leaves_out_blanks_totals_and_other_columns(tmp_path):
     events, _, outcomes = read(
-        tmp_path, ",age,A1 (2),A2,Total", "x,14,2,NA,2", "y,15,0.5,1,1.5", "Mean,14.5,1.25,1,1.75"
+        tmp_path, "Results,,,,", ",age,A1 (2),A2,Total", "x,14,2,NA,2", "y,15,0.5,1,1.5", "Mean,14.5,1.25,1,1.75"
     )
     assert results(events) == [["x", "A1", 1], ["y", "A1", 0], ["y", "A2", 1]]
-    assert outcomes.skipped == {"not answered": 1, "an average or a total": 1}
+    assert outcomes.skipped == {"not answered": 1, "an average or a total": 1, "above the header": 1}
 
 
 def test_moodle_in_another_language_with_a_penalty_and_an_unfinished_attempt(tmp_path):
@@ -148,6 +148,7 @@ def test_a_start_time_is_used_if_it_is_one(tmp_path):
     header = "user_id,problem_id,correct,start_time,ms_first_response"
     events = read(tmp_path, header, "a,q,1,2013-01-15 10:02:00,1500", "a,r,1,2013-01-15 10:01:00,20").events
     assert (list(events.item_id), list(events.duration)) == (["r", "q"], [0.02, 1.5])
+    assert read(tmp_path, "A title", header, "a,q,1,45730.5,9", "Total,,1,,9").events.timestamp[0].hour == 12
     assert read(tmp_path, header, "a,q,1,morning,1500").events.timestamp.isna().all()
 
 

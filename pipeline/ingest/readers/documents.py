@@ -109,7 +109,7 @@ def is_json(sample: Sample) -> bool:
     """Its first lines may be comments, or have a logger's prefix."""
     starts = re.match(r'\s*(\[\s*)*(\{\s*["}]|\]\s*$)', sample.text)
     lines = [line for line in sample.lines[:200] if not line.startswith("#")][:5]
-    return bool(starts) or any(re.match(r'[^,;\t"]*\{"\w+":', line) for line in lines)
+    return bool(starts) or any(re.match(r'[^,;\t"]*\{"@?\w+":', line) for line in lines)
 
 
 def is_spread(sample: Sample) -> bool:

@@ -43,6 +43,13 @@ class Cells:
     def __len__(self) -> int:
         return len(self.records)
 
+    def filtered(self, wanted: np.ndarray) -> "Cells":
+        return Cells(self.records.filter(wanted), self.names, lambda place: self.at(place).filter(wanted))
+
+    def without_faults(self) -> "Cells":
+        """Only the records that are rows of the table."""
+        return self.filtered(holds(pc.and_(*(column(self.records, name).is_null() for name in ("skip", "problem")))))
+
     def named(self, *names: str) -> pa.Array:
         """The first of these columns that the table has."""
         found = [place for name in names for place in places_of(self.names, name)]
@@ -88,6 +95,7 @@ class Delimited:
 
         def at(place: int) -> pa.Array:
             found = fields.take(pa.array(starts + place, mask=counts <= place))
+            found = pc.ascii_ltrim(found, " ") if self.has_quotes else found
             return found if pc.min(pc.binary_length(found)).as_py() else only(found, pc.not_equal(found, ""))
 
         return Cells(with_columns(records, skip=skip, problem=problem), self.names, at)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.ingest import values
-from pipeline.ingest.arrays import column, holds, matching
+from pipeline.ingest.arrays import holds, matching
 from pipeline.ingest.columns import POINTS, SCORE_NAMES, find_columns, first_named
 from pipeline.ingest.readers import shapes
 from pipeline.ingest.readers.layouts import Typed
@@ -41,19 +41,18 @@ class Matrix(Wide):
         names, named = layout.names, find_columns(layout.names, config.input.columns, sample.file.name)
         if _is_long(named, sample.file, config) or all(map(str.isdigit, names[:2])):
             return None
-        cells = layout.cells(cls(layout).sampled(sample, config))
-        is_row = holds(pc.and_(column(cells.records, "problem").is_null(), column(cells.records, "skip").is_null()))
-        is_row &= ~matching(values.text(cells.at(0)), SUMMARY)
+        cells = layout.cells(cls(layout).sampled(sample, config)).without_faults()
+        cells = cells.filtered(~matching(values.text(cells.at(0)), SUMMARY))
 
         learner = named.get("learner_id") or first_named(names, LEARNER_NAMES) or names[0]
         shared = {ours: named[ours] for ours in ("timestamp", "course_id") if ours in named}
         filled = {
-            place: _filled(cells.at(place).filter(is_row))
+            place: _filled(cells.at(place))
             for place, name in enumerate(names)
             if name not in (learner, *shared.values()) and not NO_QUESTION.search(plain(name))
         }
         chosen, holds_responses = _question_places(filled, names)
-        is_likely = _are_learners(cells.at(names.index(learner)).filter(is_row)) and len(chosen) * 3 >= len(filled)
+        is_likely = _are_learners(cells.at(names.index(learner))) and len(chosen) * 3 >= len(filled)
         if len(chosen) < 2 or not (is_likely or config.input.format == cls.name):
             return None
         questions = tuple(_question(place, names[place]) for place in chosen)

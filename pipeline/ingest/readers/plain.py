@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import columns, times, values
-from pipeline.ingest.arrays import column, each_distinct, joined, matching, with_columns
+from pipeline.ingest.arrays import column, each_distinct, holds, joined, matching, with_columns
 from pipeline.ingest.columns import FORMER, INPUT_COLUMNS, POINTS, USUAL_NAMES, find_columns, first_named, with_former
 from pipeline.ingest.readers import documents, shapes
 from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Objects, Typed, find_layout
@@ -50,8 +50,10 @@ class Plain(TableReader):
     def laid_out(cls, layout: Layout, sample: Sample, config: Config) -> Self:
         file, configured = sample.file, config.input.columns
         reader = cls(layout)
-        cells = layout.cells(reader.sampled(sample, config)[:200])
+        cells = layout.cells(reader.sampled(sample, config)[:200]).without_faults()
         names = find_columns(layout.names, configured, file.name)
+        for required in {"learner_id", "item_id"} & set(names):
+            cells = cells.filtered(holds(cells.named(names[required]).is_valid()))
         folders = _from_folders(names, file, config)
         further = {ours: theirs for ours, theirs in _further(cells, config).items() if ours not in names | folders}
         names |= further
@@ -202,7 +204,9 @@ class Parquet(Plain):
 
 def likeliest_layout(sample: Sample, config: Config) -> Delimited | None:
     known = KNOWN_NAMES | {plain(name) for _, name in config.input.columns if name}
-    return find_layout(sample, lambda names: len(known & set(map(plain, names)))) or find_layout(sample, len)
+    return find_layout(sample, lambda names: len(known & set(map(plain, names)))) or find_layout(
+        sample, lambda names: len(set(names))
+    )
 
 
 def _from_folders(names: Mapping[str, str], file: LogFile, config: Config) -> dict[str, str]:
@@ -230,6 +234,8 @@ def _further(cells: Cells, config: Config) -> dict[str, str]:
 def _holds_times(given: pa.Array, config: Config) -> bool:
     """Whether nearly all are times of this century or just before it."""
     given = values.text(given[:40])
+    if len(given) and matching(given, times.SERIAL).all() and not matching(given, r"\d+").all():
+        return True
     if not matching(given, r".*\d.{6,}").any():
         return False
     for day_first in (False, True):

@@ -45,13 +45,10 @@ class MoodleQuiz(Wide):
         return cls(layout, questions, (learner,) if learner else names[:2], (("timestamp", time),) if time else ())
 
     def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
-        """In any language, an average has a label and marks, and nothing between them."""
-        between = [cells.at(place) for place in range(1, self.questions[0].place - 1)]
-        return (
-            np.all([holds(values.text(one).is_null()) for one in between], axis=0)
-            if len(between) > 1
-            else super().is_summary(cells, learner)
-        )
+        """In any language, an average has a label and marks, and nothing else."""
+        others = [cells.at(place) for place, name in enumerate(cells.names) if not re.search(rf"/ ?{MARKS}$", name)]
+        filled = np.sum([holds(values.text(other).is_valid()) for other in others], axis=0)
+        return np.broadcast_to((filled <= 1) & (len(others) > 2), len(cells))
 
     def remarks(self, *, has_tags: bool) -> list[str]:
         named = "Moodle numbers a quiz's questions, so they are named after the file. Keep one file name for each quiz"
@@ -95,6 +92,12 @@ class CanvasQuiz(Wide):
 
     def unused(self) -> list[str]:
         return [name for name in super().unused() if not re.match(r"\d+:", name)]
+
+    def remarks(self, *, has_tags: bool) -> list[str]:
+        listed = [name.partition(":")[0] for name in self.layout.names if re.match(r"\d+:", name)]
+        unread = sorted(set(listed) - {question.item_id for question in self.questions})
+        lacking = [f"no column of points follows the questions {', '.join(unread)}, so they are not read"]
+        return super().remarks(has_tags=has_tags) + lacking * bool(unread)
 
 
 def _chosen(names: Sequence[str], configured: str | None, usual: str) -> str | None:
