@@ -23,6 +23,7 @@ UNPLACED = pa.schema(
         "duration": pa.float64(),
         "skills": pa.string(),
         "score": pa.float64(),
+        "graded_at": pa.timestamp("us", "UTC"),
     }
 )
 EVENTS = UNPLACED.append(pa.field("position", pa.int64())).append(pa.field("session_id", pa.string()))

@@ -2,7 +2,7 @@
 - expect_table_columns_to_match_set:
     column_set:
       [event_id, learner_id, course_id, item_id, kind, correct, position, timestamp, order, duration,
-      skills, session_id, score]
+      skills, session_id, score, graded_at]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -51,9 +51,6 @@ class Batch:
 
 
 def clean_batch(parsed: pa.Table, files: Files, history: History, config: Config) -> Batch:
-    if "graded_at" not in history.events.column_names:
-        ungraded = pa.nulls(len(history.events), parsed["graded_at"].type)
-        history = replace(history, events=with_columns(history.events, graded_at=ungraded))
     parsed = rules.without_voided(files.ordering.reject_unplaced(parsed), history.voided)
     parsed = bursts.one_use_a_burst(parsed, history.events, config)
     is_usable = rules.is_usable(parsed)

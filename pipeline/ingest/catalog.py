@@ -143,7 +143,6 @@ def updated(known: pd.DataFrame | None, listed: Sequence[pd.DataFrame], wholes: 
     merged = rows.groupby(KEY, as_index=False).agg({"skills": _tags} | dict.fromkeys(single, "max"))
     merged = merged.replace({name: {"": None} for name in single})
     if known is not None:
-        known = known.reindex(columns=[*NAMES, "is_whole"])
         wholes = {*wholes, *known.item_id[known.is_whole.eq(True)]}
         merged = pd.concat([known.drop(columns="is_whole"), merged]).drop_duplicates(KEY, keep="last")
     merged = merged.merge(pd.DataFrame({"course_id": "", "item_id": sorted(wholes)}, dtype=object), how="outer", on=KEY)

@@ -103,6 +103,7 @@ _TABLES = [
             **SKILLS,
             **SESSION_ID,
             "score": (NUMBER, "The share of the marks, before the threshold; null for events from before format 3."),
+            "graded_at": (TIME, "When the grade that stands was given, where the platform can grade an attempt again."),
         },
     ),
     Table(
@@ -405,7 +406,14 @@ _TABLES = [
         "catalog",
         "an item of the catalog",
         ("course_id", "item_id"),
-        {**COURSE, **ITEM_ID, **SKILLS, **WORDING},
+        {
+            **COURSE,
+            **ITEM_ID,
+            **SKILLS,
+            **WORDING,
+            "answer_key": (TEXT, "The right answer, for logs that give only the chosen one."),
+            "is_whole": (FLAG, "Whether questions have named it as what they are part of."),
+        },
         internal=True,
     ),
     Table("erased", "an erased learner", ("digest",), {"digest": (TEXT, "The SHA-256 of the id.")}, internal=True),

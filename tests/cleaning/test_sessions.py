@@ -26,7 +26,7 @@ def random_events(rng, count=300):
         }
     )
     events.loc[rng.random(count) < 0.3, "order"] = None
-    return events.assign(correct=(events.kind == "answer") * 1, duration=None, skills=None, score=None)
+    return events.assign(correct=(events.kind == "answer") * 1, duration=None, skills=None, score=None, graded_at=None)
 
 
 def one_by_one(events):

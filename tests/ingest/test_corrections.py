@@ -1,6 +1,7 @@
 """Rows that meet what earlier nights have stored."""
 
 import hashlib
+import itertools
 import json
 
 import pandas as pd
@@ -15,8 +16,8 @@ from pipeline.events import UNPLACED
 from pipeline.ingest.reading import read_files
 from pipeline.ingest.sources.listing import find_files
 from tests.helpers import ingest, read_table, write
-from tests.ingest.test_emitters import activity, part_of
-from tests.ingest.test_formats import ATTEMPT, at_minute, grade, statement
+from tests.ingest.test_emitters import activity, graded_by_edx, part_of
+from tests.ingest.test_formats import ATTEMPT, at_minute, check, grade, statement
 
 
 class Nights:
@@ -47,6 +48,32 @@ class Nights:
 
 def documents(path, *some):
     return write(path, *map(json.dumps, some))
+
+
+def test_the_latest_grade_stands_in_any_order_of_lines_or_nights(tmp_path):
+    grades = [
+        grade(ATTEMPT, scoreGiven=score) | {"eventTime": at_minute(50 + n)} for n, score in enumerate([1, 5, 1, 2])
+    ]
+    for order in itertools.permutations(grades):
+        nights = Nights()
+        for one in order:
+            nights.read(documents(tmp_path / "log.jsonl", one))
+        assert nights["score"] == list(ingest(None, documents(tmp_path / "log.jsonl", *order)).events.score) == [0.4]
+
+
+def test_an_open_edx_rescore_changes_the_last_answer_before_it(tmp_path):
+    answers = [check(grade=0) | {"time": at_minute(minute)} for minute in (0, 5, 60)]
+    rescores = [
+        graded_by_edx("rescored", 30, problem_id=problem, new_weighted_earned=3, new_weighted_possible=3)
+        | {"context": {"user_id": 1, "course_id": "c"}}
+        for problem in ("p", "never answered")
+    ]
+    nights = Nights()
+    nights.read(documents(tmp_path / "1.log", *answers))
+    outcomes = nights.read(documents(tmp_path / "2.log", *rescores))
+    assert (outcomes.corrected, outcomes.skipped.total()) == (1, 1)
+    assert nights.read(both := documents(tmp_path / "3.log", *answers, *rescores)).kept == 0
+    assert nights["correct"] == list(ingest(None, both).events.correct) == [0, 1, 0]
 
 
 @pytest.mark.parametrize(("setting", "correct", "counts"), [("report", 0, (1, 0)), ("apply", 1, (0, 1))])
