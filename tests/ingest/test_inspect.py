@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import pytest
 
@@ -75,3 +76,9 @@ def test_a_catalog_that_tags_nothing_is_a_warning(tmp_path, item, warnings):
     files = {"log.csv": LOG, "items.csv": ["item_id,skills", f"{item},s"]}
     found = found_in(tmp_path, files, **{"input.catalog": str(tmp_path / "items.csv")})
     assert sum("tags nothing" in warning for warning in found["warnings"]) == warnings
+
+
+def test_the_worked_example_shows_what_inspect_prints():
+    docs = Path(__file__).parents[2] / "docs"
+    shown = summaries.inspection(inspect([str(docs / "example" / "quizzes")], Config()))
+    assert shown.replace(f"{docs}/example/", "").partition("\n\n")[0] in (docs / "example.md").read_text()
