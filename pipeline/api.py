@@ -15,6 +15,7 @@ from pipeline.errors import InputError
 from pipeline.models import em
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import Fitted
+from pipeline.models.irt.scoring import from_bank
 from pipeline.models.linear.estimator import LinearEstimator, as_sequences
 from pipeline.models.linear.extended import extended_filter
 from pipeline.models.linear.system import LinearSystem, checked
@@ -38,6 +39,7 @@ __all__ = [
     "fluency",
     "load",
     "run",
+    "score",
 ]
 
 
@@ -73,6 +75,11 @@ class FittedModel:
     @property
     def resources(self) -> pd.DataFrame:
         return item_rows(self._fitted, self._fitted.model.vocabulary.items)["resources"]
+
+    @property
+    def skill_rates(self) -> pd.DataFrame:
+        """Empty unless the model is `bkt`."""
+        return item_rows(self._fitted, self._fitted.model.vocabulary.items)["skill_rates"]
 
     def trace(self, log: pd.DataFrame, *, at: Moment | None = None) -> Traced:
         """Follow each learner of `log` from the prior. `event_id` defaults to the row's index label.
@@ -182,6 +189,24 @@ def run(
     from pipeline.workflows.embedded import run_night  # Nothing else here needs Spark.
 
     return run_night(logs, str(warehouse), spark, Config().changed(settings or {}))
+
+
+def score(
+    log: pd.DataFrame,
+    bank: pd.DataFrame | str | Path,
+    *,
+    mean: float = 0.0,
+    sd: float = 1.0,
+    settings: Mapping[str, Any] | None = None,
+) -> Traced:
+    """Score learners from a bank of IRT parameters, with no fit. `mean` and `sd` are the prior, on the bank's scale."""
+    config = Config(model="irt").changed(settings or {})
+    config = config.changed({"irt.temporal": False, "irt.ability": {"mean": mean, "sd": sd}})
+    counts = count_items(as_events(log, config))
+    if not counts.graded.any():
+        raise InputError("The log has no graded answer to score. Check its `correct` column.")
+    fitted = from_bank(bank if isinstance(bank, pd.DataFrame) else Path(bank), counts, config)
+    return FittedModel(fitted, config).trace(log)
 
 
 def fluency(

@@ -6,7 +6,7 @@ import zoneinfo
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import yaml
 from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, field_validator
@@ -143,8 +143,20 @@ class Sparfa(Section):
     min_uses: int = Field(default=50, ge=1)
 
 
+Chance = Annotated[float, Field(ge=0, le=1)]
+# A number holds a rate fixed, and a pair bounds it.
+RateLimits = dict[Literal["prior", "learn", "forget", "guess", "slip"], Chance | tuple[Chance, Chance]]
+
+
 class Bkt(Section):
     forgetting: bool = True
+    rates: RateLimits = {}
+    skill_rates: dict[str, RateLimits] = {}
+
+
+class Ability(Section):
+    mean: float
+    sd: float = Field(gt=0)
 
 
 class Irt(Section):
@@ -152,6 +164,7 @@ class Irt(Section):
     temporal: bool = True
     priors: bool = True
     anchors: Path | None = None
+    ability: Ability | None = None
 
 
 class Fluency(Section):
@@ -302,7 +315,9 @@ def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     # Spark's own keys have dots in them.
     *sections, name = key.split(".", 2 if key.startswith("spark.settings.") else -1)
     for section in sections:
-        values = values.setdefault(section, {})
+        if values.get(section) is None:
+            values[section] = {}
+        values = values[section]
         if not isinstance(values, dict):
             raise InputError(_unknown(key))
     values[name] = value

@@ -2,7 +2,7 @@
 - expect_table_columns_to_match_set:
     column_set:
       [course_id, item_id, discrimination, difficulty, intercept, guessing, anchored, information,
-      model_id]
+      model_id, abilities, discrimination_se, difficulty_se, guessing_se, infit, outfit, rmsd, reliability]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}
@@ -22,6 +22,11 @@
     description: the curve rises, and its parameters and information are finite
     unexpected_rows_query: >-
       SELECT 1 FROM {batch} WHERE
-      discrimination NOT BETWEEN 1e-9 AND 100 OR difficulty NOT BETWEEN -100 AND 100
-      OR intercept NOT BETWEEN -1000 AND 1000 OR guessing NOT BETWEEN 0 AND 1
-      OR exists(information, x -> x IS NULL OR x NOT BETWEEN 0 AND 10000)
+      discrimination NOT BETWEEN 1e-9 AND 1000 OR difficulty NOT BETWEEN -1e5 AND 1e5
+      OR intercept NOT BETWEEN -1e6 AND 1e6 OR guessing NOT BETWEEN 0 AND 1
+      OR exists(information, x -> x IS NULL OR x NOT BETWEEN 0 AND 1e6)
+- unexpected_rows_expectation:
+    description: errors and fit are finite and not negative, and reliability is a share
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} WHERE reliability NOT BETWEEN 0 AND 1
+      OR exists(array(discrimination_se, difficulty_se, guessing_se, infit, outfit, rmsd), x -> x NOT BETWEEN 0 AND 1e12)

@@ -16,13 +16,14 @@
 - expect_column_proportion_of_non_null_values_to_be_between: {column: concepts, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: loadings, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: model_id, min_value: 1}
-- expect_column_min_to_be_between: {column: difficulty, min_value: -100}
-- expect_column_max_to_be_between: {column: difficulty, max_value: 100}
+# With `irt`'s anchors, difficulties are on their scale, which may run to thousands.
+- expect_column_min_to_be_between: {column: difficulty, min_value: -100000}
+- expect_column_max_to_be_between: {column: difficulty, max_value: 100000}
 - unexpected_rows_expectation:
     description: loadings and the standard error are finite and not negative, and the counts add up
     unexpected_rows_query: >-
       SELECT 1 FROM {batch} WHERE
-      size(loadings) != size(concepts) OR difficulty_se NOT BETWEEN 0 AND 100
-      OR exists(loadings, w -> w IS NULL OR w NOT BETWEEN 0 AND 100)
+      size(loadings) != size(concepts) OR difficulty_se NOT BETWEEN 0 AND 1e5
+      OR exists(loadings, w -> w IS NULL OR w NOT BETWEEN 0 AND 1000)
       OR correct_answers NOT BETWEEN 0 AND graded_answers
       OR graded_answers > answers

@@ -70,7 +70,7 @@ class Sample:
     def of(self, block: Block) -> Block:
         lot = block.key // FOLDS % 2**20 / 2**20
         tracks = np.flatnonzero((self.low[block.course] <= lot) & (lot < self.high[block.course]))
-        return next_visit.excerpt(block, tracks, block.offsets[tracks], block.offsets[tracks + 1])
+        return block.excerpt(tracks, block.offsets[tracks], block.offsets[tracks + 1])
 
     def gather(self, block: Block) -> Statistics:
         part = self.of(block)

@@ -15,16 +15,16 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from pipeline.kalman.jit import Array, kernel
+from pipeline.models.bkt_limits import FORGET, GUESS, LEARN, PRIOR, RATES, SLIP, limits_of
 from pipeline.models.blocks import ANSWER, PROBE, Block
 from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, Trace, padded, sum_by
 from pipeline.models.quizzes import Correction
 from pipeline.models.vocabulary import OVERALL, stable_keys
+from pipeline.progress import log
 
-PRIOR, LEARN, FORGET, GUESS, SLIP = range(5)
 START = np.array([0.5, 0.1, 0.02, 0.25, 0.1])
 # Each rate is drawn toward its start by this many observations, so that none reaches 0 or 1.
 PSEUDO_COUNT = 1.0
-MOST_CHANGE = 0.99  # learn + forget
 LEAST_SD = 1e-6
 
 
@@ -94,13 +94,16 @@ class Bkt(Model[BktParameters]):
     rows_of: ClassVar = {"skill": ("skills",), "course": ("courses",)}
 
     def initial(self, rng: np.random.Generator) -> BktParameters:
-        return self.grown(BktParameters(np.empty((0, 5)), np.empty((0, 5))))
+        return self.warm_start(BktParameters(np.empty((0, 5)), np.empty((0, 5))))
+
+    def warm_start(self, parameters: BktParameters) -> BktParameters:
+        if unknown := set(self.config.bkt.skill_rates) - set(self.concepts(parameters)):
+            log.warning("bkt.skill_rates names skills that this log lacks: %s", ", ".join(sorted(unknown)))
+        return self._limited(np.concatenate(self.grown(parameters)))
 
     def grown(self, parameters: BktParameters) -> BktParameters:
-        counts = len(self.vocabulary.skills), len(self.vocabulary.courses)
-        return BktParameters(
-            *(padded(known, np.tile(self._start, (count, 1))) for known, count in zip(parameters, counts, strict=True))
-        )
+        start = self._limited(np.tile(self._start, (len(self._keys), 1)))
+        return BktParameters(*map(padded, parameters, start))
 
     def e_step(self, block: Block, parameters: BktParameters) -> Statistics:
         sequences, rates = self._sequences(block), np.concatenate(parameters)
@@ -113,11 +116,7 @@ class Bkt(Model[BktParameters]):
     def m_step(self, statistics: Statistics, parameters: BktParameters) -> BktParameters:
         successes, trials = statistics["counts"].transpose(2, 0, 1)
         rates = (successes + PSEUDO_COUNT * self._start) / (trials + PSEUDO_COUNT) * (self._start > 0)
-        # Knowing must help, or the two states would swap their meanings.
-        rates[:, GUESS] = np.minimum(rates[:, GUESS], 1 - rates[:, SLIP])
-        # Nor may practice swap them, or a wrong answer would leave more known than a right one.
-        rates[:, [LEARN, FORGET]] /= np.maximum((rates[:, LEARN] + rates[:, FORGET]) / MOST_CHANGE, 1)[:, None]
-        return BktParameters(*np.split(rates, [len(parameters.skills)]))
+        return self._limited(rates)
 
     def trace(
         self,
@@ -177,6 +176,12 @@ class Bkt(Model[BktParameters]):
             {"difficulty": -ndtri(first_try), "difficulty_se": np.nan, "concepts": concepts, "loadings": loadings}
         )
 
+    def describe_skills(self, parameters: BktParameters) -> pd.DataFrame:
+        rows = pd.DataFrame(self._names, columns=["course_id", "concept"])
+        rows[RATES] = np.concatenate(parameters)
+        rows["answers"] = (self._tags.T @ self.vocabulary.questions.column("graded")).astype(int)
+        return rows[self._tags.sum(axis=0) > 0].reset_index(drop=True)
+
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[BktParameters, Sample]:
         rates = self._start * rng.uniform(0.5, 1.5, (len(self._keys), 5))
         sequences, sign = self._sequences(block), np.zeros_like(block.sign)
@@ -193,7 +198,7 @@ class Bkt(Model[BktParameters]):
 
     def quantities(self, parameters: BktParameters) -> dict[str, Quantity]:
         rates = np.concatenate(parameters)[self._tags.sum(axis=0) > 0]
-        return dict(zip(["prior", "learn", "forget", "guess", "slip"], map(Quantity, rates.T), strict=True))
+        return dict(zip(RATES, map(Quantity, rates.T), strict=True))
 
     @property
     def _start(self) -> Array:
@@ -204,9 +209,16 @@ class Bkt(Model[BktParameters]):
         return self.vocabulary.question_concepts
 
     @cached_property
+    def _names(self) -> list[tuple[str, str]]:
+        return self.vocabulary.skills + [(course, OVERALL) for course in self.vocabulary.courses]
+
+    @cached_property
     def _keys(self) -> Array:
-        names = self.vocabulary.skills + [(course, OVERALL) for course in self.vocabulary.courses]
-        return stable_keys(*zip(*names, strict=True))
+        return stable_keys(*zip(*self._names, strict=True))
+
+    def _limited(self, rates: Array) -> BktParameters:
+        limits = limits_of(self.config.bkt, [name for _, name in self._names])
+        return BktParameters(*np.split(limits.applied(rates), [len(self.vocabulary.skills)]))
 
     @cached_property
     def _published(self) -> sparse.coo_array:

@@ -17,6 +17,12 @@ EVENT_COLUMNS = [*TRACK, "position", "kind", "item_id", "skills", "correct", "sc
 OTHER, ANSWER, RESOURCE, PROBE = range(4)
 
 
+def ranges(start: Array, stop: Array) -> Array:
+    """The whole numbers of each range, one range after another."""
+    lengths = stop - start
+    return np.asarray(np.arange(lengths.sum()) + np.repeat(stop - np.cumsum(lengths), lengths))
+
+
 class Block(NamedTuple):
     """A run of whole tracks. Track i holds the events from offsets[i] up to offsets[i + 1]."""
 
@@ -31,6 +37,11 @@ class Block(NamedTuple):
     time: Array  # NaN where unknown
     duration: Array  # NaN where unknown
     score: Array  # the share of the marks; NaN where only the sign is known
+
+    def excerpt(self, tracks: Array, start: Array, stop: Array) -> "Block":
+        """These tracks, each with its events from `start` up to `stop`."""
+        offsets, events = np.append(0, np.cumsum(stop - start)), ranges(start, stop)
+        return Block(offsets, self.course[tracks], self.key[tracks], *(column[events] for column in self[3:]))
 
     def track_of(self, events: Array) -> Array:
         return np.searchsorted(self.offsets, events, side="right") - 1

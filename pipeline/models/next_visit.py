@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 from pipeline.config import Config
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import ANSWER, Block, in_order, pack
+from pipeline.models.blocks import ANSWER, Block, in_order, pack, ranges
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.models.vocabulary import Vocabulary
@@ -95,7 +95,7 @@ def published(fitted: Fitted, block: Block, visits: Visits, answers: pd.DataFram
     for number in np.unique(turn):
         now = np.flatnonzero(turn == number)
         tracks = visits.track[now]
-        part = excerpt(block, tracks, resume_at[now], visits.start[now])
+        part = block.excerpt(tracks, resume_at[now], visits.start[now])
         trace = model.trace(part, fitted.parameters, [states.get(track) for track in tracks], np.empty(0, int))
         states = dict(zip(tracks, trace.end_states, strict=True))
 
@@ -105,18 +105,6 @@ def published(fitted: Fitted, block: Block, visits: Visits, answers: pd.DataFram
         found = pd.Index(now[of_track] * len(names) + code[trace.latest.concept]).get_indexer(wanted)
         own[found >= 0] = values[found[found >= 0]]
     return pd.DataFrame({"own": own, "overall": overall[answers.visit]})
-
-
-def excerpt(block: Block, tracks: Array, start: Array, stop: Array) -> Block:
-    """A block of these tracks, each with its events from `start` up to `stop`."""
-    offsets, events = np.append(0, np.cumsum(stop - start)), ranges(start, stop)
-    return Block(offsets, block.course[tracks], block.key[tracks], *(column[events] for column in block[3:]))
-
-
-def ranges(start: Array, stop: Array) -> Array:
-    """The whole numbers of each range, one range after another."""
-    lengths = stop - start
-    return np.asarray(np.arange(lengths.sum()) + np.repeat(stop - np.cumsum(lengths), lengths))
 
 
 def tag_links(vocabulary: Vocabulary) -> pd.DataFrame:

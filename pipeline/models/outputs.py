@@ -81,7 +81,7 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
 
 
 def item_rows(fitted: Fitted, counts: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Rows for `questions` and `resources`: every item of `counts`, which the model must be `covering`."""
+    """Rows for `skill_rates`, and for `questions` and `resources` of `counts`, which the model must be `covering`."""
     model, key = fitted.model, ["course_id", "item_id"]
 
     def rows(kind: str, items: Items, described: pd.DataFrame, evidence: Array) -> pd.DataFrame:
@@ -98,4 +98,5 @@ def item_rows(fitted: Fitted, counts: pd.DataFrame) -> dict[str, pd.DataFrame]:
         "resources": rows(
             "resource", resources, model.describe_resources(fitted.parameters), resources.column("uses")
         ).drop(columns=["graded", "right"]),
+        "skill_rates": model.describe_skills(fitted.parameters).assign(model_id=fitted.id),
     }

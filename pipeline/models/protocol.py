@@ -198,6 +198,10 @@ class Model(Estimator[Parameters]):
         lists = dict.fromkeys(["concepts", "effects", "effect_ses"], nothing)
         return pd.DataFrame(lists, dtype=object).assign(identified=False, noise=None, carry_over=None)
 
+    def describe_skills(self, parameters: Parameters) -> pd.DataFrame:
+        """Rows of `skill_rates`, for a model that has such rates."""
+        return pd.DataFrame()
+
     @abstractmethod
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[Parameters, Sample]:
         """Draw believable parameters, and answers to the block's questions from them."""

@@ -20,6 +20,7 @@ def describe(draft: Draft, fitted: Fitted) -> Draft:
         draft = draft.with_rows(table, with_wording(tables[table], draft.frame("catalog")))
         items = len(counts[counts.kind == kind].drop_duplicates(["course_id", "item_id"]))
         draft = draft.expecting(**{table: (items, items)})
+    draft = draft.with_rows("skill_rates", tables["skill_rates"])
     questions = tables["questions"]
     return draft.with_rows("item_curves", questions if "information" in questions else questions[:0])
 

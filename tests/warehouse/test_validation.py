@@ -26,7 +26,8 @@ DAMAGE = {
         "effects": (f"transform(effects, d -> {NAN})", "finite effect"),
         "carry_over": ("array(0d, -0.5d)", "lower triangular"),
     },
-    "item_curves": {"discrimination": ("-1d", "the curve rises")},
+    "item_curves": {"discrimination": ("-1d", "the curve rises"), "infit": (NAN, "errors and fit")},
+    "skill_rates": {"slip": (NAN, "each rate is a chance")},
     "fluency": {"speed": (NAN, "column=speed"), "too_fast": ("NULL", "column=too_fast")},
     "episodes": {"active_seconds": (NAN, "time is finite")},
     "engagement": {"followed": ("recommendations + 1", "counts add up")},
@@ -38,7 +39,8 @@ DAMAGE = {
 }
 # For the tables that the simulated run leaves empty.
 EXAMPLES = {
-    "item_curves": ("c", "q", 1.0, 0.5, -0.5, 0.0, False, [0.1], "irt"),
+    "item_curves": ("c", "q", 1.0, 0.5, -0.5, 0.0, False, [0.1], "irt", [0.0], *[0.5] * 7),
+    "skill_rates": ("c", "s", 0.5, 0.1, 0.0, 0.2, 0.1, 900, "bkt"),
     "content_flags": ("c", "q", "too easy", "", "", 900, 0.99, "Why.", "skills"),
 }
 

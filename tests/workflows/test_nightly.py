@@ -13,7 +13,7 @@ def test_a_run_publishes_every_table_and_accounts_for_every_row(published, learn
     (run,) = tables["runs"].itertuples()
     assert run.rows_read == lines == len(tables["events"]) + run.duplicates + len(tables["rejects"])
     assert run.duplicates > 0
-    assert [name for name, rows in tables.items() if rows.empty] == ["item_curves", "content_flags"]
+    assert [name for name, rows in tables.items() if rows.empty] == ["item_curves", "skill_rates", "content_flags"]
     assert tables["sessions"].events.sum() == len(tables["events"])
 
     status = json.loads(learntrace("status", "--warehouse", published / "warehouse", "--json").out)

@@ -1,4 +1,4 @@
-"""Items whose parameters are given in a file and held fixed, which puts a fit on their scale."""
+"""A bank of items whose parameters are given. Held fixed as anchors, they put a fit on their scale."""
 
 from pathlib import Path
 
@@ -13,32 +13,49 @@ from pipeline.models.vocabulary import Items
 
 ADVICE = "Give a CSV of item_id and difficulty, and optionally course_id, discrimination and guessing."
 DEFAULTS = {"discrimination": "1", "difficulty": "", "guessing": "0"}
+# In logits. Items further apart than this share no learners, so their two columns are not on one scale.
+WIDEST_SPREAD = 40
+LARGEST_DIFFICULTY = 5_000
 
 
 def read_anchors(path: Path, encoding: str | None, questions: Items) -> Array:
     """A row (a, d, c) for each question; NaN for those that the file does not list."""
+    return read_bank(path, f"{path} (irt.anchors)", encoding, questions)
+
+
+def read_bank(bank: Path | pd.DataFrame, name: str, encoding: str | None, questions: Items) -> Array:
+    """Likewise, from a file or a frame that errors call `name`."""
     try:
-        table = read_sheet(decode(path.read_bytes(), encoding), ["item_id"])
+        text = bank.to_csv(index=False) if isinstance(bank, pd.DataFrame) else decode(bank.read_bytes(), encoding)
+        table = read_sheet(text, ["item_id"])
     except (InputError, *WORKBOOK_ERRORS) as error:
-        raise InputError(f"{path} (irt.anchors) cannot be read: {error}. {ADVICE}") from error
+        raise InputError(f"{name} cannot be read: {error}. {ADVICE}") from error
     table = table.rename(columns={"itemid": "item_id", "courseid": "course_id"})
     if missing := {"item_id", "difficulty"} - set(table):
-        raise InputError(f"{path} (irt.anchors) has no column {max(missing)}. {ADVICE}")
+        raise InputError(f"{name} has no column {max(missing)}. {ADVICE}")
     table = table.reindex(columns=table.columns.union(list(DEFAULTS)), fill_value="")
-    a, b, c = (_numbers(table[name].replace("", default)) for name, default in DEFAULTS.items())
-    key = [name for name in ("course_id", "item_id") if name in table]
-    is_valid = a.between(0, 10, "right") & b.between(-20, 20) & c.between(0, 1, "left") & ~table.duplicated(key)
+    a, b, c = (_numbers(table[column].replace("", default)) for column, default in DEFAULTS.items())
+    key = [column for column in ("course_id", "item_id") if column in table]
+    is_valid = a.between(0, 100, "right") & (b.abs() <= LARGEST_DIFFICULTY) & c.between(0, 1, "left")
+    is_valid &= ~table.duplicated(key)
     if not is_valid.all():
         raise InputError(
-            f"{path} (irt.anchors), item {table.item_id[~is_valid].iloc[0]!r}: list each item once, with a "
-            "discrimination above 0 and up to 10, a difficulty within ±20, and guessing from 0 to below 1."
+            f"{name}, item {table.item_id[~is_valid].iloc[0]!r}: list each item once, with a discrimination "
+            f"above 0 and up to 100, a difficulty within ±{LARGEST_DIFFICULTY:,}, and guessing from 0 to below 1."
         )
-    found = questions.frame[key].merge(table[key].assign(a=a, d=-a * b, c=c), how="left", on=key)
+    found = questions.frame[key].merge(table[key].assign(a=a, b=b, c=c), how="left", on=key)
     if found.a.isna().all():
-        raise InputError(f"{path} (irt.anchors) lists no question of this log. Check its ids.")
-    return np.asarray(found[["a", "d", "c"]], dtype=float)
+        raise InputError(f"{name} lists no question of this log. Check its ids.")
+    by_course = found.groupby(questions.course)
+    logits = (found.b - by_course.b.transform("median")).abs() * by_course.a.transform("median")
+    if logits.max() > WIDEST_SPREAD:
+        raise InputError(
+            f"{name}, item {found.item_id[logits.idxmax()]!r}: its difficulty is {logits.max():.0f} logits from the "
+            "usual one. Give discriminations on the difficulties' scale: with 100 points to a logit, 1 becomes 0.01."
+        )
+    return np.column_stack([found.a, -found.a * found.b, found.c])
 
 
 def _numbers(cells: pd.Series) -> pd.Series:
-    """No valid value reaches a thousand, so a comma is a decimal one."""
+    """A comma is a decimal one."""
     return pd.to_numeric(cells.str.replace(",", ".").str.replace("\u2212", "-"), errors="coerce")

@@ -17,6 +17,8 @@ USUAL_GUESSING = 0.2
 PRIOR_SD = np.array([0.5, 1.5, 0.1])  # of log a, d and c
 LARGEST_STEP = np.array([0.5, 1.0, 0.05])
 ROUNDS = 2
+# What each `irt.parameters` fits.
+FREE = {1: [INTERCEPT], 2: [SLOPE, INTERCEPT], 3: [SLOPE, INTERCEPT, GUESSING]}
 
 
 def usual(settings: Irt) -> Array:
@@ -35,18 +37,29 @@ def information(items: Array, ability: Array) -> Array:
     return np.asarray((a * (p - c) / (1 - c)) ** 2 * (1 - p) / p)
 
 
+def derivatives(items: Array) -> Array:
+    """Of the chance, by a, d and c: (items, 3, points)."""
+    c, p = items[:, GUESSING, None], chances(items, POINTS)
+    by_intercept = (p - c) * (1 - p) / (1 - c)
+    return np.stack([by_intercept * POINTS, by_intercept, (1 - p) / (1 - c)], axis=1)
+
+
+def prior_precision(settings: Irt, items: Array) -> Array:
+    """Of each item's a, d and c."""
+    spread = np.tile(PRIOR_SD, (len(items), 1))
+    spread[:, SLOPE] *= items[:, SLOPE]
+    return np.asarray(settings.priors / spread**2)
+
+
 def improved(settings: Irt, items: Array, answers: Array, centre: Array) -> Array:
     """Fisher scoring on the expected wrong and right `answers` at each point, under priors around `centre`."""
-    free = {1: [INTERCEPT], 2: [SLOPE, INTERCEPT], 3: [SLOPE, INTERCEPT, GUESSING]}[settings.parameters]
+    free = FREE[settings.parameters]
     items, right, tried = items.copy(), answers[:, 1], answers.sum(axis=1)
     for _ in range(ROUNDS):
-        scale, deviation = np.tile(PRIOR_SD, (len(items), 1)), items - centre
-        scale[:, SLOPE] *= items[:, SLOPE]
+        deviation = items - centre
         deviation[:, SLOPE] = items[:, SLOPE] * np.log(items[:, SLOPE] / centre[:, SLOPE])
-        precision = settings.priors / scale[:, free] ** 2
-        c, p = items[:, GUESSING, None], chances(items, POINTS)
-        by_intercept = (p - c) * (1 - p) / (1 - c)
-        slopes = np.stack([by_intercept * POINTS, by_intercept, (1 - p) / (1 - c)], axis=1)[:, free]
+        precision = prior_precision(settings, items)[:, free]
+        p, slopes = chances(items, POINTS), derivatives(items)[:, free]
         weighted = slopes / (p * (1 - p))[:, None]
         gradient = np.einsum("qig,qg->qi", weighted, right - tried * p) - precision * deviation[:, free]
         curvature = (weighted * tried[:, None]) @ slopes.transpose(0, 2, 1)

@@ -1,6 +1,7 @@
 """IRT behind the model protocol. Ability lives on `kalman.grid`, so a static fit is marginal maximum likelihood."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -8,12 +9,16 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import logit
 
+from pipeline.errors import InputError
 from pipeline.kalman import grid
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, PROBE, Block
-from pipeline.models.irt import items
+from pipeline.models.irt import items, scales
 from pipeline.models.irt.anchors import read_anchors
+from pipeline.models.irt.breaks import break_steps, steps_of
 from pipeline.models.irt.items import GUESSING, INTERCEPT, SLOPE
+from pipeline.models.irt.precision import FARTHEST, FIT_COLUMNS, Precision, standard_errors
+from pipeline.models.irt.scales import COMMON_SLOPE, UNIT
 from pipeline.models.protocol import (
     Knowledge,
     Model,
@@ -27,27 +32,33 @@ from pipeline.models.protocol import (
 )
 from pipeline.models.vocabulary import OVERALL
 
-DAY, SHORTEST_BREAK = 86_400.0, 1_800.0
 PRACTICE, BREAK = range(2)
-STEPS_A_LOG_DAY = 4
 STARTING_MOVES = np.array([[0.05, 0.05], [0.1, 0.1]])
 LARGEST_MOVE = 0.45
 SHOWN_ABILITIES = np.arange(-6, 7) / 2
 
 
 class IrtParameters(NamedTuple):
-    items: Array  # (Q, 3) a, d and c
+    items: Array  # (Q, 3) a, d and c, as published
     anchored: Array  # (Q,)
+    # On the grid's scale:
     usual_intercept: Array  # (C,) the mean that d is drawn around
     prior: Array  # (C, 2) the mean and sd of a learner's first ability
     moves: Array  # (C, 2, 2) the chances of a step up and down: after an answer, and for each step of a break
+    # A file of format 1 lacks these, and `grown` fills them in:
+    scale: Array = np.empty((0, 3))  # (C, 3) as in `scales`
+    errors: Array = np.empty((0, 3))  # (Q, 3) the standard errors of a, b and c; NaN for what was not fitted
+    fit: Array = np.empty((0, len(FIT_COLUMNS)))  # (Q, 4)
 
 
 class Irt(Model[IrtParameters]):
     name = "irt"
     sections: ClassVar = ("irt",)
     parameter_type = IrtParameters
-    rows_of: ClassVar = {"question": ("items",), "course": ("usual_intercept", "prior", "moves")}
+    rows_of: ClassVar = {
+        "question": ("items", "errors", "fit"),
+        "course": ("usual_intercept", "prior", "moves", "scale"),
+    }
     accelerated: ClassVar = {"items": "real", "moves": "variance"}
 
     @property
@@ -56,33 +67,50 @@ class Irt(Model[IrtParameters]):
         return self.config.fit.tolerance / (1 if self.config.irt.priors else 1_000)
 
     def initial(self, rng: np.random.Generator) -> IrtParameters:
-        questions = self.vocabulary.questions
-        start = np.tile(items.usual(self.config.irt), (len(questions), 1))
+        return self.holding(self._anchors())
+
+    def holding(self, anchors: Array) -> IrtParameters:
+        """Where a fit starts, with these items fixed. The rows of the others are NaN."""
+        questions, courses = self.vocabulary.questions, len(self.vocabulary.courses)
+        anchored = ~np.isnan(anchors[:, SLOPE])
+        scale, prior = scales.around_anchors(anchors, questions.course, courses), np.tile([0.0, 1.0], (courses, 1))
+        if ability := self.config.irt.ability:
+            given = np.full(courses, ability.mean), np.full(courses, ability.sd)
+            has_anchors = self._has_anchors(anchored)
+            around, fixed = scales.around_learners(*given, scale[:, COMMON_SLOPE])
+            scale[has_anchors], prior[has_anchors] = around[has_anchors], fixed[has_anchors]
+        start = self._centre(np.zeros(courses), scale)
         start[:, INTERCEPT] = logit((questions.column("right") + 1) / (questions.column("graded") + 2))
-        blank = IrtParameters(start, np.empty(0, bool), np.empty(0), np.empty((0, 2)), np.empty((0, 2, 2)))
-        return self._anchored(self.grown(blank))
+        start = np.where(anchored[:, None], anchors, scales.published(start, scale[questions.course]))
+        return self.grown(IrtParameters(start, anchored, np.empty(0), prior, np.empty((0, 2, 2)), scale))
 
     def grown(self, parameters: IrtParameters) -> IrtParameters:
-        courses, questions = len(self.vocabulary.courses), len(self.vocabulary.questions)
+        courses, questions = len(self.vocabulary.courses), self.vocabulary.questions
         usual_intercept = padded(parameters.usual_intercept, np.zeros(courses))
+        scale = padded(parameters.scale, np.tile(scales.PLAIN, (courses, 1)))
         return IrtParameters(
-            padded(parameters.items, self._centre(usual_intercept)),
-            padded(parameters.anchored, np.zeros(questions, dtype=bool)),
+            padded(parameters.items, scales.published(self._centre(usual_intercept, scale), scale[questions.course])),
+            padded(parameters.anchored, np.zeros(len(questions), dtype=bool)),
             usual_intercept,
             padded(parameters.prior, np.tile([0.0, 1.0], (courses, 1))),
             padded(parameters.moves, np.tile(STARTING_MOVES * self.config.irt.temporal, (courses, 1, 1))),
+            scale,
+            padded(parameters.errors, np.full((len(questions), 3), np.nan)),
+            padded(parameters.fit, np.full((len(questions), len(FIT_COLUMNS)), np.nan)),
         )
 
     def warm_start(self, parameters: IrtParameters) -> IrtParameters | None:
-        free = parameters.items[~parameters.anchored]
-        count = 3 if free[:, GUESSING].any() else 2 if (free[:, SLOPE] != 1).any() else 1
-        settings = self.config.irt
-        had = count, parameters.moves.any(), parameters.anchored.any()
-        is_same = had == (settings.parameters, settings.temporal, bool(settings.anchors))
-        return self._anchored(self.grown(parameters)) if is_same else None
+        """Other anchors may mean another scale, so the fit then starts afresh."""
+        grown, settings, anchors = self.grown(parameters), self.config.irt, self._anchors()
+        is_free, common = ~grown.anchored, grown.scale[self.vocabulary.questions.course, COMMON_SLOPE]
+        has_slopes = not np.allclose(grown.items[is_free, SLOPE], common[is_free])
+        count = 3 if grown.items[is_free, GUESSING].any() else 2 if has_slopes else 1
+        is_same = (count, parameters.moves.any()) == (settings.parameters, settings.temporal)
+        is_same &= np.array_equal(np.where(is_free[:, None], np.nan, grown.items), anchors, equal_nan=True)
+        return grown if is_same and not settings.ability else None
 
     def e_step(self, block: Block, parameters: IrtParameters) -> Statistics:
-        passed, _ = self._pass(block, parameters, [None] * len(block.course), np.empty(0, int))
+        passed = self._smoothed(parameters, block, np.empty(0, int))
         return {
             "log_likelihood": passed.log_likelihood,
             "answers": passed.answers,
@@ -92,9 +120,10 @@ class Irt(Model[IrtParameters]):
 
     def m_step(self, statistics: Statistics, parameters: IrtParameters) -> IrtParameters:
         settings, questions, courses = self.config.irt, self.vocabulary.questions, len(parameters.prior)
-        old, anchored = _bounded(parameters).items, parameters.anchored
-        new = items.improved(settings, old, statistics["answers"], self._centre(parameters.usual_intercept))
-        new[anchored] = parameters.items[anchored]
+        anchored, scale = parameters.anchored, parameters.scale
+        centre = self._centre(parameters.usual_intercept, scale)
+        new = items.improved(settings, self._on_grid(parameters), statistics["answers"], centre)
+        new[anchored] = self._on_grid(parameters)[anchored]
         is_used = questions.column("graded") > 0
         count = np.bincount(questions.course, is_used, courses)
         usual_intercept = np.bincount(questions.course, new[:, INTERCEPT] * is_used, courses) / (count + 1)
@@ -102,15 +131,34 @@ class Irt(Model[IrtParameters]):
         # Ability is standard normal unless something else sets the scale: anchors, or the 1PL's slope.
         first = statistics["first"] + grid.normal(np.zeros(1), np.ones(1))
         mean, variance = grid.moments(first / first.sum(axis=1, keepdims=True))
-        has_anchors = np.bincount(questions.course, anchored & is_used, courses) > 0
-        sd = np.where(has_anchors, variance, variance + mean**2 if settings.parameters == 1 else 1) ** 0.5
+        has_anchors, is_fitted = self._has_anchors(anchored), self._is_prior_fitted(anchored)
+        sd = np.sqrt(np.where(has_anchors, variance, variance + mean**2))
+        prior = np.where(is_fitted, np.column_stack([mean, np.maximum(sd, 2 * grid.SPACING)]), parameters.prior)
         steps = statistics["moves"]
         moves = (steps[..., : grid.ANY] + STARTING_MOVES) / (steps[..., grid.ANY :] + 1) * settings.temporal
-        prior = np.column_stack([mean * has_anchors, np.maximum(sd, 2 * grid.SPACING)])
-        return IrtParameters(new, anchored, usual_intercept, prior, moves)
+        new = np.where(anchored[:, None], parameters.items, scales.published(new, scale[questions.course]))
+
+        # The grid follows the learners, wherever the anchors put them.
+        origin, unit, slope = scale.T
+        around, on_new_grid = scales.around_learners(origin + unit * prior[:, 0], unit * prior[:, 1], slope)
+        follows = is_fitted[:, :1]
+        scale, prior = np.where(follows, around, scale), np.where(follows, on_new_grid, prior)
+        return parameters._replace(items=new, usual_intercept=usual_intercept, prior=prior, moves=moves, scale=scale)
 
     def finished(self, parameters: IrtParameters, total: SumOverBlocks) -> IrtParameters:
-        return _bounded(parameters)
+        questions, anchored, curves = self.vocabulary.questions, parameters.anchored, self._on_grid(parameters)
+        is_prior_fitted, smooth = self._is_prior_fitted(anchored), partial(self._smoothed, parameters)
+        precision = Precision(
+            self.config.irt, curves, anchored, questions.course, parameters.prior, is_prior_fitted, smooth
+        )
+        sums, scale = total(precision.sums), parameters.scale[questions.course]
+        errors = standard_errors(curves, precision.covariances(sums), scale[:, UNIT])
+        return parameters._replace(
+            items=np.where(anchored[:, None], parameters.items, scales.published(curves, scale)),
+            moves=np.minimum(parameters.moves, LARGEST_MOVE),
+            errors=np.where((errors > 0) & (questions.column("graded") > 0)[:, None], errors, np.nan),
+            fit=precision.fit(sums),
+        )
 
     def trace(
         self,
@@ -122,7 +170,7 @@ class Irt(Model[IrtParameters]):
     ) -> Trace:
         passed, own_step = self._pass(block, parameters, start, marked)
         last, course = block.offsets[1:] - 1, np.repeat(block.course, np.diff(block.offsets))
-        typical = items.chances(self._centre(parameters.usual_intercept, np.arange(len(parameters.prior))), grid.POINTS)
+        typical = self._typical(parameters)
         quizzes, correction = self._quizzes(parameters), self.correction(parameters)
 
         def knowledge(events: Array, beliefs: Array, filtered: Array) -> Knowledge:
@@ -130,7 +178,9 @@ class Irt(Model[IrtParameters]):
             sd = np.sqrt(np.maximum(variance, grid.SPACING**2 / 12))
             chance = (beliefs * typical[course[events]]).sum(axis=1)
             score = (filtered * quizzes[course[events], np.isfinite(block.time[events]).astype(int)]).sum(axis=1)
-            return Knowledge(events, course[events], mean, sd, chance, correction.applied(score, course[events]))
+            origin, unit, _ = parameters.scale[course[events]].T
+            score = correction.applied(score, course[events])
+            return Knowledge(events, course[events], origin + unit * mean, unit * sd, chance, score)
 
         return Trace(
             passed.predicted[own_step],
@@ -149,18 +199,23 @@ class Irt(Model[IrtParameters]):
         return sparse.eye_array(len(self.vocabulary.courses), format="csr")[self.vocabulary.questions.course]
 
     def describe_questions(self, parameters: IrtParameters) -> pd.DataFrame:
-        a, d, c = parameters.items.T
+        parameters, course = self.grown(parameters), self.vocabulary.questions.course
+        (a, d, c), (origin, unit, _) = parameters.items.T, parameters.scale[course].T
+        is_plain = (np.abs(origin) < 2) & (np.abs(np.log2(unit)) < 1.5)
+        abilities = np.where(is_plain[:, None], SHOWN_ABILITIES, origin[:, None] + np.outer(unit, SHOWN_ABILITIES))
         return pd.DataFrame(
             {
-                "difficulty": np.clip(-d / a, -50, 50),
-                "difficulty_se": np.nan,
+                "difficulty": np.clip(-d / a, origin - FARTHEST * unit, origin + FARTHEST * unit),
                 "concepts": [[OVERALL]] * len(a),
                 "loadings": a[:, None].tolist(),
                 "discrimination": a,
                 "intercept": d,
                 "guessing": c,
                 "anchored": parameters.anchored,
-                "information": list(items.information(parameters.items, SHOWN_ABILITIES)),
+                "abilities": list(abilities),
+                "information": list(items.information(parameters.items, abilities)),
+                **dict(zip(["discrimination_se", "difficulty_se", "guessing_se"], parameters.errors.T, strict=True)),
+                **dict(zip(FIT_COLUMNS, parameters.fit.T, strict=True)),
             }
         )
 
@@ -175,7 +230,7 @@ class Irt(Model[IrtParameters]):
 
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[IrtParameters, Sample]:
         """Ability walks freely here, off the grid."""
-        start, count = self.initial(rng), self.config.irt.parameters
+        start, count = self.holding(np.full((len(self.vocabulary.questions), 3), np.nan)), self.config.irt.parameters
         n, lengths = len(start.items), np.diff(block.offsets)
         a, c = rng.lognormal(0.3, 0.3, n) ** (count > 1), rng.uniform(0.05, 0.35, n) * (count > 2)
         moves = np.tile([[0.12, 0.08], [0.2, 0.25]], (len(start.prior), 1, 1)) * self.config.irt.temporal
@@ -186,7 +241,7 @@ class Irt(Model[IrtParameters]):
             return grid.SPACING * rng.normal(steps * (up - down), np.sqrt(steps * (up + down - (up - down) ** 2)))
 
         is_answer = block.kind == ANSWER
-        practice, change = walked(PRACTICE, is_answer), walked(BREAK, _break_steps(block, np.nan))
+        practice, change = walked(PRACTICE, is_answer), walked(BREAK, break_steps(block, np.nan))
         change[block.offsets[:-1]] = rng.normal(size=len(lengths))
         after = pd.Series(change + practice).groupby(np.repeat(np.arange(len(lengths)), lengths)).cumsum().to_numpy()
         a, d, c = truth.items[block.item[is_answer]].T
@@ -195,27 +250,55 @@ class Irt(Model[IrtParameters]):
         sign[is_answer] = np.where(is_right, 1, -1)
         return truth, Sample(sign, events, np.repeat(block.course, lengths), after)
 
+    def _typical(self, parameters: IrtParameters) -> Array:
+        """(courses, points): the chance on the usual item."""
+        usual = self._centre(parameters.usual_intercept, parameters.scale, np.arange(len(parameters.prior)))
+        return items.chances(usual, grid.POINTS)
+
     def _quizzes(self, parameters: IrtParameters) -> Array:
         """(courses, 2, points): the expected score at each ability, with no break and after the usual one."""
-        bounded, shares = _bounded(parameters), self.quiz_shares(parameters)
-        typical = items.chances(self._centre(parameters.usual_intercept, np.arange(shares.shape[1])), grid.POINTS)
-        now = np.where(shares.sum(axis=0)[:, None] > 0, shares.T @ items.chances(bounded.items, grid.POINTS), typical)
+        curves, shares = items.chances(self._on_grid(parameters), grid.POINTS), self.quiz_shares(parameters)
+        now = np.where(shares.sum(axis=0)[:, None] > 0, shares.T @ curves, self._typical(parameters))
         later = [
             np.linalg.matrix_power(grid.transition(*moves[BREAK]), steps) @ curve
-            for moves, steps, curve in zip(bounded.moves, _steps_of(self.usual_break), now, strict=True)
+            for moves, steps, curve in zip(parameters.moves, steps_of(self.usual_break), now, strict=True)
         ]
         return np.stack([now, np.array(later)], axis=1)
 
-    def _centre(self, usual_intercept: Array, course: Array | None = None) -> Array:
+    def _centre(self, usual_intercept: Array, scale: Array, course: Array | None = None) -> Array:
+        """The usual item on the grid, for each question or each of these courses."""
         course = self.vocabulary.questions.course if course is None else course
-        return np.asarray(items.usual(self.config.irt) + np.outer(usual_intercept[course], np.eye(3)[INTERCEPT]))
+        centre = np.tile(items.usual(self.config.irt), (len(course), 1))
+        centre[:, INTERCEPT] = usual_intercept[course]
+        if self.config.irt.parameters == 1:
+            centre[:, SLOPE] = scale[course, COMMON_SLOPE] * scale[course, UNIT]
+        return centre
 
-    def _anchored(self, parameters: IrtParameters) -> IrtParameters:
-        if not self.config.irt.anchors:
-            return parameters
-        given = read_anchors(self.config.irt.anchors, self.config.input.encoding, self.vocabulary.questions)
-        is_given = ~np.isnan(given)
-        return parameters._replace(items=np.where(is_given, given, parameters.items), anchored=is_given[:, 0])
+    def _on_grid(self, parameters: IrtParameters) -> Array:
+        """The items, within the bounds that extrapolation can take them out of."""
+        given = scales.on_grid(parameters.items, parameters.scale[self.vocabulary.questions.course])
+        return np.where(parameters.anchored[:, None], given, np.clip(given, items.LOWEST, items.HIGHEST))
+
+    def _anchors(self) -> Array:
+        questions, path = self.vocabulary.questions, self.config.irt.anchors
+        if self.config.irt.ability and not path:
+            raise InputError("irt.ability is on the scale of the anchors. Give irt.anchors too, or leave it out.")
+        return (
+            read_anchors(path, self.config.input.encoding, questions) if path else np.full((len(questions), 3), np.nan)
+        )
+
+    def _has_anchors(self, anchored: Array) -> Array:
+        questions = self.vocabulary.questions
+        is_used = anchored & (questions.column("graded") > 0)
+        return np.bincount(questions.course, is_used, len(self.vocabulary.courses)) > 0
+
+    def _is_prior_fitted(self, anchored: Array) -> Array:
+        """For each course, whether the mean and the sd of ability are."""
+        has_anchors, settings = self._has_anchors(anchored), self.config.irt
+        return np.where(has_anchors[:, None], not settings.ability, [False, settings.parameters == 1])
+
+    def _smoothed(self, parameters: IrtParameters, block: Block, marked: Array) -> grid.Passed:
+        return self._pass(block, parameters, [None] * len(block.course), marked)[0]
 
     def _pass(
         self, block: Block, parameters: IrtParameters, start: Sequence[Array | None], marked: Array
@@ -225,7 +308,7 @@ class Irt(Model[IrtParameters]):
         for track, state in enumerate(start):
             if state is not None:
                 times[track], beliefs[track] = state[0], state[1:]
-        counts = 1 + _break_steps(block, times) * self.config.irt.temporal
+        counts = 1 + break_steps(block, times) * self.config.irt.temporal
         own, first_move = np.cumsum(counts) - 1, 2 * np.repeat(block.course, np.diff(block.offsets))
         row, is_right, slot = np.full((3, counts.sum()), -1)
         move = np.repeat(first_move + BREAK, counts)
@@ -234,23 +317,5 @@ class Irt(Model[IrtParameters]):
         is_right[own] = np.where(block.sign == 0, -1, block.sign > 0)
         slot[own[marked]] = np.arange(len(marked))
         steps = grid.Steps(np.append(0, own + 1)[block.offsets], row, is_right, move, slot)
-        bounded = _bounded(parameters)
-        return grid.smooth(steps, items.chances(bounded.items, grid.POINTS), bounded.moves.reshape(-1, 2), beliefs), own
-
-
-def _bounded(parameters: IrtParameters) -> IrtParameters:
-    """Extrapolation can leave a parameter out of its bounds."""
-    given, clipped = parameters.items, np.clip(parameters.items, items.LOWEST, items.HIGHEST)
-    moves = np.minimum(parameters.moves, LARGEST_MOVE)
-    return parameters._replace(items=np.where(parameters.anchored[:, None], given, clipped), moves=moves)
-
-
-def _break_steps(block: Block, last_times: Array | float) -> Array:
-    """For each event: steps in proportion to log(1 + days) since the one before."""
-    previous = np.roll(block.time, 1)
-    previous[block.offsets[:-1]] = last_times
-    return _steps_of(np.nan_to_num(block.time - previous))
-
-
-def _steps_of(gap: Array) -> Array:
-    return np.asarray(np.ceil(STEPS_A_LOG_DAY * np.log1p(gap * (gap >= SHORTEST_BREAK) / DAY)), dtype=np.int64)
+        moves = np.minimum(parameters.moves, LARGEST_MOVE).reshape(-1, 2)
+        return grid.smooth(steps, items.chances(self._on_grid(parameters), grid.POINTS), moves, beliefs), own
