@@ -1,6 +1,6 @@
 """Tonight's rows into a bucket's `events`, `sessions` and `rejects`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
@@ -13,11 +13,12 @@ from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.item_counts import ItemCounts
 from pipeline.buckets.scopes import Scope
 from pipeline.cleaning import bursts, corrections, echoes, rules, sessions
+from pipeline.cleaning.arrays import whole
 from pipeline.cleaning.batch import Files, History, clean_batch
 from pipeline.cleaning.outcomes import Examples
 from pipeline.config import Config
 from pipeline.events import TRACK, UNPLACED
-from pipeline.ingest.arrays import holds
+from pipeline.ingest.arrays import each_distinct, holds, with_columns
 from pipeline.ingest.columns import REGRADE
 from pipeline.models.protocol import Statistics
 
@@ -31,19 +32,29 @@ class Replacement:
 
 
 def take_in(
-    arrived: Arrivals, files: Files, replaced: Replacement | None, config: Config, bucket: Bucket
+    arrived: Arrivals,
+    files: Files,
+    replaced: Replacement | None,
+    config: Config,
+    bucket: Bucket,
+    withheld: Mapping[str, str] | None = None,
 ) -> Statistics:
+    """`withheld` has what to store in the place of a file's name, where that names an erased learner."""
     voided = bucket.read_everyone("voided")
     history = _history(bucket, arrived, voided, replaced, config)
     batch = clean_batch(arrived.rows, files, history, config)
+    rejects = batch.rejects
+    if withheld:
+        sources = each_distinct(whole(rejects["source"]), lambda name: withheld.get(name, name), pa.string())
+        rejects = with_columns(rejects, source=sources)
 
     if replaced:
-        judged = pc.field("source").isin(replaced.sources) | scopes.like(batch.rejects, ["reject_id"])
-        bucket.replace("rejects", judged, batch.rejects)
+        judged = pc.field("source").isin(replaced.sources) | scopes.like(rejects, ["reject_id"])
+        bucket.replace("rejects", judged, rejects)
     else:
         # A file that has grown is read again, and its old rejects are already there.
-        known = bucket.read_everyone("rejects", scopes.like(batch.rejects, ["reject_id"]), ["reject_id"])
-        bucket.add("rejects", batch.rejects.filter(~scopes.like(known, ["reject_id"])))
+        known = bucket.read_everyone("rejects", scopes.like(rejects, ["reject_id"]), ["reject_id"])
+        bucket.add("rejects", rejects.filter(~scopes.like(known, ["reject_id"])))
     if bucket.number == 0:
         # Kept, since the statement that is voided may arrive later, or again.
         bucket.add("voided", arrived.voids.filter(~scopes.like(voided, ["event_id"])))

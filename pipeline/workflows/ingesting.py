@@ -104,9 +104,11 @@ def take_in(
         stored = on_spark(draft.spark, draft.warehouse, "events", draft.files["events"]) if events_before else None
         parcels = arrivals.with_taken_ids(dealt, stored, partial(_outside, replaced) if replaced else None)
         files = Files(dealt.survey.ordering, file_numbers)
+        names = stored_names(draft, reading.files, config)
+        withheld = {file.name: name for file, name in names.items() if name == erasure.withheld(file.name)}
 
         def steps(delivery: Delivery) -> list[Step]:
-            return [partial(intake.take_in, Arrivals.of(delivery), files, replaced, config), *then]
+            return [partial(intake.take_in, Arrivals.of(delivery), files, replaced, config, withheld=withheld), *then]
 
         log.info("Sessionizing %s rows", f"{dealt.survey.dealt:,}")
         draft, counts = passes.with_deliveries(draft, layout, parcels, steps)

@@ -59,7 +59,9 @@ def test_an_erased_learner_is_gone_for_good(learntrace, published, warehouse, tm
     assert "Nothing new" in learntrace("run", named, "--warehouse", warehouse).out
     assert len(Warehouse(str(warehouse)).model(others.model_id[0]).learners) == 39
 
-    again = learntrace("run", write(tmp_path / "learner07 again.csv", *rows), "--warehouse", warehouse, ANY_REJECTS)
+    again = learntrace(
+        "run", write(tmp_path / "learner07 again.csv", *rows, "cut short again"), "--warehouse", warehouse, ANY_REJECTS
+    )
     assert f"3 skipped: {privacy.ERASED}" in again.out
     assert not files_mentioning(warehouse, "learner07")
     assert read_table(warehouse, "predictions").equals(others)
