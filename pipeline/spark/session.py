@@ -12,7 +12,7 @@ from pyspark.sql import SparkSession
 
 from pipeline.config import Spark
 from pipeline.errors import InputError
-from pipeline.ingest.stores import S3_CONNECTOR
+from pipeline.ingest.sources.stores import S3_CONNECTOR
 from pipeline.progress import log
 from pipeline.spark.java import require_java
 
