@@ -18,7 +18,7 @@ PERIODS = {"episodes": "day", "engagement": "day", "weekly_engagement": "week"}
 
 def note_changes(bucket: Bucket, changed: pa.Table) -> None:
     """Remember these added or removed events until `update`, which may come in a later run."""
-    if bucket.files("episodes"):
+    if bucket.layout.files["episodes"]:  # Until any bucket has some, all are counted whole.
         earliest = changed.group_by("learner_id", use_threads=False).aggregate([("timestamp", "min")])
         bucket.add("engagement_due", earliest.rename_columns({"timestamp_min": "timestamp"}).drop_null())
 

@@ -152,3 +152,11 @@ def test_a_row_with_a_null_outlives_a_removal_that_cannot_judge_it(tmp_path):
     bucket.add("rejects", pa.table({"reject_id": ["1", "2"], "learner_id": ["a", None]}))
     bucket.remove("rejects", pa.compute.field("learner_id") == "a")
     assert bucket.read("rejects")["reject_id"].to_pylist() == ["2"]
+
+
+def test_an_ingest_alone_leaves_word_even_in_a_bucket_that_has_no_episodes_yet(lake, log):
+    nights = lake(4)
+    nights.night(log[log.learner_id == "learner01"])
+    new = pa.Table.from_pandas(log[["learner_id", "timestamp"]], preserve_index=False)
+    counts = nights.each_bucket(lambda _: [lambda bucket: engagement.note_changes(bucket, new) or {}])
+    assert [change.table for change in counts["changes"]] == ["engagement_due"] * 4
