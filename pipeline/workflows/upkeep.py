@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pipeline.buckets import upkeep
+from pipeline.buckets.bucket import Step
 from pipeline.config import Config
 from pipeline.ingest import privacy
 from pipeline.models.fitted import Fitted
+from pipeline.models.protocol import Statistics
 from pipeline.models.vocabulary import stable_keys
 from pipeline.warehouse import erasure
 from pipeline.warehouse import vacuum as vacuuming
@@ -27,12 +29,7 @@ from pipeline.workflows.passes import over_buckets
 def compact(warehouse: Warehouse, config: Config) -> Run | None:
     """Merge each bucket's small files, more eagerly than a night does. No row changes."""
 
-    def steps(draft: Draft) -> Draft:
-        merged, _ = over_buckets(draft, [upkeep.compact], config)
-        is_traced = draft.run["traced_run"] and learners.is_traced(draft)
-        return merged.recording(traced_run=draft.number) if is_traced else merged
-
-    return publish_steps("compact", warehouse, config, steps)
+    return publish_steps("compact", warehouse, config, lambda draft: _upkept(draft, upkeep.compact, config)[0])
 
 
 def vacuum(warehouse: Warehouse, keep_runs: int, *, dry_run: bool = False) -> dict[str, int]:
@@ -62,7 +59,7 @@ def erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> R
         sources, before = draft.frame("sources"), draft.count("events")
         new_names = {name: erasure.withheld(name) for name in sources.source if erased.is_named_in(name)}
 
-        draft, counts = over_buckets(draft, [partial(upkeep.erase, ids, new_names)], config)
+        draft, counts = _upkept(draft, partial(upkeep.erase, ids, new_names), config)
         draft = ingesting.with_item_counts(draft, counts["item_counts"])
         draft = draft.with_rows("erased", pd.DataFrame({"digest": digests}))
         draft = draft.with_rows("sources", sources.assign(source=[new_names.get(one, one) for one in sources.source]))
@@ -73,6 +70,13 @@ def erase(warehouse: Warehouse, learner_ids: Sequence[str], config: Config) -> R
         return items.describe(replace(draft, model=model), model.covering(draft.frame("item_counts")))
 
     return publish_steps("erase", warehouse, config, steps)
+
+
+def _upkept(draft: Draft, step: Step, config: Config) -> tuple[Draft, Statistics]:
+    """Upkeep writes new files, but leaves nothing new to trace."""
+    was_traced = draft.run["traced_run"] and learners.is_traced(draft)
+    draft, counts = over_buckets(draft, [step], config)
+    return draft.recording(traced_run=draft.number) if was_traced else draft, counts
 
 
 def _without(fitted: Fitted, learner_ids: Sequence[str]) -> Fitted:
