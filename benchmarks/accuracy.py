@@ -4,44 +4,152 @@ DATA has a folder for each log, with train.csv and test.csv of different learner
 """
 
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Table, publish
+from benchmarks.common import Table, publish, seconds_in_turns
 from pipeline import api
-from pipeline.models import MODELS, metrics
+from pipeline.config import Config
+from pipeline.models import MODELS, em, metrics, next_visit
+from pipeline.models.blocks import pack
+from pipeline.models.logs import as_events
+from pipeline.models.vocabulary import count_items
 
-LOGS = ["forget_se", "memphis", "statics", "ednet"]
+LOGS = ["forget_se", "memphis", "statics", "ednet", "spanish"]
+TAGGED_LOGS = [name for name in LOGS if name != "ednet"]
+RESAMPLES = 400
+REPLAYED_EVENTS, ASKED_QUESTIONS, TURNS, CALLS_A_TURN = 1_000, 20, 10, 50
 
 
 def read(data: Path, name: str, part: str) -> pd.DataFrame:
     return pd.read_csv(data / name / f"{part}.csv", dtype={"learner_id": str, "item_id": str})
 
 
-def held_out(data: Path, name: str, model: str, settings: dict[str, Any]) -> dict[str, Any]:
-    fitted = api.fit(read(data, name, "train"), model, settings=settings)
-    tally = metrics.tally(fitted.trace(read(data, name, "test")).predictions)
-    return metrics.score(tally) | {"interval": metrics.intervals(tally, 0)["auc"], "iterations": len(fitted.history)}
+@cache
+def fitted(data: Path, name: str, model: str = "skills") -> api.FittedModel:
+    return api.fit(read(data, name, "train"), model)
+
+
+def scored(predictions: pd.DataFrame) -> dict[str, Any]:
+    return metrics.score(metrics.tally(predictions))
+
+
+def next_visit_table(data: Path) -> Table:
+    def cells(name: str) -> list[str]:
+        model, config = fitted(data, name)._fitted, Config()
+        train, test = (as_events(read(data, name, part), config) for part in ("train", "test"))
+        vocabulary = model.model.vocabulary
+        counts = next_visit.Counts.fit(vocabulary, em.in_process([pack(train, vocabulary)]), config)
+        expected, typical = (
+            next_visit.foretold(model.covering(count_items(test)), counts, config, test, figure)
+            for figure in ("expected_score", "p_correct")
+        )
+        scores = map(scored, [expected, expected.assign(p_correct=expected.baseline), typical])
+        return [f"{score['log_loss']:.3f} ({score['calibration_error']:.2f})" for score in scores] + [
+            f"{len(expected):,}"
+        ]
+
+    names = ["`expected_score`", "counts of right and wrong", "`p_correct`", "answers scored"]
+    return ["log loss (calibration error)", *TAGGED_LOGS], list(zip(names, *map(cells, TAGGED_LOGS), strict=True))
 
 
 def accuracy_table(data: Path) -> Table:
-    scores = {model: [held_out(data, name, model, {}) for name in LOGS] for model in MODELS}
-    default = scores["skills"]
+    tallies = {
+        model: [metrics.tally(fitted(data, name, model).trace(read(data, name, "test")).predictions) for name in LOGS]
+        for model in MODELS
+    }
+    default, fits = list(map(metrics.score, tallies["skills"])), [fitted(data, name) for name in LOGS]
+    intervals = [metrics.intervals(tally, 0)["auc"] for tally in tallies["skills"]]
     longer = [
-        held_out(data, name, "skills", {"fit.tolerance": 0, "fit.max_iterations": 3 * usual["iterations"]})
-        for name, usual in zip(LOGS, default, strict=True)
+        api.fit(read(data, name, "train"), settings={"fit.tolerance": 0, "fit.max_iterations": 3 * len(fit.history)})
+        .trace(read(data, name, "test"))
+        .predictions
+        for name, fit in zip(LOGS, fits, strict=True)
     ]
-    rows = [[f"`{model}` AUC", *(f"{found['auc']:.3f}" for found in row)] for model, row in scores.items()]
+    rows = [[f"`{model}` AUC", *(f"{metrics.score(one)['auc']:.3f}" for one in row)] for model, row in tallies.items()]
     rows += [
-        ["`skills` AUC, 95% interval", *("{:.3f} to {:.3f}".format(*found["interval"]) for found in default)],
+        ["`skills` AUC, 95% interval", *(f"{low:.3f} to {high:.3f}" for low, high in intervals)],
         ["`skills` calibration error", *(f"{found['calibration_error']:.3f}" for found in default)],
+        ["`skills` iterations", *(f"{len(fit.history)}{'' if fit.converged else ', the limit'}" for fit in fits)],
         ["`skills` log loss", *(f"{found['log_loss']:.4f}" for found in default)],
-        ["`skills` log loss, three times the iterations", *(f"{found['log_loss']:.4f}" for found in longer)],
+        ["`skills` log loss, three times the iterations", *(f"{scored(one)['log_loss']:.4f}" for one in longer)],
     ]
     return ["", *LOGS], rows
+
+
+def trees_table(data: Path) -> Table:
+    from benchmarks import trees  # Only this table needs LightGBM.
+
+    def cells(name: str) -> list[str]:
+        test = read(data, name, "test")
+        ours = fitted(data, name).trace(test).predictions.dropna(subset="correct")
+        theirs = ours.assign(p_correct=ours.event_id.map(trees.predictions(read(data, name, "train"), test)))
+        learner, learners = pd.factorize(ours.learner_id)
+        draws = np.random.default_rng(0).multinomial(
+            len(learners), np.full(len(learners), 1 / len(learners)), RESAMPLES
+        )
+        low, high = np.quantile(_aucs(ours, learner, draws) - _aucs(theirs, learner, draws), [0.025, 0.975])
+        own, peer = (scored(rows)["auc"] for rows in (ours, theirs))
+        return [f"{own:.4f}", f"{peer:.4f}", f"{own - peer:+.4f}", f"{low:+.4f} to {high:+.4f}"]
+
+    names = ["`skills`", "LightGBM", "difference", "its 95% interval"]
+    return ["AUC", *LOGS], list(zip(names, *map(cells, LOGS), strict=True))
+
+
+def _aucs(rows: pd.DataFrame, learner: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """For each draw, which says how many times each learner counts."""
+    _, rank = np.unique(rows.p_correct, return_inverse=True)
+    is_right, found = rows.correct.to_numpy(bool), []
+    for times in draws:
+        right, wrong = (np.bincount(rank, times[learner] * side) for side in (is_right, ~is_right))
+        found.append(right @ (wrong.cumsum() - wrong / 2) / (right.sum() * wrong.sum()))
+    return np.array(found)
+
+
+def partial_credit_table(data: Path) -> Table:
+    """The split's rows, with the scores of the file as published in the place of their cut."""
+    published = pd.read_csv(data / "forget_se" / "as_published.csv", encoding="utf-8-sig")
+    published = published.assign(
+        learner_id="u" + published.user_id.astype(str), item_id="q" + published.qid.astype(str)
+    )
+    key = ["learner_id", "item_id", "turn"]
+
+    def numbered(rows: pd.DataFrame, order: str) -> pd.DataFrame:
+        return rows.assign(turn=rows.sort_values(order, kind="stable").groupby(key[:2]).cumcount())
+
+    def with_scores(cut: pd.DataFrame) -> pd.DataFrame:
+        scores = numbered(cut, "order")[key].merge(numbered(published, "log_id"), how="left").correct
+        assert ((scores >= 0.5) == cut.correct).all()
+        return cut.assign(correct=scores)
+
+    cut = [read(data, "forget_se", part) for part in ("train", "test")]
+    logs = {"the cut alone": cut, "partial scores": list(map(with_scores, cut))}
+    scores = {name: scored(api.fit(train).trace(test).predictions) for name, (train, test) in logs.items()}
+    rows = [[name, f"{score['log_loss']:.4f}", f"{score['auc']:.4f}"] for name, score in scores.items()]
+    return ["`skills` on forget_se learns from", "log loss", "AUC"], rows
+
+
+def learner_table(data: Path) -> Table:
+    model, test = fitted(data, "statics"), read(data, "statics", "test")
+    log = test[test.learner_id == test.learner_id.mode()[0]][:REPLAYED_EVENTS]
+    learner, asked = model.learner(log), list(log.item_id[-ASKED_QUESTIONS:])
+    assert len(log) == REPLAYED_EVENTS
+
+    def steps() -> None:
+        for call in range(CALLS_A_TURN):
+            learner.observe(asked[call % len(asked)], call % 2)
+            learner.predict(asked)
+
+    replay, step = np.array(seconds_in_turns([lambda: model.trace(log), steps], TURNS)) / [1, CALLS_A_TURN]
+    rows = [
+        [f"`trace` of one learner's {REPLAYED_EVENTS:,} events", f"{replay * 1e3:.2f}", "1"],
+        [f"one `observe`, and a `predict` of {ASKED_QUESTIONS} questions", f"{step * 1e3:.2f}", f"{replay / step:.0f}"],
+    ]
+    return ["on statics", "milliseconds", "times as fast"], rows
 
 
 def exam_table(data: Path) -> Table:
@@ -50,7 +158,7 @@ def exam_table(data: Path) -> Table:
     exam = pd.read_csv(data / "forget_se" / "exam.csv", encoding="utf-8-sig")
     exam = exam.set_index("u" + exam.pop("user_id").astype(str))
     overall = exam.pop("OverallScorePercentage")
-    mastery = api.fit(log).trace(log).learner_state.set_index(["learner_id", "concept"]).p_correct.unstack()
+    mastery = api.fit(log).trace(log).learner_state.set_index(["learner_id", "concept"]).expected_score.unstack()
     percent = log.groupby(["learner_id", "skills"]).correct.mean().unstack()
     measures = {
         "final mastery": (mastery.mean(axis=1), mastery),
@@ -72,8 +180,12 @@ def response_time_table(data: Path) -> Table:
 
 
 def tables(data: Path) -> Iterator[tuple[str, Table]]:
-    yield "response time", response_time_table(data)
+    yield "next visit", next_visit_table(data)
+    yield "learner", learner_table(data)
+    yield "partial credit", partial_credit_table(data)
     yield "accuracy", accuracy_table(data)
+    yield "trees", trees_table(data)
+    yield "response time", response_time_table(data)
     yield "exam", exam_table(data)
 
 

@@ -36,7 +36,7 @@ PARTIAL_CREDIT = (FAMILIES + FIRST_TRY, 4)
 # are divided by 1 + SATIETY · visits², or they would pile up without end; `filter.freshness` follows
 # from it too. And time away stops at a novice's ability.
 SATIETY, HAS_FLOOR = (FAMILIES + FIRST_TRY, 5), (FAMILIES + FIRST_TRY, 6)
-SATIATING_VISITS = 20
+SATIATING_VISITS = 30
 
 SHAPE = (FAMILIES + 5, COLUMNS)
 
@@ -109,6 +109,10 @@ CEILING[FAMILIES:, DIFFICULTY_SLOPE] = 1
 # With almost no noise, a few very long tracks would decide every step, and the fit would not settle.
 FLOOR = np.full(SHAPE, -np.inf)
 FLOOR[ABILITY, NOISE] = np.log(2e-5)
+# The share that is added to each entry's own curvature, since the spread of a few scores misses some directions.
+# What resources add to ability builds up along a whole track, which the scores of its parts understate most.
+STIFFENING = np.full(SHAPE, 0.02)
+STIFFENING[ABILITY, GAIN + TAUGHT] = 3
 
 
 def natural(coordinates: Array) -> Array:

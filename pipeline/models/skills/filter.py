@@ -159,7 +159,7 @@ def situation_of(sites: Array, site: int, event: float) -> int:
 
 @step
 def freshness(table: Array, tries: float) -> float:
-    """How much of the boost from repeating a question is left: all of it at first, and half after 28 tries."""
+    """How much of the boost from repeating a question is left: all of it at first, and half after 42 tries."""
     return 1.0 / (1.0 + (0.5 * table[d.SATIETY] * tries * tries) ** 2)
 
 

@@ -93,7 +93,9 @@ def _spread(deviation: Array, information: Array, spreads: Array, which: int) ->
     evidence = deviation * (information + 1 / old)
     for _ in range(SPREAD_ROUNDS):
         precision = information + 1 / spread
-        squares = ((evidence / precision) ** 2).sum() + PSEUDO_COUNT * STARTING_SPREADS[which]
+        # Effects on ability add up over a whole track, so their spread must be free to fall far below its start.
+        usual = np.sqrt(STARTING_SPREADS[which] * spread) if which == EFFECT_SPREAD else STARTING_SPREADS[which]
+        squares = ((evidence / precision) ** 2).sum() + PSEUDO_COUNT * usual
         spread = squares / ((information / precision).sum() + PSEUDO_COUNT)
     return float(np.sqrt(spread * old) if abs(np.log(spread / old)) > SPREAD_SLACK else old)
 
@@ -152,10 +154,9 @@ def _gains(old: Array, sums: Array, spreads: Array, which: int) -> tuple[Array, 
 def _dynamics(old: Array, gradient: Array, curvature: Array) -> Array:
     free = dynamics.FREE
     sd, deviation = dynamics.PRIOR_SD.flat[free], (old - dynamics.CENTRE).flat[free]
-    # The spread of a few scores misses some directions, so it is drawn a little toward its diagonal.
     # A logarithm's own bend adds the size of its gradient.
     bend = np.abs(gradient) * dynamics.IS_LOG.flat[free]
-    curvature = curvature + np.diag(0.02 * np.diag(curvature) + bend + 1 / sd**2)
+    curvature = curvature + np.diag(dynamics.STIFFENING.flat[free] * np.diag(curvature) + bend + 1 / sd**2)
     gradient = gradient - deviation / sd**2
     is_held = np.where(gradient > 0, (old >= dynamics.CEILING).flat[free], (old <= dynamics.FLOOR).flat[free])
     new = old.copy()

@@ -13,7 +13,7 @@ from pipeline.models.vocabulary import Items
 FEWEST_ANSWERS, MOST_OWNERS = 40, 4096
 STARTING_SPREAD = 0.03**2
 # Each kind's spread is held near this by one pseudo-observation, so a kind that the log lacks all but vanishes.
-VANISHING_SPREAD = 0.01**2
+VANISHING_SPREAD = 0.02**2
 LARGEST_SPREAD, LARGEST_STEP = 0.5**2, 0.25
 SPREAD_ROUNDS = 4
 # Kinds that say much the same would trade their spreads for ever, to no gain. A spread this near its best stays.
