@@ -23,6 +23,7 @@ SHORTEST_BREAK = 300.0
 SHORTEST_DURATION = 0.1
 LARGEST_SPEED = 2.0
 FLOOR_SOFTNESS = 0.1
+_LOG_COUNTS = np.log1p(np.arange(1024))
 
 # A visit's row on the tape. Each of the first six holds both chains. Appetite scales a chain's gains.
 OLD_MEAN, OLD_VARIANCE, KEPT, AGED_MEAN, AGED_VARIANCE, APPETITE, WEIGHT, DOSE = 0, 2, 4, 6, 8, 10, 12, 13
@@ -32,8 +33,22 @@ VISIT_WIDTH = CUE + d.CUES
 # An answer's row on the tape: Σ weight · mean, Σ weight² · variance, a times its slope, and the update.
 # The surprise, which moves the chains, is the pull plus a share of the margin: the marks above the usual.
 # The chance is of the outcome that came.
-SUM_MEAN, SUM_VARIANCE, SLOPE, Z_MEAN, Z_VARIANCE, PULL, SHRINK, MARGIN, SURPRISE, CHANCE, SPEED, FRESHNESS = range(12)
-ANSWER_WIDTH = 12
+(
+    SUM_MEAN,
+    SUM_VARIANCE,
+    SLOPE,
+    Z_MEAN,
+    Z_VARIANCE,
+    PULL,
+    SHRINK,
+    MARGIN,
+    SURPRISE,
+    CHANCE,
+    LOG_TIME,
+    SPEED,
+    FRESHNESS,
+) = range(13)
+ANSWER_WIDTH = 13
 
 
 class System(NamedTuple):
@@ -92,6 +107,11 @@ def blank_tape(block: Block, system: System) -> Tape:
 
 
 @step
+def _log_count(count: float) -> float:
+    return _LOG_COUNTS[np.uint32(count)] if count < len(_LOG_COUNTS) else math.log(1.0 + count)
+
+
+@step
 def _above_novice(mean: float) -> tuple[float, float]:
     """max(mean, 0) with its corner rounded, and its slope."""
     tail = math.exp(-abs(mean) / FLOOR_SOFTNESS)
@@ -114,7 +134,7 @@ def age(table: Array, sites: Array, site: int, level: int, now: float, event: fl
     between, seconds = event - sites[site, s.EVENT] - 1.0, now - sites[site, s.TIME]
     has_waited = seen and seconds > 0.0
     row[DOSE + d.EACH_VISIT] = 1.0 if seen else 0.0
-    row[DOSE + d.EVENTS_BETWEEN] = math.log(1.0 + between) if seen and between > 0.0 else 0.0
+    row[DOSE + d.EVENTS_BETWEEN] = _log_count(between) if seen and between > 0.0 else 0.0
     row[DOSE + d.MINUTES] = math.log(1.0 + seconds / MINUTE) if has_waited else 0.0
     days = row[DOSE + d.DAYS] = math.log(1.0 + seconds / DAY) if has_waited else 0.0
     for chain in range(2):
@@ -177,9 +197,9 @@ def slope_and_ease(system: System, question: int, situation: int, fresh: float) 
 
 
 @step
-def _speed(duration: float, usual_log_time: float) -> float:
+def _speed(log_time: float, usual_log_time: float) -> float:
     """How much quicker than usual, in logarithms. A timeout counts as merely slow, and an unknown as usual."""
-    speed = usual_log_time - math.log(duration) if duration >= SHORTEST_DURATION else math.nan
+    speed = usual_log_time - log_time
     return 0.0 if math.isnan(speed) else min(max(speed, -LARGEST_SPEED), LARGEST_SPEED)
 
 
@@ -198,7 +218,8 @@ def _observe(block: Block, system: System, event: int, answer: Array) -> None:
         margin = block.score[event] - system.usual_score[item, int(sign > 0)]
         answer[MARGIN] = 0.0 if math.isnan(margin) else margin
     answer[SURPRISE] = answer[PULL] + system.table[d.PARTIAL_CREDIT] * answer[MARGIN]
-    answer[SPEED] = _speed(block.duration[event], system.usual_log_time[item])
+    answer[LOG_TIME] = math.log(block.duration[event]) if block.duration[event] >= SHORTEST_DURATION else math.nan
+    answer[SPEED] = _speed(answer[LOG_TIME], system.usual_log_time[item])
 
 
 @step
@@ -232,6 +253,8 @@ def _update(block: Block, system: System, sites: Array, event: int, tape: Tape, 
             )
         if not is_answer:
             sites[site, s.MEAN] += system.effect[item] * row[CUE + d.TAUGHT]
+        elif level == d.LEARNER:
+            sites[site, s.PAST] = past.with_outcome(int(sites[site, s.PAST]), sign)
         else:
             between = count - sites[site, s.EVENT] - 1.0
             sites[site, s.PAST] = past.extended(int(sites[site, s.PAST]), sign, between, visits)

@@ -20,6 +20,8 @@ from pipeline.models.skills import sites as s
 # Curvature is estimated from the spread of scores. Long tracks are scored in parts, so that few learners suffice.
 EVENTS_A_SCORE = 256
 EVENTS_AHEAD = 2
+# Chances are multiplied until they come to this, which spares most of their logarithms.
+SMALLEST_PRODUCT = 1e-100
 
 
 class Sums(NamedTuple):
@@ -54,15 +56,17 @@ def _event_forward(
     terms: p.Terms,
     sums: Sums,
 ) -> float:
-    """Filter an event and credit its patterns. Returns its answer's log chance, with them."""
+    """Filter an event and credit its patterns. Returns its answer's chance with them, or else 1."""
+    if event + 1 < len(block.kind) and block.kind[event + 1] == ANSWER:
+        p.fetch(patterns, block.item[event + 1], sums.patterns)
     f.predict(block, system, sites, event, tape, t)
-    log_chance = 0.0
+    chance = 1.0
     if block.kind[event] == ANSWER and block.sign[event] != 0:
         count, z = p.read(patterns, sites, block.item[event], tape, t, terms)
-        log_chance = p.credit(terms, count, z, tape.answers[t, f.Z_VARIANCE], block.sign[event], sums.patterns)
+        chance = p.credit(terms, count, z, tape.answers[t, f.Z_VARIANCE], block.sign[event], sums.patterns)
     f.absorb(block, system, sites, event, tape, t)
     p.remember(block, patterns, sites, event, tape, t)
-    return log_chance
+    return chance
 
 
 @step
@@ -112,9 +116,9 @@ def _answer_back(
     curvature[0, 1] = curvature[1, 0] = curvature[0, 1] - shrink * share * knowledge
     # a also sets how far the answer moves the chains, which the rest of the track has felt.
     curvature[1, 1] += shrink * knowledge * knowledge + (slope * felt) ** 2
-    if block.duration[event] >= f.SHORTEST_DURATION:
+    if not math.isnan(answer[f.LOG_TIME]):
         sums.log_times[item, 0] += 1.0
-        sums.log_times[item, 1] += math.log(block.duration[event])
+        sums.log_times[item, 1] += answer[f.LOG_TIME]
     if not math.isnan(block.score[event]):
         sums.scores[item, int(block.sign[event] > 0), 0] += 1.0
         sums.scores[item, int(block.sign[event] > 0), 1] += block.score[event]
@@ -191,7 +195,7 @@ def _add_gain_score(index: int, total: float, scores: Array, sums: Array) -> Non
 
 
 @step
-def _fetch(block: Block, system: f.System, event: int, sites: Array, scores: Scores, sums: Sums) -> None:
+def _fetch(block: Block, system: f.System, owners: Array, event: int, sites: Array, scores: Scores, sums: Sums) -> None:
     """With thousands of questions, waiting for their rows would be a third of the pass."""
     if event >= len(block.kind) or block.kind[event] != ANSWER:
         return
@@ -201,6 +205,7 @@ def _fetch(block: Block, system: f.System, event: int, sites: Array, scores: Sco
     for values in (system.difficulty, system.discrimination, system.answer_noise, system.usual_log_time):
         prefetch(values, item)
     prefetch(system.question_skills, system.question_offsets[item])
+    prefetch(owners, item)
     prefetch(system.question_covariance, item)
     prefetch(sums.question_gradient, item)
     prefetch(sums.question_curvature, item)
@@ -223,12 +228,15 @@ def e_step(
     sites = np.zeros((f.site_count(system), s.WIDTH))
     scores = Scores(np.zeros((len(sites), 4)), np.zeros(system.table.shape), np.zeros(len(sums.gains)))
     score = np.empty(len(free))
-    log_likelihood = 0.0
+    log_likelihood, product = 0.0, 1.0
     for track in range(len(block.course)):
         first, events = block.offsets[track], block.offsets[track + 1] - block.offsets[track]
         for t in range(events):
-            _fetch(block, system, first + t + EVENTS_AHEAD, sites, scores, sums)
-            log_likelihood += _event_forward(block, system, patterns, sites, first + t, tape, t, terms, sums)
+            _fetch(block, system, patterns.owners, first + t + EVENTS_AHEAD, sites, scores, sums)
+            chance = _event_forward(block, system, patterns, sites, first + t, tape, t, terms, sums)
+            product *= max(chance, SMALLEST_PRODUCT)
+            if product < SMALLEST_PRODUCT:
+                log_likelihood, product = log_likelihood + math.log(product), 1.0
         for t in range(events - 1, -1, -1):
             _event_back(block, system, first + t, tape, t, scores, sums)
             if t % EVENTS_A_SCORE == 0:
@@ -247,4 +255,4 @@ def e_step(
         for visit in range(tape.first_visit[events]):
             s.clear(sites, tape.site[visit])
             s.clear(scores.sites, tape.site[visit])
-    return log_likelihood
+    return log_likelihood + math.log(product)

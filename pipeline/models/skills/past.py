@@ -3,12 +3,15 @@
 From the lowest bit: the last four outcomes, the streak, the run, the gap before the last answer, and the share right.
 """
 
+import numpy as np
+
 from pipeline.kalman.jit import step
 
 UNKNOWN, WRONG, RIGHT = range(3)  # an outcome; it takes two bits
 STREAK, RUN, GAP, SHARE = 8, 12, 16, 20  # where each field starts
 LONGEST = 15  # streak or run
 GAPS = 12  # sizes of gap that are told apart
+_SIZES = np.log2(np.arange(1, 2 ** (GAPS - 1) + 1)).astype(np.uint8)
 WHOLE = 1 << 24  # a share of 1
 # The share right is over all answers at first, and then over about this many of the latest.
 REMEMBERED_ANSWERS = 100.0
@@ -45,21 +48,23 @@ def share_right(past: int) -> float:
 @step
 def size_of(count: float) -> int:
     """0 for none, 1 for 1 or 2, 2 for 3 to 6, and so on by doubling."""
-    size, left = 0, int(count) + 1
-    for shift in (8, 4, 2, 1):
-        moved = shift * (left >> shift > 0)
-        size, left = size + moved, left >> moved
-    return min(size, GAPS - 1)
+    return int(_SIZES[np.uint32(min(max(count, 0.0), len(_SIZES) - 1.0))])
+
+
+@step
+def with_outcome(past: int, sign: float) -> int:
+    """The outcomes alone, after one more answer."""
+    return outcomes(past, 3) << 2 | RIGHT * (sign > 0) | WRONG * (sign < 0)
 
 
 @step
 def extended(past: int, sign: float, between: float, visits: float) -> int:
     """After one more answer, which came `between` events after the last of the site's earlier `visits`."""
-    outcome = RIGHT if sign > 0 else WRONG if sign < 0 else UNKNOWN
-    new_streak = min(streak(past) * (outcome == outcomes(past, 1)) + 1, LONGEST)
+    latest = with_outcome(past, sign)
+    new_streak = min(streak(past) * (outcomes(latest, 1) == outcomes(past, 1)) + 1, LONGEST)
     new_run = min(run(past) * (between == 0) + 1, LONGEST)
     gap = 1 + size_of(between) if visits > 0 else 0
     share = past >> SHARE
     if sign != 0:
         share += int((WHOLE * (sign > 0) - share) / min(visits + 1.0, REMEMBERED_ANSWERS))
-    return outcomes(past, 3) << 2 | outcome | new_streak << STREAK | new_run << RUN | gap << GAP | share << SHARE
+    return latest | new_streak << STREAK | new_run << RUN | gap << GAP | share << SHARE

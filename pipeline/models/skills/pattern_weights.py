@@ -10,7 +10,7 @@ from pipeline.models.skills.parameters import SkillsParameters
 from pipeline.models.vocabulary import Items
 
 # Only those with enough answers own a row, and only so many, so that statistics stay small in a huge course.
-FEWEST_ANSWERS, MOST_OWNERS = 40, 4096
+FEWEST_ANSWERS, MOST_OWNERS = 40, 2048
 STARTING_SPREAD = 0.03**2
 # Each kind's spread is held near this by one pseudo-observation, so a kind that the log lacks all but vanishes.
 VANISHING_SPREAD = 0.02**2

@@ -10,6 +10,7 @@ import numpy as np
 
 from pipeline.kalman import probit
 from pipeline.kalman.jit import Array, step
+from pipeline.kalman.memory import prefetch
 from pipeline.models.blocks import ANSWER, RESOURCE, Block
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
@@ -27,7 +28,8 @@ class Kind(NamedTuple):
 
 
 STREAKS, RUNS, TRIES, HISTORIES, WAITS, SPEEDS = 16, 16, 8, 64, 12, 5
-TAG_LABELS, QUESTION_LABELS, FEW_LABELS = 64, 32, 16  # earlier tags or questions with one label share a cell
+MEANS = 3
+TAG_LABELS, QUESTION_LABELS = 64, 32  # earlier tags or questions with one label share a cell
 KINDS = (
     Kind("the question's last three outcomes, by the gap since", SHARED, HISTORIES * past.GAPS),
     Kind("its last two gaps, by its last outcome", SHARED, past.GAPS * (past.GAPS + 1) * 4),
@@ -38,11 +40,10 @@ KINDS = (
     Kind("the time since it was met, by its last outcome", SHARED, WAITS * 4 * 2),
     Kind("the learner's last two outcomes, by what repeats and the answers since a resource", SHARED, 8 * 4 * 16),
     Kind("the last answer's speed and outcome, by what repeats", SHARED, 8 * SPEEDS * 4),
-    Kind("the learner's mean residuals of late", SHARED, 2 * 3, is_slope=True),
+    Kind("the learner's running means of residuals", SHARED, 2 * MEANS, is_slope=True),
     Kind("the streak on these tags", TAGS, STREAKS),
     Kind("the tags that came just before these", TAGS, TAG_LABELS),
     Kind("the residual on those", TAGS, TAG_LABELS, is_slope=True),
-    Kind("the question that came just before this", QUESTION, FEW_LABELS),
     Kind("the residuals on the questions shortly before this", QUESTION, QUESTION_LABELS, is_slope=True),
 )
 # Each kind's first cell in its owner's row, and each owner's width.
@@ -50,7 +51,7 @@ _FIRST = tuple(sum(one.cells for one in KINDS[:n] if one.owner == kind.owner) fo
 WIDTHS = tuple(sum(kind.cells for kind in KINDS if kind.owner == owner) for owner in (SHARED, TAGS, QUESTION))
 CELLS = tuple(slice(first, first + kind.cells) for first, kind in zip(_FIRST, KINDS, strict=True))
 BY_HISTORY, BY_GAPS, BY_TRIES, BY_RUN, BY_SKILL_RUN, BY_SKILL_HISTORY, BY_WAIT, BY_RECENT, BY_SPEED = _FIRST[:9]
-ON_MEANS, BY_STREAK, BY_TAGS_BEFORE, ON_TAGS_BEFORE, BY_QUESTION_BEFORE, ON_QUESTIONS_BEFORE = _FIRST[9:]
+ON_MEANS, BY_STREAK, BY_TAGS_BEFORE, ON_TAGS_BEFORE, ON_QUESTIONS_BEFORE = _FIRST[9:]
 
 # A question's row of `Patterns.owners`. A start is where its row of weights begins, or 0 if it has none.
 TAGS_START, QUESTION_START, TAGS_LABEL, QUESTION_LABEL = range(4)
@@ -73,7 +74,7 @@ class Terms(NamedTuple):
 
 @step
 def _add(terms: Terms, n: int, cell: int, value: float) -> int:
-    terms.cell[n], terms.value[n] = cell, value
+    terms.cell[np.uint32(n)], terms.value[np.uint32(n)] = cell, value
     return n + 1
 
 
@@ -81,7 +82,7 @@ def _add(terms: Terms, n: int, cell: int, value: float) -> int:
 def _streak(site_past: int) -> int:
     """Up to 5 wrong, or up to 10 right."""
     outcome, length = past.outcomes(site_past, 1), past.streak(site_past)
-    return 5 + min(length, 10) if outcome == past.RIGHT else min(length, 5) * (outcome == past.WRONG)
+    return (outcome == past.RIGHT) * (5 + min(length, 10)) + (outcome == past.WRONG) * min(length, 5)
 
 
 @step
@@ -114,8 +115,8 @@ def _learner_terms(sites: Array, is_repeat: bool, has_same_tags: bool, terms: Te
     if latest[s.SPEED] != 0.0:
         speed = int((latest[s.SPEED] / f.LARGEST_SPEED + 1.0) * (SPEEDS - 1) / 2 + 0.5)
         n = _add(terms, n, BY_SPEED + (repeats * SPEEDS + speed) * 4 + past.outcomes(own, 1), 1.0)
-    for mean in range(3):
-        n = _add(terms, n, ON_MEANS + 3 * is_repeat + mean, sites[s.MEAN_RESIDUALS, mean])
+    for mean in range(MEANS):
+        n = _add(terms, n, ON_MEANS + MEANS * is_repeat + mean, sites[s.MEANS, mean])
     return n
 
 
@@ -128,7 +129,6 @@ def _owned_terms(sites: Array, skill_site: int, owners: Array, terms: Terms, n: 
         n = _add(terms, n, start + ON_TAGS_BEFORE + before, sites[s.RESIDUALS, 0])
     if owners[QUESTION_START] > 0:
         start = owners[QUESTION_START]
-        n = _add(terms, n, start + BY_QUESTION_BEFORE + (int(sites[s.LABELS, 0]) & (FEW_LABELS - 1)), 1.0)
         taken = 0  # A bit for each label, since only its latest residual counts.
         for lag in range(s.WIDTH):
             before = int(sites[s.LABELS, lag]) & (QUESTION_LABELS - 1)
@@ -163,12 +163,13 @@ def read(patterns: Patterns, sites: Array, item: int, tape: f.Tape, t: int, term
 
 @step
 def credit(terms: Terms, count: int, z: float, variance: float, sign: float, sums: Array) -> float:
-    """Add a graded answer to its cells' gradients and curvatures, and return its log chance."""
-    log_chance, pull, shrink = probit.match_moments(z, variance, sign)
+    """Add a graded answer to its cells' gradients and curvatures, and return its chance."""
+    chance, pull, shrink = probit.chance_and_moments(z, variance, sign)
     for term in range(count):
-        sums[terms.cell[term], 0] += pull * terms.value[term]
-        sums[terms.cell[term], 1] += shrink * terms.value[term] ** 2
-    return log_chance
+        cell, value = terms.cell[term], terms.value[term]
+        sums[cell, 0] += pull * value
+        sums[cell, 1] += shrink * value * value
+    return chance
 
 
 @step
@@ -188,9 +189,19 @@ def remember(block: Block, patterns: Patterns, sites: Array, event: int, tape: f
     for lag in range(s.WIDTH - 1, 0, -1):
         sites[s.LABELS, lag], sites[s.RESIDUALS, lag] = sites[s.LABELS, lag - 1], sites[s.RESIDUALS, lag - 1]
     sites[s.LABELS, 0], sites[s.RESIDUALS, 0] = owners[QUESTION_LABEL], residual
-    # A quick mean of all, and slow ones of first tries and of repeats. Each is scaled to a spread of about 1.
+    # The residuals have a quick mean, and slow ones over first tries and over repeats, each with a spread of about 1.
     for mean, rate in ((0, QUICK_RATE), (1 + is_repeat, SLOW_RATE)):
-        sites[s.MEAN_RESIDUALS, mean] = (1.0 - rate) * sites[s.MEAN_RESIDUALS, mean] + (2.0 * rate) ** 0.5 * residual
+        sites[s.MEANS, mean] = (1.0 - rate) * sites[s.MEANS, mean] + (2.0 * rate) ** 0.5 * residual
+
+
+@step
+def fetch(patterns: Patterns, item: int, sums: Array) -> None:
+    """Start to load a question's own row of weights, and of sums."""
+    start = patterns.owners[item, QUESTION_START]
+    for cell in range(start, start + WIDTHS[QUESTION] * (start > 0), 8):
+        prefetch(patterns.weights, cell)
+        prefetch(sums, cell)
+        prefetch(sums, cell + 4)
 
 
 def blank_terms() -> Terms:

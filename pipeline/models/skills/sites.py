@@ -7,8 +7,8 @@ MEAN, VARIANCE, TIME, EVENT, VISITS, PAST = 0, 2, 4, 5, 6, 7
 WIDTH = 8
 
 # The first rows are not sites; `patterns` reads them. Two hold, for each of the latest graded answers and newest
-# first, the question's label and the outcome less its chance. One holds running means of those residuals.
-LABELS, RESIDUALS, MEAN_RESIDUALS, LATEST, LEARNER_SITE, FIRST_SKILL_SITE = range(6)
+# first, the question's label and the outcome less its chance. One holds running means.
+LABELS, RESIDUALS, MEANS, LATEST, LEARNER_SITE, FIRST_SKILL_SITE = range(6)
 # The columns of LATEST: three about the last graded answer, the answers since a resource, and the learner's
 # visits when the session began.
 TAGS_LABEL, WAS_REPEAT, SPEED, SINCE_STUDY, SESSION_START = range(5)
