@@ -96,7 +96,7 @@ def test_what_a_learner_keeps_showing_bounds_what_is_published(platform):
             repeats["timestamp"] = 1.7e9 + 30 * step
         shown = model.trace(repeats).learner_state.set_index("concept").loc["s0"]
         assert shown.expected_score == pytest.approx(share, abs=0.05)
-        assert shown.p_correct == pytest.approx(share, abs=0.25)
+        assert shown.p_correct == pytest.approx(share, abs=0.05)
 
 
 def test_a_hard_skill_does_not_look_mastered():

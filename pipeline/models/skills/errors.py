@@ -14,9 +14,9 @@ from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
 from pipeline.models.skills import sites as s
 from pipeline.models.skills.parameters import (
+    DISCRIMINATION_SPREAD,
     EFFECT_SPREAD,
     GAIN_SPREAD,
-    LOG_DISCRIMINATION_SD,
     QUESTION_SPREAD,
     SkillsParameters,
 )
@@ -52,7 +52,7 @@ def with_errors(
         ),
         terms(NUISANCE, np.arange(courses)[:, None, None], is_linear * answers.sum(), d.PRIOR_SD**2),
         terms(NUISANCE, vocabulary.skill_course, questions.tags.T @ answers, spreads[GAIN_SPREAD]),
-        terms(NUISANCE, questions.course, answers, LOG_DISCRIMINATION_SD**2),
+        terms(NUISANCE, questions.course, answers, spreads[DISCRIMINATION_SPREAD]),
     ]
     inform = partial(_inform, system, np.cumsum([0, *map(len, parts)]))
     difficulty, effect, *_ = uncertainty.joint_uncertainty(parts, courses, inform, total)

@@ -6,6 +6,7 @@ from pipeline.kalman.jit import Array
 from pipeline.models.protocol import Statistics, sum_by
 from pipeline.models.skills import dynamics, pattern_weights
 from pipeline.models.skills.parameters import (
+    DISCRIMINATION_SPREAD,
     EFFECT_SPREAD,
     GAIN_SPREAD,
     QUESTION_SPREAD,
@@ -17,13 +18,15 @@ from pipeline.models.skills.parameters import (
 from pipeline.models.vocabulary import Vocabulary
 
 # Several groups of parameters can explain one residual, and each steps as if the others stood still.
-DAMPING = 0.5
+DAMPING = 0.7
 LARGEST_STEP = 0.5
 # How many times stiffer than their scores suggest a step in all gains at once is taken to be.
 COMMON_STIFFNESS = 10.0
 FEWEST_USES = 30
 # Pseudo-observations that hold a spread near its start, and a mean near its family's.
 PSEUDO_COUNT = 3.0
+# Left as free, the spread of log a predicts new learners worse. It has this many, and this ceiling.
+DISCRIMINATION_HOLD = 150.0, 0.33**2
 # A spread within this of its best, in logarithms, stays: the log hardly tells the two apart.
 SPREAD_ROUNDS, SPREAD_SLACK = 3, 0.05
 
@@ -39,9 +42,9 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
     covariance = np.linalg.inv(curvature + np.diag(1 / prior))
     deviation = np.column_stack([old.difficulty - centre, old.log_discrimination])
     deviation += _limited(np.einsum("qij,qj->qi", covariance, gradient - deviation / prior))
-    question_spread = _spread(
-        deviation[:, 0], np.maximum(1 / covariance[:, 0, 0] - 1 / prior[0], 0), old.spreads, QUESTION_SPREAD
-    )
+    own_information = np.maximum(1 / np.diagonal(covariance, axis1=1, axis2=2) - 1 / prior, 0)
+    question_spread = _spread(deviation[:, 0], own_information[:, 0], old.spreads, QUESTION_SPREAD)
+    discrimination_spread = _spread(deviation[:, 1], own_information[:, 1], old.spreads, DISCRIMINATION_SPREAD)
 
     skills = len(old.skill_gain)
     skill_gain, gain_spread = _gains(old.skill_gain, sums["gains"][:skills], old.spreads, GAIN_SPREAD)
@@ -55,7 +58,7 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
     shift, table[dynamics.COMMON_SHIFT] = table[dynamics.COMMON_SHIFT], 0
     return old._replace(
         dynamics=table,
-        spreads=np.array([question_spread, skill_spread, gain_spread, effect_spread]),
+        spreads=np.array([question_spread, skill_spread, gain_spread, effect_spread, discrimination_spread]),
         difficulty=centre + deviation[:, 0] + shift,
         log_discrimination=deviation[:, 1].copy(),
         question_covariance=covariance,
@@ -91,12 +94,13 @@ def _spread(deviation: Array, information: Array, spreads: Array, which: int) ->
     """
     old = spread = spreads[which]
     evidence = deviation * (information + 1 / old)
+    count, largest = DISCRIMINATION_HOLD if which == DISCRIMINATION_SPREAD else (PSEUDO_COUNT, np.inf)
     for _ in range(SPREAD_ROUNDS):
         precision = information + 1 / spread
         # Effects on ability add up over a whole track, so their spread must be free to fall far below its start.
         usual = np.sqrt(STARTING_SPREADS[which] * spread) if which == EFFECT_SPREAD else STARTING_SPREADS[which]
-        squares = ((evidence / precision) ** 2).sum() + PSEUDO_COUNT * usual
-        spread = squares / ((information / precision).sum() + PSEUDO_COUNT)
+        squares = ((evidence / precision) ** 2).sum() + count * usual
+        spread = min(squares / ((information / precision).sum() + count), largest)
     return float(np.sqrt(spread * old) if abs(np.log(spread / old)) > SPREAD_SLACK else old)
 
 

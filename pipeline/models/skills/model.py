@@ -63,8 +63,9 @@ class Skills(Model[SkillsParameters]):
     def upgraded(self, arrays: dict[str, Array]) -> dict[str, Array]:
         table = arrays["dynamics"].copy()
         table[[d.MEMORY, d.RECALL], d.DECAY + d.EACH_VISIT] = NO_RATE
+        spreads = padded(arrays["spreads"], np.array(STARTING_SPREADS))
         usual_score = np.full((len(arrays["difficulty"]), 2), np.nan)
-        return arrays | pattern_weights.blank() | {"dynamics": table, "usual_score": usual_score}
+        return arrays | pattern_weights.blank() | {"dynamics": table, "spreads": spreads, "usual_score": usual_score}
 
     def warm_start(self, parameters: SkillsParameters) -> SkillsParameters:
         table = np.where(d.PRIOR_SD > 0, np.clip(parameters.dynamics, d.FLOOR, d.CEILING), d.CENTRE)

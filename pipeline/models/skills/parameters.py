@@ -2,24 +2,21 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from pipeline.kalman.jit import Array
 
 # The variances that are learned: how far each kind of thing strays from its family.
-QUESTION_SPREAD, SKILL_SPREAD, GAIN_SPREAD, EFFECT_SPREAD = range(4)
-STARTING_SPREADS = (0.5, 0.2, 0.02**2, 0.15**2)
-LOG_DISCRIMINATION_SD = 0.3
+QUESTION_SPREAD, SKILL_SPREAD, GAIN_SPREAD, EFFECT_SPREAD, DISCRIMINATION_SPREAD = range(5)
+STARTING_SPREADS = (0.5, 0.2, 0.02**2, 0.15**2, 0.3**2)
 
 
 def question_prior(spreads: Array) -> Array:
     """The prior variances of μ and log a."""
-    return np.array([spreads[QUESTION_SPREAD], LOG_DISCRIMINATION_SD**2])
+    return spreads[[QUESTION_SPREAD, DISCRIMINATION_SPREAD]]
 
 
 class SkillsParameters(NamedTuple):
     dynamics: Array  # the table that `dynamics` lays out, with its positive entries as logarithms
-    spreads: Array  # (4,)
+    spreads: Array  # (5,)
     difficulty: Array  # (Q,) μ
     difficulty_se: Array  # (Q,) allowing for the uncertainty in everything else
     log_discrimination: Array  # (Q,) log a

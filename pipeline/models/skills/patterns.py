@@ -29,7 +29,7 @@ class Kind(NamedTuple):
 
 STREAKS, RUNS, TRIES, HISTORIES, WAITS, SPEEDS = 16, 16, 8, 64, 12, 5
 MEANS = 3
-TAG_LABELS, QUESTION_LABELS = 64, 32  # earlier tags or questions with one label share a cell
+TAG_LABELS, QUESTION_LABELS, FEW_LABELS = 64, 32, 16  # earlier tags or questions with one label share a cell
 KINDS = (
     Kind("the question's last three outcomes, by the gap since", SHARED, HISTORIES * past.GAPS),
     Kind("its last two gaps, by its last outcome", SHARED, past.GAPS * (past.GAPS + 1) * 4),
@@ -44,6 +44,7 @@ KINDS = (
     Kind("the streak on these tags", TAGS, STREAKS),
     Kind("the tags that came just before these", TAGS, TAG_LABELS),
     Kind("the residual on those", TAGS, TAG_LABELS, is_slope=True),
+    Kind("the question that came just before this", QUESTION, FEW_LABELS),
     Kind("the residuals on the questions shortly before this", QUESTION, QUESTION_LABELS, is_slope=True),
 )
 # Each kind's first cell in its owner's row, and each owner's width.
@@ -51,7 +52,7 @@ _FIRST = tuple(sum(one.cells for one in KINDS[:n] if one.owner == kind.owner) fo
 WIDTHS = tuple(sum(kind.cells for kind in KINDS if kind.owner == owner) for owner in (SHARED, TAGS, QUESTION))
 CELLS = tuple(slice(first, first + kind.cells) for first, kind in zip(_FIRST, KINDS, strict=True))
 BY_HISTORY, BY_GAPS, BY_TRIES, BY_RUN, BY_SKILL_RUN, BY_SKILL_HISTORY, BY_WAIT, BY_RECENT, BY_SPEED = _FIRST[:9]
-ON_MEANS, BY_STREAK, BY_TAGS_BEFORE, ON_TAGS_BEFORE, ON_QUESTIONS_BEFORE = _FIRST[9:]
+ON_MEANS, BY_STREAK, BY_TAGS_BEFORE, ON_TAGS_BEFORE, BY_QUESTION_BEFORE, ON_QUESTIONS_BEFORE = _FIRST[9:]
 
 # A question's row of `Patterns.owners`. A start is where its row of weights begins, or 0 if it has none.
 TAGS_START, QUESTION_START, TAGS_LABEL, QUESTION_LABEL = range(4)
@@ -129,6 +130,7 @@ def _owned_terms(sites: Array, skill_site: int, owners: Array, terms: Terms, n: 
         n = _add(terms, n, start + ON_TAGS_BEFORE + before, sites[s.RESIDUALS, 0])
     if owners[QUESTION_START] > 0:
         start = owners[QUESTION_START]
+        n = _add(terms, n, start + BY_QUESTION_BEFORE + (int(sites[s.LABELS, 0]) & (FEW_LABELS - 1)), 1.0)
         taken = 0  # A bit for each label, since only its latest residual counts.
         for lag in range(s.WIDTH):
             before = int(sites[s.LABELS, lag]) & (QUESTION_LABELS - 1)

@@ -22,7 +22,8 @@ SHARE, DISCRIMINATION, DIFFICULTY, NOISE = range(4)
 # A quiz is taken to come this many events into the visit.
 EVENTS_INTO_A_VISIT = 10.0
 # After this many tries of a question, the learner's own record on it counts as much as the model's chance.
-TELLING_TRIES = 20.0
+# The more answers the concept has had in all, the fewer it takes.
+TELLING_TRIES, FEWEST_TELLING_TRIES, HALVING_ANSWERS = 20.0, 6.0, 300.0
 
 
 class Quiz(NamedTuple):
@@ -84,48 +85,56 @@ def aged_sum(table: Array, sites: Array, site: int, level: int, time: float, row
     return row[f.AGED_MEAN] + row[f.AGED_MEAN + 1], row[f.AGED_VARIANCE] + row[f.AGED_VARIANCE + 1]
 
 
+class Visit(NamedTuple):
+    """One learner's next visit to one concept."""
+
+    time: float
+    usual_break: float  # as a dose: log(1 + days)
+    mean: float  # of the sum of all chains but the question's own
+    variance: float
+    earlier: float  # visits to the concept
+
+
 @step
-def _met_chance(
-    system: f.System, sites: Array, question: int, mean: float, variance: float, time: float, usual: float, row: Array
-) -> float:
+def _met_chance(system: f.System, sites: Array, question: int, visit: Visit, row: Array) -> float:
     site, table = system.question_site[question], system.table
-    memory, doubt = aged_sum(table, sites, site, d.QUESTION, time, row)
+    memory, doubt = aged_sum(table, sites, site, d.QUESTION, visit.time, row)
     situation = f.situation_of(sites, site, np.inf)
     slope, ease = f.slope_and_ease(system, question, situation, f.freshness(table, sites[site, s.VISITS]))
-    chance = probit.chance(
-        slope * (mean + memory) + ease, slope**2 * (variance + doubt) + system.answer_noise[question]
-    )
-    if situation == d.FAMILIES + d.FIRST_TRY:
-        return chance
-    # No fit has seen many learners repeat one question so often, so their record takes over. It is a record
-    # of the recent past, and gives way again as the memory that it shows fades beyond the usual break.
-    tries = sites[site, s.VISITS] ** 2
-    lasting = min(row[f.KEPT] * usual, 1.0)
-    return chance + lasting * tries / (tries + TELLING_TRIES**2) * (past.share_right(int(sites[site, s.PAST])) - chance)
+    variance = slope**2 * (visit.variance + doubt) + system.answer_noise[question]
+    return probit.chance(slope * (visit.mean + memory) + ease, variance)
+
+
+@step
+def _record_weight(table: Array, sites: Array, site: int, visit: Visit, days: float) -> float:
+    """No fit has seen many learners repeat one question very often, so their own record on it takes over.
+
+    It gives way again as memory fades beyond the usual break. `days` is the dose of time until the visit.
+    """
+    if past.outcomes(int(sites[site, s.PAST]), 1) == past.UNKNOWN:
+        return 0.0
+    tries = sites[site, s.VISITS]
+    telling = max(TELLING_TRIES / (1.0 + visit.earlier / HALVING_ANSWERS), FEWEST_TELLING_TRIES)
+    rate = table[d.MEMORY, d.DECAY + d.DAYS]
+    lasting = min((1.0 + rate * visit.usual_break) / (1.0 + rate * days), 1.0)
+    return lasting * tries**2 / (tries**2 + telling**2)
 
 
 @step
 def expected_score(
-    system: f.System,
-    quiz: Quiz,
-    met: Met,
-    sites: Array,
-    concept: int,
-    knowledge: tuple[float, float],
-    visit: tuple[float, float],
-    row: Array,
-) -> float:
-    """`knowledge` is the mean and variance of all but the question's own chains, at the visit.
-
-    `visit` is its time, and 1 / the share of a memory that outlasts the usual break.
-    """
-    (mean, variance), bands = knowledge, quiz.bands[concept]
+    system: f.System, quiz: Quiz, met: Met, sites: Array, concept: int, visit: Visit, row: Array
+) -> tuple[float, float]:
+    """Also returns the share of it that is the learner's own record."""
+    mean, variance, bands = visit.mean, visit.variance, quiz.bands[concept]
     for band in range(BANDS):
         met.unmet[band, 0], met.unmet[band, 1] = bands[band, SHARE], bands[band, SHARE] * bands[band, DIFFICULTY]
-    score, entry = 0.0, met.first[concept]
+    score, recorded, entry = 0.0, 0.0, met.first[concept]
     while entry >= 0:
-        chance = _met_chance(system, sites, quiz.question[entry], mean, variance, visit[0], visit[1], row)
-        score += quiz.share[entry] * chance
+        site = system.question_site[quiz.question[entry]]
+        chance = _met_chance(system, sites, quiz.question[entry], visit, row)
+        weight = _record_weight(system.table, sites, site, visit, row[f.DOSE + d.DAYS])
+        score += quiz.share[entry] * (chance + weight * (past.share_right(int(sites[site, s.PAST])) - chance))
+        recorded += quiz.share[entry] * weight
         met.unmet[quiz.band[entry], 0] -= quiz.share[entry]
         met.unmet[quiz.band[entry], 1] -= quiz.share[entry] * system.difficulty[quiz.question[entry]]
         entry = met.following[entry]
@@ -136,4 +145,4 @@ def expected_score(
             slope = bands[band, DISCRIMINATION]
             z = slope * mean - met.unmet[band, 1] / share
             score += share * probit.chance(z, slope * slope * variance + bands[band, NOISE])
-    return score
+    return score, recorded

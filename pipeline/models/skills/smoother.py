@@ -18,7 +18,7 @@ from pipeline.models.skills import quiz as q
 from pipeline.models.skills import sites as s
 
 # A row's figures. The last three are each chain's covariance with itself as it was just after its last visit.
-MEAN, VARIANCE, EXPECTED_SCORE, VISITS, ABILITY_REACH, SKILL_REACH = range(6)
+MEAN, VARIANCE, EXPECTED_SCORE, RECORDED, VISITS, ABILITY_REACH, SKILL_REACH = range(7)
 
 
 class Stored(NamedTuple):
@@ -79,7 +79,7 @@ def _describe(
     usual_break = quiz.usual_break[block.course[track]]
     time = sites[s.LEARNER_SITE, s.TIME] + usual_break
     time = now if now > time else time
-    visit = time, 1.0 + table[d.MEMORY, d.DECAY + d.DAYS] * math.log1p(usual_break / f.DAY)
+    usual_dose = math.log1p(usual_break / f.DAY)
     visiting_mean, visiting_variance = q.aged_sum(table, sites, s.LEARNER_SITE, d.LEARNER, time, row)
     f.age(table, sites, s.LEARNER_SITE, d.LEARNER, now, count, row)
     ability, doubt, reach = row[f.AGED_MEAN], row[f.AGED_VARIANCE], row[f.OLD_VARIANCE]
@@ -98,7 +98,8 @@ def _describe(
                     figures[SKILL_REACH + chain] = row[f.KEPT + chain] * row[f.OLD_VARIANCE + chain]
             own_mean, own_variance = q.aged_sum(table, sites, s.FIRST_SKILL_SITE + concept, d.SKILL, time, row)
             mean, variance = mean + own_mean, variance + own_variance
-        figures[EXPECTED_SCORE] = q.expected_score(system, quiz, met, sites, concept, (mean, variance), visit, row)
+        visit = q.Visit(time, usual_dose, mean, variance, figures[VISITS])
+        figures[EXPECTED_SCORE], figures[RECORDED] = q.expected_score(system, quiz, met, sites, concept, visit, row)
 
 
 @step

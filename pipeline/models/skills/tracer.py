@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
@@ -99,10 +99,14 @@ class Tracer:
     def _knowledge(self, rows: smoother.Rows) -> Knowledge:
         event, concept, figures = (column[: rows.used[0]] for column in rows[1:])
         mean, variance = figures[:, smoother.MEAN], figures[:, smoother.VARIANCE]
+        score, difficulty = figures[:, smoother.EXPECTED_SCORE], self.mean_difficulty[concept]
         # The typical question is one that the learner has not met, on a day of ordinary form.
-        unknown = self.system.table[[d.FORM, d.MEMORY, d.RECALL], d.VARIANCE].sum()
-        p_correct = ndtr((mean - self.mean_difficulty[concept]) / np.sqrt(1 + unknown + variance))
-        score = figures[:, smoother.EXPECTED_SCORE]
+        scale = np.sqrt(1 + self.system.table[[d.FORM, d.MEMORY, d.RECALL], d.VARIANCE].sum() + variance)
+        # Endless repeats cannot tell mastery from memory. Once the record is most of the quiz, it bounds mastery too.
+        drilled = np.flatnonzero(figures[:, smoother.RECORDED] > 0.5)
+        shown = difficulty[drilled] + scale[drilled] * ndtri(score[drilled].clip(1e-3, 1 - 1e-3))
+        mean[drilled] += np.minimum(4 * figures[drilled, smoother.RECORDED] - 2, 1) * (shown - mean[drilled])
+        p_correct = ndtr((mean - difficulty) / scale)
         # The correction was measured on ordinary amounts of practice, and fades far beyond them.
         trust = 1 / (1 + (figures[:, smoother.VISITS] / CORRECTED_VISITS) ** 2)
         score = score + trust * (self.correction.applied(score, concept) - score)
