@@ -138,9 +138,9 @@ def test_bkt_never_ranks_wrong_answers_above_right_ones():
     assert (right > wrong).all()
 
 
-@pytest.mark.parametrize("outcome", [0, 1])
-def test_a_log_with_one_outcome_predicts_it(outcome):
-    log = platforms.plain(30, 30).assign(correct=outcome)
+@pytest.mark.parametrize(("outcome", "learners", "questions"), [(0, 30, 30), (1, 30, 30), (1, 200, 6), (1, 10, 100)])
+def test_a_log_with_one_outcome_predicts_it(outcome, learners, questions):
+    log = platforms.plain(learners, questions).assign(correct=outcome)
     traced = api.fit(log).trace(log)
     assert traced.predictions.p_correct.to_numpy() == pytest.approx(outcome, abs=0.05)
     assert traced.learner_state.expected_score.to_numpy() == pytest.approx(outcome, abs=0.05)

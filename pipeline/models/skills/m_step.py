@@ -20,6 +20,8 @@ from pipeline.models.vocabulary import Vocabulary
 # Several groups of parameters can explain one residual, and each steps as if the others stood still.
 DAMPING = 0.7
 LARGEST_STEP = 0.5
+TAIL_BEND = 4.0
+LARGEST_SPREAD = 2.0**2
 # How many times stiffer than their scores suggest a step in all gains at once is taken to be.
 COMMON_STIFFNESS = 10.0
 FEWEST_USES = 30
@@ -49,12 +51,7 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
     skills = len(old.skill_gain)
     skill_gain, gain_spread = _gains(old.skill_gain, sums["gains"][:skills], old.spreads, GAIN_SPREAD)
     effect, effect_spread = _gains(old.effect, _effect_sums(vocabulary, sums), old.spreads, EFFECT_SPREAD)
-    # A common shift moves the courses' means too, which have a standard normal prior.
-    is_shift = np.ravel_multi_index(dynamics.COMMON_SHIFT, dynamics.SHAPE) == dynamics.FREE
-    table_gradient = sums["table_gradient"] - is_shift * course_difficulty.sum()
-    table = _dynamics(
-        old.dynamics, table_gradient, sums["table_curvature"] + np.diag(is_shift * len(course_difficulty))
-    )
+    table = _dynamics(old.dynamics, *_with_shift_prior(sums, course_difficulty))
     shift, table[dynamics.COMMON_SHIFT] = table[dynamics.COMMON_SHIFT], 0
     return old._replace(
         dynamics=table,
@@ -94,7 +91,7 @@ def _spread(deviation: Array, information: Array, spreads: Array, which: int) ->
     """
     old = spread = spreads[which]
     evidence = deviation * (information + 1 / old)
-    count, largest = DISCRIMINATION_HOLD if which == DISCRIMINATION_SPREAD else (PSEUDO_COUNT, np.inf)
+    count, largest = DISCRIMINATION_HOLD if which == DISCRIMINATION_SPREAD else (PSEUDO_COUNT, LARGEST_SPREAD)
     for _ in range(SPREAD_ROUNDS):
         precision = information + 1 / spread
         # Effects on ability add up over a whole track, so their spread must be free to fall far below its start.
@@ -153,6 +150,16 @@ def _gains(old: Array, sums: Array, spreads: Array, which: int) -> tuple[Array, 
     newton -= give * (share @ newton) / (1 + share @ give)
     new = old + _limited(newton[:, None])[:, 0]
     return new, _spread(new, information, spreads, which)
+
+
+def _with_shift_prior(sums: Statistics, course_difficulty: Array) -> tuple[Array, Array]:
+    """The table's gradient and curvature. A common shift moves the courses' means too, which are standard normal."""
+    is_shift = np.ravel_multi_index(dynamics.COMMON_SHIFT, dynamics.SHAPE) == dynamics.FREE
+    # Where nearly every answer has one outcome, squared scores vanish. The curvature is then a few times the gradient.
+    bend = len(course_difficulty) + TAIL_BEND * np.abs(sums["table_gradient"])
+    return sums["table_gradient"] - is_shift * course_difficulty.sum(), sums["table_curvature"] + np.diag(
+        is_shift * bend
+    )
 
 
 def _dynamics(old: Array, gradient: Array, curvature: Array) -> Array:

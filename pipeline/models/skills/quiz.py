@@ -23,7 +23,7 @@ SHARE, DISCRIMINATION, DIFFICULTY, NOISE = range(4)
 EVENTS_INTO_A_VISIT = 10.0
 # After this many tries of a question, the learner's own record on it counts as much as the model's chance.
 # The more answers the concept has had in all, the fewer it takes.
-TELLING_TRIES, FEWEST_TELLING_TRIES, HALVING_ANSWERS = 20.0, 6.0, 300.0
+TELLING_TRIES, FEWEST_TELLING_TRIES, HALVING_ANSWERS = 20.0, 3.5, 200.0
 
 
 class Quiz(NamedTuple):
