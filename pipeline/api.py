@@ -1,5 +1,6 @@
 """Fit and trace a pandas DataFrame in process, without Spark; or run the nightly job from a program."""
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +24,6 @@ from pipeline.models.logs import as_events, with_timestamps
 from pipeline.models.outputs import item_rows, state_rows, trace_rows
 from pipeline.models.vocabulary import Vocabulary, count_items
 from pipeline.models.warm_starts import with_absent_items
-from pipeline.progress import log as logger
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -133,10 +133,10 @@ class FittedModel:
     def _covering(self, events: pd.DataFrame) -> Fitted:
         counts = count_items(events)
         if retagged := self._fitted.model.vocabulary.retagged(counts):
-            logger.warning(
-                "%d items have tags that the model was not fitted with, such as '%s'. Fit again to take them up.",
-                len(retagged),
-                retagged[0],
+            warnings.warn(
+                f"{len(retagged)} items have tags that the model was not fitted with, such as '{retagged[0]}'. "
+                "Fit again to take them up.",
+                stacklevel=3,
             )
         return self._fitted.covering(counts)
 

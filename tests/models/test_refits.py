@@ -42,8 +42,9 @@ def test_a_new_tag_replaces_one_that_is_no_longer_used(later, tags, caplog, monk
     monkeypatch.setattr(logging.getLogger("learntrace"), "propagate", True)
     log, more = platforms.plain(20).assign(timestamp=1.7e9), platforms.plain(20, seed=1).assign(timestamp=later)
     more.loc[more.item_id == "q00", "skills"] = "geometry"
-    api.fit(log, settings=QUICK).trace(more)
-    assert "not fitted with, such as 'q00'" in caplog.text
+    more["learner_id"] += " too"
+    with pytest.warns(UserWarning, match="not fitted with, such as 'q00'"):
+        api.fit(log, settings=QUICK).trace(more)
     refit = api.fit(pd.concat([log, more], ignore_index=True), settings=QUICK)
     assert refit.questions.set_index("item_id").skills["q00"] == tags
     assert "more than one set of tags, such as 'q00'" in caplog.text
