@@ -63,7 +63,7 @@ def accuracy_table(data: Path) -> Table:
         for model in MODELS
     }
     default, fits = list(map(metrics.score, tallies["skills"])), [fitted(data, name) for name in LOGS]
-    intervals = [metrics.intervals(tally, 0)["auc"] for tally in tallies["skills"]]
+    intervals: list[Any] = [metrics.intervals(tally, 0)["auc"] for tally in tallies["skills"]]
     longer = [
         api.fit(read(data, name, "train"), settings={"fit.tolerance": 0, "fit.max_iterations": 3 * len(fit.history)})
         .trace(read(data, name, "test"))
