@@ -48,6 +48,7 @@ def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:
 
 def claims(ordering: Ordering, parsed: pa.Table) -> pa.Table:
     """The rows that give their own `event_id`."""
+    parsed = parsed.select(PARSED.names).cast(PARSED)
     return parsed.filter(rules.is_usable(ordering.reject_unplaced(parsed))).filter(pc.field("event_id").is_valid())
 
 

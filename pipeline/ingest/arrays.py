@@ -117,3 +117,15 @@ def as_json(columns: Mapping[str, pa.Array]) -> pa.Array:
         escaped = amended(values, holds(pc.match_substring_regex(values, r'[\x00-\x1f"\\]')), escape)
         members.append(pc.binary_join_element_wise(f',"{name}":"', escaped, '"', "").fill_null(""))
     return pc.binary_join_element_wise("{", pc.utf8_ltrim(pc.binary_join_element_wise(*members, ""), ","), "}", "")
+
+
+def pack(table: pa.Table) -> bytes:
+    """For a shuffle."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())
+
+
+def unpack(packed: bytes | pa.Scalar) -> pa.Table:
+    return pa.ipc.open_stream(packed.as_py() if isinstance(packed, pa.Scalar) else packed).read_all()

@@ -20,7 +20,7 @@ from pyspark.sql import functions as F
 
 from pipeline.config import Config
 from pipeline.failures import refusal_in
-from pipeline.ingest.arrays import column, holds, places, stacked
+from pipeline.ingest.arrays import column, holds, pack, places, stacked, unpack
 from pipeline.ingest.plan import TASK_BYTES, Route, Source, by_format, weight
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.sources import records
@@ -186,17 +186,6 @@ def first_rows(frame: DataFrame, count: int) -> pa.Table:
 def load(spark: SparkSession, kind: str, files: Sequence[LogFile]) -> DataFrame:
     # Without the option, Spark would make columns of folders named key=value.
     return spark.read.format(kind).load([literal(file.uri) for file in files], recursiveFileLookup=True)
-
-
-def pack(table: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
-        writer.write_table(table)
-    return bytes(sink.getvalue())
-
-
-def unpack(packed: pa.Scalar) -> pa.Table:
-    return pa.ipc.open_stream(packed.as_py()).read_all()
 
 
 def _streamed(spark: SparkSession, sources: Sequence[Source], work: Work, config: Config) -> list[DataFrame]:

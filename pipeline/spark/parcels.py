@@ -15,6 +15,7 @@ import pyarrow as pa
 import xxhash
 
 from pipeline.cleaning.arrays import Column, Indexes, whole
+from pipeline.ingest.arrays import pack, unpack
 from pipeline.models.protocol import Statistics, add
 
 SLOTS = 1 << 30
@@ -43,19 +44,15 @@ def dealt(kind: str, rows: pa.Table, by: Column, buckets: int = 1) -> Iterator[P
     parts = max(buckets, 1 << (len(rows) // ROWS_A_PARCEL // 2).bit_length())
     width = SLOTS // parts
     order = np.argsort(slots // width, kind="stable")
-    rows = rows.append_column(_SLOT, pa.array(slots, pa.int32())).take(order)
+    rows = _without_blanks(rows).append_column(_SLOT, pa.array(slots, pa.int32())).take(order)
     numbers, offsets, lengths = np.unique(slots[order] // width, return_index=True, return_counts=True)
     for number, offset, length in zip(numbers.tolist(), offsets, lengths, strict=True):
-        yield Parcel(kind, number * width, (number + 1) * width - 1, _packed(rows.slice(offset, length)))
+        yield Parcel(kind, number * width, (number + 1) * width - 1, pack(rows.slice(offset, length)))
 
 
 def undealt(kind: str, rows: pa.Table) -> Parcel:
     """Every bucket gets all of these rows."""
-    return Parcel(kind, 0, SLOTS - 1, _packed(rows))
-
-
-def unpacked(payload: bytes) -> pa.Table:
-    return pa.ipc.open_stream(payload).read_all()
+    return Parcel(kind, 0, SLOTS - 1, pack(rows))
 
 
 def of_sums(number: int, sums: Statistics) -> Parcel:
@@ -79,7 +76,7 @@ class Delivery:
     def parts(self, kind: str) -> Iterator[pa.Table]:
         width = SLOTS // self.buckets
         for parcel in (parcel for parcel in self.parcels if parcel.kind == kind):
-            rows = unpacked(parcel.payload)
+            rows = unpack(parcel.payload)
             if _SLOT not in rows.column_names:
                 yield rows
             elif parcel.last - parcel.first < width:
@@ -93,8 +90,7 @@ class Delivery:
         ).combine_chunks()
 
 
-def _packed(rows: pa.Table) -> bytes:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, rows.schema) as writer:
-        writer.write_table(rows)
-    return bytes(sink.getvalue().to_pybytes())
+def _without_blanks(rows: pa.Table) -> pa.Table:
+    """A column of nulls takes no room once it has no type."""
+    columns = [pa.nulls(len(rows)) if column.null_count == len(rows) else column for column in rows.columns]
+    return pa.table(columns, rows.column_names)

@@ -14,8 +14,9 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from pipeline.ingest.arrays import unpack
 from pipeline.models.protocol import Statistics, add
-from pipeline.spark.parcels import SLOTS, SUMS, Delivery, Parcel, added, of_sums, unpacked
+from pipeline.spark.parcels import SLOTS, SUMS, Delivery, Parcel, added, of_sums
 
 PARCELS = "kind string, first long, last long, payload binary"
 # The most partial sums that one task, or the driver, adds up.
@@ -78,7 +79,7 @@ def as_rows(parcels: DataFrame, kind: str, schema: pa.Schema, function: Transfor
     """The rows in the parcels of one kind, or what `function` makes of them."""
 
     def each_batch(batch: pa.Table) -> pa.Table:
-        return function(pa.concat_tables(unpacked(payload.as_py()) for payload in batch["payload"]))
+        return function(pa.concat_tables(map(unpack, batch["payload"]), promote_options="default"))
 
     return mapped(parcels.where(F.col("kind") == kind).select("payload"), each_batch, schema)
 

@@ -21,7 +21,17 @@ SHIPPED_SUITES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] 
 SUITES_AT_ONCE = 3
 # What the tables have gained since format 2.
 LATER_COLUMNS = {
-    "events": ["score"],
+    "events": ["score", "graded_at"],
+    "item_curves": [
+        "abilities",
+        "discrimination_se",
+        "difficulty_se",
+        "guessing_se",
+        "infit",
+        "outfit",
+        "rmsd",
+        "reliability",
+    ],
     "learner_state": ["expected_score", "answers", "correct_answers", "last_practised"],
     "trajectories": ["expected_score"],
 }
