@@ -98,7 +98,7 @@ def _practice(source: Source) -> pd.DataFrame:
 def _path_chart(source: Source, path: pd.DataFrame, behind: list[dict[str, Any]]) -> Chart:
     note = "The class's mean on the skills that each learner has taken up. Until then, they count as a newcomer would."
     note += " Grey lines are single skills." * bool(behind)
-    across = "" if source.is_timed else "events into the course (the log has no times)"
+    across = "" if source.is_timed else "events into the course"
     mean = line(path.x, path.score, hovertemplate="%{x}: %{y:.0%}<extra></extra>")
     mean["line"]["width"] = 3
     layout = axes(across, "expected score", height=280, yaxis=PERCENT)

@@ -59,7 +59,7 @@ function figure({ points, start, typical, score }, items) {
   const line = { mode: "lines", line: { color: BLUE, width: 2.5 }, hovertemplate: "%{y}%<extra></extra>" };
   const last = points.at(-1).number;
   const now = 1.12 * last;
-  const counted = { title: { text: "answers on the skill (the log has no times)" }, ...(last < 8 && { dtick: 1 }) };
+  const counted = { title: { text: "answers on the skill" }, ...(last < 8 && { dtick: 1 }) };
   const median = { type: "line", xref: "paper", x0: 0, x1: 1, y0: typical, y1: typical };
   return {
     data: [
