@@ -57,3 +57,15 @@ def test_running_three_times_as_long_does_not_overfit():
         metrics.score(metrics.tally(model.trace(test).predictions))["log_loss"] for model in (usual, longer)
     )
     assert second < first + 2e-4
+
+
+def test_a_sample_of_a_large_course_gives_nearly_the_same_errors(monkeypatch):
+    rng = np.random.default_rng(0)
+    log = simulate(designs.assignments(900, rng), Config(), rng).log
+    whole = api.fit(log, settings={"fit.max_iterations": 10})
+    monkeypatch.setattr(uncertainty, "MOST_ANSWERS", log.correct.count() / 3)
+    sampled = api.fit(log, settings={"fit.max_iterations": 10})
+    ratio = sampled.questions.difficulty_se / whole.questions.difficulty_se
+    assert (ratio != 1).all()
+    assert ratio.between(0.85, 1.15).all()
+    np.testing.assert_allclose(*(np.concatenate(list(one.resources.effect_ses)) for one in (sampled, whole)), rtol=0.15)
