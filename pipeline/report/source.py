@@ -23,7 +23,7 @@ from pipeline.warehouse.tables import TABLES
 
 # Fewer answers than this on a skill say too little about a learner, and fewer learners about a class.
 FEWEST_ANSWERS, FEWEST_LEARNERS = 3, 5
-# An own weakness is further behind the course's median than the learner usually is, both as a chance and in log-odds.
+# An own weakness is this far below what learners of the same overall level score, as a chance and in log-odds.
 WEAK_GAP, WEAK_LOG_ODDS = 0.05, 0.3
 
 
@@ -149,15 +149,20 @@ def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
 
         CREATE TABLE standing AS
         WITH compared AS (
-            SELECT *, log_odds(score) - log_odds(typical) AS lead FROM course_standing{in_class}
+            SELECT *, log_odds(score) - log_odds(typical) AS lead FROM course_standing
             JOIN (SELECT concept, median(score) AS typical FROM course_standing GROUP BY 1) USING (concept)
-        ), usual AS (
-            SELECT learner_id, avg(lead) AS usual_lead, avg(score - typical) AS usual_gap FROM compared GROUP BY 1
+        ), levelled AS (
+            FROM compared JOIN (SELECT learner_id, avg(lead) AS level FROM compared GROUP BY 1) USING (learner_id)
+        ), lines AS (
+            -- Every weak learner falls far behind on a skill that tells learners well apart, so each has its own line.
+            SELECT concept, regr_intercept(lead, level) AS at_zero, regr_slope(lead, level) AS slope
+            FROM levelled GROUP BY 1 HAVING count(*) >= {FEWEST_LEARNERS} AND isfinite(slope)
         )
-        SELECT compared.*, lead - usual_lead AS own_lead, coalesce(told_apart, false) AS told_apart,
-            coalesce(told_apart, false) AND compared.answers >= {FEWEST_ANSWERS}
-                AND score - typical < least(usual_gap, 0) - {WEAK_GAP} AND own_lead < -{WEAK_LOG_ODDS} AS is_weakness
-        FROM compared JOIN usual USING (learner_id) LEFT JOIN skill_separation USING (concept)""")
+        SELECT levelled.*, lead - at_zero - slope * level AS own_lead, coalesce(told_apart, false) AS told_apart,
+            coalesce(told_apart AND levelled.answers >= {FEWEST_ANSWERS} AND score < typical - {WEAK_GAP}
+                AND own_lead < -{WEAK_LOG_ODDS} AND log_odds(least(score + {WEAK_GAP}, 1)) < log_odds(score) - own_lead,
+                false) AS is_weakness
+        FROM levelled{in_class} LEFT JOIN lines USING (concept) LEFT JOIN skill_separation USING (concept)""")
 
 
 def _add_people(database: duckdb.DuckDBPyConnection) -> None:
