@@ -47,6 +47,7 @@ def as_events(log: pd.DataFrame, config: Config) -> pd.DataFrame:
     labels = log.index.to_flat_index().astype(str).to_numpy()[placed["row"].to_numpy()]
     return frame.assign(
         event_id=np.where(holds(placed["is_labelled"]), labels, frame.event_id),
+        session_id=np.cumsum(arrays.starts(placed, ["session_id"])),
         time=placed["timestamp"].cast(pa.int64()).to_numpy() / 1e6,
     )
 

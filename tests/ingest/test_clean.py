@@ -95,7 +95,7 @@ def test_every_format_and_the_python_interface_give_the_same_events(spark, tmp_p
     in_process = as_events(course_log, Config())
     for column in ["learner_id", "item_id", "position", "timestamp", "skills"]:
         assert list(events[column]) == list(in_process[column])
-    assert list(events.session_id) == list(in_process.session_id)
+    assert list(pd.factorize(events.session_id)[0]) == list(in_process.session_id - 1)
 
 
 @pytest.mark.parametrize(

@@ -57,5 +57,6 @@ def test_a_messy_log_gives_the_api_the_events_that_it_gives_the_jobs(spark, tmp_
     ours = as_events(log, Config().changed(settings))
 
     assert len(jobs) == count
+    jobs["session_id"] = pd.factorize(jobs.session_id)[0] + 1
     same = [name for name in jobs if name != "event_id"]
     pd.testing.assert_frame_equal(ours[same], jobs[same].astype(ours[same].dtypes))
