@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.commands import learntrace
 from benchmarks.common import Table
-from pipeline.config import Config
+from pipeline.config import Config, load_config
 from pipeline.models.simulation import designs, simulate
 from pipeline.spark.session import get_spark
 from pipeline.warehouse.store import Warehouse
@@ -17,8 +17,6 @@ from pipeline.warehouse.tables import TABLES
 from pipeline.workflows import nightly
 
 LEARNERS, EARLY, LATE, TURNS = 30, 10, 200, 2
-# For the nights between, whose time is not measured.
-QUICK = {"spark.settings.spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1"}
 
 
 def nights_table(scratch: Path) -> Table:
@@ -45,7 +43,7 @@ def nights_table(scratch: Path) -> Table:
 
 def _live(scratch: Path) -> None:
     """The other nights share one process and skip the suites, or they would take over an hour."""
-    config, folder = Config().changed(QUICK), scratch / "warehouse"
+    config, folder = load_config(Path(__file__).parents[1] / "conf" / "small.yaml"), scratch / "warehouse"
     with patch("pipeline.warehouse.publishing.validate", return_value=[]):
         for night in range(1, LATE):
             nightly.run([str(scratch / f"{night}.csv")], Warehouse(str(folder), create=True), config)

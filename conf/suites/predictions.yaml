@@ -9,9 +9,12 @@
 - unexpected_rows_expectation:
     description: the key (event_id) is unique
     # 96 bits of hash group faster than text does, and are as good as the key.
+    # Distributing first spares each task a large grouping in which no two rows meet.
     unexpected_rows_query: >-
-      SELECT 1 FROM {batch} GROUP BY xxhash64(event_id), hash(event_id)
-      HAVING count(*) > 1
+      SELECT 1 FROM (
+        SELECT xxhash64(event_id) AS a, hash(event_id) AS b
+        FROM {batch} DISTRIBUTE BY a
+      ) GROUP BY a, b HAVING count(*) > 1
 - expect_column_proportion_of_non_null_values_to_be_between: {column: event_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: learner_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: item_id, min_value: 1}

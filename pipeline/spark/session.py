@@ -39,11 +39,16 @@ LOCAL = {
     "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
     "spark.python.daemon.module": "pipeline.spark.daemon",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+    # A grouping that stays in the processor's cache is far quicker.
+    "spark.sql.adaptive.coalescePartitions.initialPartitionNum": "64",
+    "spark.sql.adaptive.advisoryPartitionSizeInBytes": "4m",
     "spark.sql.files.maxPartitionBytes": "32m",  # or one core waits while the other finishes
     "spark.sql.sources.parallelPartitionDiscovery.threshold": "100000",
     "spark.hadoop.fs.file.impl": "org.apache.hadoop.fs.RawLocalFileSystem",  # no .crc files
     "spark.hadoop.mapreduce.fileoutputcommitter.marksuccessfuljobs": "false",
 }
+# A night ends before the JVM's optimizing compiler has paid for itself, which on a first load it does.
+NIGHT = {"spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1"}
 # Workers would otherwise look in the working folder first, where a user's own pipeline.py would hide this package.
 SAFE_PATH = {"spark.executorEnv.PYTHONSAFEPATH": "1"}
 ANYWHERE = {
@@ -55,15 +60,15 @@ ANYWHERE = {
 
 def get_spark(settings: Spark) -> SparkSession:
     """For a command, whose process ends with it. A program's session is `borrowed`."""
-    spark = SparkSession.getActiveSession() or _start(settings)
+    spark = SparkSession.getActiveSession() or _start(settings, {})
     _set(spark, REQUIRED)
     return spark
 
 
 @contextmanager
-def borrowed(spark: SparkSession | None, settings: Spark) -> Iterator[SparkSession]:
+def borrowed(spark: SparkSession | None, settings: Spark, *, for_a_night: bool = False) -> Iterator[SparkSession]:
     """That session, or else the active or a new one. It has the pipeline's settings only until the block ends."""
-    spark = spark or SparkSession.getActiveSession() or _start(settings)
+    spark = spark or SparkSession.getActiveSession() or _start(settings, NIGHT if for_a_night else {})
     before = {key: spark.conf.get(key, None) for key in [*REQUIRED, S3_CONNECTOR]}
     try:
         _set(spark, REQUIRED)
@@ -85,7 +90,7 @@ def _set(spark: SparkSession, settings: Mapping[str, str | None]) -> None:
             spark.conf.set(key, value)
 
 
-def _start(settings: Spark) -> SparkSession:
+def _start(settings: Spark, local: Mapping[str, str]) -> SparkSession:
     remote = settings.master if settings.master.startswith("sc://") else os.environ.get("SPARK_REMOTE")
     if remote:
         return _connect(remote, settings)
@@ -97,7 +102,7 @@ def _start(settings: Spark) -> SparkSession:
     log.info("Starting Spark")
     options = ANYWHERE | SAFE_PATH | {"spark.master": settings.master, "spark.driver.memory": settings.driver_memory}
     if settings.master.startswith("local"):
-        options |= LOCAL
+        options |= {**LOCAL, **local}
         os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
         os.environ["PYSPARK_PYTHON"] = sys.executable
     with _chatter_aside(settings.log_file):

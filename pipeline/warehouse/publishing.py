@@ -43,10 +43,10 @@ def publish_steps(
 def writing(warehouse: Warehouse, config: Config, session: SparkSession | None = None) -> Iterator[SparkSession]:
     """The lock and the warehouse are checked before Spark starts, so that a refusal is quick."""
     with locked(warehouse), ExitStack() as loan:
-        repair(warehouse)
+        before = repair(warehouse)
         Thread(target=great_expectations).start()  # The import takes seconds, which pass while Spark starts.
         with progress.step("start_spark"):
-            spark = loan.enter_context(borrowed(session, config.spark))
+            spark = loan.enter_context(borrowed(session, config.spark, for_a_night=bool(before.runs)))
             reach(spark, warehouse.uri)
         yield spark
 
