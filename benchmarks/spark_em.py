@@ -12,7 +12,8 @@ from pyspark.sql import DataFrame
 
 from benchmarks.common import Table, seconds, seconds_in_turns
 from pipeline.config import Config
-from pipeline.models.blocks import TRACK, Block
+from pipeline.events import TRACK
+from pipeline.models.blocks import Block
 from pipeline.models.protocol import Statistics
 from pipeline.spark.groups import by_track
 from pipeline.spark.session import get_spark

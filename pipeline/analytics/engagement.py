@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config import Config
+from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import TRACK
 
 EVENT_COLUMNS = [
     *TRACK,

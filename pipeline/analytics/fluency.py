@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config import Config
+from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models import em
-from pipeline.models.blocks import TRACK, Block
+from pipeline.models.blocks import Block
 from pipeline.models.protocol import SumOverBlocks
 from pipeline.models.timing import NOISE, ResponseTime, TimingParameters
 from pipeline.models.vocabulary import Vocabulary

@@ -8,8 +8,8 @@ from pipeline.analytics import practice
 from pipeline.analytics.content import concept_effects, main_concepts
 from pipeline.analytics.forecasts import Forecast
 from pipeline.config import Recommendations
+from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import TRACK
 from pipeline.models.fitted import Fitted
 from pipeline.models.vocabulary import OVERALL, concept_name
 

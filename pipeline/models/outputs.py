@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import ANSWER, TRACK, Block, in_order, pack
+from pipeline.models.blocks import ANSWER, Block, in_order, pack
 from pipeline.models.evidence import Evidence
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Knowledge

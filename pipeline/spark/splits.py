@@ -6,7 +6,7 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from pipeline.config import Config
-from pipeline.models.blocks import TRACK
+from pipeline.events import TRACK
 
 # The protocols that hold out whole learners, and so can take them from another log.
 BY_LEARNER = ("learners", "next-visit")

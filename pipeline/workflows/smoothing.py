@@ -18,12 +18,12 @@ from pyspark.sql.types import StructType
 
 from pipeline.config import Config
 from pipeline.errors import InputError
+from pipeline.events import TRACK
 from pipeline.ingest import values
 from pipeline.ingest.arrays import column, each_distinct, first_reason
 from pipeline.ingest.plain_tables import read_columns, require_columns
 from pipeline.ingest.sources.frames import quoted
 from pipeline.models import em
-from pipeline.models.blocks import TRACK
 from pipeline.models.linear.estimator import LinearEstimator
 from pipeline.models.linear.series import Series, starting_system
 from pipeline.paths import literal

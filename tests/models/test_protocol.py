@@ -10,8 +10,9 @@ import pytest
 from pipeline import api
 from pipeline.config import Config
 from pipeline.errors import InputError
+from pipeline.events import TRACK
 from pipeline.models import MODELS
-from pipeline.models.blocks import ANSWER, PROBE, TRACK, pack
+from pipeline.models.blocks import ANSWER, PROBE, pack
 from pipeline.models.fitted import Fitted
 from pipeline.models.logs import as_events
 from pipeline.models.outputs import trace_rows

@@ -9,9 +9,10 @@ from scipy.special import rel_entr
 
 from pipeline.config import Config
 from pipeline.errors import InputError
+from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models import em
-from pipeline.models.blocks import TRACK, Block, pack
+from pipeline.models.blocks import Block, pack
 from pipeline.models.linear.estimator import LinearEstimator, Sequences
 from pipeline.models.linear.series import starting_system
 from pipeline.models.linear.system import LinearSystem, run
