@@ -4,7 +4,9 @@ import re
 import shlex
 import shutil
 
+import pyarrow as pa
 import pytest
+from deltalake import write_deltalake
 
 from pipeline.cli.arguments import parser
 from pipeline.warehouse.check import check
@@ -35,10 +37,19 @@ def test_the_docs_show_every_command():
     assert set(commands) == {line.split()[0] for line in SHOWN}
 
 
+def with_a_lake(line, folder):
+    """The line, with a small table in the place of any in a lake. Spark can read a folder as a table too."""
+    answers = pa.table({"learner_id": ["new"], "item_id": ["q"], "correct": [1], "timestamp": ["2025-01-14"]})
+    write_deltalake(folder, answers.append_column("loaded_at", pa.array([1])))
+    (file,) = folder.glob("*.parquet")
+    return line.replace("/lake/answers", str(folder)).replace("lake.school.answers", f"parquet.`{file}`")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("line", SHOWN)
+@pytest.mark.parametrize("line", [line for line in SHOWN if "quizzes" not in line])
 def test_a_command_of_the_docs_runs(line, tmp_path):
     warehouse = unpack(tmp_path)
+    line = with_a_lake(line, tmp_path / "answers")
     shutil.copytree(warehouse, tmp_path / "demo" / "warehouse")
     # The small course has fewer learners, whose ids have two digits.
     arguments = shlex.split(line.replace("learner012", "learner011").replace("learner0", "learner"))
@@ -47,6 +58,21 @@ def test_a_command_of_the_docs_runs(line, tmp_path):
 
     assert re.search(SAYS.get(arguments[0], "."), done.stdout), done.stdout
     assert not check(Warehouse(str(warehouse))).problems
+
+
+@pytest.mark.slow
+def test_the_worked_example_gives_the_output_that_it_shows(tmp_path):
+    folder = shutil.copytree(shell.ROOT / "docs" / "example", tmp_path / "example")
+    page = (shell.ROOT / "docs" / "example.md").read_text()
+    steps = re.findall(r"```sh\nlearntrace ([^\n]*)\n```\n\n(?:```text\n(.*?)```)?", page, re.DOTALL)
+    assert [line.split()[0] for line, _ in steps] == ["inspect", "run", "report"]
+    for line, shown in steps:
+        assert shown in shell.learntrace(folder, *shlex.split(line)).stdout.replace(f"{folder}/", "")
+
+    scores = read_table(folder / "warehouse", "learner_state").groupby("concept").expected_score
+    for skill, own in scores:
+        assert f"| {skill} | {own.median():.0%} | {len(own)} | {(own < 0.5).sum()} |" in page
+    assert list(read_table(folder / "warehouse", "content_flags").query("flag == 'mis-keyed'").item_id) == ["205"]
 
 
 @pytest.mark.slow

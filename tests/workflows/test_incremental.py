@@ -124,3 +124,17 @@ def test_a_flood_from_one_account_is_refused_and_spread_over_the_buckets(learntr
     done = learntrace("ingest", write(tmp_path / "log.csv", HEADER, *rows), "--warehouse", tmp_path / "w", *settings)
     assert "1 kept + 29 duplicates + 0 skipped + 200 rejected" in done.out
     assert len(list((tmp_path / "w" / "rejects").glob("run-*/*"))) == 4
+
+
+def test_a_warehouse_that_grows_into_many_buckets_equals_one_of_a_single_bucket(learntrace, course_log, tmp_path):
+    log = course_log.sort_values("timestamp", ignore_index=True)
+    log[:200].to_csv(tmp_path / "first.csv", index=False)
+    log[200:].to_csv(tmp_path / "second.csv", index=False)
+    learntrace("run", tmp_path / "first.csv", "--warehouse", tmp_path / "many", *QUICK_FIT)
+    shutil.copytree(tmp_path / "many", tmp_path / "one")
+
+    grown = learntrace("run", tmp_path / "second.csv", "--warehouse", tmp_path / "many", "--set=fit.block_events=20")
+    learntrace("run", tmp_path / "second.csv", "--warehouse", tmp_path / "one")
+
+    assert "in 32 buckets" in grown.err
+    assert_same_tables(tmp_path / "many", tmp_path / "one", [*CURRENT, "trajectories"])
