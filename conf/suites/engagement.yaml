@@ -6,10 +6,9 @@
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}
-- unexpected_rows_expectation:
+- expect_key_to_be_unique:
     description: the key (learner_id, course_id, day) is unique
-    unexpected_rows_query: >-
-      SELECT 1 FROM {batch} GROUP BY learner_id, course_id, day HAVING count(*) > 1
+    key: [learner_id, course_id, day]
 - expect_column_proportion_of_non_null_values_to_be_between: {column: day, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: learner_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: course_id, min_value: 1}

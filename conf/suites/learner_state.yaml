@@ -6,15 +6,9 @@
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}
-- unexpected_rows_expectation:
+- expect_key_to_be_unique:
     description: the key (learner_id, course_id, concept) is unique
-    # 96 bits of hash group faster than text does, and are as good as the key.
-    # Distributing first spares each task a large grouping in which no two rows meet.
-    unexpected_rows_query: >-
-      SELECT 1 FROM (
-        SELECT xxhash64(learner_id, course_id, concept) AS a, hash(learner_id, course_id, concept) AS b
-        FROM {batch} DISTRIBUTE BY a
-      ) GROUP BY a, b HAVING count(*) > 1
+    key: [learner_id, course_id, concept]
 - expect_column_proportion_of_non_null_values_to_be_between: {column: learner_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: course_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: concept, min_value: 1}

@@ -6,10 +6,9 @@
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}
-- unexpected_rows_expectation:
+- expect_key_to_be_unique:
     description: the key (run) is unique
-    unexpected_rows_query: >-
-      SELECT 1 FROM {batch} GROUP BY run HAVING count(*) > 1
+    key: [run]
 - expect_column_proportion_of_non_null_values_to_be_between: {column: run, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: command, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: finished_at, min_value: 1}

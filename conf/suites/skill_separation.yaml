@@ -5,10 +5,9 @@
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}
-- unexpected_rows_expectation:
+- expect_key_to_be_unique:
     description: the key (course_id, concept) is unique
-    unexpected_rows_query: >-
-      SELECT 1 FROM {batch} GROUP BY course_id, concept HAVING count(*) > 1
+    key: [course_id, concept]
 - expect_column_proportion_of_non_null_values_to_be_between: {column: course_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: concept, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: answers, min_value: 1}

@@ -5,15 +5,9 @@
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}
-- unexpected_rows_expectation:
+- expect_key_to_be_unique:
     description: the key (session_id, concept) is unique
-    # 96 bits of hash group faster than text does, and are as good as the key.
-    # Distributing first spares each task a large grouping in which no two rows meet.
-    unexpected_rows_query: >-
-      SELECT 1 FROM (
-        SELECT xxhash64(session_id, concept) AS a, hash(session_id, concept) AS b
-        FROM {batch} DISTRIBUTE BY a
-      ) GROUP BY a, b HAVING count(*) > 1
+    key: [session_id, concept]
 - expect_column_proportion_of_non_null_values_to_be_between: {column: learner_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: session_id, min_value: 1}
 - expect_column_proportion_of_non_null_values_to_be_between: {column: concept, min_value: 1}

@@ -33,21 +33,25 @@ class Parcel(NamedTuple):
 
 def hashes(texts: Column) -> Indexes:
     """As Spark's `xxhash64`. Warehouses are laid out by it, so it may never change."""
-    encoded = whole(texts).fill_null("").dictionary_encode()
+    encoded = whole(texts.cast(pa.string())).fill_null("").dictionary_encode()
     distinct = [xxhash.xxh64_intdigest(text, seed=42) for text in encoded.dictionary.cast(pa.binary()).to_pylist()]
     return np.array(distinct, np.uint64).view(np.int64)[encoded.indices.to_numpy()]
 
 
 def dealt(kind: str, rows: pa.Table, by: Column, buckets: int = 1) -> Iterator[Parcel]:
     """The rows in parcels by the hash of `by`, no wider than one of at least this many `buckets`."""
-    slots = (hashes(by) >> 32) % SLOTS
+    return dealt_by_hash(kind, rows, hashes(by), buckets)
+
+
+def dealt_by_hash(kind: str, rows: pa.Table, hashed: Indexes, buckets: int) -> Iterator[Parcel]:
+    slots = (hashed >> 32) % SLOTS
     parts = max(buckets, 1 << (len(rows) // ROWS_A_PARCEL // 2).bit_length())
     width = SLOTS // parts
-    order = np.argsort(slots // width, kind="stable")
-    rows = _without_blanks(rows).append_column(_SLOT, pa.array(slots, pa.int32())).take(order)
-    numbers, offsets, lengths = np.unique(slots[order] // width, return_index=True, return_counts=True)
-    for number, offset, length in zip(numbers.tolist(), offsets, lengths, strict=True):
-        yield Parcel(kind, number * width, (number + 1) * width - 1, pack(rows.slice(offset, length)))
+    part = (slots // width).astype(np.min_scalar_type(parts))  # numpy sorts small numbers by radix
+    rows = _without_blanks(rows).append_column(_SLOT, pa.array(slots, pa.int32())).take(np.argsort(part, kind="stable"))
+    edges = np.append(0, np.bincount(part).cumsum())
+    for number in np.flatnonzero(np.diff(edges)).tolist():
+        yield Parcel(kind, number * width, (number + 1) * width - 1, pack(rows[edges[number] : edges[number + 1]]))
 
 
 def undealt(kind: str, rows: pa.Table) -> Parcel:

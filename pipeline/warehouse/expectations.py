@@ -1,4 +1,4 @@
-"""Importing this registers the expectation with Great Expectations, which is slow to import."""
+"""Importing this registers the expectations with Great Expectations, which is slow to import."""
 
 import uuid
 from typing import Any, ClassVar
@@ -6,10 +6,15 @@ from typing import Any, ClassVar
 from great_expectations.core.metric_domain_types import MetricDomainTypes
 from great_expectations.execution_engine import SparkDFExecutionEngine
 from great_expectations.expectations import UnexpectedRowsExpectation
+from great_expectations.expectations.expectation import BatchExpectation
 from great_expectations.expectations.metrics.metric_provider import metric_value
 from great_expectations.expectations.metrics.query_metric_provider import QueryMetricProvider
+from great_expectations.expectations.metrics.table_metric_provider import TableMetricProvider
+from great_expectations.validator.metric_configuration import MetricConfiguration
 
-COUNT = "unexpected_rows_query.count_in_own_view"
+from pipeline.spark.keys import count_repeats
+
+COUNT, REPEATS, SIZE = "unexpected_rows_query.count_in_own_view", "table.repeated_keys", "table.row_count"
 
 
 class CountInOwnView(QueryMetricProvider):
@@ -37,3 +42,28 @@ class UnexpectedRowsCount(UnexpectedRowsExpectation):
     def _validate(self, metrics: dict[str, Any], *arguments: Any, **options: Any) -> Any:
         stock = {"unexpected_rows_query.table": [], "unexpected_rows_query.row_count": metrics[COUNT]}
         return super()._validate(stock, *arguments, **options)
+
+
+class RepeatedKeys(TableMetricProvider):
+    metric_name = REPEATS
+    value_keys = ("key",)
+
+    @metric_value(engine=SparkDFExecutionEngine)
+    def _spark(cls, execution_engine: Any, metric_domain_kwargs: Any, metric_value_kwargs: Any, **more: Any) -> int:
+        rows, *_ = execution_engine.get_compute_domain(metric_domain_kwargs, domain_type=MetricDomainTypes.TABLE)
+        return count_repeats(rows, metric_value_kwargs["key"], more["metrics"][SIZE])
+
+    @classmethod
+    def _get_evaluation_dependencies(cls, metric: Any, *arguments: Any, **options: Any) -> Any:
+        return {SIZE: MetricConfiguration(SIZE, metric.metric_domain_kwargs)}
+
+
+class ExpectKeyToBeUnique(BatchExpectation):
+    """The stock expectations of uniqueness sort every row into a window, which is many times slower."""
+
+    key: list[str]
+    metric_dependencies: ClassVar[tuple[str, ...]] = (REPEATS,)
+    success_keys: ClassVar[tuple[str, ...]] = ("key",)
+
+    def _validate(self, metrics: dict[str, Any], *arguments: Any, **options: Any) -> Any:
+        return {"success": not metrics[REPEATS], "result": {"observed_value": metrics[REPEATS]}}

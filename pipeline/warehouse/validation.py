@@ -147,9 +147,8 @@ def _describe(table: str, outcome: Any) -> str:
     if "unexpected_count" in outcome.result:
         found = f"{outcome.result['unexpected_count']} rows break it"
     elif "observed_value" in outcome.result:
-        found = f"found {outcome.result['observed_value']}" + " rows that break it" * (
-            "unexpected_rows_query" in arguments
-        )
+        counts_rows = "unexpected_rows_query" in arguments or "key" in arguments
+        found = f"found {outcome.result['observed_value']}" + " rows that break it" * counts_rows
     else:
         errors = [info for info in (outcome.exception_info, *outcome.exception_info.values()) if hasattr(info, "get")]
         found = "could not run: " + next(filter(None, (info.get("exception_message") for info in errors)), "")[:200]
