@@ -11,7 +11,7 @@ from pyspark.sql.types import StructType
 
 from pipeline.events import TRACK
 from pipeline.models.blocks import EVENT_COLUMNS
-from pipeline.models.vocabulary import COUNTS, TAGGED_ITEM
+from pipeline.models.vocabulary import COUNTS, SPAN, TAGGED_ITEM
 from pipeline.spark.tasks import task_count
 
 # Below this, starting another task costs more than the work that it would share.
@@ -44,7 +44,8 @@ def map_groups(groups: DataFrame, function: Callable[[pd.DataFrame], Any], schem
 
 def count_items(events: DataFrame) -> pd.DataFrame:
     """`vocabulary.count_items` on Spark."""
+    time = F.unix_micros("timestamp") / 1e6
     counts = events.groupBy(*TAGGED_ITEM[:-1], F.coalesce("skills", F.lit("")).alias("skills")).agg(
-        F.count("*"), F.count("correct"), F.count_if(F.col("correct") == 1), F.sum("position")
+        F.count("*"), F.count("correct"), F.count_if(F.col("correct") == 1), F.sum("position"), F.min(time), F.max(time)
     )
-    return pd.DataFrame(counts.collect(), columns=[*TAGGED_ITEM, *COUNTS])
+    return pd.DataFrame(counts.collect(), columns=[*TAGGED_ITEM, *COUNTS, *SPAN]).astype(dict.fromkeys(SPAN, float))

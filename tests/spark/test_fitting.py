@@ -1,15 +1,15 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from pipeline.config import Config
 from pipeline.models import MODELS, em
 from pipeline.models.blocks import EVENT_COLUMNS, in_order, pack
 from pipeline.models.logs import as_events
-from pipeline.models.vocabulary import count_items
-from pipeline.spark import blocks, tasks
-from pipeline.spark.groups import by_track
+from pipeline.models.vocabulary import TAGGED_ITEM, count_items
+from pipeline.spark import blocks, groups, tasks
 
 
 @pytest.fixture(scope="module")
@@ -22,9 +22,14 @@ def frame(spark, events):
     return spark.createDataFrame(events[[*EVENT_COLUMNS, "timestamp"]].astype({"correct": float})).replace(np.nan, None)
 
 
+def test_items_are_counted_on_spark_as_they_are_in_process(frame, events):
+    found = groups.count_items(frame).sort_values(TAGGED_ITEM, ignore_index=True)
+    pd.testing.assert_frame_equal(found, count_items(events), rtol=0, atol=1e-6)
+
+
 def on_spark(frame, vocabulary, partitions):
-    groups = by_track(frame, partitions)
-    return blocks.of_groups(groups, lambda rows: pack(in_order(rows), vocabulary), partitions, 1, Config())
+    tracks = groups.by_track(frame, partitions)
+    return blocks.of_groups(tracks, lambda rows: pack(in_order(rows), vocabulary), partitions, 1, Config())
 
 
 @pytest.mark.parametrize(("name", "prior"), [(name, "population") for name in MODELS] + [("sparfa", "learner")])
