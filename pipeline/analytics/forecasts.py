@@ -21,9 +21,11 @@ class Forecast:
 
     def knowledge(self) -> Knowledge:
         """Less what the model expects to have been forgotten. A row's `event` is its track."""
-        tracks = np.arange(len(self.course))
-        block = Block.unanswered(np.append(tracks, len(tracks)), self.course, OTHER, 0 * tracks, self.now)
-        return self.fitted.model.trace(block, self.fitted.parameters, self.states, np.empty(0, int)).latest
+        return self.fitted.model.trace(self._moment(), self.fitted.parameters, self.states, np.empty(0, int)).latest
+
+    def known_of_met(self) -> Knowledge:
+        """The same, of at least the concepts that each track has met."""
+        return self.fitted.model.known_of_met(self._moment(), self.fitted.parameters, self.states)
 
     def chances(self, track: Array, question: Array) -> Array:
         """For each pair, as if it came next. Tracks must be in ascending order."""
@@ -32,3 +34,7 @@ class Forecast:
         tracks, first = np.unique(track, return_index=True)
         block = Block.unanswered(np.append(first, len(track)), self.course[tracks], PROBE, question, self.now)
         return self.fitted.model.advance(block, self.fitted.parameters, [self.states[one] for one in tracks])[0]
+
+    def _moment(self) -> Block:
+        tracks = np.arange(len(self.course))
+        return Block.unanswered(np.append(tracks, len(tracks)), self.course, OTHER, 0 * tracks, self.now)

@@ -1,5 +1,7 @@
 """For each learner: the weakest skills, and a resource and some questions for each. See docs/recommendations.md."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
@@ -11,6 +13,7 @@ from pipeline.config import Recommendations
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.fitted import Fitted
+from pipeline.models.protocol import Knowledge
 from pipeline.models.vocabulary import OVERALL, concept_name
 
 COLUMNS = [*TRACK, "kind", "rank", "concept", "item_id", "p_correct", "expected_gain", "reason", "time", "model_id"]
@@ -57,7 +60,7 @@ class Recommender:
         # How each question and each skill's typical one look to a newcomer ranks them for everyone.
         courses, by_course = np.arange(len(vocabulary.courses)), np.argsort(questions.course, kind="stable")
         newcomers = Forecast(fitted, now, courses, [None] * len(courses))
-        typical = self._standing(newcomers)
+        typical = self._standing(newcomers.knowledge(), courses)
         self.typical_ease = pd.Series(ndtri(typical.p_correct.to_numpy()), typical.skill)
         ease = np.empty(len(questions))
         ease[by_course] = ndtri(newcomers.chances(questions.course[by_course], by_course))
@@ -78,7 +81,7 @@ class Recommender:
         forecast = Forecast(self.fitted, self.now, course, list(tracks.state))
         met = practice.unpacked(list(tracks.practice))
         practised = met.merge(self.links, on="key").groupby(["track", "skill"], as_index=False).time.max()
-        weak = self._standing(forecast).merge(practised, on=["track", "skill"])
+        weak = self._standing(forecast.known_of_met(), course).merge(practised, on=["track", "skill"])
         weak = _first(
             weak, ndtri(weak.expected_score) + BENEFIT_OF_DOUBT_SDS * weak.sd, ["track"], self.settings.skills
         )
@@ -144,9 +147,8 @@ class Recommender:
     def _skill(self, course: Array, names: pd.Series) -> Array:
         return np.asarray(course.astype(np.int64) * len(self.names) + pd.Index(self.names).get_indexer(names))
 
-    def _standing(self, forecast: Forecast) -> pd.DataFrame:
-        found = forecast.knowledge()
-        skill = forecast.course[found.event].astype(np.int64) * len(self.names) + self.concept[found.concept]
+    def _standing(self, found: Knowledge, course: Array) -> pd.DataFrame:
+        skill = course[found.event].astype(np.int64) * len(self.names) + self.concept[found.concept]
         figures = {"sd": found.sd, "p_correct": found.p_correct, "expected_score": found.expected_score}
         return pd.DataFrame({"track": found.event, "skill": skill, **figures})
 
@@ -158,6 +160,6 @@ def _first(rows: pd.DataFrame, score: pd.Series, groups: list[str], count: int) 
 
 
 def _ago(days: float) -> str:
-    if np.isnan(days):
+    if math.isnan(days):
         return ""
     return ", last practised " + {0: "within a day", 1: "a day ago"}.get(int(days), f"{days:.0f} days ago")

@@ -180,6 +180,10 @@ class Model(Estimator[Parameters]):
         trace = self.trace(block, parameters, start, np.empty(0, int))
         return trace.p_correct, trace.end_states
 
+    def known_of_met(self, block: Block, parameters: Parameters, start: Sequence[Array | None]) -> Knowledge:
+        """`trace`'s latest knowledge. To be quicker, a model may leave out the concepts that a track has not met."""
+        return self.trace(block, parameters, start, np.empty(0, int)).latest
+
     def concepts(self, parameters: Parameters) -> list[str]:
         """The names that `Knowledge.concept` points into. By default, the skills and then each course overall."""
         return [name for _, name in self.vocabulary.skills] + [OVERALL] * len(self.vocabulary.courses)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from pipeline import api
+from pipeline.analytics.forecasts import Forecast
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.events import TRACK
@@ -58,6 +59,22 @@ def test_resuming_from_stored_state_equals_one_pass(model, course_log):
         resumed = second[table].set_index(key).sort_index()
         expected = whole[table][whole[table].position > 11].set_index(key).sort_index()
         pd.testing.assert_frame_equal(resumed, expected, atol=1e-12, rtol=0)
+
+
+def test_the_quick_view_of_knowledge_has_every_concept_that_was_met_as_the_whole_view_does(model, course_log):
+    events = as_events(course_log, Config()).query("position <= 8")
+    fitted = model._fitted.covering(count_items(events))
+    tables = trace_rows(fitted, events)
+    tracks, concepts = tables["filter_states"], np.array(fitted.model.concepts(fitted.parameters))
+    course = fitted.model.vocabulary.course_index(tracks.course_id)
+    forecast = Forecast(fitted, events.time.max() + 1e5, course, list(tracks.state))
+    quick, whole = (
+        pd.DataFrame(found._asdict()).set_index([tracks.learner_id.to_numpy()[found.event], concepts[found.concept]])
+        for found in (forecast.known_of_met(), forecast.knowledge())
+    )
+    met = pd.MultiIndex.from_frame(tables["learner_state"].query("answers > 0")[["learner_id", "concept"]])
+    assert len(met) >= len(tracks)
+    pd.testing.assert_frame_equal(quick.loc[met], whole.loc[met], check_exact=True)
 
 
 def test_a_probe_is_predicted_as_an_answer_would_be_and_teaches_nothing(model, course_log):

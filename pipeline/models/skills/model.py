@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
-from pipeline.models.protocol import Model, Quantity, Sample, Statistics, SumOverBlocks, Trace, padded
+from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, SumOverBlocks, Trace, padded
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import errors, gradient, pattern_weights, patterns, simulator
 from pipeline.models.skills import filter as f
@@ -133,6 +133,9 @@ class Skills(Model[SkillsParameters]):
         self, block: Block, parameters: SkillsParameters, start: Sequence[Array | None]
     ) -> tuple[Array, Sequence[Array]]:
         return self._tracer(parameters).advance(block, start)
+
+    def known_of_met(self, block: Block, parameters: SkillsParameters, start: Sequence[Array | None]) -> Knowledge:
+        return self._tracer(parameters).known_of_met(block, start)
 
     def describe_questions(self, parameters: SkillsParameters) -> pd.DataFrame:
         concepts = self.vocabulary.questions.concepts

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import ndtr, ndtri
 
@@ -42,7 +43,8 @@ class Tracer:
             ["skill"] * len(skills), (course for course, _ in skills), (name for _, name in skills)
         )
         self.site_keys = np.concatenate([np.arange(s.FIRST_SKILL_SITE), skill_keys, vocabulary.questions.keys])
-        self.sorted_keys, self.key_sites = np.unique(self.site_keys, return_index=True)
+        distinct_keys, self.key_sites = np.unique(self.site_keys, return_index=True)
+        self.distinct_keys = pd.Index(distinct_keys)
 
     def trace(self, block: Block, start: Sequence[Array | None], marked: Array, continuing: Array | None) -> Trace:
         marks = _unmarked(block)
@@ -52,25 +54,34 @@ class Tracer:
         latest = smoother.blank_rows(concepts.sum(), smoothed=False)
         room = f.visits_by_event(block, self.system).sum() + concepts[marks.continues_session].sum()
         smoothed = smoother.blank_rows(room, smoothed=True)
-        p_correct, states = self._run(block, start, marks, latest, smoothed)
-        return Trace(p_correct, self._knowledge(latest), self._knowledge(smoothed), states)
+        p_correct, end = self._run(block, start, self.syllabus, marks, latest, smoothed)
+        return Trace(p_correct, self._knowledge(latest), self._knowledge(smoothed), self._states(end))
 
     def advance(self, block: Block, start: Sequence[Array | None]) -> tuple[Array, Sequence[Array]]:
         no_rows = smoother.blank_rows(0, smoothed=False)
-        return self._run(block, start, _unmarked(block), no_rows, no_rows)
+        p_correct, end = self._run(block, start, self.syllabus, _unmarked(block), no_rows, no_rows)
+        return p_correct, self._states(end)
+
+    def known_of_met(self, block: Block, start: Sequence[Array | None]) -> Knowledge:
+        is_overall = np.arange(len(self.syllabus.is_shown)) >= len(self.system.skill_gain)
+        syllabus = self.syllabus._replace(is_shown=self.syllabus.is_shown & is_overall)
+        latest = smoother.blank_rows(np.diff(syllabus.offsets)[block.course].sum(), smoothed=False)
+        self._run(block, start, syllabus, _unmarked(block), latest, smoother.blank_rows(0, smoothed=False))
+        return self._knowledge(latest)
 
     def _run(
         self,
         block: Block,
         start: Sequence[Array | None],
+        syllabus: smoother.Syllabus,
         marks: smoother.Marks,
         latest: smoother.Rows,
         smoothed: smoother.Rows,
-    ) -> tuple[Array, list[Array]]:
+    ) -> tuple[Array, smoother.Stored]:
         states = [np.empty(0) if state is None else state for state in start]
         stored = np.concatenate(states).reshape(-1, 1 + s.WIDTH)
         offsets = np.cumsum([0, *map(len, states)]) // stored.shape[1]
-        sites = self.key_sites[np.searchsorted(self.sorted_keys, stored[:, 0].astype(np.int64))]
+        sites = self.key_sites[self.distinct_keys.get_indexer(stored[:, 0].astype(np.int64))]
         begin = smoother.Stored(offsets, sites, stored[:, 1:].copy())
 
         room = len(sites) + f.visits_by_event(block, self.system).sum() + s.LEARNER_SITE * len(states)
@@ -82,7 +93,7 @@ class Tracer:
             self.patterns,
             patterns.blank_terms(),
             tape,
-            self.syllabus,
+            syllabus,
             self.quiz,
             met,
             marks,
@@ -91,10 +102,12 @@ class Tracer:
             latest,
             smoothed,
         )
+        return p_correct, end
 
+    def _states(self, end: smoother.Stored) -> list[Array]:
         used = slice(end.offsets[-1])
         rows = np.column_stack([self.site_keys[end.site[used]], end.rows[used]])
-        return p_correct, np.split(rows.ravel(), end.offsets[1:-1] * rows.shape[1])
+        return np.split(rows.ravel(), end.offsets[1:-1] * rows.shape[1])
 
     def _knowledge(self, rows: smoother.Rows) -> Knowledge:
         event, concept, figures = (column[: rows.used[0]] for column in rows[1:])
