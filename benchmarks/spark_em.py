@@ -22,6 +22,7 @@ from pipeline.warehouse.lock import locked
 from pipeline.warehouse.publishing import drafting
 from pipeline.warehouse.store import Warehouse
 from pipeline.workflows.fitting import blocks_of
+from pipeline.workflows.passes import laid_out
 
 TURNS = 10
 # Forked workers find the work here, and so are sent nothing.
@@ -36,7 +37,7 @@ def iteration_table(warehouse: Warehouse) -> Table:
     model, parameters = draft.model.model, draft.model.parameters
     events = on_spark(spark, warehouse, "events", draft.files["events"])
     e_step = partial(model.e_step, parameters=parameters)
-    with blocks_of(draft, model.vocabulary, config) as total:
+    with blocks_of(*laid_out(draft, config), model.vocabulary, config) as total:
 
         def iteration() -> None:
             model.m_step(total(e_step), parameters)

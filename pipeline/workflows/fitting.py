@@ -13,6 +13,7 @@ import pandas as pd
 
 from pipeline import progress
 from pipeline.buckets import comparison, frames
+from pipeline.buckets.bucket import Layout
 from pipeline.config import Config
 from pipeline.models import em
 from pipeline.models.fitted import Fitted
@@ -58,11 +59,11 @@ def is_due(draft: Draft, config: Config) -> bool:
 
 @progress.step("fit")
 def fit(draft: Draft, config: Config, *, force: bool = False) -> Draft:
-    draft, current = laid_out(draft, config)[0], draft.model
+    (draft, layout), current = laid_out(draft, config), draft.model
     known = current.model.vocabulary if current else None
     counts = with_topics(draft.spark, draft.frame("item_counts"), draft.frame("catalog"), config, known)
     with ExitStack() as caches:
-        fitter = Fitter(draft, counts, config, caches)
+        fitter = Fitter(draft, layout, counts, config, caches)
         if current and not force and config.model in (None, current.model.name):
             fitted, refusal = _refit(fitter, current)
         else:
@@ -76,10 +77,9 @@ def fit(draft: Draft, config: Config, *, force: bool = False) -> Draft:
 
 
 def blocks_of(
-    draft: Draft, vocabulary: Vocabulary, config: Config, held_out_share: float = 0
+    draft: Draft, layout: Layout, vocabulary: Vocabulary, config: Config, held_out_share: float = 0
 ) -> AbstractContextManager[SumOverBlocks]:
     """A way to sum over the events of a draft that is laid out. Each task packs its own buckets."""
-    layout = laid_out(draft, config)[1]
     packer = partial(frames.blocks, layout, vocabulary, config.fit.block_events, held_out_share)
     return blocks.of_buckets(draft.spark, packer, layout.buckets, draft.count("events"), config)
 
@@ -89,6 +89,7 @@ class Fitter:
     """Fits to a draft's events. The blocks of its last fit stay in `total` until `caches` closes."""
 
     draft: Draft
+    layout: Layout
     counts: pd.DataFrame
     config: Config
     caches: ExitStack
@@ -106,7 +107,8 @@ class Fitter:
         model, previous = em.prepare(config, counts, start)
         self.caches.close()
         held_out_share = 0 if rest is None else config.refit.held_out_share
-        self.total = self.caches.enter_context(blocks_of(self.draft, model.vocabulary, config, held_out_share))
+        summing = blocks_of(self.draft, self.layout, model.vocabulary, config, held_out_share)
+        self.total = self.caches.enter_context(summing)
         return em.fit(
             model, self.total, previous, StoredCheckpoint(self.draft.warehouse, f"{CHECKPOINTS}/{name[:16]}.npz")
         )

@@ -60,8 +60,8 @@ def is_traced(draft: Draft) -> bool:
 
 
 def _measured(draft: Draft, fitted: Fitted, config: Config) -> Draft:
-    draft = laid_out(draft, config)[0]
-    with blocks_of(draft, fitted.model.vocabulary, config) as total:
+    draft, layout = laid_out(draft, config)
+    with blocks_of(draft, layout, fitted.model.vocabulary, config) as total:
         return items.measure(draft, fitted, total, config)
 
 
