@@ -10,7 +10,7 @@ from pipeline.cleaning import floods, rules
 from pipeline.cleaning.batch import CLAIM
 from pipeline.cleaning.duplicates import PRECEDENCE
 from pipeline.cleaning.ordering import Ordering
-from pipeline.cleaning.outcomes import Outcomes, tally
+from pipeline.cleaning.outcomes import AddsByField, Outcomes, tally
 from pipeline.events import EVENTS
 from pipeline.ingest.parsing import PARSED, require_maximum
 from pipeline.spark import parcels
@@ -22,15 +22,12 @@ CLAIMS = pa.schema(map(EVENTS.field, ["event_id", *PRECEDENCE]))
 
 
 @dataclass(frozen=True)
-class Survey:
+class Survey(AddsByField):
     dealt: int = 0
     given_ids: int = 0
     ordering: Ordering = field(default_factory=Ordering)
     passed_over: Outcomes = field(default_factory=Outcomes)  # the skipped rows, which go no further
     busiest: Counter[str] = field(default_factory=Counter)
-
-    def __add__(self, other: "Survey") -> "Survey":
-        return Survey(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
 
 def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,8 +16,13 @@ RUNAWAY = "the learner would pass limits.learner_events"
 SHOWN_CHARACTERS = 200
 
 
+class AddsByField:
+    def __add__(self, other: Self) -> Self:
+        return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
+
+
 @dataclass(frozen=True)
-class Outcomes:
+class Outcomes(AddsByField):
     """read = kept + duplicates + skipped + rejected."""
 
     read: int = 0
@@ -29,9 +35,6 @@ class Outcomes:
     answers: int = 0  # the usable rows that have a result
     changed: int = 0  # duplicates whose content differs from their event's
     corrected: int = 0  # kept rows that took the place of a stored event
-
-    def __add__(self, other: "Outcomes") -> "Outcomes":
-        return Outcomes(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
 
 @dataclass(frozen=True)
