@@ -2,8 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
-from scipy.stats import beta
+from scipy.special import betaincinv, ndtri
 
 from pipeline.config import Flags
 from pipeline.kalman.jit import Array
@@ -90,8 +89,8 @@ def _question_flags(questions: pd.DataFrame, sums: Array, settings: Flags) -> li
     # A wrong key is a grave charge, and a bank holds many harmless questions that could draw it by chance.
     is_reversed = (r + 1.3 * (at_best - r) < 0) & (typical > 0)
     is_weak |= (at_best < 0) & ~is_reversed & (typical > LEAST_TYPICAL_DISCRIMINATION)
-    is_easy = beta.ppf(1 - settings.confidence, right, n - right + 1) > settings.too_easy
-    is_hard = beta.ppf(settings.confidence, right + 1, n - right) < settings.too_hard
+    is_easy = betaincinv(right, n - right + 1, 1 - settings.confidence) > settings.too_easy
+    is_hard = betaincinv(right + 1, n - right, settings.confidence) < settings.too_hard
     shares = [f"{share:.0%} of first tries are right." for share in rate]
     return [
         rows.assign(flag=MIS_KEYED, value=r, reason="Stronger learners do worse on it. Check its answer key.")[

@@ -1,5 +1,7 @@
 """The `learntrace` command."""
 
+import atexit
+import gc
 import json
 import logging
 import os
@@ -22,6 +24,8 @@ SHORTHANDS = {
     "protocol": "evaluate.protocol",
     "hide_ties": "evaluate.hide_ties",
 }
+# Python would spend a second at the end looking for garbage among the libraries' objects.
+atexit.register(gc.freeze)
 
 
 @keeping_journal()

@@ -120,12 +120,15 @@ def as_json(columns: Mapping[str, pa.Array]) -> pa.Array:
 
 
 def pack(table: pa.Table) -> bytes:
-    """For a shuffle."""
+    """For a shuffle. Each byte that is saved here would be copied several times by the JVM."""
     sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as writer:
+    with pa.ipc.new_stream(
+        sink, table.schema, options=pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+    ) as writer:
         writer.write_table(table)
     return bytes(sink.getvalue())
 
 
 def unpack(packed: bytes | pa.Scalar) -> pa.Table:
-    return pa.ipc.open_stream(packed.as_py() if isinstance(packed, pa.Scalar) else packed).read_all()
+    content = packed.as_py() if isinstance(packed, pa.Scalar) else packed
+    return pa.ipc.open_stream(content, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
