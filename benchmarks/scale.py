@@ -1,8 +1,11 @@
 """Speed and memory: `python -m benchmarks.scale DATA`. It takes over an hour, and about 50 GB of temporary disk."""
 
+import os
+import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from statistics import mean
 
 from benchmarks.accuracy import read
 from benchmarks.commands import STEPS, Measured, jobs_before, learntrace, python
@@ -17,6 +20,8 @@ from pipeline.warehouse.store import Warehouse
 MILLION, LEARNERS, DAYS = 1_000_000, 100_000, 100
 SMALL, LARGE, LARGEST = MILLION, 10 * MILLION, 100 * MILLION
 NIGHT_EVENTS = 20_000
+# Rivals take turns, so that a slow spell of the machine falls on all alike.
+LOAD_TURNS, NIGHT_TURNS = 2, 4
 # Every size does the same number of passes.
 ITERATIONS = "--set=fit.max_iterations=5"
 
@@ -33,57 +38,96 @@ def compile_kernels(data: Path) -> None:
     api.fluency(log.assign(duration=1))
 
 
-def first_run(scratch: Path, events: int) -> Measured:
-    logs = write_log(scratch / f"logs-{events}", events)
-    return learntrace("run", logs, "--warehouse", scratch / str(events), ITERATIONS)
+def first_run(scratch: Path, events: int, command: str = "run") -> Measured:
+    logs, warehouse = scratch / f"logs-{events}", scratch / str(events)
+    if not logs.exists():
+        write_log(logs, events)
+    shutil.rmtree(warehouse, ignore_errors=True)
+    return learntrace(command, logs, "--warehouse", warehouse, ITERATIONS)
 
 
-def night(scratch: Path, events: int) -> tuple[Measured, int]:
-    """Also returns the number of Spark jobs before the suites."""
+def night(scratch: Path, events: int, *settings: str) -> Measured:
+    """On a copy of the warehouse, which stays as `after`."""
+    shutil.rmtree(after := scratch / "after", ignore_errors=True)
+    shutil.copytree(scratch / str(events), after, copy_function=os.link)
+    return learntrace("run", scratch / "night", "--warehouse", after, *settings)
+
+
+def night_costs(scratch: Path, events: int) -> dict[str, object]:
+    """From a night of its own, since Spark's event log slows it."""
     (logs := scratch / f"jobs-{events}").mkdir()
     logged = {"enabled": "true", "dir": logs, "compress": "false"}
     settings = [f"--set=spark.settings.spark.eventLog.{name}={value}" for name, value in logged.items()]
-    measured = learntrace("run", scratch / "night", "--warehouse", scratch / str(events), *settings)
-    return measured, jobs_before(measured.validated_from, logs)
+    jobs = jobs_before(night(scratch, events, *settings).validated_from, logs)
+    written = sum(file.stat().st_size for file in (scratch / "after").rglob("run-000002-*/*.parquet"))
+    return {"Spark jobs, suites aside": jobs, "MB written": f"{written / 1e6:.0f}"}
 
 
-def steps_table(runs: dict[str, Measured]) -> Table:
-    rows = [[step, *(f"{run.steps[step]:.0f}" for run in runs.values())] for step in STEPS]
+def plain_script(scratch: Path, module: str) -> float:
+    shutil.rmtree(out := scratch / module, ignore_errors=True)
+    return seconds(lambda: python("-m", f"benchmarks.{module}", scratch / f"logs-{LARGE}", out))
+
+
+def empty_session() -> float:
+    return seconds(lambda: python("-m", "benchmarks.plain_spark"))
+
+
+def steps_table(columns: dict[str, Sequence[Measured]]) -> Table:
+    """The mean times of each column's runs, and their highest peaks."""
+
+    def row(name: str, cell: Callable[[Sequence[Measured]], str]) -> list[str]:
+        return [name, *map(cell, columns.values())]
+
+    rows = [[step, *(f"{mean(run.steps[step] for run in runs):.0f}" for runs in columns.values())] for step in STEPS]
     rows += [
-        ["the whole process", *(f"{run.seconds:.0f}" for run in runs.values())],
-        ["Python driver's peak, GB", *(f"{run.driver_bytes / 1e9:.2f}" for run in runs.values())],
-        ["all processes' peak, GB", *(f"{run.all_bytes / 1e9:.1f}" for run in runs.values())],
+        row("the whole process", lambda runs: f"{mean(_seconds(runs)):.0f}"),
+        row("Python driver's peak, GB", lambda runs: f"{max(run.driver_bytes for run in runs) / 1e9:.2f}"),
+        row("all processes' peak, GB", lambda runs: f"{max(run.all_bytes for run in runs) / 1e9:.1f}"),
     ]
-    return ["seconds", *runs], rows
+    return ["seconds", *columns], rows
 
 
 def runs(data: Path) -> Iterator[tuple[str, Table]]:
     compile_kernels(data)
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        small, large = first_run(scratch, SMALL), first_run(scratch, LARGE)
-        logs = scratch / f"logs-{LARGE}"
-        plain = seconds(lambda: python("-m", "benchmarks.plain_spark", logs, scratch / "plain"))
-        ingest = learntrace("ingest", logs, "--warehouse", scratch / "ingested")
-        duckdb = seconds(lambda: python("-m", "benchmarks.plain_duckdb", logs, scratch / "duckdb"))
         write_log(scratch / "night", NIGHT_EVENTS, DAYS, 1)
-        small_night, _ = night(scratch, SMALL)
-        empty = sum(seconds(lambda: python("-m", "benchmarks.plain_spark")) for _ in range(2)) / 2
-        large_night, jobs = night(scratch, LARGE)
+        small = first_run(scratch, SMALL)
+        loads = [
+            (first_run(scratch, LARGE, "ingest"), plain_script(scratch, "plain_spark"), first_run(scratch, LARGE))
+            for _ in range(LOAD_TURNS)
+        ]
+        duckdb = plain_script(scratch, "plain_duckdb")
+        evenings = [(night(scratch, SMALL), empty_session(), night(scratch, LARGE)) for _ in range(NIGHT_TURNS)]
+        costs = [night_costs(scratch, events) for events in (SMALL, LARGE)]
         forget_se = learntrace("run", data / "forget_se" / "train.csv", "--warehouse", scratch / "forget_se")
+    ingests, plains, larges = zip(*loads, strict=True)
+    small_nights, empties, large_nights = zip(*evenings, strict=True)
     pairs = [
-        ("a first `run` on 10M", large.seconds, "the plain script", plain),
-        ("`ingest` alone on 10M", ingest.seconds, "the plain script", plain),
-        ("the plain script's work in DuckDB", duckdb, "the plain script", plain),
-        ("a night on 10M", large_night.seconds, "an empty Spark session", empty),
-        ("a night on 10M", large_night.seconds, "the same on 1M", small_night.seconds),
-        ("a first `run` on forget_se", forget_se.seconds, "an empty Spark session", empty),
+        ("a first `run` on 10M", _seconds(larges), "the plain script", plains),
+        ("`ingest` alone on 10M", _seconds(ingests), "the plain script", plains),
+        ("a night on 10M", _seconds(large_nights), "an empty Spark session", empties),
+        ("a night on 10M", _seconds(large_nights), "the same on 1M", _seconds(small_nights)),
+        ("the plain script's work in DuckDB", [duckdb], "the plain script", plains[-1:]),
+        ("a first `run` on forget_se", [forget_se.seconds], "an empty Spark session", empties[-1:]),
     ]
-    rows = [[ours, f"{time:.0f}", rival, f"{floor:.0f}", f"{time / floor:.2f}"] for ours, time, rival, floor in pairs]
-    yield "ratios", (["", "seconds", "against", "seconds", "ratio"], rows)
-    columns = {"first run, 1M": small, "first run, 10M": large, "night on 1M": small_night, "night on 10M": large_night}
-    header, steps = steps_table(columns)
-    yield "runs", (header, [*steps, ["Spark jobs, suites aside", "", "", "", jobs]])
+    yield (
+        "ratios",
+        (["", "seconds", "against", "seconds", "ratio", "turn by turn"], [_compared(*pair) for pair in pairs]),
+    )
+    header, steps = steps_table(
+        {"first run, 1M": [small], "first run, 10M": larges, "night on 1M": small_nights, "night on 10M": large_nights}
+    )
+    yield "runs", (header, [*steps, *([name, "", "", *(cost[name] for cost in costs)] for name in costs[0])])
+
+
+def _seconds(runs: Sequence[Measured]) -> list[float]:
+    return [run.seconds for run in runs]
+
+
+def _compared(ours: str, times: Sequence[float], rival: str, floors: Sequence[float]) -> list[str]:
+    turns = ", ".join(f"{time / floor:.2f}" for time, floor in zip(times, floors, strict=True))
+    return [ours, f"{mean(times):.0f}", rival, f"{mean(floors):.0f}", f"{mean(times) / mean(floors):.2f}", turns]
 
 
 def nights(data: Path) -> Iterator[tuple[str, Table]]:
@@ -95,7 +139,7 @@ def nights(data: Path) -> Iterator[tuple[str, Table]]:
 def largest(data: Path) -> Iterator[tuple[str, Table]]:
     compile_kernels(data)
     with tempfile.TemporaryDirectory() as name:
-        yield "largest", steps_table({f"first run, {LARGEST // MILLION}M": first_run(Path(name), LARGEST)})
+        yield "largest", steps_table({f"first run, {LARGEST // MILLION}M": [first_run(Path(name), LARGEST)]})
 
 
 def em(data: Path) -> Iterator[tuple[str, Table]]:
