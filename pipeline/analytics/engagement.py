@@ -68,7 +68,8 @@ def _with_active_time(work: pd.DataFrame, config: Config) -> pd.DataFrame:
 
 
 def _work_episodes(work: pd.DataFrame, config: Config) -> pd.DataFrame:
-    work = work.assign(task=work.skills.where(work.skills.notna() & (config.engagement.task == "skills"), work.item_id))
+    is_by_skills = work.skills.notna() & (config.engagement.task == "skills")
+    work = work.assign(task=np.where(is_by_skills, work.skills, work.item_id))
     starts = _changes(work, *TRACK, "session_id", "task", "day") | ~work.continues.to_numpy()
     groups = work.groupby(np.cumsum(starts))
     first = work[starts].reset_index(drop=True)[["event_id", *TRACK, "session_id", "day", "task", "is_wanted"]]
@@ -140,4 +141,4 @@ def _sums(episodes: pd.DataFrame, period: str) -> pd.DataFrame:
         followed=episodes.outcome == FOLLOWED,
         passed_over=episodes.outcome == PASSED_OVER,
     )
-    return counted.groupby(key, as_index=False).sum()
+    return counted.groupby(key, as_index=False, observed=True).sum()

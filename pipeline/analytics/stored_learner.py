@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 import pyarrow.compute as pc
 
+from pipeline.analytics.tracks import PRECEDENCE
 from pipeline.errors import InputError
 from pipeline.models.fitted import Fitted
 from pipeline.warehouse.store import Warehouse, model_path, traced_run
@@ -34,7 +35,7 @@ def stored_track(
         dataset = warehouse.dataset(table, warehouse.files_of(runs[-1], table))
         return dataset.to_table(filter=is_theirs).to_pandas()
 
-    ends, states = theirs("track_ends"), theirs("filter_states")
+    ends, states = theirs("track_ends"), theirs("filter_states").sort_values(PRECEDENCE, na_position="first").tail(1)
     if ends.empty:
         raise InputError(
             f"{warehouse.name} has no learner '{learner_id}'{f' in {course_id}' * (course_id is not None)}. "
@@ -46,4 +47,4 @@ def stored_track(
         raise untraced
     time = (ends.timestamp - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
     counts = warehouse.read("item_counts", warehouse.files_of(runs[-1], "item_counts")).to_pandas()
-    return fitted.covering(counts), dict(states.assign(time=time).iloc[0])
+    return fitted.covering(counts), dict(states.iloc[0]) | {"time": time.iloc[0]}

@@ -10,6 +10,8 @@ from pipeline.models.outputs import knowledge_rows, stored
 
 # What a track resumes from: the columns of `filter_states` that the first of its new events carries.
 STATES = ["state", "evidence", "last_session", "time_state", "practice"]
+# Of a track's rows in `filter_states`, the last in this order stands.
+PRECEDENCE = ["run", "position"]
 
 
 def track_rows(fitted: Fitted, timing: Timing, events: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -1,7 +1,7 @@
 """One bucket's part of every table, as its task reads and changes it. It joins nothing and shuffles nothing."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +19,7 @@ from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.layout import Place, Rows, is_unchecked, place_of
 from pipeline.warehouse.staging import Change
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.tables import TABLES
+from pipeline.warehouse.tables import CODED_TEXT, TABLES, TEXT
 
 # Rows wait in memory until they come to this, and are then written as one file.
 MOST_WAITING_BYTES = 128_000_000
@@ -57,11 +57,15 @@ class Bucket:
         return self._files[table]
 
     def read(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
+        return _decoded(self.read_coded(table, scope, columns))
+
+    def read_coded(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
+        """In the table's `coded_schema`, which is quicker for many rows."""
         self._write_waiting(table)
         return self._read(table, self.files(table), scope, columns)
 
     def read_since(self, run: int, table: str, scope: Scope, older: Scope, columns: Sequence[str]) -> pa.Table:
-        """The rows in `scope` of the files written since that run, and those in `older` of the rest."""
+        """The rows in `scope` of the files written since that run, and those in `older` of the rest, coded."""
         self._write_waiting(table)
         earlier = [file for file in self.files(table) if file.run <= run]
         later = [file for file in self.files(table) if file.run > run]
@@ -69,7 +73,7 @@ class Bucket:
 
     def read_everyone(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
         """From every bucket's files, as they were when this pass began."""
-        return self._read(table, self.layout.files[table], scope, columns)
+        return _decoded(self._read(table, self.layout.files[table], scope, columns))
 
     def add(self, table: str, rows: pa.Table | pd.DataFrame, kind: Rows = Rows.NEW) -> None:
         if len(rows):
@@ -80,26 +84,23 @@ class Bucket:
 
     def remove(self, table: str, scope: Scope) -> pa.Table:
         """Returns the rows that it has removed."""
-        removed = [TABLES[table].schema.empty_table()]
-        for file in self._holding(table, scope):
-            stored = self._read(table, [file])
-            removed.append(stored.filter(scope))
-            self._rewrite(table, file, stored.filter(scopes.outside(scope)))
-        return pa.concat_tables(removed)
+        removed = [TABLES[table].coded_schema.empty_table()]
+        for file, stored, is_covered in self._holding(table, scope):
+            removed.append(stored.filter(is_covered))
+            self._rewrite(table, file, stored.filter(~is_covered))
+        return _decoded(pa.concat_tables(removed))
 
     def replace(self, table: str, scope: Scope, rows: pa.Table | pd.DataFrame) -> None:
         """Put `rows` in the place of those in the scope. Most of a replayed history is as it was, and stays put."""
         rows, key = staging.as_arrow(table, rows), TABLES[table].key
         is_stored = np.zeros(len(rows), bool)
-        for file in self._holding(table, scope):
-            stored = self._read(table, [file])
-            judged = stored.filter(scope)
+        for file, stored, is_covered in self._holding(table, scope):
+            judged = stored.filter(is_covered)
             twin = pc.index_in(arrays.keys(judged, key), arrays.keys(rows, key))
             is_same = _are_equal(judged, rows.take(twin))
             is_stored[twin.filter(is_same).to_numpy()] = True
             if not is_same.all():
-                others = stored.filter(scopes.outside(scope))
-                self._rewrite(table, file, pa.concat_tables([others, judged.filter(is_same)]))
+                self._rewrite(table, file, pa.concat_tables([stored.filter(~is_covered), judged.filter(is_same)]))
         self.add(table, rows.filter(~is_stored) if is_stored.any() else rows)
 
     def merge_small_files(self, table: str, *, eagerly: bool = False) -> None:
@@ -126,14 +127,16 @@ class Bucket:
     def _read(
         self, table: str, files: Sequence[DataFile], scope: Scope = scopes.ALL, columns: Sequence[str] | None = None
     ) -> pa.Table:
-        dataset = self._warehouse.dataset(table, files)
+        dataset = self._warehouse.dataset(table, files, coded=True)
         return dataset.to_table(columns and list(columns), scope, use_threads=False)
 
-    def _holding(self, table: str, scope: Scope) -> list[DataFile]:
-        """The files that have a row in the scope."""
+    def _holding(self, table: str, scope: Scope) -> Iterator[tuple[DataFile, pa.Table, arrays.Mask]]:
+        """Each file that has a row in the scope, with all of its rows and which those are."""
         self._write_waiting(table)
-        datasets = {file: self._warehouse.dataset(table, [file]) for file in self.files(table)}
-        return [file for file, dataset in datasets.items() if dataset.count_rows(filter=scope, use_threads=False)]
+        for file in list(self.files(table)):
+            if self._warehouse.dataset(table, [file]).count_rows(scope, use_threads=False):
+                stored = self._read(table, [file])
+                yield file, stored, scopes.covers(scope, stored)
 
     def _rewrite(self, table: str, file: DataFile, remaining: pa.Table) -> None:
         self.files(table).remove(file)
@@ -163,6 +166,10 @@ def perform(layout: Layout, steps: Sequence[Step], number: int) -> Statistics:
     for step in steps:
         counts |= step(bucket)
     return counts | {"changes": bucket.close()}
+
+
+def _decoded(rows: pa.Table) -> pa.Table:
+    return rows.cast(pa.schema(field.with_type(TEXT) if field.type == CODED_TEXT else field for field in rows.schema))
 
 
 def _are_equal(left: pa.Table, right: pa.Table) -> arrays.Mask:

@@ -33,7 +33,7 @@ def compare(current: Fitted, refitted: Fitted, share: float, fresh_only: bool, b
 
 
 def _events(bucket: Bucket) -> pa.Table:
-    return bucket.read("events", scopes.ALL, [*stored_columns(EVENT_COLUMNS), "event_id", "session_id"])
+    return bucket.read_coded("events", scopes.ALL, [*stored_columns(EVENT_COLUMNS), "event_id", "session_id"])
 
 
 def _losses(models: Sequence[Fitted], events: pa.Table) -> list[pd.DataFrame]:

@@ -36,7 +36,7 @@ def update(config: Config, bucket: Bucket) -> Statistics:
         context = timedelta(days=1, minutes=config.sessions.idle_minutes)
         wanted = learners & (pc.field("timestamp") >= datetime.combine(monday, time(), ZoneInfo("UTC")) - context)
 
-    events = as_frame(bucket.read("events", wanted, stored_columns(EVENT_COLUMNS)))
+    events = as_frame(bucket.read_coded("events", wanted, stored_columns(EVENT_COLUMNS)))
     tables = engagement_rows(config, events.assign(since=monday) if monday else events) if len(events) else {}
     for name, period in PERIODS.items():
         counted = learners & (pc.field(period) >= monday) if monday else learners

@@ -10,9 +10,11 @@ from pipeline.buckets import scopes
 from pipeline.buckets.bucket import Bucket, Layout
 from pipeline.cleaning import arrays
 from pipeline.events import TRACK
+from pipeline.ingest.arrays import with_columns
 from pipeline.models.blocks import EVENT_COLUMNS, Block, pack
 from pipeline.models.vocabulary import Vocabulary
 from pipeline.spark.parcels import hashes
+from pipeline.warehouse.tables import CODED_TEXT, TEXT
 
 
 def stored_columns(columns: Sequence[str]) -> list[str]:
@@ -20,9 +22,11 @@ def stored_columns(columns: Sequence[str]) -> list[str]:
 
 
 def as_frame(events: pa.Table) -> pd.DataFrame:
-    """With `time`, in seconds since the epoch, in the place of `timestamp`."""
-    micros = events["timestamp"].cast(pa.int64()).to_numpy()
-    return events.drop_columns("timestamp").to_pandas(use_threads=False).assign(time=micros / 1e6)
+    """With `time`, in seconds since the epoch, in the place of `timestamp`. No row's text becomes a Python object."""
+    texts = {field.name: arrays.coded(events[field.name]) for field in events.schema if field.type == CODED_TEXT}
+    time = pa.array(events["timestamp"].cast(pa.int64()).to_numpy() / 1e6)
+    events = with_columns(events.drop_columns("timestamp"), time=time, **texts)
+    return events.to_pandas(use_threads=False, types_mapper={TEXT: pd.ArrowDtype(TEXT)}.get)
 
 
 def whole_tracks(events: pa.Table, most_events: int, most_tracks: int | None = None) -> Iterator[pa.Table]:
@@ -45,7 +49,7 @@ def is_held_out(events: pa.Table, share: float) -> arrays.Mask:
 
 def blocks(layout: Layout, vocabulary: Vocabulary, size: int, held_out_share: float, number: int) -> Iterator[Block]:
     """A bucket's events, less those of the learners who are held out."""
-    events = Bucket(layout, number).read("events", scopes.ALL, stored_columns(EVENT_COLUMNS))
+    events = Bucket(layout, number).read_coded("events", scopes.ALL, stored_columns(EVENT_COLUMNS))
     if held_out_share:
         events = events.filter(~is_held_out(events, held_out_share))
     return (pack(as_frame(part), vocabulary) for part in whole_tracks(events, size))

@@ -7,7 +7,7 @@ from datetime import timedelta
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.buckets import engagement, scopes, tracing
+from pipeline.buckets import engagement, scopes, states
 from pipeline.buckets.arrivals import Arrivals
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.item_counts import ItemCounts
@@ -81,7 +81,7 @@ def merge(bucket: Bucket, new: pa.Table, removed: Scope, config: Config) -> Stat
     bucket.replace("events", rebuilt, placed)
     bucket.replace("sessions", rebuilt | reopened, sessions.summarize(placed, bucket.read("sessions", reopened)))
     bucket.replace("track_ends", rebuilt | scopes.like(ends), sessions.track_ends(placed))
-    tracing.forget(bucket, rebuilt)
+    states.forget(bucket, rebuilt)
     return {"removed": len(gone), "item_counts": -ItemCounts.of(history) + ItemCounts.of(placed)}
 
 

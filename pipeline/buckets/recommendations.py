@@ -5,11 +5,9 @@ import math
 import pyarrow.compute as pc
 
 from pipeline.analytics.recommendations import DAY, Recommender
-from pipeline.analytics.tracks import STATES
-from pipeline.buckets import scopes
+from pipeline.buckets import scopes, states
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.tracing import TRACKS_AT_ONCE
-from pipeline.events import TRACK
 from pipeline.models.protocol import Statistics
 
 
@@ -17,7 +15,7 @@ def recommend(recommender: Recommender, bucket: Bucket) -> Statistics:
     active, answered = scopes.ALL, pc.field("answered_at")
     if not math.isnan(recommender.now):
         active = answered.is_null() | (answered >= recommender.now - recommender.settings.active_days * DAY)
-    tracks = bucket.read("filter_states", active, [*TRACK, *STATES])
+    tracks = states.read(bucket, scopes.like(states.listed(bucket).filter(active)))
     for start in range(0, len(tracks), TRACKS_AT_ONCE):
         bucket.add(
             "recommendations", recommender.rows(tracks.slice(start, TRACKS_AT_ONCE).to_pandas(use_threads=False))

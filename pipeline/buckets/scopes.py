@@ -5,19 +5,21 @@ from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 
 from pipeline.cleaning import arrays
 from pipeline.events import TRACK
+from pipeline.ingest.arrays import holds
 
 Scope: TypeAlias = pc.Expression
 ALL, NONE = pc.scalar(True), pc.scalar(False)
 
 
 def like(rows: pa.Table, names: Sequence[str] = TRACK) -> Scope:
-    """The rows that match one of these in the named columns."""
+    """The rows that match one of these in the named columns, which are of text."""
     if not len(rows):
         return NONE
-    values = {name: pc.unique(rows[name]) for name in names}
+    values = {name: pc.unique(rows[name]).cast(pa.string()) for name in names}
     scope = ALL
     for name in names:
         scope &= pc.field(name).isin(values[name])
@@ -29,6 +31,10 @@ def like(rows: pa.Table, names: Sequence[str] = TRACK) -> Scope:
 def since(name: str, times: arrays.Column) -> Scope:
     """The rows that are no earlier than all of these times, unless one of the times is unknown."""
     return ALL if times.null_count or not len(times) else pc.field(name) >= pc.min(times)
+
+
+def covers(scope: Scope, rows: pa.Table) -> arrays.Mask:
+    return holds(ds.dataset(rows).to_table({"covered": scope}, use_threads=False)["covered"])
 
 
 def outside(scope: Scope) -> Scope:

@@ -1,7 +1,5 @@
 """Follow a bucket's learners through the events that their filters have not yet seen."""
 
-from collections import defaultdict
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -9,14 +7,13 @@ import pyarrow.compute as pc
 
 from pipeline.analytics.fluency import Timing
 from pipeline.analytics.tracks import STATES, track_rows
-from pipeline.buckets import scopes
+from pipeline.buckets import scopes, states
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.frames import as_frame, stored_columns, whole_tracks
 from pipeline.buckets.scopes import Scope
 from pipeline.cleaning import arrays
 from pipeline.config import Config
 from pipeline.events import TRACK
-from pipeline.ingest.arrays import with_columns
 from pipeline.models.blocks import EVENT_COLUMNS
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics
@@ -29,38 +26,33 @@ HISTORIES, LATEST = ["predictions", "trajectories", "fluency"], ["learner_state"
 TRACKS_AT_ONCE = 2_000
 
 
-def forget(bucket: Bucket, tracks: Scope) -> None:
-    """Have these tracks replayed by the next trace, since their histories have changed."""
-    states = bucket.remove("filter_states", tracks).drop_columns(STATES)
-    bucket.add("filter_states", with_columns(states, position=pa.repeat(0, len(states))))
-
-
 def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucket: Bucket) -> Statistics:
     """Filters resume from their stored states, which are current to `traced_run`."""
-    ends = bucket.read("track_ends", scopes.ALL, [*TRACK, "position"])
-    traced = bucket.read("filter_states", scopes.ALL, [*TRACK, "position"])
-    replayed = traced.filter(pc.field("position") == 0)
+    ends, traced = bucket.read("track_ends", scopes.ALL, [*TRACK, "position"]), states.listed(bucket)
+    replayed = traced.select(ends.column_names).filter(pc.field("position") == 0)
     behind = ends.filter(_of_track(ends, traced, "position") < ends["position"].to_numpy())
-    stale = scopes.like(pa.concat_tables([behind, replayed]))
-    states = bucket.remove("filter_states", stale)
-    bucket.remove("learner_state", stale)
+    resumed = states.read(bucket, scopes.like(behind))
+    bucket.remove("learner_state", scopes.like(pa.concat_tables([behind, replayed])))
+    bucket.remove("filter_states", scopes.like(replayed.filter(_of_track(replayed, ends, "position") == 0)))
     columns = [*stored_columns(EVENT_COLUMNS), "event_id", "session_id"]
     events = bucket.read_since(traced_run, "events", scopes.like(behind), scopes.like(replayed), columns)
-    if len(states):
-        events = events.filter(events["position"].to_numpy() > _of_track(events, states, "position"))
+    if len(resumed):
+        events = events.filter(events["position"].to_numpy() > _of_track(events, resumed, "position"))
 
-    histories = defaultdict(list)
+    histories = {name: [TABLES[name].coded_schema.empty_table()] for name in HISTORIES}
     for part in whole_tracks(events, config.fit.block_events, TRACKS_AT_ONCE):
-        for name, rows in track_rows(fitted, timing, _with_states(part, states)).items():
-            if name in LATEST:
-                bucket.add(name, rows)
-            elif name != "fluency" or timing.parameters.answers.any():
-                histories[name].append(as_arrow(name, rows))
+        tables = track_rows(fitted, timing, _with_states(part, resumed))
+        bucket.add("learner_state", tables["learner_state"])
+        states.add(bucket, tables["filter_states"])
+        for name in HISTORIES:
+            if name != "fluency" or timing.parameters.answers.any():
+                histories[name].append(as_arrow(name, tables[name]))
     for name in HISTORIES:
-        rows = pa.concat_tables([TABLES[name].schema.empty_table(), *histories.pop(name, [])])
-        bucket.replace(name, scopes.like(replayed) | _described_anew(name, rows, states), rows)
+        rows = pa.concat_tables(histories.pop(name))
+        bucket.replace(name, scopes.like(replayed) | _described_anew(name, rows, resumed), rows)
+    states.sweep(bucket)
     has_duration = (pc.field("kind") == "answer") & (pc.field("duration") > 0)
-    answered_at = pc.max(bucket.read("filter_states", scopes.ALL, ["answered_at"])["answered_at"]).as_py()
+    answered_at = pc.max(states.listed(bucket)["answered_at"]).as_py()
     return {
         "events": len(events),
         "durations": len(events.select(["kind", "duration"]).filter(has_duration)),
@@ -68,9 +60,12 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
     }
 
 
-def _described_anew(table: str, rows: pa.Table, states: pa.Table) -> Scope:
+def _described_anew(table: str, rows: pa.Table, resumed: pa.Table) -> Scope:
     """A session that carries on from an earlier night already has rows in `trajectories`."""
-    return scopes.like(rows, TABLES[table].key) if table == "trajectories" and len(states) else scopes.NONE
+    if table != "trajectories":
+        return scopes.NONE
+    carried_on = scopes.like(pa.table({"session_id": resumed["last_session"]}), ["session_id"])
+    return scopes.like(rows.filter(carried_on), TABLES[table].key)
 
 
 def _of_track(rows: pa.Table, tracks: pa.Table, name: str) -> arrays.Indexes:
@@ -79,11 +74,11 @@ def _of_track(rows: pa.Table, tracks: pa.Table, name: str) -> arrays.Indexes:
     return np.asarray(found.fill_null(0).to_numpy())
 
 
-def _with_states(events: pa.Table, states: pa.Table) -> pd.DataFrame:
+def _with_states(events: pa.Table, resumed: pa.Table) -> pd.DataFrame:
     """Each track's first row carries what it resumes from."""
     frame = as_frame(events)
-    if not len(states):
+    if not len(resumed):
         return frame
     firsts = np.flatnonzero(arrays.starts(events, TRACK))
-    resumed = states.select(STATES).take(pc.index_in(arrays.keys(events.take(firsts)), arrays.keys(states)))
-    return frame.join(resumed.to_pandas(use_threads=False).set_index(firsts))
+    theirs = resumed.select(STATES).take(pc.index_in(arrays.keys(events.take(firsts)), arrays.keys(resumed)))
+    return frame.join(theirs.to_pandas(use_threads=False).set_index(firsts))

@@ -21,6 +21,16 @@ def whole(column: Column) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
+def coded(texts: Column) -> pa.DictionaryArray:
+    """As numbers that point into a sorted dictionary, which holds no text that the rows have lost."""
+    encoded = whole(texts if pa.types.is_dictionary(texts.type) else texts.dictionary_encode())
+    used = np.flatnonzero(np.bincount(encoded.indices.drop_null().to_numpy()))
+    used = used[pc.sort_indices(encoded.dictionary.take(used)).to_numpy()]
+    numbers = np.zeros(len(encoded.dictionary), np.int32)
+    numbers[used] = np.arange(len(used))
+    return pa.DictionaryArray.from_arrays(pc.take(numbers, encoded.indices), encoded.dictionary.take(used), safe=False)
+
+
 def joined(columns: Sequence[Column | pc.Expression]) -> Column:
     """One text for each row, with nothing in the place of a null."""
     texts = [column.cast(pa.string()) for column in columns]
@@ -33,9 +43,8 @@ def keys(rows: pa.Table, names: Sequence[str] = TRACK) -> Column:
 
 def ranks(column: Column) -> Indexes:
     """Numbers that sort as the text does, and far quicker."""
-    encoded = whole(column).dictionary_encode(null_encoding="encode")
-    rank = pc.rank(encoded.dictionary).to_numpy().astype(np.int64)
-    return np.asarray(rank[encoded.indices.to_numpy()])
+    encoded = coded(column)
+    return np.asarray(encoded.indices.fill_null(len(encoded.dictionary)).to_numpy().astype(np.int64))
 
 
 def starts(rows: pa.Table, names: Sequence[str]) -> Mask:

@@ -54,10 +54,10 @@ def as_events(log: pd.DataFrame, config: Config) -> pd.DataFrame:
 
 def with_timestamps(rows: pd.DataFrame) -> pd.DataFrame:
     """`rows`, with any `time` in seconds turned into a `timestamp`."""
-    return rows.assign(time=_from_seconds(rows.time)).rename(columns={"time": "timestamp"}) if "time" in rows else rows
+    return rows.assign(time=as_timestamps(rows.time)).rename(columns={"time": "timestamp"}) if "time" in rows else rows
 
 
-def _from_seconds(seconds: pd.Series) -> pd.Series:
+def as_timestamps(seconds: pd.Series) -> pd.Series:
     known = seconds.abs() < LAST_SECOND
     microseconds = (seconds.where(known, 0) * 1e6).round().astype("int64")
     return pd.to_datetime(microseconds, unit="us", utc=True).where(known)

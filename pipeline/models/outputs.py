@@ -14,7 +14,8 @@ from pipeline.models.vocabulary import Items, stable_keys
 
 def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
     events = in_order(events)
-    return knowledge_rows(fitted, events, pack(events, fitted.model.vocabulary))
+    tables = knowledge_rows(fitted, events, pack(events, fitted.model.vocabulary))
+    return {name: rows.astype(dict.fromkeys(rows.select_dtypes("category"), object)) for name, rows in tables.items()}
 
 
 def state_rows(fitted: Fitted, tracks: pd.DataFrame) -> pd.DataFrame:
@@ -46,20 +47,19 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
     trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session), continuing)
 
     in_fit = np.repeat(pd.Series(fitted.events, fitted.learners).reindex(block.key, fill_value=0).to_numpy(), lengths)
-    events = events.assign(model_id=fitted.id, new_learner=in_fit == 0, fresh=events.position > in_fit)
+    model_id = pd.Categorical([fitted.id]).repeat(len(events))
+    events = events.assign(model_id=model_id, new_learner=in_fit == 0, fresh=events.position > in_fit)
     concepts = np.array(model.concepts(fitted.parameters), dtype=object)
     measured = model.measured(fitted.parameters)
     evidence = Evidence.gathered(stored(events, block, "evidence"), block, measured, stable_keys(concepts))
 
-    def named(knowledge: Knowledge, *columns: str) -> pd.DataFrame:
-        rows = events[[*TRACK, *columns, "position", "time", "model_id"]].take(knowledge.event)
-        return rows.assign(
-            concept=concepts[knowledge.concept],
-            mean=knowledge.mean,
-            sd=knowledge.sd,
-            p_correct=knowledge.p_correct,
-            expected_score=knowledge.expected_score,
-        ).reset_index(drop=True)
+    def named(knowledge: Knowledge, column: str, **more: object) -> pd.DataFrame:
+        names = [*TRACK, column, "position", "time", "model_id"]
+        rows = {name: events[name].array.take(knowledge.event) for name in names}
+        figures = {name: getattr(knowledge, name) for name in ("mean", "sd", "p_correct", "expected_score")}
+        return pd.DataFrame(
+            rows | {"concept": pd.Categorical(concepts)[knowledge.concept]} | figures | more, copy=False
+        )
 
     is_answer = block.kind == ANSWER
     answers = events.loc[
@@ -70,8 +70,8 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
         "predictions": answers.assign(
             p_correct=trace.p_correct[is_answer], new_item=~is_fitted[block.item[is_answer]]
         ).reset_index(drop=True),
-        "learner_state": named(trace.latest, "new_learner").assign(
-            **evidence.beside(trace.latest, block.track_of(trace.latest.event))
+        "learner_state": named(
+            trace.latest, "new_learner", **evidence.beside(trace.latest, block.track_of(trace.latest.event))
         ),
         "trajectories": named(trace.smoothed, "session_id"),
         "filter_states": events[[*TRACK, "position", "model_id", "session_id"]]

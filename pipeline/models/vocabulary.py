@@ -142,7 +142,7 @@ class Vocabulary:
         fitted = self.items[self.items.fitted]
         row = _find(fitted, events, ITEM)
         if (row < 0).any():
-            unseen = events.loc[row < 0, TAGGED_ITEM].fillna({"skills": ""})
+            unseen = events.loc[row < 0, TAGGED_ITEM].astype(object).fillna({"skills": ""})
             found = _find(self.items[len(fitted) :], unseen, TAGGED_ITEM)
             row[row < 0] = np.where(found < 0, -1, found + len(fitted))
         place = np.append(self.items.groupby("kind").cumcount().to_numpy(), -1)
@@ -221,5 +221,9 @@ def _join_tags(tag_sets: Iterable[str]) -> str:
 
 def _find(table: pd.DataFrame, rows: pd.DataFrame, key: list[str]) -> Array:
     """The place in `table` of each of `rows`, or −1."""
-    places = table[key].assign(place=np.arange(len(table)))
-    return np.asarray(rows[key].merge(places, how="left", on=key).place.fillna(-1), dtype=np.int64)
+    wanted, offered = np.zeros(len(rows), np.int64), np.zeros(len(table), np.int64)
+    for name in key:  # Each column is one digit of a number, with 0 for a value that the table lacks.
+        known = pd.Index(table[name].unique())
+        wanted = wanted * (len(known) + 1) + known.get_indexer(rows[name]) + 1
+        offered = offered * (len(known) + 1) + known.get_indexer(table[name]) + 1
+    return np.asarray(pd.Index(offered).get_indexer(wanted), dtype=np.int64)

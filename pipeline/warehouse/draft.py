@@ -62,7 +62,7 @@ class Draft:
 
     def with_rows(self, table: str, rows: pd.DataFrame) -> Self:
         """With these rows as the whole of a small table. Its file stays if it already holds them."""
-        arrow = staging.as_arrow(table, rows)
+        arrow = staging.as_arrow(table, rows).cast(TABLES[table].schema)
         if arrow.equals(self.warehouse.read(table, self.files[table])):
             return self
         path = f"{self.folder}/{Place(0, 1, Rows.NEW).new_name()}"

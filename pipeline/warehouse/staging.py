@@ -7,10 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pipeline.models.logs import with_timestamps
+from pipeline.cleaning.arrays import coded
+from pipeline.ingest.arrays import with_columns
+from pipeline.models.logs import as_timestamps
 from pipeline.warehouse.datafiles import DataFile, conformed, statistics
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.tables import TABLES
+from pipeline.warehouse.tables import CODED_TEXT, NUMBERS, TABLES, TEXT
 
 
 class Change(NamedTuple):
@@ -21,25 +23,34 @@ class Change(NamedTuple):
 
 
 def as_arrow(table: str, rows: pd.DataFrame | pa.Table) -> pa.Table:
-    schema = TABLES[table].schema
+    """With the table's `coded_schema`."""
+    schema = TABLES[table].coded_schema
     # pandas takes an empty column for numbers, which Arrow cannot turn into lists.
     if not len(rows):
         return schema.empty_table()
     if isinstance(rows, pd.DataFrame):
-        rows = pa.Table.from_pandas(with_timestamps(rows), schema, preserve_index=False, nthreads=1)
+        rows = pa.table({field.name: _column(rows, field) for field in TABLES[table].schema})
     return conformed(rows, schema)
 
 
 def stage(warehouse: Warehouse, table: str, path: str, rows: pa.Table) -> DataFile:
-    content, schema = io.BytesIO(), rows.schema
-    own_key = TABLES[table].key if len(TABLES[table].key) == 1 else ()
-    is_measure = {field.name: pa.types.is_floating(field.type) or pa.types.is_list(field.type) for field in schema}
+    content, rows, plain = io.BytesIO(), as_arrow(table, rows), TABLES[table].schema
+    # A dictionary is written whole, so it must not keep an id whose rows are gone.
+    texts = {field.name: coded(rows[field.name]) for field in rows.schema if field.type == CODED_TEXT}
     pq.write_table(
-        rows,
+        with_columns(rows, **texts),
         content,
-        use_dictionary=[name for name in schema.names if not is_measure[name] and name not in own_key],
+        use_dictionary=list(texts),
+        # Each row's own id and lists of numbers would shrink too little to pay for the time.
+        compression={field.name: "snappy" for field in rows.schema if field.type not in (TEXT, NUMBERS)},
         # Bounds of text are slow to find, and would say nothing of hashed learners and ids.
-        write_statistics=[field.name for field in schema if field.type != pa.string() or field.name == "course_id"],
+        write_statistics=[field.name for field in plain if field.type != TEXT or field.name == "course_id"],
+        store_schema=False,  # or other readers would get dictionaries
     )
     warehouse.put(f"{TABLES[table].folder}/{path}", content.getvalue())
     return DataFile(path, content.tell(), len(rows), statistics(pq.read_metadata(content)))
+
+
+def _column(rows: pd.DataFrame, field: pa.Field) -> pa.Array:
+    values = as_timestamps(rows.time) if field.name == "timestamp" and "time" in rows else rows[field.name]
+    return pa.array(values, None if isinstance(values.dtype, pd.CategoricalDtype) else field.type, from_pandas=True)

@@ -19,7 +19,7 @@ from pipeline.progress import log
 from pipeline.warehouse import deltalog
 from pipeline.warehouse.datafiles import DataFile, conformed, statistics
 from pipeline.warehouse.storage import Storage
-from pipeline.warehouse.tables import TABLES
+from pipeline.warehouse.tables import CODED_TEXT, TABLES
 
 FORMAT_VERSION = 3
 CHECKPOINTS = "checkpoints"  # holds <16 hex digits>.npz; a file of any other name there is not ours
@@ -108,10 +108,12 @@ class Warehouse(Storage):
         schema, parts = TABLES[table].schema, (self._parquet(table, file) for file in files)
         return pa.concat_tables([schema.empty_table(), *(conformed(part, schema) for part in parts)])
 
-    def dataset(self, table: str, files: Sequence[DataFile]) -> ds.Dataset:
-        """A table of any size, to be streamed."""
+    def dataset(self, table: str, files: Sequence[DataFile], *, coded: bool = False) -> ds.Dataset:
+        """A table of any size, to be streamed. It is far quicker to read if its texts may stay `coded`."""
         paths = [f"{TABLES[table].folder}/{file.path}" for file in files]
-        return ds.FileSystemDataset.from_paths(paths, TABLES[table].schema, ds.ParquetFileFormat(), self.storage)
+        schema = TABLES[table].coded_schema if coded else TABLES[table].schema
+        parquet = ds.ParquetFileFormat(dictionary_columns=[field.name for field in schema if field.type == CODED_TEXT])
+        return ds.FileSystemDataset.from_paths(paths, schema, parquet, self.storage)
 
     def footer(self, table: str, path: str) -> pq.FileMetaData:
         path = f"{TABLES[table].folder}/{path}"

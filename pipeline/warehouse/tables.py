@@ -7,7 +7,7 @@ import pyarrow as pa
 
 TEXT, COUNT, NUMBER, FLAG, TIME = pa.string(), pa.int64(), pa.float64(), pa.bool_(), pa.timestamp("us", "UTC")
 TEXTS, NUMBERS = pa.list_(pa.field("element", TEXT)), pa.list_(pa.field("element", NUMBER))
-DATE = pa.date32()
+DATE, CODED_TEXT = pa.date32(), pa.dictionary(pa.int32(), TEXT)
 SQL_TYPES = {
     TEXT: "TEXT",
     COUNT: "BIGINT",
@@ -38,6 +38,12 @@ class Table:
     @cached_property
     def schema(self) -> pa.Schema:
         return pa.schema((name, kind) for name, (kind, _) in self.columns.items())
+
+    @cached_property
+    def coded_schema(self) -> pa.Schema:
+        """With each text held once, as in the files, unless no two rows can share it."""
+        is_coded = {field.name: field.type == TEXT and (field.name,) != self.key for field in self.schema}
+        return pa.schema(field.with_type(CODED_TEXT) if is_coded[field.name] else field for field in self.schema)
 
 
 COURSE: Columns = {"course_id": (TEXT, "The course; `default` where the log names none.")}
@@ -389,8 +395,8 @@ _TABLES = [
     ),
     Table(
         "filter_states",
-        "a learner and course that has been traced",
-        ("learner_id", "course_id"),
+        "a learner and course, as some run left its filters",
+        ("learner_id", "course_id", "run", "position"),
         {
             **TRACK,
             "position": (COUNT, "The last event traced; 0 once the history has changed."),
@@ -401,6 +407,7 @@ _TABLES = [
             "practice": (NUMBERS, "Likewise, when and how each question was last answered."),
             "answered_at": (NUMBER, "The last answer, in seconds since the epoch."),
             **MODEL_ID,
+            "run": (COUNT, "That run. The track's rows from earlier runs no longer count."),
         },
         internal=True,
     ),

@@ -103,3 +103,14 @@ def test_a_learner_starts_from_a_warehouses_stored_state(published, course_log):
         model.learner(warehouse=warehouse, learner_id="nobody")
     with pytest.raises(InputError, match="made by another model"):
         api.fit(course_log, "bkt").learner(warehouse=warehouse, learner_id=name)
+
+
+def test_a_learner_starts_from_the_latest_of_their_stored_states(warehouse, learntrace, unchecked, tmp_path):
+    model = api.load(next((warehouse / "models").glob("*.npz")))
+    last = read_table(warehouse, "events").query("kind == 'answer'").nlargest(1, "timestamp")
+    night = last[["learner_id", "course_id", "item_id", "correct", "skills"]].assign(timestamp=last.timestamp + WEEK)
+    night.to_csv(tmp_path / "night.csv", index=False)
+    learntrace("run", tmp_path / "night.csv", "--warehouse", warehouse)
+    stored = read_table(warehouse, "learner_state").merge(night[["learner_id"]])
+    assert (stored.timestamp == night.timestamp.item()).all()
+    assert_same_state(model.learner(warehouse=warehouse, learner_id=night.learner_id.item()).state(), stored)

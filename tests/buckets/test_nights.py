@@ -6,14 +6,16 @@ from functools import partial, reduce
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from pipeline import api
 from pipeline.analytics.fluency import Timing
-from pipeline.buckets import arrivals, engagement, intake, tracing, upkeep
+from pipeline.buckets import arrivals, engagement, intake, scopes, states, tracing, upkeep
 from pipeline.buckets.bucket import Bucket, Layout, perform
 from pipeline.cleaning.batch import Files
 from pipeline.config import Config
+from pipeline.events import TRACK
 from pipeline.ingest.parsing import parse
 from pipeline.models.protocol import add
 from pipeline.spark.parcels import SLOTS, Delivery
@@ -32,18 +34,27 @@ class Lake:
         self.warehouse, self.buckets, self.fitted = Warehouse(str(folder), create=True), buckets, fitted
         self.files, self.run = {table: [] for table in BUCKETED}, 0
 
+    def layout(self):
+        return Layout(self.warehouse.uri, self.run, new_folder(self.run), self.buckets, dict(self.files))
+
+    def bucket(self, number):
+        return Bucket(self.layout(), number)
+
+    def tracer(self, traced_run):
+        timing = Timing.unfitted(CONFIG, self.fitted.model.vocabulary)
+        return partial(tracing.trace, self.fitted, timing, traced_run, CONFIG)
+
     def each_bucket(self, steps):
-        layout = Layout(self.warehouse.uri, self.run, new_folder(self.run), self.buckets, dict(self.files))
+        layout = self.layout()
         counts = reduce(add, (perform(layout, steps(number), number) for number in range(self.buckets)))
         for table, removed, added, _ in counts["changes"]:
             self.files[table] = sorted(set(self.files[table]) - set(removed) | set(added))
         return counts
 
-    def night(self, log, voids=()):
+    def night(self, log, voids=(), traced=True):
         self.run += 1
         text = pd.concat([log.astype(str).where(log.notna()), pd.DataFrame({"voids": voids, "skip": "voiding"})])
         parcels, survey = arrivals.deal(parse(pa.Table.from_pandas(text.astype("string")), CONFIG), 1)
-        timing = Timing.unfitted(CONFIG, self.fitted.model.vocabulary)
 
         def steps(number):
             slot = SLOTS // self.buckets
@@ -52,7 +63,7 @@ class Lake:
             return [
                 partial(intake.take_in, arrived, Files(survey.ordering, {}), None, CONFIG),
                 partial(engagement.update, CONFIG),
-                partial(tracing.trace, self.fitted, timing, self.run - 1, CONFIG),
+                *[self.tracer(self.run - 1)] * traced,
             ]
 
         return self.each_bucket(steps)
@@ -127,6 +138,48 @@ def test_files_stay_few_without_upkeep(lake, log):
         nights.night(log.loc[part])
         counts.append(max(map(len, nights.files.values())))
     assert max(counts) <= 3
+
+
+def test_a_night_adds_its_own_states_and_superseded_ones_stay_few(lake, log):
+    nights, once, last = lake(1), lake(1), log.groupby(TRACK).tail(1).index
+    nights.night(log.drop(last))
+    (first,), sizes = nights.files["filter_states"], []
+    nights.night(log.loc[last[:2]])
+    assert sorted(file.rows for file in nights.files["filter_states"]) == [2, first.rows]
+    for part in np.array_split(last[2:], 8):
+        nights.night(log.loc[part])
+        sizes.append(len(nights.table("filter_states")))
+    assert max(sizes) <= 1.5 * len(last) and sizes != sorted(sizes)
+    once.night(log)
+    assert_same(nights, once)
+    found, expected = (states.read(one.bucket(0), scopes.ALL)["state"].to_pylist() for one in (nights, once))
+    np.testing.assert_allclose(*(np.sort(np.concatenate(one).astype(float)) for one in (found, expected)), atol=1e-9)
+
+
+def test_a_late_event_is_replayed_even_if_the_trace_comes_in_a_later_run(lake, log):
+    nights, once = lake(1), lake(1)
+    nights.night(log[1:-1])
+    nights.night(log[:1], traced=False)
+    nights.night(log[-1:], traced=False)
+    nights.run += 1
+    nights.each_bucket(lambda _: [nights.tracer(1)])
+    once.night(log)
+    assert_same(nights, once)
+
+
+def test_an_erased_id_is_left_in_no_dictionary_of_any_file(lake, log):
+    nights = lake(1)
+    nights.night(log[:-30])
+    nights.night(log[-30:])
+    erased, other = log.learner_id[-30:].unique()[:2]
+    nights.each_bucket(lambda _: [partial(upkeep.erase, [erased], {})])
+    ids = set()
+    for table, files in nights.files.items():
+        for path in (f"{nights.warehouse.uri}/{TABLES[table].folder}/{file.path}" for file in files):
+            assert pq.read_schema(path).types == TABLES[table].schema.types
+            column = pq.ParquetFile(path, read_dictionary=["learner_id"]).read()["learner_id"]
+            ids.update(*(chunk.dictionary.to_pylist() for chunk in column.chunks))
+    assert other in ids and erased not in ids
 
 
 def test_rows_are_laid_out_again_in_more_buckets_and_carry_on(lake, log):

@@ -1,0 +1,48 @@
+"""A bucket's `filter_states`. They are large, so a night adds its own and leaves the rows that they supersede."""
+
+import pandas as pd
+import pyarrow as pa
+
+from pipeline.analytics.tracks import PRECEDENCE, STATES
+from pipeline.buckets import scopes
+from pipeline.buckets.bucket import Bucket
+from pipeline.buckets.scopes import Scope
+from pipeline.cleaning import arrays
+from pipeline.events import TRACK
+from pipeline.ingest.arrays import with_columns
+from pipeline.warehouse.layout import Rows
+
+TABLE = "filter_states"
+MOST_SUPERSEDED_SHARE = 1 / 3
+
+
+def listed(bucket: Bucket, tracks: Scope = scopes.ALL) -> pa.Table:
+    """How far each track has been traced, and when it last answered. It reads none of the states themselves."""
+    return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, "answered_at"]))
+
+
+def read(bucket: Bucket, tracks: Scope) -> pa.Table:
+    return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, *STATES]))
+
+
+def add(bucket: Bucket, rows: pd.DataFrame) -> None:
+    bucket.add(TABLE, rows.assign(run=bucket.layout.run))
+
+
+def forget(bucket: Bucket, tracks: Scope) -> None:
+    """Have these tracks replayed by the next trace, since their histories have changed."""
+    traced = listed(bucket, tracks).select(TRACK)
+    run, position = (pa.repeat(value, len(traced)) for value in (bucket.layout.run, 0))
+    bucket.add(TABLE, with_columns(traced, run=run, position=position))
+
+
+def sweep(bucket: Bucket) -> None:
+    """Drop the superseded rows, once there are enough to be worth writing the others again."""
+    standing, stored = len(listed(bucket)), sum(file.rows for file in bucket.files(TABLE))
+    if stored - standing > MOST_SUPERSEDED_SHARE * stored:
+        bucket.add(TABLE, _standing(bucket.remove(TABLE, scopes.ALL)), Rows.CARRIED)
+
+
+def _standing(rows: pa.Table) -> pa.Table:
+    order = arrays.by_track(rows, *(rows[name] for name in PRECEDENCE))
+    return rows.take(order[arrays.ends(arrays.starts(rows.select(TRACK).take(order), TRACK))])
