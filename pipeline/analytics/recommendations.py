@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from pipeline.analytics import practice
 from pipeline.analytics.content import concept_effects, main_concepts
 from pipeline.analytics.forecasts import Forecast
+from pipeline.cleaning import arrays
 from pipeline.config import Recommendations
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
@@ -51,7 +53,9 @@ class Recommender:
         self.concept, self.names = pd.factorize(np.array(fitted.model.concepts(fitted.parameters), dtype=object))
         links = main_concepts(fitted)
         links["skill"] = self._skill(questions.course[links.question], links.pop("concept"))
-        self.links = links.assign(key=questions.keys[links.question].astype(float))
+        # From here on, a `key` is a question's place among these.
+        self.keys = pd.Index(np.unique(questions.keys).astype(float))
+        self.links = links.assign(key=self.keys.get_indexer(questions.keys[links.question].astype(float)))
         self.told_apart = np.empty(0, np.int64)
         if separation is not None:
             apart = separation[separation.told_apart.astype(bool)]
@@ -80,11 +84,12 @@ class Recommender:
         course = self.fitted.model.vocabulary.course_index(tracks.course_id)
         forecast = Forecast(self.fitted, self.now, course, list(tracks.state))
         met = practice.unpacked(list(tracks.practice))
-        practised = met.merge(self.links, on="key").groupby(["track", "skill"], as_index=False).time.max()
+        met = met.assign(key=self.keys.get_indexer(met.key)).query("key >= 0")
+        practised = met[["track", "key", "time"]].merge(self.links[["key", "skill"]], on="key")
+        practised = practised.groupby(["track", "skill"], as_index=False, sort=False).time.max()
         weak = self._standing(forecast.known_of_met(), course).merge(practised, on=["track", "skill"])
-        weak = _first(
-            weak, ndtri(weak.expected_score) + BENEFIT_OF_DOUBT_SDS * weak.sd, ["track"], self.settings.skills
-        )
+        at_best = ndtri(weak.expected_score) + BENEFIT_OF_DOUBT_SDS * weak.sd
+        weak = weak.take(_best(weak.track, at_best, weak.skill, self.settings.skills)).reset_index(drop=True)
         weak["name"] = np.array(list(map(concept_name, self.names)), dtype=object)[weak.skill % len(self.names)]
         parts = {
             "skill": weak.assign(reason=self._why_weak(weak), p_correct=weak.expected_score),
@@ -131,12 +136,15 @@ class Recommender:
         begin = np.maximum(np.minimum(middle - CANDIDATES // 2, stop - CANDIDATES), start)
         window = begin[:, None] + np.arange(CANDIDATES)
         row, column = np.nonzero(window < stop[:, None])
-        rows = weak[["track", "skill", "name"]].take(row).assign(weakness=row).reset_index(drop=True)
-        rows = rows.join(self.bank[["question", "key"]].take(window[row, column]).reset_index(drop=True))
-        rows["p_correct"] = forecast.chances(rows.track.to_numpy(), rows.question.to_numpy())
-        rows = rows.merge(met[["track", "key", "sign"]], how="left", on=["track", "key"])
-        miss = (rows.p_correct - target).abs() + REPEAT_PENALTY * (rows.sign > 0)
-        rows = _first(rows, miss, ["weakness"], self.settings.questions).drop_duplicates(["track", "key"])
+        track = weak.track.to_numpy()[row]
+        question, key = (self.bank[name].to_numpy()[window[row, column]] for name in ("question", "key"))
+        chance = forecast.chances(track, question)
+        signs = pd.Series(met.sign.to_numpy(), met.track * len(self.keys) + met.key)
+        sign = signs.reindex(track * len(self.keys) + key).to_numpy()
+        chosen = _best(row, np.abs(chance - target) + REPEAT_PENALTY * (sign > 0), key, self.settings.questions)
+        rows = weak[["track", "skill", "name"]].take(row[chosen])
+        rows = rows.assign(question=question[chosen], key=key[chosen], p_correct=chance[chosen], sign=sign[chosen])
+        rows = rows.drop_duplicates(["track", "key"])
         reasons = [
             f"Practises {name} with a {chance:.0%} chance of success; {LAST_TIME.get(sign, 'not tried yet')}."
             for name, chance, sign in zip(rows.name, rows.p_correct, rows.sign, strict=True)
@@ -153,10 +161,11 @@ class Recommender:
         return pd.DataFrame({"track": found.event, "skill": skill, **figures})
 
 
-def _first(rows: pd.DataFrame, score: pd.Series, groups: list[str], count: int) -> pd.DataFrame:
+def _best(group: ArrayLike, score: ArrayLike, tie: ArrayLike, count: int) -> Array:
     """The rows of each group with the lowest scores, in that order. Rounding keeps the last bit from settling ties."""
-    ranked = rows.assign(score=score.round(9), tie=lambda rows: rows.get("key", rows.skill))
-    return ranked.sort_values([*groups, "score", "tie"]).groupby(groups).head(count).reset_index(drop=True)
+    order = arrays.sort_order(np.asarray(group), np.asarray(score).round(9), np.asarray(tie))
+    is_start = np.diff(np.asarray(group)[order], prepend=-1) != 0
+    return order[arrays.count_within(is_start) < count]
 
 
 def _ago(days: float) -> str:

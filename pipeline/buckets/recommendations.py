@@ -15,7 +15,7 @@ def recommend(recommender: Recommender, bucket: Bucket) -> Statistics:
     active, answered = scopes.ALL, pc.field("answered_at")
     if not math.isnan(recommender.now):
         active = answered.is_null() | (answered >= recommender.now - recommender.settings.active_days * DAY)
-    tracks = states.read(bucket, scopes.like(states.listed(bucket).filter(active)))
+    tracks = states.read(bucket, scopes.like(states.listed(bucket).filter(active)), ["state", "practice"])
     for start in range(0, len(tracks), TRACKS_AT_ONCE):
         bucket.add(
             "recommendations", recommender.rows(tracks.slice(start, TRACKS_AT_ONCE).to_pandas(use_threads=False))

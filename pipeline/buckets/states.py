@@ -1,5 +1,7 @@
 """A bucket's `filter_states`. They are large, so a night adds its own and leaves the rows that they supersede."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 import pyarrow as pa
 
@@ -21,8 +23,8 @@ def listed(bucket: Bucket, tracks: Scope = scopes.ALL) -> pa.Table:
     return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, "answered_at"]))
 
 
-def read(bucket: Bucket, tracks: Scope) -> pa.Table:
-    return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, *STATES]))
+def read(bucket: Bucket, tracks: Scope, states: Sequence[str] = STATES) -> pa.Table:
+    return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, *states]))
 
 
 def add(bucket: Bucket, rows: pd.DataFrame) -> None:
