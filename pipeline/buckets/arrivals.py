@@ -28,6 +28,11 @@ class Survey(AddsByField):
     ordering: Ordering = field(default_factory=Ordering)
     passed_over: Outcomes = field(default_factory=Outcomes)  # the skipped rows, which go no further
     busiest: Counter[str] = field(default_factory=Counter)
+    by_parts: Counter[int] = field(default_factory=Counter)  # the rows, by how many ranges they were dealt into
+
+    def sent(self, buckets: int) -> int:
+        """The rows that a shuffle to these buckets would move."""
+        return sum(rows * max(buckets // parts, 1) for parts, rows in self.by_parts.items())
 
 
 def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:
@@ -40,7 +45,8 @@ def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:
         sent.append(parcels.undealt(VOIDS, pa.table({"event_id": voids})))
     passed_over = Outcomes(read=len(parsed) - len(rows), skipped=tally(parsed["skip"]))
     given_ids = len(rows) - rows["event_id"].null_count
-    return sent, Survey(len(rows), given_ids, Ordering.of(rows), passed_over, floods.busiest_tracks(rows))
+    by_parts = Counter({parcels.parts_for(len(rows), buckets): len(rows)})
+    return sent, Survey(len(rows), given_ids, Ordering.of(rows), passed_over, floods.busiest_tracks(rows), by_parts)
 
 
 def claims(ordering: Ordering, parsed: pa.Table) -> pa.Table:

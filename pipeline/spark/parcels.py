@@ -1,7 +1,7 @@
 """Rows packed for the shuffle. Spark moves a few large parcels far quicker than it would the rows in them.
 
 A learner's id hashes to a slot, and a bucket is an equal range of slots. A parcel holds the rows of a range of slots
-too, so rows can be packed before anyone knows how many buckets they need.
+too, so rows can be packed before anyone knows how many buckets they need. One that spans several is sent to each.
 """
 
 import pickle
@@ -44,14 +44,19 @@ def dealt(kind: str, rows: pa.Table, by: Column, buckets: int = 1) -> Iterator[P
 
 
 def dealt_by_hash(kind: str, rows: pa.Table, hashed: Indexes, buckets: int) -> Iterator[Parcel]:
-    slots = (hashed >> 32) % SLOTS
-    parts = max(buckets, 1 << (len(rows) // ROWS_A_PARCEL // 2).bit_length())
-    width = SLOTS // parts
-    part = (slots // width).astype(np.min_scalar_type(parts))  # numpy sorts small numbers by radix
-    rows = _without_blanks(rows).append_column(_SLOT, pa.array(slots, pa.int32())).take(np.argsort(part, kind="stable"))
-    edges = np.append(0, np.bincount(part).cumsum())
-    for number in np.flatnonzero(np.diff(edges)).tolist():
-        yield Parcel(kind, number * width, (number + 1) * width - 1, pack(rows[edges[number] : edges[number + 1]]))
+    slotted = _without_blanks(rows).append_column(_SLOT, pa.array((hashed >> 32) % SLOTS, pa.int32()))
+    return _cut(kind, slotted, parts_for(len(rows), buckets))
+
+
+def parts_for(rows: int, buckets: int) -> int:
+    """The ranges of slots that so many rows are dealt into."""
+    return max(buckets, 1 << (rows // ROWS_A_PARCEL // 2).bit_length())
+
+
+def narrowed(parcel: Parcel, buckets: int) -> Iterable[Parcel]:
+    """A dealt parcel's rows, in parcels that are each for one bucket."""
+    is_narrow = parcel.last - parcel.first < SLOTS // buckets
+    return [parcel] if is_narrow else _cut(parcel.kind, unpack(parcel.payload), buckets)
 
 
 def undealt(kind: str, rows: pa.Table) -> Parcel:
@@ -92,6 +97,14 @@ class Delivery:
         return pa.concat_tables(
             [schema.empty_table(), *(part.cast(schema) for part in self.parts(kind))]
         ).combine_chunks()
+
+
+def _cut(kind: str, slotted: pa.Table, parts: int) -> Iterator[Parcel]:
+    width = SLOTS // parts
+    part = (slotted[_SLOT].to_numpy() // width).astype(np.min_scalar_type(parts))  # Small numbers sort by radix.
+    rows, edges = slotted.take(np.argsort(part, kind="stable")), np.append(0, np.bincount(part).cumsum())
+    for number in np.flatnonzero(np.diff(edges)).tolist():
+        yield Parcel(kind, number * width, (number + 1) * width - 1, pack(rows[edges[number] : edges[number + 1]]))
 
 
 def _without_blanks(rows: pa.Table) -> pa.Table:

@@ -18,6 +18,9 @@ from pipeline.ingest.reading import Parse
 from pipeline.spark import parcels, tasks
 from pipeline.spark.parcels import Parcel
 
+# A large load turns out to need more buckets than it was dealt for. Past this, its parcels are cut finer.
+MOST_COPIES = 2
+
 
 @dataclass(frozen=True)
 class Dealt:
@@ -47,14 +50,25 @@ def _deal(rows: DataFrame, parse: Parse, buckets: int, caches: ExitStack) -> Dea
     return Dealt(dealt, tasks.total(dealt, start={"survey": Survey()})["survey"])
 
 
-def with_taken_ids(dealt: Dealt, stored: DataFrame | None = None, standing: Parse | None = None) -> DataFrame:
-    """The parcels, and with them the ids that a log gives to one learner although they belong to another.
+def for_shuffle(
+    dealt: Dealt, buckets: int, stored: DataFrame | None = None, standing: Parse | None = None
+) -> DataFrame:
+    """All that the buckets need. `standing` filters the `stored` events down to those that keep their ids."""
+    is_too_wide = dealt.survey.sent(buckets) > MOST_COPIES * dealt.survey.dealt
+    rows = _narrowed(dealt.parcels, buckets) if is_too_wide else dealt.parcels
+    return rows.union(_taken_ids(dealt, stored, standing)) if dealt.survey.given_ids else rows
 
-    This is the only look across learners, and a log without ids of its own needs none.
-    `standing` filters the `stored` events down to those that keep their ids.
-    """
-    if not dealt.survey.given_ids:
-        return dealt.parcels
+
+def _narrowed(dealt: DataFrame, buckets: int) -> DataFrame:
+    def each_partition(batches: Iterator[pa.Table]) -> Iterator[Parcel]:
+        for parcel in (Parcel(**row) for batch in batches for row in batch.to_pylist()):
+            yield from parcels.narrowed(parcel, buckets) if parcel.kind == ROWS else [parcel]
+
+    return tasks.from_rows(dealt, each_partition)
+
+
+def _taken_ids(dealt: Dealt, stored: DataFrame | None, standing: Parse | None) -> DataFrame:
+    """The ids that a log gives to one learner although they belong to another: the only look across learners."""
     ordering = dealt.survey.ordering
     claims = tasks.as_rows(dealt.parcels, ROWS, CLAIMS, lambda rows: arrivals.claims(ordering, rows))
     rivals = claims.withColumn("is_new", F.lit(True))
@@ -72,4 +86,4 @@ def with_taken_ids(dealt: Dealt, stored: DataFrame | None = None, standing: Pars
         for rows in tasks.in_chunks(batches):
             yield from parcels.dealt(TAKEN, rows, rows["learner_id"])
 
-    return dealt.parcels.union(tasks.from_rows(losers.select(CLAIM), each_partition))
+    return tasks.from_rows(losers.select(CLAIM), each_partition)

@@ -102,7 +102,7 @@ def take_in(
         dealt = arrivals.deal(rows, parse, bucket_count(draft.files, events_before, config), config, caches)
         draft, layout = passes.laid_out(draft, config, dealt.survey.dealt)
         stored = on_spark(draft.spark, draft.warehouse, "events", draft.files["events"]) if events_before else None
-        parcels = arrivals.with_taken_ids(dealt, stored, partial(_outside, replaced) if replaced else None)
+        parcels = arrivals.for_shuffle(dealt, layout.buckets, stored, partial(_outside, replaced) if replaced else None)
         files = Files(dealt.survey.ordering, file_numbers)
         names = stored_names(draft, reading.files, config)
         withheld = {file.name: name for file, name in names.items() if name == erasure.withheld(file.name)}

@@ -69,7 +69,7 @@ def read_alone(
         ]
 
     buckets = buckets_for(dealt.survey.dealt, config)
-    cleaned = tasks.kept(tasks.delivered(arrivals.with_taken_ids(dealt), buckets, each_bucket), caches)
+    cleaned = tasks.kept(tasks.delivered(arrivals.for_shuffle(dealt, buckets), buckets, each_bucket), caches)
     counts = tasks.total(cleaned, buckets)
     outcomes = dealt.survey.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], config)
