@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from functools import partial
 
 import pandas as pd
-from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 
 from pipeline.config import Config
@@ -56,7 +55,7 @@ def _is_local(size: int, config: Config) -> bool:
 @contextmanager
 def _summing(packed: DataFrame, partitions: int) -> Iterator[SumOverBlocks]:
     with ExitStack() as caches:
-        yield partial(_total, tasks.kept(packed, caches, StorageLevel.MEMORY_AND_DISK), partitions)
+        yield partial(_total, tasks.kept(packed, caches), partitions)
 
 
 def _total(packed: DataFrame, partitions: int, function: Callable[[object], Statistics]) -> Statistics:

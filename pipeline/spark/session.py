@@ -37,7 +37,6 @@ LOCAL = {
     "spark.sql.icu.caseMappings.enabled": "false",  # its tables take seconds to build, for the first `lower`
     "spark.sql.codegen.cache.maxEntries": "2000",
     "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
-    "spark.memory.fraction": "0.3",  # or cached blocks swell the heap, though the system caches their files anyway
     "spark.python.daemon.module": "pipeline.spark.daemon",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     # A suite's grouping is far quicker if it stays in the processor's cache.

@@ -125,10 +125,10 @@ def in_chunks(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(waiting).combine_chunks()
 
 
-def kept(frame: DataFrame, caches: ExitStack, level: StorageLevel = StorageLevel.DISK_ONLY) -> DataFrame:
-    """Cached until `caches` closes."""
+def kept(frame: DataFrame, caches: ExitStack) -> DataFrame:
+    """Cached until `caches` closes. The system keeps what it can of the files in memory, and the heap stays small."""
     caches.callback(frame.unpersist)
-    return frame.persist(level)
+    return frame.persist(StorageLevel.DISK_ONLY)
 
 
 def task_count(spark: SparkSession, pieces: int) -> int:
