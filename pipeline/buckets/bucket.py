@@ -19,7 +19,7 @@ from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.layout import Place, Rows, is_unchecked, place_of
 from pipeline.warehouse.staging import Change
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.tables import CODED_TEXT, TABLES, TEXT
+from pipeline.warehouse.tables import TABLES
 
 # Rows wait in memory until they come to this, and are then written as one file.
 MOST_WAITING_BYTES = 128_000_000
@@ -57,7 +57,7 @@ class Bucket:
         return self._files[table]
 
     def read(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
-        return _decoded(self.read_coded(table, scope, columns))
+        return arrays.decoded(self.read_coded(table, scope, columns))
 
     def read_coded(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
         """In the table's `coded_schema`, which is quicker for many rows."""
@@ -73,7 +73,7 @@ class Bucket:
 
     def read_everyone(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
         """From every bucket's files, as they were when this pass began."""
-        return _decoded(self._read(table, self.layout.files[table], scope, columns))
+        return arrays.decoded(self._read(table, self.layout.files[table], scope, columns))
 
     def add(self, table: str, rows: pa.Table | pd.DataFrame, kind: Rows = Rows.NEW) -> None:
         if len(rows):
@@ -88,7 +88,7 @@ class Bucket:
         for file, stored, is_covered in self._holding(table, scope):
             removed.append(stored.filter(is_covered))
             self._rewrite(table, file, stored.filter(~is_covered))
-        return _decoded(pa.concat_tables(removed))
+        return arrays.decoded(pa.concat_tables(removed))
 
     def replace(self, table: str, scope: Scope, rows: pa.Table | pd.DataFrame) -> None:
         """Put `rows` in the place of those in the scope. Most of a replayed history is as it was, and stays put."""
@@ -166,10 +166,6 @@ def perform(layout: Layout, steps: Sequence[Step], number: int) -> Statistics:
     for step in steps:
         counts |= step(bucket)
     return counts | {"changes": bucket.close()}
-
-
-def _decoded(rows: pa.Table) -> pa.Table:
-    return rows.cast(pa.schema(field.with_type(TEXT) if field.type == CODED_TEXT else field for field in rows.schema))
 
 
 def _are_equal(left: pa.Table, right: pa.Table) -> arrays.Mask:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 import pyarrow as pa
 
+from pipeline.cleaning.arrays import decoded
 from pipeline.models.vocabulary import COUNTS, SPAN, TAGGED_ITEM, count_items
 
 
@@ -14,7 +15,7 @@ class ItemCounts:
 
     @classmethod
     def of(cls, events: pa.Table) -> "ItemCounts":
-        return cls(count_items(events))
+        return cls(count_items(decoded(events)))
 
     def __add__(self, other: "ItemCounts") -> "ItemCounts":
         if self.rows.empty or other.rows.empty:

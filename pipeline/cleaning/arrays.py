@@ -31,6 +31,12 @@ def coded(texts: Column) -> pa.DictionaryArray:
     return pa.DictionaryArray.from_arrays(pc.take(numbers, encoded.indices), encoded.dictionary.take(used), safe=False)
 
 
+def decoded(rows: pa.Table) -> pa.Table:
+    """With plain text in the place of any that is coded."""
+    plain = (field.with_type(pa.string()) if pa.types.is_dictionary(field.type) else field for field in rows.schema)
+    return rows.cast(pa.schema(plain))
+
+
 def joined(columns: Sequence[Column | pc.Expression]) -> Column:
     """One text for each row, with nothing in the place of a null."""
     texts = [column.cast(pa.string()) for column in columns]
