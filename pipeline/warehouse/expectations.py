@@ -59,7 +59,7 @@ class RepeatedKeys(TableMetricProvider):
 
 
 class ExpectKeyToBeUnique(BatchExpectation):
-    """The stock expectations of uniqueness sort every row into a window, which is many times slower."""
+    """No two rows share the key. Many rows are grouped only if some hash of theirs repeats."""
 
     key: list[str]
     metric_dependencies: ClassVar[tuple[str, ...]] = (REPEATS,)
