@@ -3,8 +3,9 @@
 import codecs
 import difflib
 import zoneinfo
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
+from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -124,6 +125,7 @@ class Monitor(Section):
     reject_share: float = Field(default=0.02, ge=0)
     share_right: float = Field(default=0.1, ge=0)
     calibration: float = Field(default=0.05, ge=0)
+    removed_share: float = Field(default=0.05, ge=0)
 
 
 class Privacy(Section):
@@ -259,13 +261,32 @@ class Config(Section):
     validation: Validation = Validation()
     spark: Spark = Spark()
 
+    _recalled: frozenset[str] = frozenset()  # the keys that are set, but not by the command
+
     def changed(self, settings: Mapping[str, Any]) -> "Config":
         """A copy with the given dotted keys set."""
-        values = self.model_dump()
-        values["spark"] = self.spark.model_dump(exclude_unset=True)  # To give one at all is to ask for Spark.
+        values = self.model_dump(exclude_unset=True)
         for key, value in settings.items():
             _assign(values, key, value)
-        return _validated(values, "settings")
+        config = _validated(values, "settings")
+        config._recalled = self._recalled.difference(settings)
+        return config
+
+    def recalling(self, remembered: Mapping[str, Any]) -> "Config":
+        """A copy with these values for the keys that the command does not give."""
+        lacking = {key: value for key, value in remembered.items() if not self.gives(key)}
+        config = self.changed(lacking)
+        config._recalled |= frozenset(lacking)
+        return config
+
+    def gives(self, key: str) -> bool:
+        """Whether the command sets this key, if only to its default."""
+        *sections, name = key.split(".")
+        return name in reduce(getattr, sections, self).model_fields_set and key not in self._recalled
+
+    def values(self, wanted: Iterable[str]) -> dict[str, Any]:
+        """Those of these dotted keys, as JSON holds them."""
+        return values_in(self.model_dump(mode="json"), wanted)
 
     def as_json(self) -> str:
         """The settings to record with a run. The engine changes no result, and Spark's can hold credentials."""
@@ -283,6 +304,24 @@ def keys(section: type[Section] = Config, prefix: str = "") -> Iterator[str]:
         yield prefix + name
         if isinstance(field.default, Section):
             yield from keys(type(field.default), f"{prefix}{name}.")
+
+
+def leaves(*sections: str) -> list[str]:
+    """The dotted keys of the settings in these sections."""
+    every = list(keys())
+    return [key for key in every if key.split(".")[0] in sections and not any(k.startswith(f"{key}.") for k in every)]
+
+
+def values_in(recorded: Mapping[str, Any], wanted: Iterable[str]) -> dict[str, Any]:
+    """From `as_json` of any release. A key that it did not have yet gets its default."""
+
+    def value(key: str) -> Any:
+        try:
+            return reduce(lambda section, name: section[name], key.split("."), recorded)
+        except KeyError:
+            return Config().values([key])[key]
+
+    return {key: value(key) for key in wanted}
 
 
 def _read_yaml(path: Path) -> dict[str, Any]:
@@ -316,9 +355,11 @@ def _parse_override(text: str) -> tuple[str, Any]:
 def _assign(values: dict[str, Any], key: str, value: Any) -> None:
     # Spark's own keys have dots in them.
     *sections, name = key.split(".", 2 if key.startswith("spark.settings.") else -1)
+    default: Any = Config()
     for section in sections:
+        default = getattr(default, section, None) if isinstance(default, Section) else None
         if values.get(section) is None:
-            values[section] = {}
+            values[section] = {} if default is None or isinstance(default, Section | dict) else default
         values = values[section]
         if not isinstance(values, dict):
             raise InputError(_unknown(key))

@@ -6,6 +6,9 @@ import pyarrow as pa
 
 # A track is one learner in one course.
 TRACK = ["learner_id", "course_id"]
+IDENTITY = [*TRACK, "item_id"]
+# `order` is left out, since an export may number its rows anew, and `skills`, since they describe the item.
+CONTENT = [*IDENTITY, "kind", "correct", "timestamp", "duration"]
 # The item comes before the id because a derived id depends on the answer, and the order should not.
 SORT_KEY = ["timestamp", "order", "item_id", "event_id"]
 
@@ -27,6 +30,15 @@ UNPLACED = pa.schema(
     }
 )
 EVENTS = UNPLACED.append(pa.field("position", pa.int64())).append(pa.field("session_id", pa.string()))
+# What a delivered row has beside its event's columns. The table `origins` says what each holds.
+ORIGIN = pa.schema(
+    dict.fromkeys(["source", "arrival", "block", "row"], pa.int64())
+    | dict.fromkeys(["role", "verb"], pa.string())
+    | dict.fromkeys(["has_own_id", "corrects", "is_of_table", "is_mended", "is_taken", "is_rejected"], pa.bool_())
+)
+DELIVERED = pa.unify_schemas([UNPLACED, ORIGIN])
+# An event with the origin of its row.
+MADE = DELIVERED.append(pa.field("is_made", pa.bool_()))
 
 
 def tidy_tags(tags: str) -> str | None:

@@ -11,8 +11,7 @@ import pyarrow.compute as pc
 
 from pipeline.buckets import parcels
 from pipeline.buckets.parcels import Delivery, Parcel
-from pipeline.cleaning import floods
-from pipeline.cleaning.batch import CLAIM
+from pipeline.cleaning import batch, floods
 from pipeline.cleaning.ordering import Ordering
 from pipeline.cleaning.outcomes import AddsByField, Outcomes, tally
 from pipeline.events import EVENTS
@@ -21,8 +20,8 @@ from pipeline.ingest.parsing import PARSED, require_maximum
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.sources.streams import ROWS_A_BATCH
 
-# The kinds of parcel: rows of text, typed rows, the ids that they retract, and ids that belong to another learner.
-TEXT, ROWS, VOIDS, TAKEN = "text", "rows", "voids", "taken"
+# The kinds of parcel: rows of text, typed rows, the ids that they retract, and verdicts on contested ids.
+TEXT, ROWS, VOIDS, VERDICTS = "text", "rows", "voids", "verdicts"
 
 
 @dataclass(frozen=True)
@@ -40,14 +39,16 @@ class Survey(AddsByField):
 
 
 def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:
-    require_maximum(parsed)
     rows = parsed.filter(parsed["skip"].is_null()) if parsed["skip"].null_count < len(parsed) else parsed
+    # A file's earlier reading is no part of what is read tonight.
+    read = parsed.select(["source", "skip", "problem", "voids"]).filter(pc.equal(parsed["withdrawal"].fill_null(0), 0))
+    require_maximum(read)
     # Equal refused rows must meet to be numbered, and those that name no learner must not crowd one bucket.
     by = pc.if_else(rows["problem"].is_null(), rows["learner_id"], rows["raw"])
     sent = list(parcels.dealt(ROWS, rows, by, buckets))
-    if len(voids := parsed["voids"].drop_null()):
+    if len(voids := read["voids"].drop_null()):
         sent.append(parcels.undealt(VOIDS, pa.table({"event_id": voids})))
-    passed_over = Outcomes(read=len(parsed) - len(rows), skipped=tally(parsed["skip"]))
+    passed_over = Outcomes(read=len(read) - read["skip"].null_count, skipped=tally(read["skip"]))
     given_ids = len(rows) - rows["event_id"].null_count
     by_parts = Counter({parcels.parts_for(len(rows), buckets): len(rows)})
     return sent, Survey(len(rows), given_ids, Ordering.of(rows), passed_over, floods.busiest_tracks(rows), by_parts)
@@ -72,11 +73,10 @@ class Arrivals:
 
     rows: pa.Table
     voids: pa.Table
-    taken: pa.Table
+    verdicts: pa.Table
 
     @classmethod
     def of(cls, delivery: Delivery) -> "Arrivals":
         voids = pa.schema([EVENTS.field("event_id")])
-        taken = pa.schema(map(EVENTS.field, CLAIM))
         distinct = pa.table({"event_id": pc.unique(delivery.rows(VOIDS, voids)["event_id"])})
-        return cls(delivery.rows(ROWS, PARSED), distinct, delivery.rows(TAKEN, taken))
+        return cls(delivery.rows(ROWS, PARSED), distinct, delivery.rows(VERDICTS, batch.VERDICTS))

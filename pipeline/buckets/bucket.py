@@ -14,7 +14,6 @@ from pipeline.buckets import merging, scopes
 from pipeline.buckets.scopes import Scope
 from pipeline.cleaning import arrays
 from pipeline.errors import InputError
-from pipeline.ingest.arrays import holds
 from pipeline.models.protocol import Statistics
 from pipeline.paths import is_url
 from pipeline.warehouse import staging
@@ -107,7 +106,7 @@ class Bucket:
         for file, stored, is_covered in self._holding(table, scope):
             judged = stored.filter(is_covered)
             twin = pc.index_in(arrays.keys(judged, key), arrays.keys(rows, key))
-            is_same = _are_equal(judged, rows.take(twin))
+            is_same = arrays.are_equal(judged, rows.take(twin))
             is_stored[twin.filter(is_same).to_numpy()] = True
             if not is_same.all():
                 self._rewrite(table, file, pa.concat_tables([stored.filter(~is_covered), judged.filter(is_same)]))
@@ -146,7 +145,7 @@ class Bucket:
         for file in list(self.files(table)):
             if self._warehouse.dataset(table, [file]).count_rows(scope, use_threads=False):
                 stored = self._read(table, [file])
-                yield file, stored, scopes.covers(scope, stored)
+                yield file, stored, arrays.covers(scope, stored)
 
     def _rewrite(self, table: str, file: DataFile, remaining: pa.Table) -> None:
         self.files(table).remove(file)
@@ -176,13 +175,6 @@ def perform(layout: Layout, steps: Sequence[Step], number: int) -> Statistics:
     for step in steps:
         counts |= step(bucket)
     return counts | {"changes": bucket.close()}
-
-
-def _are_equal(left: pa.Table, right: pa.Table) -> arrays.Mask:
-    are_equal = np.ones(len(left), bool)
-    for one, other in zip(left.columns, right.columns, strict=True):
-        are_equal &= holds(pc.equal(one, other)) | holds(pc.and_(one.is_null(), other.is_null()))
-    return are_equal
 
 
 def _old_and_recent(table: str, rows: pa.Table) -> list[pa.Table]:

@@ -1,4 +1,4 @@
-"""Ids that a log gives to more than one learner. The rows that claim an id meet in a shuffle by that id."""
+"""Ids that logs give to more than one learner. The rows that claim an id meet in a shuffle by that id."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -8,20 +8,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pipeline.buckets import parcels
-from pipeline.buckets.arrivals import ROWS, TAKEN
-from pipeline.buckets.bucket import Bucket, Layout
+from pipeline.buckets import history, parcels
+from pipeline.buckets.arrivals import ROWS, VERDICTS, Arrivals
 from pipeline.buckets.parcels import Delivery, Parcel
-from pipeline.buckets.scopes import Scope
-from pipeline.cleaning import arrays, rules
-from pipeline.cleaning.batch import CLAIM
-from pipeline.cleaning.duplicates import PRECEDENCE
-from pipeline.cleaning.ordering import Ordering
-from pipeline.events import EVENTS
+from pipeline.cleaning import arrays, batch, rules
+from pipeline.cleaning.batch import Load
+from pipeline.cleaning.delivered import ARRIVAL
+from pipeline.cleaning.replacing import CLAIM
+from pipeline.events import DELIVERED
+from pipeline.ingest.arrays import holds, with_columns
 from pipeline.ingest.parsing import PARSED
 
-CLAIMS = pa.schema(map(EVENTS.field, ["event_id", *PRECEDENCE]))
-STORED, NEW = "stored claims", "new claims"
+KIND = "claims"
+PAIRS = pa.schema(map(DELIVERED.field, CLAIM))
+CLAIMS = pa.schema(map(DELIVERED.field, [*CLAIM, *ARRIVAL]))
 # A megabyte. Beside a night of 100,000 ids, it lets through about one stored id in a hundred.
 SIEVE_BITS = 1 << 23
 
@@ -46,31 +46,38 @@ class Sieve:
         return claims.filter(self.bits[byte] & bit > 0)
 
 
-def among(ordering: Ordering, parcel: Parcel) -> Iterator[pa.Table]:
-    """Those of tonight's rows that give their own `event_id`."""
+def among(parcel: Parcel) -> Iterator[pa.Table]:
+    """Those of tonight's rows that give their own `event_id`, whether they come or go."""
     if parcel.kind == ROWS:
         parsed = parcel.rows.select(PARSED.names).cast(PARSED)
-        usable = parsed.filter(rules.is_usable(ordering.reject_unplaced(parsed)))
-        yield usable.select(CLAIMS.names).filter(usable["event_id"].is_valid())
+        yield parsed.select(CLAIM).filter(rules.is_usable(parsed) & holds(parsed["event_id"].is_valid()))
 
 
-def stored(layout: Layout, standing: Scope, number: int) -> pa.Table:
-    """Those of a bucket's events that keep their ids."""
-    return Bucket(layout, number).read("events", standing, CLAIMS.names)
+def contested(delivery: Delivery) -> Iterator[pa.Table]:
+    pairs = delivery.rows(KIND, PAIRS)
+    learners = pairs.group_by("event_id", use_threads=False).aggregate([("learner_id", "count_distinct")])
+    if len(found := learners.filter(pc.field("learner_id_count_distinct") > 1)):
+        yield found
 
 
-def lost(delivery: Delivery) -> Iterator[Parcel]:
-    """For the bucket of each learner who is not an id's owner. A stored event comes before any new row."""
-    earlier, new = (delivery.rows(kind, CLAIMS) for kind in (STORED, NEW))
-    rivals = pa.concat_tables([earlier, new])
-    number = arrays.whole(rivals["event_id"]).dictionary_encode().indices.to_numpy()
-    contested = np.flatnonzero(np.bincount(number)[number] > 1)
-    rivals, is_new = rivals.take(contested), (contested >= len(earlier)).astype(np.int64)
-    rivals = rivals.take(arrays.sort_order(number[contested], is_new, *rivals.select(PRECEDENCE).columns))
+def living(sieve: Sieve, load: Load, read: history.Read, arrived: Arrivals) -> pa.Table:
+    """A bucket's rows with these ids, as they will be once tonight's have come and gone."""
+    stored = pa.concat_tables(sieve.sifted(read(table, pc.scalar(True), CLAIM)) for table in ("events", "set_aside"))
+    # A verdict has the row's learner read, and the row looked at.
+    unjudged = with_columns(stored, is_taken=pa.repeat(False, len(stored)))
+    found, _ = history.history(read, Arrivals(arrived.rows, arrived.voids, unjudged), load)
+    rows = batch.joined(arrived.rows, load, found).delivered.rows
+    return sieve.sifted(rows.select(CLAIMS.names))
+
+
+def verdicts(delivery: Delivery) -> Iterator[Parcel]:
+    """For the bucket of each learner who claims an id: whether it is taken. It belongs to its first row's learner."""
+    rivals = delivery.rows(KIND, CLAIMS)
+    rivals = rivals.take(arrays.sort_order(*rivals.select(["event_id", *ARRIVAL, "learner_id"]).columns))
     owner = rivals["learner_id"].take(arrays.latest_start(arrays.starts(rivals, ["event_id"])))
-    losers = rivals.select(CLAIM).filter(pc.not_equal(rivals["learner_id"], owner))
-    if len(losers):
-        yield from parcels.dealt(TAKEN, losers, losers["learner_id"])
+    judged = with_columns(rivals.select(CLAIM), is_taken=pc.not_equal(rivals["learner_id"], owner))
+    if len(judged):
+        yield from parcels.dealt(VERDICTS, judged, judged["learner_id"])
 
 
 def _places(claims: pa.Table) -> tuple[arrays.Indexes, NDArray[np.uint8]]:

@@ -1,108 +1,72 @@
-"""Tonight's rows into a bucket's `events`, `sessions` and `rejects`."""
-
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from datetime import timedelta
+"""Tonight's rows into a bucket's `events`, `sessions` and `rejects`, and into the tables behind `events`."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.buckets import engagement, scopes, states
+from pipeline.buckets import engagement, history, scopes, states
 from pipeline.buckets.arrivals import Arrivals
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.item_counts import ItemCounts
-from pipeline.buckets.scopes import Scope
-from pipeline.cleaning import bursts, corrections, echoes, rules, sessions
-from pipeline.cleaning.arrays import whole
-from pipeline.cleaning.batch import Files, History, clean_batch
-from pipeline.cleaning.outcomes import Examples
-from pipeline.config import Config
-from pipeline.events import TRACK, UNPLACED
-from pipeline.ingest.arrays import each_distinct, holds, with_columns
-from pipeline.ingest.columns import REGRADE
+from pipeline.cleaning import sessions
+from pipeline.cleaning.batch import Batch, Load, clean_batch
+from pipeline.cleaning.differences import Differences
+from pipeline.cleaning.outcomes import CONFLICT, Examples
+from pipeline.events import TRACK
+from pipeline.ingest.arrays import holds
 from pipeline.models.protocol import Statistics
 
 
-@dataclass(frozen=True)
-class Replacement:
-    """What a backfill takes the place of."""
-
-    events: Scope
-    sources: Sequence[str]  # the files whose rejects are judged anew
-
-
-def take_in(
-    arrived: Arrivals,
-    files: Files,
-    replaced: Replacement | None,
-    config: Config,
-    bucket: Bucket,
-    withheld: Mapping[str, str] | None = None,
-) -> Statistics:
-    """`withheld` has what to store in the place of a file's name, where that names an erased learner."""
-    voided = bucket.read_everyone("voided")
-    history = _history(bucket, arrived, voided, replaced, config)
-    batch = clean_batch(arrived.rows, files, history, config)
-    rejects = batch.rejects
-    if withheld:
-        sources = each_distinct(whole(rejects["source"]), lambda name: withheld.get(name, name), pa.string())
-        rejects = with_columns(rejects, source=sources)
-
-    if replaced:
-        judged = pc.field("source").isin(replaced.sources) | scopes.like(rejects, ["reject_id"])
-        bucket.replace("rejects", judged, rejects)
+def take_in(arrived: Arrivals, load: Load, bucket: Bucket) -> Statistics:
+    stored, scope = history.history(history.of_bucket(bucket), arrived, load)
+    batch = clean_batch(arrived.rows, load, stored)
+    if len(stored.aside):
+        bucket.replace("set_aside", scope, batch.aside)
     else:
-        # A file that has grown is read again, and its old rejects are already there.
-        known = bucket.read_everyone("rejects", scopes.like(rejects, ["reject_id"]), ["reject_id"])
-        bucket.add("rejects", rejects.filter(~scopes.like(known, ["reject_id"])))
+        bucket.add("set_aside", batch.aside)
+    _refuse(bucket, batch, load)
     if bucket.number == 0:
         # Kept, since the statement that is voided may arrive later, or again.
-        bucket.add("voided", arrived.voids.filter(~scopes.like(voided, ["event_id"])))
+        bucket.add("voided", arrived.voids.filter(~scopes.like(bucket.read_everyone("voided"), ["event_id"])))
+    return {
+        "item_counts": _merge(bucket, batch.differences, load),
+        "differences": batch.differences.counts,
+        "rejects": len(batch.rejects),
+        "outcomes": batch.outcomes,
+        "examples": Examples.of(batch.rejects),
+    }
 
-    removed = scopes.like(pa.concat_tables([arrived.voids, batch.removed]), ["event_id"])
-    removed |= replaced.events if replaced else scopes.NONE
-    counts = merge(bucket, batch.events, removed, config)
-    return counts | {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}
+
+def _refuse(bucket: Bucket, batch: Batch, load: Load) -> None:
+    again, retracted = (scopes.like(rows, ["reject_id"]) for rows in (batch.rejects, batch.retracted))
+    if load.replaced:
+        judged = pc.field("source").isin(load.replaced.sources) & (pc.field("reason") != CONFLICT)
+        bucket.replace("rejects", judged | again | retracted, batch.rejects)
+        return
+    if len(batch.retracted):
+        bucket.remove("rejects", retracted & ~again)
+    # A file that has grown is read again, and its old rejects are already there.
+    known = bucket.read_everyone("rejects", again, ["reject_id"])
+    bucket.add("rejects", batch.rejects.filter(~scopes.like(known, ["reject_id"])))
 
 
-def merge(bucket: Bucket, new: pa.Table, removed: Scope, config: Config) -> Statistics:
-    """Append to the tracks that `new` continues, and rebuild those whose history changes."""
-    gone = bucket.read("events", removed, [*TRACK, "timestamp"])
-    engagement.note_changes(bucket, pa.concat_tables([gone, new.select(gone.column_names)]))
+def _merge(bucket: Bucket, differences: Differences, load: Load) -> ItemCounts:
+    """Append to the tracks that the new events continue, and rebuild those whose history changes."""
+    new, gone = differences.to_write, differences.to_remove
+    engagement.note_changes(bucket, pa.concat_tables(rows.select([*TRACK, "timestamp"]) for rows in (gone, new)))
     ends = bucket.read("track_ends", scopes.like(new))
-    rebuilt = scopes.like(pa.concat_tables([sessions.late_tracks(new, ends), gone.select(TRACK)]))
-    history = bucket.read("events", rebuilt)
-    staying = history.filter(scopes.outside(removed)).select(UNPLACED.names)
+    changed = pa.concat_tables([sessions.late_tracks(new, ends), gone.select(TRACK)])
+    rebuilt = scopes.ALL if load.is_recut else scopes.like(changed)
+    stored = bucket.read("events", rebuilt)
+    staying = history.with_origins(bucket.read, stored.filter(~scopes.like(gone, ["event_id"])))
     ends = ends.filter(~rebuilt)
 
-    placed = sessions.sessionize(pa.concat_tables([new, staying]), ends, config.sessions)
+    placed = sessions.sessionize(pa.concat_tables([new, staying]), ends, load.config.sessions)
     continued = ends.filter(holds(pc.is_in(ends["session_id"], placed["session_id"])))
     reopened = scopes.like(continued, ["session_id"]) & scopes.since("ended_at", continued["timestamp"])
+    has_origin = holds(placed["source"].is_valid()) | holds(placed["is_made"])
     bucket.replace("events", rebuilt, placed)
+    bucket.replace("origins", rebuilt, placed if has_origin.all() else placed.filter(has_origin))
     bucket.replace("sessions", rebuilt | reopened, sessions.summarize(placed, bucket.read("sessions", reopened)))
     bucket.replace("track_ends", rebuilt | scopes.like(ends), sessions.track_ends(placed))
     states.forget(bucket, rebuilt)
-    return {"removed": len(gone), "item_counts": -ItemCounts.of(history) + ItemCounts.of(placed)}
-
-
-def _history(
-    bucket: Bucket, arrived: Arrivals, voided: pa.Table, replaced: Replacement | None, config: Config
-) -> History:
-    usable = arrived.rows.select(["event_id", *TRACK, "timestamp", "role", "former"]).filter(
-        rules.is_usable(arrived.rows)
-    )
-    theirs = scopes.like(usable, ["learner_id"])
-    repeatable = theirs
-    if usable["event_id"].null_count == len(usable) and not corrections.has_role(usable, REGRADE).any():
-        # A derived id includes the time, so older files can be passed over unread.
-        has_players = pc.any(arrived.rows["is_player"]).as_py()
-        reach = timedelta(seconds=bursts.reach_seconds(config) if has_players else echoes.MOMENT_SECONDS)
-        formerly = pc.struct_field(usable["former"].drop_null(), "timestamp")
-        times = pa.chunked_array([*usable["timestamp"].chunks, *formerly.chunks], formerly.type)
-        repeatable &= scopes.since("timestamp", pc.subtract(times, reach))
-    return History(
-        events=bucket.read("events", repeatable & scopes.outside(replaced.events) if replaced else repeatable),
-        ends=bucket.read("track_ends", scopes.NONE if replaced else theirs),
-        voided=pa.concat_tables([voided, arrived.voids])["event_id"],
-        taken=arrived.taken,
-    )
+    return -ItemCounts.of(stored) + ItemCounts.of(placed)

@@ -5,11 +5,9 @@ from typing import TypeAlias
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.dataset as ds
 
 from pipeline.cleaning import arrays
 from pipeline.events import TRACK
-from pipeline.ingest.arrays import holds
 
 Scope: TypeAlias = pc.Expression
 ALL, NONE = pc.scalar(True), pc.scalar(False)
@@ -31,10 +29,6 @@ def like(rows: pa.Table, names: Sequence[str] = TRACK) -> Scope:
 def since(name: str, times: arrays.Column) -> Scope:
     """The rows that are no earlier than all of these times, unless one of the times is unknown."""
     return ALL if times.null_count or not len(times) else pc.field(name) >= pc.min(times)
-
-
-def covers(scope: Scope, rows: pa.Table) -> arrays.Mask:
-    return holds(ds.dataset(rows).to_table({"covered": scope}, use_threads=False)["covered"])
 
 
 def outside(scope: Scope) -> Scope:

@@ -9,28 +9,30 @@ from pipeline.buckets import parcels, scopes
 from pipeline.buckets.bucket import Bucket, Layout
 from pipeline.buckets.item_counts import ItemCounts
 from pipeline.buckets.parcels import Delivery, Parcel
+from pipeline.buckets.scopes import Scope
+from pipeline.cleaning import rejects
 from pipeline.cleaning.arrays import whole
 from pipeline.ingest.arrays import each_distinct, with_columns
+from pipeline.ingest.erased import Erased
 from pipeline.models.protocol import Statistics
-from pipeline.warehouse import erasure
 from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.layout import BUCKETED, Rows
+from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 
 ROWS_A_BATCH = 250_000
 
 
-def erase(learner_ids: Sequence[str], new_names: Mapping[str, str], bucket: Bucket) -> Statistics:
+def erase(learner_ids: Sequence[str], erased: Erased, new_names: Mapping[str, str], bucket: Bucket) -> Statistics:
     """`new_names` stand in for those of the files that are named after one of them."""
-    theirs = pc.field("learner_id").isin(learner_ids)
+    theirs = pc.field("learner_id").isin(pa.array(learner_ids, pa.string()))
     gone = -ItemCounts.of(bucket.read("events", theirs))
     for table in (table for table in BUCKETED if "learner_id" in TABLES[table].columns):
         bucket.remove(table, theirs)
-    refused = bucket.read("rejects")
-    is_theirs = erasure.is_mentioned(refused, learner_ids)
+    refused = erased.without(bucket.read("rejects"))
     renamed = each_distinct(whole(refused["source"]), lambda name: new_names.get(name, name), pa.string())
-    bucket.replace("rejects", scopes.ALL, with_columns(refused, source=renamed).filter(~is_theirs))
-    return {"item_counts": gone}
+    bucket.replace("rejects", scopes.ALL, with_columns(refused, source=renamed))
+    return {"item_counts": gone, "claims": len(bucket.read("set_aside", pc.field("is_taken"), ["event_id"]))}
 
 
 def compact(bucket: Bucket) -> Statistics:
@@ -39,12 +41,21 @@ def compact(bucket: Bucket) -> Statistics:
     return {}
 
 
+def file_rows(
+    warehouse: Warehouse, table: str, file: DataFile, columns: list[str] | None = None, scope: Scope = scopes.ALL
+) -> Iterator[pa.Table]:
+    batches = warehouse.dataset(table, [file]).to_batches(
+        columns, scope, batch_size=ROWS_A_BATCH, batch_readahead=0, use_threads=False
+    )
+    return map(pa.table, filter(len, batches))
+
+
 def deal_file(layout: Layout, table: str, file: DataFile) -> Iterator[Parcel]:
-    dataset = layout.warehouse().dataset(table, [file])
-    for batch in dataset.to_batches(batch_size=ROWS_A_BATCH, batch_readahead=0, use_threads=False):
-        rows = pa.table(batch)
-        by = rows["learner_id" if "learner_id" in rows.column_names else TABLES[table].key[0]]
-        yield from parcels.dealt(table, rows, by, layout.buckets)
+    for rows in file_rows(layout.warehouse(), table, file):
+        key = "learner_id" if "learner_id" in rows.column_names else TABLES[table].key[0]
+        yield from parcels.dealt(
+            table, rows, rejects.dealt_by(rows) if table == "rejects" else rows[key], layout.buckets
+        )
 
 
 def settle(delivery: Delivery, bucket: Bucket) -> Statistics:

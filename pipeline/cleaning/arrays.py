@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 from numpy.typing import NDArray
 
 from pipeline.events import TRACK
-from pipeline.ingest.arrays import holds
+from pipeline.ingest.arrays import holds, same
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 Mask = NDArray[np.bool_]
@@ -45,6 +47,25 @@ def joined(columns: Sequence[Column | pc.Expression]) -> Column:
 
 def keys(rows: pa.Table, names: Sequence[str] = TRACK) -> Column:
     return rows[names[0]] if len(names) == 1 else joined([rows[name] for name in names])
+
+
+def codes(rows: pa.Table, names: Sequence[str], within: Indexes | None = None) -> Indexes:
+    """Small numbers that are equal where these columns are, and `within` too. Two nulls are equal."""
+    found = within
+    for name in names:
+        encoded = whole(rows[name]).dictionary_encode(null_encoding="encode")
+        number = encoded.indices.to_numpy().astype(np.int64)
+        found = number if found is None else pd.factorize(found * len(encoded.dictionary) + number)[0]
+    return np.asarray(found, np.int64)
+
+
+def are_equal(left: pa.Table, right: pa.Table) -> Mask:
+    """Row by row."""
+    return np.asarray(np.all([same(*pair) for pair in zip(left.columns, right.columns, strict=True)], axis=0))
+
+
+def covers(condition: pc.Expression, rows: pa.Table) -> Mask:
+    return holds(ds.dataset(rows).to_table({"covered": condition}, use_threads=False)["covered"])
 
 
 def ranks(column: Column) -> Indexes:

@@ -1,122 +1,248 @@
-"""Some whole learners' typed rows, sorted into new events and rejects, with every row accounted for."""
+"""Some whole learners' typed rows, joined to what is stored of them, with every row accounted for."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays, bursts, corrections, duplicates, echoes, former, ids, rejects, rules
-from pipeline.cleaning.arrays import Column, Mask
-from pipeline.cleaning.ordering import Ordering, with_file_order
-from pipeline.cleaning.outcomes import CONFLICT, RUNAWAY, Outcomes, tally
+from pipeline.cleaning import arrays, delivered, former, ids, ordering, rejects, rules
+from pipeline.cleaning.arrays import Column, Indexes, Mask
+from pipeline.cleaning.delivered import Delivered, Files
+from pipeline.cleaning.differences import Differences
+from pipeline.cleaning.outcomes import CONFLICT, NO_LONGER_THERE, OUTSIDE, RUNAWAY, Outcomes, tally
+from pipeline.cleaning.replacing import CLAIM, Replacement
 from pipeline.cleaning.sessions import NO_ENDS
+from pipeline.cleaning.standing import Fate, Standing, standing
 from pipeline.config import Config
-from pipeline.events import EVENTS, UNPLACED
+from pipeline.events import DELIVERED, MADE
 from pipeline.ingest.arrays import holds, with_columns
-from pipeline.ingest.columns import REMOVED
-from pipeline.ingest.parsing import NO_LONGER_THERE
+from pipeline.ingest.columns import PLAYER
+from pipeline.ingest.sources.lakes import Extent
 
-CLAIM = ["event_id", "learner_id"]
+SKIPS = {
+    Fate.NOTHING_TO_REGRADE: "regrades an answer that was never read",
+    Fate.SAME_USE: "part of the same use of a resource",
+}
+VERDICTS = pa.schema(map(DELIVERED.field, [*CLAIM, "is_taken"]))
 
 
 @dataclass(frozen=True)
-class Files:
-    """What holds for all the rows that are read together."""
+class Load:
+    """What a run asks of every bucket."""
 
-    ordering: Ordering
-    numbers: Mapping[str, int]  # each file's place in the order of first arrival
+    files: Files
+    config: Config
+    replaced: Replacement | None = None
+    wholes: Sequence[str] = ()  # the items that have only now turned out to be no questions
+    is_recut: bool = False  # the settings for sessions have changed
 
 
 @dataclass(frozen=True)
 class History:
-    """What else bears on these learners' rows."""
+    """What is stored of these learners. It has at least the rows that the new ones could bear on."""
 
-    events: pa.Table = field(default_factory=EVENTS.empty_table)  # at least those that could be repeated
+    events: pa.Table = field(default_factory=MADE.empty_table)
+    aside: pa.Table = field(default_factory=DELIVERED.empty_table)
     ends: pa.Table = field(default_factory=lambda: NO_ENDS)
     voided: Column = field(default_factory=lambda: pa.array([], pa.string()))
-    # Ids that they give, but that belong to another learner.
-    taken: pa.Table = field(default_factory=lambda: EVENTS.empty_table().select(CLAIM))
+    verdicts: pa.Table = field(default_factory=VERDICTS.empty_table)  # on ids that other learners claim too
 
 
 @dataclass(frozen=True)
 class Batch:
-    events: pa.Table  # new ones only, not yet placed
+    differences: Differences
+    aside: pa.Table  # in the place of the history's
     rejects: pa.Table
+    retracted: pa.Table  # rejects that no longer hold, unless they are among those
     outcomes: Outcomes
-    removed: pa.Table  # the `event_id`s of stored events that were corrected, or that their table no longer has
 
 
-def clean_batch(parsed: pa.Table, files: Files, history: History, config: Config) -> Batch:
+class Joined(NamedTuple):
+    """Tonight's rows and the stored ones that they bear on."""
+
+    delivered: Delivered
+    parsed: pa.Table  # with every reason to skip or reject a row
+    runaway: pa.Table
+    events: pa.Table  # those of the history that may change
+    is_replaced: Mask  # which of them a backfill covers
+    aside: pa.Table  # those of the history that may
+    untouched: pa.Table  # and the rest of them
+
+
+def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
+    found = joined(parsed, load, history)
+    rows = found.delivered.rows
+    made = standing(rows, load.config)
+    differences = Differences.of(found.events, made.events.select(MADE.names))
+    is_conflict = made.fates == Fate.CONFLICT
+    aside = with_columns(rows, is_rejected=pa.array(is_conflict)).filter(made.is_aside).select(DELIVERED.names)
+
+    is_withdrawn = holds(found.parsed["withdrawal"].is_valid())
+    refused = pa.concat_tables(
+        [rejects.refused(_only(found.parsed, ~is_withdrawn)), rejects.turned_away(found.runaway, RUNAWAY, load.files)]
+    )
+    conflicts, earlier = (
+        rejects.turned_away(some.filter(some["is_rejected"]), CONFLICT, load.files) for some in (aside, found.aside)
+    )
+    retracted = [rejects.refused(found.parsed.filter(is_withdrawn)), earlier]
+    return Batch(
+        differences,
+        pa.concat_tables([found.untouched, aside]),
+        rejects.with_ids(pa.concat_tables([refused, conflicts]), load.files),
+        rejects.with_ids(pa.concat_tables(retracted), load.files),
+        _outcomes(found, made, differences, tally(refused["reason"])),
+    )
+
+
+def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
+    files, replaced = load.files, load.replaced
     parsed = rules.without_voided(files.ordering.reject_unplaced(parsed), history.voided)
-    parsed = bursts.one_use_a_burst(parsed, history.events, config)
-    is_usable = rules.is_usable(parsed)
-    events = as_events(parsed if is_usable.all() else parsed.filter(is_usable), files.numbers, config)
-    events, is_former = former.with_stored_ids(events, history.events, files.numbers)
-    events = with_columns(events, is_former=pa.array(is_former))
+    if tables := [name for name, number in files.numbers.items() if number in files.extents]:
+        parsed = ordering.reject_nameless(parsed, tables)
+    as_rows = history.events.filter(~pc.field("is_made")).select(DELIVERED.names)
+    stored = pa.concat_tables([as_rows, history.aside])
+    is_covered = np.zeros(len(stored), bool)
+    if replaced:
+        is_added = rules.is_usable(parsed) & holds(parsed["withdrawal"].is_null())
+        is_covered = replaced.covers(stored, _only(parsed, is_added), files.first_arrival)
+        parsed = rules.skipping(parsed, replaced.is_needless(parsed, stored.filter(is_covered)), OUTSIDE)
+    is_gone = is_covered | _is_retracted(stored, history.voided, load.wholes)
 
-    gone, is_removed = corrections.removed_ids(events), corrections.has_role(events, REMOVED)
-    stored = _without(history.events, holds(pc.is_in(history.events["event_id"], gone)))
-    events = _without(events, is_removed)
-    is_echo = echoes.echoes(events, _without(stored, holds(pc.is_in(stored["event_id"], history.voided))))
-    events, stray_regrades = corrections.with_regraded_answers(_without(events, is_echo), stored)
+    staying = _only(stored, ~is_gone)
+    new = _as_delivered(_only(parsed, rules.is_usable(parsed)), staying, files)
+    is_runaway = _is_runaway(new, staying, stored.filter(is_gone), history.ends, load.config.limits.learner_events)
+    runaway, new = new.filter(is_runaway), _only(new, ~is_runaway)
 
-    repeats = duplicates.repeats(events, stored, partial(corrections.seniority, files.numbers, config))
-    # A mended reader may give a stored event another course or item.
-    is_mended = repeats.is_conflict & holds(events["is_former"])
-    is_duplicate, is_conflict = repeats.is_duplicate | is_mended, repeats.is_conflict & ~is_mended
-    if len(history.taken):
-        is_conflict |= holds(pc.is_in(arrays.keys(events, CLAIM), arrays.keys(history.taken, CLAIM)))
-        is_duplicate &= ~is_conflict
-    changes = corrections.changes(events, repeats._replace(is_duplicate=is_duplicate), stored, config)
-    is_new = ~(is_duplicate | is_conflict)
-    is_runaway = _is_runaway(events, is_new, history.ends, config.limits.learner_events)
-    is_kept = (is_new & ~is_runaway) | changes.is_applied
+    marks = {"tonight": pa.repeat(0, len(stored)), "withdrawal": pa.nulls(len(stored), pa.int32())}
+    rows = pa.concat_tables([with_columns(stored, **marks), new])
+    rows, is_judged = _judged(with_columns(rows, id=pa.array(arrays.codes(rows, ["event_id"]))), history.verdicts)
+    is_gone = np.append(is_gone, np.zeros(len(new), bool))
+    is_touched = _is_touched(rows, is_gone | is_judged, load) if len(stored) else ~is_gone
 
-    refused = [
-        rejects.refused(parsed),
-        rejects.turned_away(events.filter(is_conflict), CONFLICT),
-        rejects.turned_away(events.filter(is_runaway), RUNAWAY),
-    ]
-    rejected = rejects.with_ids(pa.concat_tables(refused))
-    passed_over = {NO_LONGER_THERE: int(is_removed.sum()), corrections.NOTHING_TO_REGRADE: stray_regrades}
-    outcomes = Outcomes(
-        read=len(parsed),
-        kept=int(is_kept.sum()),
-        duplicates=int(is_duplicate.sum() - changes.is_applied.sum() + is_echo.sum()),
-        skipped=tally(parsed["skip"]) + Counter(passed_over),
-        rejected=tally(rejected["reason"]),
-        durations_cleared=int((holds(parsed["duration_cleared"]) & is_usable).sum()),
-        durations=len(events) - events["duration"].null_count,
-        answers=len(events) - events["correct"].null_count,
-        changed=int(changes.is_left.sum()),
-        corrected=int(changes.is_applied.sum()),
+    touched, pair = rows.filter(is_touched) if len(stored) else rows[:0], ["learner_id", "item_id"]
+    events = history.events.filter(holds(pc.is_in(arrays.keys(history.events, pair), arrays.keys(touched, pair))))
+    is_aside_touched = is_touched[len(as_rows) : len(stored)]
+    return Joined(
+        delivered.after(_only(rows, is_touched & ~is_gone), files),
+        parsed,
+        runaway,
+        events,
+        arrays.covers(replaced.rows, events) if replaced else np.zeros(len(events), bool),
+        history.aside.filter(is_aside_touched),
+        history.aside.filter(~is_aside_touched),
     )
-    removed = pa.concat_tables(
-        pa.table({"event_id": some}) for some in (gone, events["event_id"].filter(changes.is_applied))
+
+
+def as_events(usable: pa.Table, file_numbers: Mapping[str, int]) -> pa.Table:
+    """Each row with its `order` and `event_id`."""
+    usable = ordering.with_file_order(usable, file_numbers)
+    return with_columns(usable, event_id=ids.event_ids(usable))
+
+
+def _as_delivered(usable: pa.Table, stored: pa.Table, files: Files) -> pa.Table:
+    has_own_id = holds(usable["event_id"].is_valid())
+    rows, is_mended = former.with_stored_ids(as_events(usable, files.numbers), stored, files.numbers)
+    source = ordering.of_source(rows, files.numbers)
+    block, row = ordering.place_keys(rows)
+    no = pa.repeat(False, len(rows))
+    rows = with_columns(
+        rows,
+        source=pa.array(source),
+        arrival=pc.add(rows["arrival"], files.first_arrival),
+        block=block,
+        row=row,
+        has_own_id=pa.array(has_own_id),
+        is_of_table=pa.array(np.isin(source, files.tables())),
+        is_mended=pa.array(is_mended),
+        is_taken=no,
+        is_rejected=no,
+        tonight=pa.repeat(1, len(rows)),
     )
-    return Batch(_without(events.select(UNPLACED.names), ~is_kept), rejected, outcomes, removed)
+    rows = ordering.continuing(rows, has_own_id & ordering.is_unordered(usable), stored)
+    return rows.select([*DELIVERED.names, "tonight", "withdrawal"])
 
 
-def as_events(usable: pa.Table, file_numbers: Mapping[str, int], config: Config) -> pa.Table:
-    """Each row with its `order`, `event_id` and `correct`."""
-    usable = with_file_order(usable, file_numbers)
-    correct = pc.greater_equal(usable["score"], config.input.correct_threshold).cast(pa.int32())
-    return with_columns(usable, event_id=ids.event_ids(usable), correct=correct)
+def _is_retracted(stored: pa.Table, voided: Column, wholes: Sequence[str]) -> Mask:
+    """Nothing undoes a void, or makes a whole into a question again, so such rows need not be kept."""
+    is_sent = pc.field("verb").is_valid() | (pc.field("source").is_null() & (pc.field("kind") == "answer"))
+    is_total = is_sent & pc.field("item_id").isin(pa.array(wholes, pa.string()))
+    return arrays.covers(is_total, stored) | holds(pc.is_in(stored["event_id"], voided))
 
 
-def _without(rows: pa.Table, unwanted: Mask) -> pa.Table:
-    return rows.filter(~unwanted) if unwanted.any() else rows
+def _judged(rows: pa.Table, verdicts: pa.Table) -> tuple[pa.Table, Mask]:
+    """With `is_taken` as the verdicts have it, or else as it is stored. Also returns which rows have a verdict."""
+    known = pa.concat_tables([verdicts, rows.select(VERDICTS.names).filter(rows["is_taken"])])
+    if not len(known):
+        return rows, np.zeros(len(rows), bool)
+    found = pc.index_in(arrays.keys(rows, CLAIM), arrays.keys(known, CLAIM))
+    is_taken = holds(known["is_taken"].take(found))
+    return with_columns(rows, is_taken=pa.array(is_taken)), holds(pc.less(found, len(verdicts)))
 
 
-def _is_runaway(events: pa.Table, is_new: Mask, ends: pa.Table, limit: int) -> Mask:
-    """The new events of each track that they would take past the limit."""
-    if is_new.sum() + (pc.max(ends["position"]).as_py() or 0) <= limit:
-        return np.zeros(len(events), bool)
-    tracks = arrays.whole(arrays.keys(events)).dictionary_encode()
+def _is_touched(rows: pa.Table, is_changed: Mask, load: Load) -> Mask:
+    """Rows bear on each other only through an id, or through a learner's item."""
+    is_touched = is_changed | (rows["tonight"].to_numpy() > 0)
+    is_touched |= np.isin(pc.fill_null(rows["source"], -1), load.files.tables(Extent.WHOLE, Extent.SUCCESSOR))
+    is_touched |= load.is_recut & holds(pc.equal(rows["role"], PLAYER))
+    links = rows["id"].to_numpy(), arrays.codes(rows, ["learner_id", "item_id"])
+    count = -1
+    while count < (count := int(is_touched.sum())):
+        for link in links:
+            is_touched = np.bincount(link, is_touched)[link] > 0
+    return np.asarray(is_touched)
+
+
+def _is_runaway(new: pa.Table, staying: pa.Table, gone: pa.Table, ends: pa.Table, limit: int) -> Mask:
+    """The new rows of each track that they would take past the limit. Repeats do not count."""
+    if len(new) + (pc.max(ends["position"]).as_py() or 0) <= limit:
+        return np.zeros(len(new), bool)
+    is_new = holds(new["withdrawal"].is_null()) & ~holds(pc.is_in(new["event_id"], staying["event_id"]))
+    is_counted = np.zeros(len(new), bool)
+    is_counted[np.unique(arrays.codes(new, ["event_id"]), return_index=True)[1]] = True
+    is_counted &= is_new & holds(new["role"].is_null())
+    tracks = arrays.whole(arrays.keys(new)).dictionary_encode()
     track = tracks.indices.to_numpy()
     stored = pc.fill_null(ends["position"].take(pc.index_in(tracks.dictionary, arrays.keys(ends))), 0).to_numpy()
-    return np.asarray(is_new & (stored + np.bincount(track, is_new) > limit)[track])
+    left = pc.index_in(arrays.keys(gone), tracks.dictionary).drop_null().to_numpy()
+    stored = np.maximum(stored - np.bincount(left, minlength=len(stored)), 0)
+    return np.asarray(is_new & (stored + np.bincount(track, is_counted) > limit)[track])
+
+
+def _outcomes(found: Joined, made: Standing, differences: Differences, rejected: Counter[str]) -> Outcomes:
+    """A row is kept if an event is new or different for it. Any other rows of that event are duplicates."""
+    parsed, rows = found.parsed, found.delivered.rows
+    tonight, number = rows["tonight"].to_numpy(), rows["id"].to_numpy()
+    by_fate: Indexes = np.bincount(made.fates, tonight, len(Fate)).astype(np.int64)
+    is_brought = np.bincount(number, tonight * (made.fates <= Fate.REGRADES))[number] > 0
+    was_there = np.append(~found.is_replaced, False)[differences.twins]
+    is_kept = (is_brought[made.rows] | is_brought[made.grades]) & (differences.is_different | ~was_there)
+
+    is_added = holds(parsed["withdrawal"].is_null())
+    is_usable = is_added & rules.is_usable(parsed)
+    removed = int(holds(pc.equal(parsed["withdrawal"], 0)).sum())
+    skipped = tally(parsed["skip"].filter(is_added)) + Counter({NO_LONGER_THERE: removed})
+    of_no_use = Counter({reason: int(by_fate[fate]) for fate, reason in SKIPS.items()})
+    kept, conflicts = int(is_kept.sum()), int(((made.fates == Fate.CONFLICT) & (tonight > 0)).sum())
+    return Outcomes(
+        read=int(is_added.sum()) + removed,
+        kept=kept,
+        duplicates=int(is_usable.sum()) - len(found.runaway) - kept - conflicts - of_no_use.total(),
+        skipped=skipped + of_no_use,
+        rejected=rejected + Counter({CONFLICT: conflicts}),
+        durations_cleared=int((holds(parsed["duration_cleared"]) & is_usable).sum()),
+        durations=int((holds(parsed["duration"].is_valid()) & is_usable).sum()),
+        answers=int((holds(parsed["correct"].is_valid()) & is_usable).sum()),
+        changed=int(by_fate[Fate.CHANGED]),
+        corrected=int((is_kept & was_there).sum()),
+        retagged=found.delivered.retagged,
+        unmatched=found.delivered.unmatched,
+        still_held=found.delivered.still_held,
+    )
+
+
+def _only(rows: pa.Table, wanted: Mask) -> pa.Table:
+    return rows if wanted.all() else rows.filter(wanted)

@@ -1,56 +1,52 @@
-"""One event for each id. Its other rows are duplicates, or conflicts if they name another learner or item."""
+"""One row for each id. Its other rows are duplicates, or conflicts if they name another learner or item."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pipeline.cleaning import arrays
 from pipeline.cleaning.arrays import Mask
-from pipeline.events import TRACK
-from pipeline.ingest.arrays import holds
-
-IDENTITY = [*TRACK, "item_id"]
-# Among the rows with one id, the first in this order stands.
-PRECEDENCE = ["timestamp", "order", *IDENTITY]
-
-
-Seniority = Callable[[pa.Table], list[arrays.Indexes]]
+from pipeline.cleaning.delivered import ARRIVAL, VERSION
+from pipeline.events import CONTENT, IDENTITY
+from pipeline.ingest.arrays import holds, same
 
 
 class Repeats(NamedTuple):
-    is_duplicate: Mask  # of an earlier row or a stored event
     is_conflict: Mask
-    is_first: Mask  # among these rows with its id
+    is_duplicate: Mask
+    is_changed: Mask  # a duplicate that differs from the row that stands, with nothing to say which is right
 
 
-def repeats(events: pa.Table, stored: pa.Table, seniority: Seniority) -> Repeats:
-    """`seniority` gives keys that come before PRECEDENCE."""
-    number = arrays.whole(events["event_id"]).dictionary_encode().indices.to_numpy()
-    in_stored = pc.index_in(events["event_id"], stored["event_id"])
-    suspects = np.flatnonzero((np.bincount(number)[number] > 1) | holds(in_stored.is_valid()))
-    suspects = suspects[_precedence(events.take(suspects), seniority)]
+def repeats(rows: pa.Table, is_candidate: Mask) -> Repeats:
+    """An id belongs to the learner and item of its first row. Of their rows, the latest grade stands.
 
-    copies = events.take(suspects)
-    is_first = arrays.starts(copies, ["event_id"])
-    identity = arrays.keys(copies, IDENTITY)
-    stored_owner = arrays.keys(stored.take(in_stored.take(suspects).drop_null()), IDENTITY)
-    is_stored = holds(in_stored.take(suspects).is_valid())
-    owner = pc.replace_with_mask(
-        arrays.whole(identity.take(arrays.latest_start(is_first))), is_stored, arrays.whole(stored_owner)
-    )
+    Failing that, it is the last row that corrects, or else the first.
+    """
+    is_conflict, is_duplicate, is_changed = np.zeros((3, len(rows)), bool)
+    number = rows["id"].to_numpy()
+    rivals = np.flatnonzero(is_candidate & (np.bincount(number, is_candidate)[number] > 1))
+    rivals = rivals[arrays.sort_order(number[rivals], *rows.select(ARRIVAL).take(rivals).columns)]
+    copies = rows.take(rivals)
+    owner = arrays.latest_start(arrays.starts(copies, ["id"]))
+    identity = arrays.codes(copies, IDENTITY)
+    # A mended reader may give a stored event another course or item.
+    is_conflict[rivals] = (identity != identity[owner]) & ~holds(copies["is_mended"])
 
-    is_duplicate, is_conflict = np.zeros((2, len(events)), bool)
-    is_conflict[suspects] = holds(pc.not_equal(identity, owner))
-    is_duplicate[suspects] = (is_stored | ~is_first) & ~is_conflict[suspects]
-    leads = np.ones(len(events), bool)
-    leads[suspects] = is_first
-    return Repeats(is_duplicate, is_conflict, leads)
-
-
-def _precedence(copies: pa.Table, seniority: Seniority) -> arrays.Indexes:
-    last_tags_first = -arrays.ranks(pc.fill_null(copies["skills"], ""))
-    leading = [copies[name] for name in [*PRECEDENCE, "correct", "duration"]]
-    return arrays.sort_order(copies["event_id"], *seniority(copies), *leading, last_tags_first, copies["score"])
+    rivals = rivals[~is_conflict[rivals]]
+    graded, corrects = arrays.micros(rows["graded_at"].take(rivals)), holds(rows["corrects"].take(rivals))
+    turn = np.arange(1, len(rivals) + 1)
+    best_first = arrays.sort_order(number[rivals], -graded, np.where(corrects, -turn, turn))
+    # Copies of the version that stands can differ in their tags, and the first keeps its own.
+    version = arrays.codes(rows.select(VERSION).take(rivals), VERSION, number[rivals])
+    is_best = np.isin(version, version[best_first[np.unique(number[rivals][best_first], return_index=True)[1]]])
+    rivals = rivals[arrays.sort_order(number[rivals], (~is_best).astype(np.int64))]
+    copies = rows.take(rivals)
+    is_first = arrays.starts(copies, ["id"])
+    standing = copies.take(arrays.latest_start(is_first))
+    is_duplicate[rivals] = ~is_first
+    # Events from before format 3 have no score.
+    is_same = same(copies["score"], standing["score"]) | holds(standing["score"].is_null())
+    is_same &= np.all([same(copies[name], standing[name]) for name in CONTENT], axis=0)
+    is_changed[rivals] = ~is_same & holds(standing["graded_at"].is_null()) & ~holds(copies["corrects"])
+    return Repeats(is_conflict, is_duplicate, is_changed)

@@ -1,4 +1,4 @@
-"""A mended reader derives other ids than the first release did. A file that both read must not count twice."""
+"""Events that earlier releases stored. They have no source, and a mended reader may derive other ids for their rows."""
 
 from collections.abc import Mapping
 
@@ -7,9 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.cleaning import arrays, ids
-from pipeline.cleaning.arrays import Mask
+from pipeline.cleaning.arrays import Indexes, Mask
 from pipeline.cleaning.ordering import with_file_order
-from pipeline.ingest.arrays import holds, with_columns
+from pipeline.events import CONTENT
+from pipeline.ingest.arrays import holds, same, with_columns
+from pipeline.ingest.columns import REGRADE
 from pipeline.ingest.parsing import FORMER_VALUES
 
 
@@ -29,3 +31,17 @@ def with_stored_ids(events: pa.Table, stored: pa.Table, file_numbers: Mapping[st
     pairs = pairs.group_by("then", use_threads=False).aggregate([("now", "min")])
     found = arrays.whole(pairs["then"].take(pc.index_in(events["event_id"], pairs["now_min"])))
     return with_columns(events, event_id=pc.coalesce(found, events["event_id"])), holds(found.is_valid())
+
+
+def as_one_version(rows: pa.Table, version: Indexes) -> Indexes:
+    """Each row that says what an event with no source says gets that event's version, though the event lacks more."""
+    earlier = np.flatnonzero(holds(rows["source"].is_null()))
+    if not len(earlier):
+        return version
+    twin = pc.take(earlier, pc.index_in(rows["event_id"], rows["event_id"].take(earlier)))
+    events = rows.take(twin)
+    is_twin = holds(twin.is_valid()) & ~holds(pc.equal(rows["role"], REGRADE))
+    is_twin &= np.all([same(rows[name], events[name]) for name in CONTENT], axis=0)
+    for name in ("score", "graded_at"):
+        is_twin &= same(rows[name], events[name]) | holds(events[name].is_null())
+    return np.where(is_twin, version[twin.fill_null(0).to_numpy()], version)

@@ -1,6 +1,6 @@
 """What a file's rows are ordered by. It is the one thing that a learner's rows need to know of everyone else's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 
@@ -9,12 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.cleaning import arrays, rules
-from pipeline.cleaning.arrays import Indexes
+from pipeline.cleaning.arrays import Indexes, Mask
 from pipeline.events import TRACK
 from pipeline.ingest.arrays import holds, with_columns
 
 # In a log with neither times nor order, `order` is the file's number times this, plus the row's.
 ORDER_STRIDE = 10**9
+NO_TIME, NO_ORDER = "timestamp is missing", "order is missing"
 
 
 class OrderedBy(IntEnum):
@@ -31,7 +32,8 @@ class Ordering:
 
     @classmethod
     def of(cls, parsed: pa.Table) -> "Ordering":
-        rows = pa.table({"source": parsed["source"], "by": _ordered_by(parsed)}).filter(rules.is_usable(parsed))
+        rows = pa.table({"source": parsed["source"], "by": _ordered_by(parsed)})
+        rows = rows.filter(rules.is_usable(parsed) & (_withdrawal(parsed) == 0))
         best = rows.group_by("source", use_threads=False).aggregate([("by", "max")])
         return cls(dict(zip(best["source"].to_pylist(), best["by_max"].to_pylist(), strict=True)))
 
@@ -42,24 +44,61 @@ class Ordering:
     def reject_unplaced(self, parsed: pa.Table) -> pa.Table:
         """Rows that lack the time or the order that their file has: they have no place among the rest."""
         needed = of_source(parsed, self.by_source)
-        is_unplaced = _ordered_by(parsed) < needed
-        parsed = rules.rejecting(parsed, is_unplaced & (needed == OrderedBy.TIME), "timestamp is missing")
-        return rules.rejecting(parsed, is_unplaced, "order is missing")
+        # A reading with other settings may have had other columns.
+        is_unplaced = (_ordered_by(parsed) < needed) & (_withdrawal(parsed) <= 0)
+        parsed = rules.rejecting(parsed, is_unplaced & (needed == OrderedBy.TIME), NO_TIME)
+        return rules.rejecting(parsed, is_unplaced, NO_ORDER)
+
+
+def reject_nameless(parsed: pa.Table, tables: Sequence[str]) -> pa.Table:
+    """A table's row has no lasting place, so with no time, order or id nothing could tell it when it is removed."""
+    is_nameless = is_unordered(parsed) & holds(parsed["event_id"].is_null())
+    return rules.rejecting(parsed, is_nameless & holds(pc.is_in(parsed["source"], pa.array(tables))), NO_ORDER)
+
+
+def is_unordered(parsed: pa.Table) -> Mask:
+    return np.asarray(_ordered_by(parsed) == OrderedBy.FILE)
 
 
 def with_file_order(usable: pa.Table, file_numbers: Mapping[str, int]) -> pa.Table:
     """Rows with neither a time nor an order get an `order` from their file and their place among the track's there."""
-    is_unordered = _ordered_by(usable) == OrderedBy.FILE
-    if not is_unordered.any():
+    if not (lacks_order := is_unordered(usable)).any():
         return usable
-    rows = usable.filter(is_unordered)
-    number = of_source(rows, file_numbers)
-    in_order = arrays.by_track(rows, number, *place_keys(rows))
-    numbered_within = rows.select([*TRACK, "source"]).take(in_order)
+    rows = usable.filter(lacks_order)
+    number, reading = of_source(rows, file_numbers), arrays.codes(rows, ["source", "withdrawal"])
+    in_order = arrays.by_track(rows, reading, rows["arrival"], *place_keys(rows))
+    numbered_within = with_columns(rows.select(TRACK), reading=pa.array(reading)).take(in_order)
     order = np.empty(len(rows), np.int64)
     order[in_order] = arrays.count_within(arrays.starts(numbered_within, numbered_within.column_names))
-    filled = pc.replace_with_mask(arrays.whole(usable["order"]), is_unordered, pa.array(number * ORDER_STRIDE + order))
+    filled = pc.replace_with_mask(arrays.whole(usable["order"]), lacks_order, pa.array(number * ORDER_STRIDE + order))
     return with_columns(usable, order=filled)
+
+
+def continuing(rows: pa.Table, is_named: Mask, stored: pa.Table) -> pa.Table:
+    """For rows that have an id and only their file's order: a known id keeps its place, and new ones come last.
+
+    A table's new rows, and those of a file that is written anew each night, would otherwise count from 0 again.
+    """
+    if not is_named.any():
+        return rows
+    columns = [*TRACK, "event_id", "order"]
+    earlier = stored.filter(pc.field("timestamp").is_null() & pc.field("order").is_valid()).select(columns)
+    named = rows.filter(is_named)
+    both = pa.concat_tables([earlier, named.select(columns)])
+    order, is_added = both["order"].to_numpy(), np.append(np.ones(len(earlier), bool), named["withdrawal"].is_null())
+    event, in_file = arrays.codes(both, [*TRACK, "event_id"]), arrays.codes(both, TRACK, order // ORDER_STRIDE)
+    turn = np.append(np.zeros(len(earlier), np.int64), named["arrival"])
+    by_turn = np.lexsort([order, turn, ~is_added])
+    first = by_turn[np.unique(event[by_turn], return_index=True)[1]]
+    new = first[(first >= len(earlier)) & is_added[first]]
+
+    last_stored, first_new = np.full((2, in_file.max() + 1), [[-1], [np.iinfo(np.int64).max]])
+    np.maximum.at(last_stored, in_file[: len(earlier)], order[: len(earlier)])
+    np.minimum.at(first_new, in_file[new], order[new])
+    shifted = order.copy()
+    shifted[new] += np.maximum(last_stored + 1 - first_new, 0)[in_file[new]]
+    filled = pa.array(shifted[first[event[len(earlier) :]]])
+    return with_columns(rows, order=pc.replace_with_mask(arrays.whole(rows["order"]), is_named, filled))
 
 
 def place_keys(parsed: pa.Table) -> list[arrays.Column]:
@@ -70,6 +109,10 @@ def place_keys(parsed: pa.Table) -> list[arrays.Column]:
 def _ordered_by(parsed: pa.Table) -> Indexes:
     has_time, has_order = (holds(parsed[name].is_valid()) for name in ("timestamp", "order"))
     return np.select([has_time, has_order], [OrderedBy.TIME, OrderedBy.ORDER], OrderedBy.FILE).astype(np.int64)
+
+
+def _withdrawal(parsed: pa.Table) -> Indexes:
+    return np.asarray(pc.fill_null(parsed["withdrawal"], 0).to_numpy())
 
 
 def of_source(parsed: pa.Table, values: Mapping[str, int]) -> Indexes:

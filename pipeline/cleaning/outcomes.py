@@ -13,6 +13,8 @@ from pipeline.errors import InputError
 
 CONFLICT = "event_id already belongs to a different event"
 RUNAWAY = "the learner would pass limits.learner_events"
+NO_LONGER_THERE = "an earlier version of a row of its table"
+OUTSIDE = "outside the range"
 SHOWN_CHARACTERS = 200
 
 
@@ -35,6 +37,9 @@ class Outcomes(AddsByField):
     answers: int = 0  # the usable rows that have a result
     changed: int = 0  # duplicates whose content differs from their event's
     corrected: int = 0  # kept rows that took the place of a stored event
+    retagged: int = 0  # duplicates whose tags differ from their event's
+    unmatched: int = 0  # rows that a table removed, and that were not stored
+    still_held: int = 0  # rows that a table removed, and that another source has delivered too
 
 
 @dataclass(frozen=True)

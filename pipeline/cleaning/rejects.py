@@ -7,8 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.cleaning import arrays, ids
+from pipeline.cleaning.delivered import Files
+from pipeline.cleaning.ordering import NO_ORDER, NO_TIME
+from pipeline.cleaning.outcomes import CONFLICT
 from pipeline.config import Columns
-from pipeline.ingest.arrays import with_columns
+from pipeline.ingest.arrays import each_distinct, with_columns
 
 LONGEST_ID = 1000
 
@@ -19,14 +22,15 @@ def refused(parsed: pa.Table) -> pa.Table:
     return rows.select(["source", "raw", "problem", "learner_id"]).rename_columns({"problem": "reason"})
 
 
-def turned_away(events: pa.Table, reason: str) -> pa.Table:
+def turned_away(events: pa.Table, reason: str, files: Files) -> pa.Table:
     """Likewise for whole events, whose text as it was read is gone by now."""
     raw = pa.array(map(_as_json, events.select(list(Columns.model_fields)).to_pylist()), pa.string())
     reasons = pa.repeat(reason, len(events))
-    return pa.table({"source": events["source"], "raw": raw, "reason": reasons, "learner_id": events["learner_id"]})
+    sources = each_distinct(arrays.whole(events["source"]), files.name_of, pa.string())
+    return pa.table({"source": sources, "raw": raw, "reason": reasons, "learner_id": events["learner_id"]})
 
 
-def with_ids(rejects: pa.Table) -> pa.Table:
+def with_ids(rejects: pa.Table, files: Files) -> pa.Table:
     """An id that is the same whenever the file is read again. Equal rows are told apart by their number."""
     text = with_columns(rejects, raw=pc.fill_null(rejects["raw"], ""))
     in_order = arrays.sort_order(*(text[name] for name in ("source", "raw", "reason", "learner_id")))
@@ -35,8 +39,15 @@ def with_ids(rejects: pa.Table) -> pa.Table:
     return with_columns(
         rejects,
         reject_id=ids.reject_ids(rejects["source"], rejects["raw"], pa.array(copies)),
+        source=each_distinct(arrays.whole(rejects["source"]), files.shown, pa.string()),
         learner_id=pc.utf8_slice_codeunits(rejects["learner_id"], 0, LONGEST_ID),
     )
+
+
+def dealt_by(rejects: pa.Table) -> arrays.Column:
+    """What decides a reject's bucket: its text, unless it took the learner's other rows to refuse it."""
+    is_learners = pc.is_in(rejects["reason"], pa.array([CONFLICT, NO_TIME, NO_ORDER]))
+    return pc.if_else(is_learners, rejects["learner_id"], rejects["raw"])
 
 
 def _as_json(event: dict[str, object]) -> str:

@@ -66,6 +66,7 @@ def parser() -> ArgumentParser:
     backfill.add_argument("--course", metavar="C", help="this course alone")
     backfill.add_argument("--keep-existing", action="store_true", help="add to the range instead of replacing it")
     backfill.add_argument("--refit", action="store_true", help="fit again at the end")
+    backfill.add_argument("--dry-run", action="store_true", help="say what would change, and change nothing")
 
     export = command(commands.export, "warehouse")
     export.add_argument("--to", required=True, metavar="URL", help="postgresql://user@host/database or duckdb://FILE")
@@ -83,10 +84,11 @@ def parser() -> ArgumentParser:
     rollback = command(commands.rollback, "warehouse")
     rollback.add_argument("--to", required=True, type=_at_least(1), metavar="RUN", help="a run's number")
     rollback.add_argument("--force", action="store_true", help="even over tables that are damaged or were changed")
-    command(commands.check, "warehouse")
+    check = command(commands.check, "warehouse", "format", "json")
+    check.add_argument("--logs", nargs="+", action="extend", metavar="PATH", help="compare the events with these logs")
     command(commands.compact, "warehouse")
     vacuum = command(commands.vacuum, "warehouse")
-    vacuum.add_argument("--keep-runs", type=_at_least(1), default=7, metavar="N", help="default: 7")
+    vacuum.add_argument("--keep-runs", type=_at_least(1), metavar="N", help="default: upkeep.keep_runs, or else 7")
     erase = command(commands.erase, "warehouse")
     erase.add_argument("--learner", required=True, nargs="+", action="extend", metavar="ID", help="as the logs have it")
     for sub in (vacuum, erase):

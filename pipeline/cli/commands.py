@@ -5,6 +5,10 @@ Workflows are imported when called, so that `--help` and a mistyped flag do not 
 
 import json
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import yaml
@@ -12,6 +16,7 @@ import yaml
 from pipeline.cli import summaries
 from pipeline.config import Config
 from pipeline.errors import Damaged, InputError
+from pipeline.paths import is_url
 from pipeline.progress import log
 from pipeline.workflows import results
 
@@ -61,13 +66,21 @@ def inspect(arguments: Namespace, config: Config) -> str:
 
 def backfill(arguments: Namespace, config: Config) -> str:
     """Load a range of dates or a course, in the place of what the warehouse has there."""
-    from pipeline.workflows.backfill import Scope, backfill
+    from pipeline.workflows.backfill import backfill, dry_run
+    from pipeline.workflows.ranges import Scope
 
-    warehouse, scope = _warehouse(arguments, create=True), Scope(arguments.first, arguments.last, arguments.course)
-    run = backfill(
-        arguments.paths, warehouse, config, scope, replace=not arguments.keep_existing, refit=arguments.refit
-    )
-    return _published(arguments, warehouse, run)
+    scope, replace = Scope(arguments.first, arguments.last, arguments.course), not arguments.keep_existing
+    if not arguments.dry_run:
+        warehouse = _warehouse(arguments, create=True)
+        run = backfill(arguments.paths, warehouse, config, scope, replace=replace, refit=arguments.refit)
+        return _published(arguments, warehouse, run)
+    with _warehouse_or_empty(arguments) as warehouse:
+        found, outcomes = dry_run(arguments.paths, warehouse, config, scope, replace=replace)
+    described = found.described(["added", "changed", "removed"])
+    if arguments.json:
+        return json.dumps({"outcome": "dry run", **described, "outcomes": vars(outcomes)}, indent=2)
+    rows = summaries.outcomes(vars(outcomes))
+    return "\n".join([*rows, *summaries.discrepancies(described), "", "This was a dry run. Nothing was changed."])
 
 
 def export(arguments: Namespace, config: Config) -> str:
@@ -120,7 +133,7 @@ def vacuum(arguments: Namespace, config: Config) -> str:
     """Delete the files that only old runs need."""
     from pipeline.workflows import upkeep
 
-    sizes = upkeep.vacuum(_warehouse(arguments), arguments.keep_runs, dry_run=arguments.dry_run)
+    sizes = upkeep.vacuum(_warehouse(arguments), arguments.keep_runs, config, dry_run=arguments.dry_run)
     megabytes = f"{sum(sizes.values()) / 1e6:,.1f} MB"
     if arguments.dry_run:
         return "\n".join([*sorted(sizes), f"A vacuum would delete these {len(sizes):,} files, and free {megabytes}."])
@@ -129,16 +142,17 @@ def vacuum(arguments: Namespace, config: Config) -> str:
 
 def erase(arguments: Namespace, config: Config) -> str:
     """Remove learners for good, from old versions too."""
-    from pipeline.workflows import upkeep
+    from pipeline.workflows import erasing
 
     warehouse = _warehouse(arguments)
     if arguments.dry_run:
-        counts = upkeep.rows_to_erase(warehouse, arguments.learner, config)
+        counts, is_there = erasing.rows_to_erase(warehouse, arguments.learner, config)
         if arguments.json:
             return json.dumps({"outcome": "dry run", "rows": counts}, indent=2)
         rows = summaries.table(["table", "rows"], list(counts.items()))
-        return f"{rows}\nAn erasure would remove these rows, and every earlier version of the tables."
-    return _published(arguments, warehouse, upkeep.erase(warehouse, arguments.learner, config))
+        what = "these rows, and every earlier version of the tables" if is_there else "nothing"
+        return f"{rows}\nAn erasure would remove {what}."
+    return _published(arguments, warehouse, erasing.erase(warehouse, arguments.learner, config))
 
 
 def check(arguments: Namespace, config: Config) -> str:
@@ -151,7 +165,24 @@ def check(arguments: Namespace, config: Config) -> str:
         raise Damaged("\n  ".join([f"{warehouse.name} is damaged:", *found.problems, *found.notes]))
     if not found.runs and not found.notes:
         raise InputError(f"{warehouse.name} has no published run. Check the path.")
-    return "\n".join([f"{warehouse.name} is whole: {found.runs:,} runs, {found.files:,} data files.", *found.notes])
+    lines = [f"{warehouse.name} is whole: {found.runs:,} runs, {found.files:,} data files.", *found.notes]
+    result = {"warehouse": warehouse.name, "runs": found.runs, "files": found.files, "notes": found.notes}
+    if not arguments.logs:
+        return json.dumps(result, indent=2) if arguments.json else "\n".join(lines)
+
+    from pipeline.workflows.backfill import compare
+
+    differences, outcomes = compare(arguments.logs, warehouse, config)
+    result |= (described := differences.described(["missing", "different", "extra"])) | {"outcomes": vars(outcomes)}
+    lines += [*summaries.outcomes(vars(outcomes)), *summaries.discrepancies(described)]
+    text = json.dumps(result, indent=2) if arguments.json else "\n".join(lines)
+    if not differences.totals.total():
+        return text
+    print(text)
+    raise Damaged(
+        f"The events of {warehouse.name} differ from these logs: {summaries.totals(described['events'])}. "
+        "If these are all the logs, `learntrace run` reads what is new, and `learntrace backfill` mends the rest."
+    )
 
 
 def status(arguments: Namespace, config: Config) -> str:
@@ -231,6 +262,16 @@ def _warehouse(arguments: Namespace, create: bool = False) -> "Warehouse":
     from pipeline.warehouse.store import Warehouse
 
     return Warehouse(arguments.warehouse, create=create)
+
+
+@contextmanager
+def _warehouse_or_empty(arguments: Namespace) -> Iterator["Warehouse"]:
+    """A dry run does not make even the folder."""
+    from pipeline.warehouse.store import Warehouse
+
+    is_missing = not is_url(arguments.warehouse) and not Path(arguments.warehouse).exists()
+    with TemporaryDirectory() as empty:
+        yield Warehouse(empty if is_missing else arguments.warehouse)
 
 
 def _published(arguments: Namespace, warehouse: "Warehouse", run: "Run | None") -> str:

@@ -6,7 +6,7 @@ from typing import Any
 from pipeline.progress import ending
 
 RECENT_RUNS = 5
-SHOWN_COLUMNS = 20
+SHOWN_COLUMNS, SHOWN_PLACES = 20, 50
 METRIC_TITLES = {
     "auc": "AUC",
     "accuracy": "accuracy",
@@ -30,9 +30,14 @@ def published(status: Mapping[str, Any]) -> str:
     lines = [f"Published run {run['run']} to {status['warehouse']}"]
     if run["rows_read"]:
         lines += outcomes(run | run["details"] | {"read": run["rows_read"]})
+    changes = {kind: run["details"].get(f"{kind}_events", 0) for kind in ("added", "changed", "removed")}
+    if changes["changed"] or changes["removed"] or run["command"] == "backfill":
+        lines.append(f"Events      {totals(changes)}")
     if refusal := run["details"].get("fit", {}).get("refused"):
         lines.append(f"Refit       refused: {refusal}")
-    if "erased_events" in run["details"]:
+    if run["details"].get("matched_nothing"):
+        lines.append("Erased      nothing, since no id matched. The earlier versions of the tables stay.")
+    elif "erased_events" in run["details"]:
         lines.append(f"Erased      {run['details']['erased_events']:,} events, and every earlier version of the tables")
     return "\n".join([*lines, *_holdings(status)])
 
@@ -52,12 +57,34 @@ def outcomes(counts: Mapping[str, Any]) -> list[str]:
     return lines
 
 
+def totals(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {word}" for word, count in counts.items())
+
+
+def discrepancies(found: Mapping[str, Any]) -> list[str]:
+    lines, words = [f"Events      {totals(found['events'])}"], list(found["events"])
+    if not (places := found["by_day_and_file"][:SHOWN_PLACES]):
+        return lines
+    rows = [[f"{place['day']:10}  {_printable(place['file'])}", *map(place.get, words)] for place in places]
+    others = [found["events"][word] - sum(place[word] for place in places) for word in words]
+    lines += ["", table([f"{'day':10}  file", *words], rows + [["later days and files", *others]] * any(others)), ""]
+    for one in found["examples"]:
+        values = "".join(f"; {name} from {old} to {new}" for name, (old, new) in one["values"].items())
+        when = f" at {one['timestamp']}" if one["timestamp"] else ""
+        lines.append(
+            _printable(f"{one['is']:12}{one['event_id']}: {one['learner_id']} on {one['item_id']}{when}{values}")
+        )
+    return lines
+
+
 def status(status: Mapping[str, Any]) -> str:
     if not status["runs"]:
         return "\n".join([f"{status['warehouse']} has no published run.", *_validation(status)])
     columns = ["run", "command", "finished_at", "rows_read", "kept", "duplicates", "skipped", "rejected"]
     runs = [[run[column] for column in columns] for run in status["runs"][-RECENT_RUNS:]]
-    return "\n".join([f"Warehouse   {status['warehouse']}", *_holdings(status), "", table(columns, runs)])
+    in_force = [f"{key}={'null' if value is None else value}" for key, value in status["settings"].items()]
+    settings = [f"{'' if number else 'In force':12}{one}" for number, one in enumerate(in_force)]
+    return "\n".join([f"Warehouse   {status['warehouse']}", *settings, *_holdings(status), "", table(columns, runs)])
 
 
 def inspection(found: Mapping[str, Any]) -> str:

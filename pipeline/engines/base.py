@@ -10,7 +10,6 @@ from typing import Any, Generic, TypeVar
 import pyarrow as pa
 
 from pipeline.buckets.parcels import Delivery, Parcel, of_sums
-from pipeline.config import Config
 from pipeline.ingest.access import Access
 from pipeline.ingest.plan import Source
 from pipeline.models.protocol import Statistics, add
@@ -66,7 +65,7 @@ class Engine(Access, ABC):
         """A few small values, such as the buckets' numbers."""
 
     @abstractmethod
-    def records(self, sources: Sequence[Source], config: Config) -> Partitions[tuple[Source, pa.Table]]:
+    def records(self, sources: Sequence[Source]) -> Partitions[tuple[Source, pa.Table]]:
         """The sources' records, in batches."""
 
     @abstractmethod

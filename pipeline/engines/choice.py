@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from threading import Thread
@@ -13,8 +13,9 @@ from pipeline.config import Config
 from pipeline.engines.base import Engine
 from pipeline.engines.local import LocalEngine
 from pipeline.errors import InputError, LearntraceError, NoJava
+from pipeline.ingest import rereading
 from pipeline.ingest.access import Access, Location, NeedsSpark
-from pipeline.ingest.planning import data_files
+from pipeline.ingest.memory import Known, Memory
 from pipeline.ingest.sizes import estimated_rows
 from pipeline.ingest.sources import listing
 from pipeline.ingest.sources.files import LogFile
@@ -42,6 +43,7 @@ class Job:
     warehouse: Warehouse | None = None  # that it publishes to
     published: Snapshot = field(default_factory=dict)
     session: Any = None  # the caller's own
+    reads_all: bool = False  # of the logs, even what the warehouse has read
 
 
 @contextmanager
@@ -89,9 +91,9 @@ def _from_suites(job: Job, config: Config) -> str | None:
 
 def _from_logs(job: Job, config: Config) -> str | None:
     sources = job.warehouse.read("sources", job.published["sources"]).to_pylist() if job.warehouse else []
-    before = {row["source"]: LogFile(row["source"], row["size"], row["modified"]) for row in sources}
+    memory = Memory([] if job.reads_all else list(map(Known.of, sources)))
     try:
-        files = _new_data(job, _Probe().find(job.logs), before)
+        files = _new_data(job, _Probe().find(job.logs), memory, config)
         _Probe().find(_catalogs(job, config))
     except NeedsSpark as need:
         return need.reason
@@ -125,13 +127,15 @@ def _readable(files: list[LogFile]) -> list[LogFile]:
     return files
 
 
-def _new_data(job: Job, files: Sequence[LogFile], before: Mapping[str, LogFile]) -> list[LogFile]:
+def _new_data(job: Job, files: Sequence[LogFile], memory: Memory, config: Config) -> list[LogFile]:
     """The files that the warehouse has not read as they are now. Of a Delta table, they are its changed ones."""
     if job.warehouse:
         files = [file for file in files if not job.warehouse.holds(file.name)]
-    read = {(name, file.size, file.modified) for name, file in before.items()}
-    owners, _ = data_files([file for file in files if (file.name, file.size, file.modified) not in read], before)
-    return _readable([file for file, _, _ in owners.values()])
+    found = []
+    for file in (file for file in files if not memory.has_read(file)):
+        changes = rereading.changes(file, config, memory, in_part=False) if file.kind == "delta" else None
+        found += changes.added + changes.removed if changes else [file]
+    return _readable(found)
 
 
 @contextmanager

@@ -58,10 +58,10 @@ class Access:
         return (examine(file, self.content(file), config) for file in files)
 
     def surveyed(
-        self, sources: Sequence[Source], survey: Survey, config: Config, *, quoted_only: bool = False
+        self, sources: Sequence[Source], survey: Survey, *, quoted_only: bool = False
     ) -> list[tuple[str, Facts]]:
         """What `survey` finds in each batch of records. With `quoted_only`, lines with no quote may be left out."""
-        return [survey(source, batch) for source in sources for batch in source.batches(config)]
+        return [survey(source, batch) for source in sources for batch in source.batches()]
 
 
 def examine(file: LogFile, content: bytes | None, config: Config) -> tuple[Sample, Scan]:

@@ -132,19 +132,24 @@ def read(sample: Sample) -> pd.DataFrame:
             f"{name} gives nothing as a catalog: it has {', '.join(table)}, and none of skills, title, text and "
             "correct_answer. Rename the column that you mean."
         )
-    return pd.DataFrame(dict.fromkeys(NAMES, "") | columns)
+    return pd.DataFrame({"course_id": ""} | columns)
 
 
 def updated(known: pd.DataFrame | None, listed: Sequence[pd.DataFrame], wholes: Collection[str]) -> pd.DataFrame:
     """With tonight's entries, and with the items that turned out to have parts. An empty `course_id` is any course."""
-    rows = pd.concat([pd.DataFrame(columns=list(NAMES)), *listed])
-    rows = rows[rows.item_id != ""].astype(object)
-    single = ["title", "text", "answer_key"]
-    merged = rows.groupby(KEY, as_index=False).agg({"skills": _tags} | dict.fromkeys(single, "max"))
-    merged = merged.replace({name: {"": None} for name in single})
+    rows = pd.concat([pd.DataFrame(columns=list(NAMES)), *listed]).astype(object)
+    rows = rows[rows.item_id != ""]
+    joining = {"skills": _tags} | dict.fromkeys(["title", "text", "answer_key"], "max")
+    merged = rows[KEY].drop_duplicates()
+    for name, how in joining.items():
+        merged = merged.merge(
+            rows.dropna(subset=name).groupby(KEY, as_index=False).agg({name: how}), how="left", on=KEY
+        )
     if known is not None:
         wholes = {*wholes, *known.item_id[known.is_whole.eq(True)]}
-        merged = pd.concat([known.drop(columns="is_whole"), merged]).drop_duplicates(KEY, keep="last")
+        # An empty cell clears a value, and a catalog says nothing of the columns that it lacks.
+        merged = pd.concat([known.drop(columns="is_whole"), merged.astype(object)]).groupby(KEY, as_index=False).last()
+    merged = merged.astype(object).replace({name: {"": None} for name in joining})
     merged = merged.merge(pd.DataFrame({"course_id": "", "item_id": sorted(wholes)}, dtype=object), how="outer", on=KEY)
     merged = merged.astype(object).where(merged.notna(), None)
     return merged.assign(is_whole=merged.item_id.isin(wholes))
@@ -170,11 +175,11 @@ def _comparable(answer: str) -> str:
     return re.sub(r"(?<=\d)\.0+$", "", answer).casefold()
 
 
-def _tags(cells: Collection[str]) -> str | None:
+def _tags(cells: Collection[str]) -> str:
     """A cell may also list them as Python does: [3, 7] or ['a', 'b']."""
 
     def with_bars(cell: str) -> str:
         listed = re.fullmatch(r"\[(.*)\]", cell)
         return "|".join(tag.strip(" '\"") for tag in listed[1].split(",")) if listed else cell
 
-    return tidy_tags("|".join(map(with_bars, cells)))
+    return tidy_tags("|".join(map(with_bars, cells))) or ""

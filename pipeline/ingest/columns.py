@@ -36,7 +36,6 @@ POINTS = "points"  # a score whose maximum the file may not state
 ECHO = "echo"  # a result that may only repeat an answer of a moment before or after
 REGRADE = "regrade"  # a new score for the learner's last answer to the question
 REPORT = "report"  # an attempt's present score, which a later export may change
-REMOVED = "removed"  # a row that its source table no longer has
 
 # For each of ours, the usual names, in tiers. The first tier that the file has decides.
 USUAL_NAMES = {

@@ -23,7 +23,7 @@ from pipeline.ingest.arrays import (
     places,
     same,
 )
-from pipeline.ingest.columns import ECHO, FORMER, HINT, INPUT_COLUMNS, PLAYER, POINTS, REGRADE, REMOVED, REPORT
+from pipeline.ingest.columns import ECHO, FORMER, HINT, INPUT_COLUMNS, PLAYER, POINTS, REGRADE, REPORT
 
 # What the first release derived the row's id from.
 FORMER_VALUES = pa.struct(
@@ -40,7 +40,9 @@ FORMER_VALUES = pa.struct(
 PARSED = pa.schema(
     {
         "source": pa.string(),
+        "arrival": pa.int64(),  # the file's place among those that are read together
         "place": PLACE,  # sorts a file's rows in their order
+        "withdrawal": pa.int32(),  # not null for a row that is taken back; see `plan.Source`
         "skip": pa.string(),
         "problem": pa.string(),
         "raw": pa.string(),  # only for a row that is rejected, or yet may be
@@ -50,14 +52,15 @@ PARSED = pa.schema(
         "item_id": pa.string(),
         "kind": pa.string(),
         "score": pa.float64(),
+        "correct": pa.int32(),
         "timestamp": values.TIME,
         "order": pa.int64(),
         "duration": pa.float64(),
         "duration_cleared": pa.bool_(),
         "skills": pa.string(),
-        "is_player": pa.bool_(),
+        "corrects": pa.bool_(),  # whether it takes the place of an earlier row with its id
         "voids": pa.string(),
-        "role": pa.string(),  # only those that bear on other rows: ECHO, REGRADE, REPORT and REMOVED
+        "role": pa.string(),  # only those that bear on other rows: ECHO, PLAYER and REGRADE
         "verb": pa.string(),
         "graded_at": values.TIME,
         "former": FORMER_VALUES,  # only where it differs
@@ -66,26 +69,25 @@ PARSED = pa.schema(
 IDS = ["learner_id", "course_id", "item_id", "event_id"]
 # This one stops the run, since the file's scores of 1 or less would be misread too.
 UNKNOWN_MAXIMUM = "scores go above 1, and nothing says what they are out of. Set input.max_score"
-NO_LONGER_THERE = "an earlier version of a row of its table"
 UNKNOWN_ZONE = "timestamp ends in an ambiguous zone; set input.time_zone to the region that it stands for"
 
 Columns = Mapping[str, pa.Array]
 
 
 def parse(rows: pa.Table, config: Config) -> pa.Table:
-    """`rows` has any of `source`, `place`, `raw` and the text columns of `columns.ROW_COLUMNS`."""
+    """`rows` has any of `source`, `arrival`, `place`, `withdrawal`, `raw` and `columns.ROW_COLUMNS`."""
     given = {name: values.text(column(rows, name)) for name in [*INPUT_COLUMNS, "max_score"]}
     role = column(rows, "role")
     typed = _typed(given, config)
     skip = pc.coalesce(column(rows, "skip"), _skipped_by_policy(role, column(rows, "attempt"), config))
     problem = pc.coalesce(column(rows, "problem"), _first_problem(given, typed, role, config))
-    # A row that its table has removed was rejected, if at all, when it was added.
-    skip = pc.coalesce(skip, only(pa.scalar(NO_LONGER_THERE), pc.and_(problem.is_valid(), pc.equal(role, REMOVED))))
     problem = only(problem, skip.is_null())
     # A row without a time may yet be rejected, if others in its file have one.
     may_be_rejected = pc.or_(problem.is_valid(), typed["timestamp"].is_null())
     parsed = typed | {
         "source": column(rows, "source").fill_null(""),
+        "arrival": rows["arrival"] if "arrival" in rows.column_names else np.zeros(len(rows), np.int64),
+        "withdrawal": rows["withdrawal"] if "withdrawal" in rows.column_names else pa.nulls(len(rows), pa.int32()),
         "place": rows["place"] if "place" in rows.column_names else places(0, np.arange(len(rows))),
         "skip": skip,
         "problem": problem,
@@ -93,10 +95,11 @@ def parse(rows: pa.Table, config: Config) -> pa.Table:
         "learner_id": given["learner_id"],
         "course_id": given["course_id"].fill_null(DEFAULT_COURSE),
         "item_id": given["item_id"],
+        "correct": pc.greater_equal(typed["score"], config.input.correct_threshold).cast(pa.int32()),
         "skills": values.tags(given["skills"]),
-        "is_player": pc.equal(role, PLAYER).fill_null(False),
+        "corrects": holds(pc.equal(role, REPORT)) | (config.clean.changed_rows == "apply"),
         "voids": column(rows, "voids"),
-        "role": only(role, pc.is_in(role, pa.array([ECHO, REGRADE, REPORT, REMOVED]))),
+        "role": only(role, pc.is_in(role, pa.array([ECHO, PLAYER, REGRADE]))),
         "verb": column(rows, "verb"),
         "graded_at": values.timestamp(column(rows, "graded_at"), "UTC"),
     }
@@ -114,7 +117,7 @@ def require_maximum(parsed: pa.Table) -> None:
 def _attempt_ids(rows: pa.Table, parsed: Columns) -> pa.Array:
     """A score that a later export or a mended key can change is no part of its event's id."""
     response = values.text(column(rows, "response"))
-    can_change = holds(pc.equal(parsed["role"], REPORT)) | holds(response.is_valid())
+    can_change = holds(pc.equal(column(rows, "role"), REPORT)) | holds(response.is_valid())
     can_change &= holds(parsed["timestamp"].is_valid())
     if not can_change.any():
         return pa.nulls(len(rows), pa.string())

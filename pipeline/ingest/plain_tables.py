@@ -13,7 +13,7 @@ from pipeline.ingest import values
 from pipeline.ingest.access import Access
 from pipeline.ingest.arrays import column, with_columns
 from pipeline.ingest.plan import Source
-from pipeline.ingest.planning import make_plan
+from pipeline.ingest.planning import Part, make_plan
 from pipeline.ingest.readers.layouts import Cells, Typed, find_layout, places_of
 from pipeline.ingest.readers.tables import TableReader, as_rows
 from pipeline.ingest.sources.files import LogFile
@@ -72,7 +72,8 @@ def plan_columns(
 ) -> list[Source]:
     """Their rows have those columns and any `course_id`, for `chosen` to take. Dates in `dated` become ISO 8601."""
     wanted = {f"column {name}": name for name in [*needed, "course_id"] if name != dated} | {"timestamp": dated}
-    return make_plan(access, files, partial(_choose, wanted, needed), config, {}).sources
+    parts = [Part(file, file.name) for file in files]
+    return make_plan(access, parts, lambda _, sample: (_choose(wanted, needed, sample), config), config).sources
 
 
 def names_in(sources: Sequence[Source]) -> dict[str, str]:
@@ -87,7 +88,7 @@ def chosen(names: Mapping[str, str], rows: pa.Table) -> pa.Table:
     return pa.table(texts | {"_problem": column(rows, "problem")})
 
 
-def _choose(wanted: Mapping[str, str], needed: Sequence[str], sample: Sample, config: Config) -> Chosen | None:
+def _choose(wanted: Mapping[str, str], needed: Sequence[str], sample: Sample) -> Chosen | None:
     if sample.is_empty:
         return None
     if sample.table is not None:

@@ -1,7 +1,7 @@
 """How each file is read: by which reader, and by which route its records reach that reader."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from math import ceil, inf
 
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.ingest.arrays import column, with_columns
-from pipeline.ingest.columns import REMOVED, find_columns, with_former
+from pipeline.ingest.columns import find_columns, with_former
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.sources import records, streams
@@ -33,7 +33,11 @@ class Source:
     file: LogFile
     reader: Reader
     route: Route
-    is_removed: bool = False
+    config: Config = field(compare=False)  # that it is read with
+    arrival: int = 0  # its place among those that are read together
+    # Set where its rows are taken back: 0 for a file that its table has removed. Each earlier reading of a file has
+    # a number of its own, which is negative if that stopped in the middle of a line.
+    withdrawal: int | None = None
 
     @property
     def tasks(self) -> int:
@@ -46,12 +50,12 @@ class Source:
         unused = set(self.reader.unused())
         return [name for name in self.reader.layout.names if name not in unused]
 
-    def batches(self, config: Config, content: bytes | None = None, task: int | None = None) -> Iterator[pa.Table]:
+    def batches(self, content: bytes | None = None, task: int | None = None) -> Iterator[pa.Table]:
         """Its records, without Spark. A `task` reads only its share of them."""
         with streams.opened(self.file, content) as stream:
             if self.route != Route.PARQUET:
-                limit = config.limits.whole_file_bytes if self.route == Route.WHOLE else inf
-                yield from self.reader.records(streams.blocks(stream, self.file, limit), config)
+                limit = self.config.limits.whole_file_bytes if self.route == Route.WHOLE else inf
+                yield from self.reader.records(streams.blocks(stream, self.file, limit), self.config)
                 return
             parquet = streams.parquet_file(stream, self.file)
             for group in range(task or 0, parquet.num_row_groups, 1 if task is None else self.tasks):
@@ -59,18 +63,17 @@ class Source:
                 for number, table in enumerate(tables):
                     yield records.of_table(table, group, number * streams.ROWS_A_BATCH)
 
-    def rows(self, batch: pa.Table, config: Config) -> pa.Table:
+    def rows(self, batch: pa.Table) -> pa.Table:
         """As `parsing.parse` takes them."""
-        rows = self.reader.rows(batch, self.file, config)
-        rows = with_columns(rows, source=pa.repeat(self.name, len(rows)))
-        if self.is_removed:
-            rows = with_columns(rows, role=pa.repeat(REMOVED, len(rows)))
-        return self._in_course(rows, config)
+        rows = self.reader.rows(batch, self.file, self.config)
+        marks = {"source": self.name, "arrival": self.arrival, "withdrawal": pa.scalar(self.withdrawal, pa.int32())}
+        return self._in_course(with_columns(rows, **{name: pa.repeat(mark, len(rows)) for name, mark in marks.items()}))
 
-    def _in_course(self, rows: pa.Table, config: Config) -> pa.Table:
+    def _in_course(self, rows: pa.Table) -> pa.Table:
         """In any format, a folder can name the course of the rows that have none."""
         partitions, courses = self.file.partitions, column(rows, "course_id")
-        key = find_columns(list(partitions), config.input.columns, self.name).get("course_id") if partitions else None
+        configured = self.config.input.columns
+        key = find_columns(list(partitions), configured, self.name).get("course_id") if partitions else None
         if not key or not courses.null_count:
             return rows
         return with_columns(with_former(rows), course_id=pc.coalesce(courses, pa.scalar(partitions[key], pa.string())))

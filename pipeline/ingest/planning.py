@@ -1,9 +1,9 @@
 """Making the plan: sample each file, choose its reader, and survey all of it where the sample leaves a doubt."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -13,49 +13,56 @@ from pipeline.ingest.access import Access
 from pipeline.ingest.plan import Route, Source
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.tables import RUNS_ON, TableReader
-from pipeline.ingest.sources import lakes, streams
+from pipeline.ingest.sources import streams
 from pipeline.ingest.sources.files import SPARK_ONLY_ENDINGS, LogFile
 from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.streams import Scan
 from pipeline.ingest.spellings import Facts
 
-Choose = Callable[[Sample, Config], Reader | None]
+# For a source's name and a sample: its reader, or none if it is no log, and the settings to read it with.
+Choose = Callable[[str, Sample], tuple[Reader | None, Config]]
+
+
+class Part(NamedTuple):
+    """A file to read. `Source` says what the other fields are."""
+
+    file: LogFile
+    name: str
+    arrival: int = 0
+    withdrawal: int | None = None
 
 
 @dataclass(frozen=True)
 class Plan:
     sources: list[Source]
     facts: Facts
-    files: list[LogFile]  # as they should be remembered
-    warnings: list[str] = field(default_factory=list)
 
 
 def make_plan(
-    access: Access, files: Sequence[LogFile], choose: Choose, config: Config, before: Mapping[str, LogFile]
+    access: Access, parts: Sequence[Part], choose: Choose, config: Config, known: Facts | None = None
 ) -> Plan:
-    """`choose` gives no reader for a file that is not a log. Of tables, only what changed since `before` is read."""
-    files = [access.narrowed(file, before.get(file.name), config) for file in files]
-    owners, warnings = data_files(files, before)
+    """`known` has the facts of other files that are read with these."""
+    by_name = {part.file.name: part for part in parts}
     sources, facts = [], defaultdict[str, Facts](set)
     in_doubt, quoted = list[Source](), list[Source]()
-    for sample, scan in access.samples([file for file, _, _ in owners.values()], config):
-        _, name, is_removed = owners[sample.file.name]
-        if not (reader := choose(sample, config)):
+    for sample, scan in access.samples([part.file for part in parts], config):
+        file, name, arrival, withdrawal = by_name[sample.file.name]
+        reader, own = choose(name, sample)
+        if not reader:
             continue
-        source = Source(name, sample.file, reader, _route(sample, scan, reader, config), is_removed)
+        sample = sample.in_encoding(own.input.encoding)
+        source = Source(name, file, reader, _route(sample, scan, reader, own), own, arrival, withdrawal)
         sources.append(source)
-        facts[name] |= (sampled := reader.survey(reader.sampled(sample, config), sample.file, config))
+        facts[name] |= (sampled := reader.survey(reader.sampled(sample, own), file, own))
         if not sample.is_whole and reader.is_in_doubt(sampled):
             in_doubt.append(source)
-        elif not sample.is_whole and scan.has_quotes and _could_join_lines(source, config):
+        elif not sample.is_whole and scan.has_quotes and _could_join_lines(source):
             quoted.append(source)
 
-    surveyed = access.surveyed(in_doubt, partial(_all_facts, config), config)
-    for name, found in surveyed + access.surveyed(quoted, _line_breaks, config, quoted_only=True):
+    for name, found in access.surveyed(in_doubt, _all_facts) + access.surveyed(quoted, _line_breaks, quoted_only=True):
         facts[name] |= found
-    everyones: Facts = set().union(*facts.values())
-    settled = [_settled(source, facts[source.name], everyones, config) for source in sources]
-    return Plan(settled, everyones, files, warnings)
+    everyones: Facts = set(known or ()).union(*facts.values())
+    return Plan([_settled(source, facts[source.name], everyones) for source in sources], everyones)
 
 
 def whole_sample(access: Access, file: LogFile, size: int, config: Config) -> Sample:
@@ -64,22 +71,6 @@ def whole_sample(access: Access, file: LogFile, size: int, config: Config) -> Sa
         return Sample(file)
     with streams.opened(file, access.content(file)) as stream:
         return Sample.of(stream, file, config.input.encoding, size)
-
-
-def data_files(
-    files: Sequence[LogFile], before: Mapping[str, LogFile]
-) -> tuple[dict[str, tuple[LogFile, str, bool]], list[str]]:
-    """By name, each with the name of the source that it belongs to, and whether that has removed it."""
-    owners, warnings = {}, []
-    for file in files:
-        if file.kind != "delta":
-            owners[file.name] = file, file.name, False
-            continue
-        changes = lakes.changes(file, before.get(file.name))
-        owners |= {data.name: (data, file.name, False) for data in changes.added}
-        owners |= {data.name: (data, file.name, True) for data in changes.removed}
-        warnings += changes.warnings
-    return owners, warnings
 
 
 def _route(sample: Sample, scan: Scan, reader: Reader, config: Config) -> Route:
@@ -92,14 +83,15 @@ def _route(sample: Sample, scan: Scan, reader: Reader, config: Config) -> Route:
     return Route.WHOLE
 
 
-def _could_join_lines(source: Source, config: Config) -> bool:
+def _could_join_lines(source: Source) -> bool:
     """One task has to read a file with line breaks in its fields, so a very large one keeps to its lines."""
-    is_small = source.file.size <= config.limits.whole_file_bytes and not source.file.uri.endswith(SPARK_ONLY_ENDINGS)
+    file = source.file
+    is_small = file.size <= source.config.limits.whole_file_bytes and not file.uri.endswith(SPARK_ONLY_ENDINGS)
     return source.route == Route.LINES and source.reader.has_quotes and is_small
 
 
-def _all_facts(config: Config, source: Source, batch: pa.Table) -> tuple[str, Facts]:
-    return source.name, source.reader.survey(batch, source.file, config)
+def _all_facts(source: Source, batch: pa.Table) -> tuple[str, Facts]:
+    return source.name, source.reader.survey(batch, source.file, source.config)
 
 
 def _line_breaks(source: Source, batch: pa.Table) -> tuple[str, Facts]:
@@ -107,6 +99,6 @@ def _line_breaks(source: Source, batch: pa.Table) -> tuple[str, Facts]:
     return source.name, {RUNS_ON} if runs_on else set()
 
 
-def _settled(source: Source, facts: Facts, everyones: Facts, config: Config) -> Source:
-    source = replace(source, reader=source.reader.settled(facts, everyones, source.file, config))
-    return replace(source, route=Route.STREAM) if RUNS_ON in facts and _could_join_lines(source, config) else source
+def _settled(source: Source, facts: Facts, everyones: Facts) -> Source:
+    source = replace(source, reader=source.reader.settled(facts, everyones, source.file, source.config))
+    return replace(source, route=Route.STREAM) if RUNS_ON in facts and _could_join_lines(source) else source

@@ -1,7 +1,7 @@
 """Files and tables to typed rows: plan how to read each, and apply the catalog and the pseudonyms."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,27 +10,40 @@ import pyarrow as pa
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import catalog, parsing, privacy
+from pipeline.ingest import catalog, parsing, privacy, rereading
 from pipeline.ingest.access import Access
+from pipeline.ingest.memory import READING, Earlier, Known, Memory, shape_of, start_of, unusual
 from pipeline.ingest.plan import Source
-from pipeline.ingest.planning import make_plan, whole_sample
+from pipeline.ingest.planning import Part, make_plan, whole_sample
 from pipeline.ingest.readers import reader_for
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.xapi import WHOLE
+from pipeline.ingest.sources import lakes
 from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.lakes import Extent
 from pipeline.ingest.sources.samples import Sample
 
-Parse = Callable[[pa.Table], pa.Table]
+Parse = Callable[[Config, pa.Table], pa.Table]
 
 
 @dataclass(frozen=True)
 class Reading:
     sources: list[Source]
-    files: list[LogFile]  # all that were given, as they should be remembered
+    entries: dict[str, Known]  # by name, for all the files that were given, as they should be remembered
+    extents: dict[str, Extent]  # of the Delta tables among them
     catalogs: list[LogFile]
     catalog: pd.DataFrame
     parse: Parse  # a batch of the sources' rows of text to `parsing.PARSED`, with pseudonyms and the catalog's tags
     warnings: list[str]
+
+    @classmethod
+    def of_nothing(cls, items: pd.DataFrame) -> "Reading":
+        return cls([], {}, {}, [], items, lambda _, rows: rows, [])
+
+    @property
+    def may_withdraw(self) -> bool:
+        """Even with no rows, as when a table has been emptied."""
+        return any(extent in (Extent.WHOLE, Extent.SUCCESSOR) for extent in self.extents.values())
 
 
 def read_files(
@@ -38,48 +51,92 @@ def read_files(
     files: Sequence[LogFile],
     config: Config,
     known_items: pd.DataFrame | None = None,
-    before: Mapping[str, LogFile] | None = None,
+    memory: Memory | None = None,
+    *,
+    in_part: bool = False,
 ) -> Reading:
-    """`known_items` is the catalog so far, which tonight's adds to. `before` has each source as it was last read."""
+    """`known_items` is the catalog so far, which tonight's adds to.
+
+    Of a table in `memory`, only the changes are read. With `in_part` it is read whole, for some rows to be chosen.
+    """
+    memory = memory or Memory()
     named = access.find([config.input.catalog]) if config.input.catalog else []
-    among_logs, empty = list[LogFile](), list[str]()
+    entries, by_name = memory.entries(files), {file.name: file for file in files}
+    parts, changes = list[Part](), dict[str, lakes.Changes]()
+    for name in (name for name in entries if by_name[name] not in named):
+        if by_name[name].kind == "table":
+            by_name[name] = rereading.new_rows(access, by_name[name], config, memory, in_part=in_part)
+        if by_name[name].kind != "delta":
+            parts.append(Part(by_name[name], name, len(parts)))
+            continue
+        changes[name] = rereading.changes(by_name[name], config, memory, in_part=in_part)
+        for some, withdrawal in [(changes[name].added, None), (changes[name].removed, 0)]:
+            parts += [Part(file, name, len(parts) + n, withdrawal) for n, file in enumerate(some)]
 
-    def choose(sample: Sample, config: Config) -> Reader | None:
-        if catalog.comes_with_logs(sample):
-            among_logs.append(sample.file)
-        elif sample.is_empty:
-            empty.append(sample.file.name)
-        else:
-            return reader_for(sample, config)
-        return None
-
-    made = make_plan(access, [file for file in files if file not in named], choose, config, before or {})
-    catalogs = [*named, *among_logs]
+    choices = _Choices(memory, config)
+    made = make_plan(access, parts, choices.choose, config)
+    catalogs = [*named, *choices.catalogs]
     listed = [catalog.read(whole_sample(access, file, catalog.MOST_BYTES, config)) for file in catalogs]
     items = catalog.updated(known_items, listed, {item for fact, item in made.facts if fact == WHOLE})
     for source in made.sources:
         _require_usable(source, items)
 
-    parse = partial(_parse, config, privacy.pseudonym_key(config), catalog.Lookup.of(items))
-
-    remarked = defaultdict(
-        list,
-        {
-            "it is empty": empty,
-            "it is read as a catalog of questions, and not as a log": [file.name for file in among_logs],
-        },
-    )
+    remarked = defaultdict(list, choices.remarks)
     for source in made.sources:
-        for remark in source.reader.remarks(has_tags=bool(items.skills.notna().any())):
+        for remark in source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source):
             remarked[remark].append(source.name)
-    warnings = [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
-    remembered = {file.name: file for file in [*files, *made.files]}
-    return Reading(made.sources, list(remembered.values()), catalogs, items, parse, made.warnings + warnings)
+    earlier = {name: memory.readings(name, seen.start) for name, seen in choices.seen.items()}
+    withdrawn, remarks = rereading.as_before(access, made, earlier, in_part=in_part)
+    for name, remark in remarks:
+        remarked[remark].append(name)
+    warnings = [warning for found in changes.values() for warning in found.warnings]
+    warnings += [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
+
+    entries = {
+        name: rereading.remembered(known, by_name[name], choices.seen.get(name), in_part=in_part)
+        for name, known in entries.items()
+    }
+    extents = {name: found.extent for name, found in changes.items()}
+    parse = partial(_parse, privacy.pseudonym_key(config), catalog.Lookup.of(items))
+    return Reading([*made.sources, *withdrawn], entries, extents, catalogs, items, parse, warnings)
 
 
 def some_of(names: Sequence[str]) -> str:
     first, *others = dict.fromkeys(names)
     return first + f" and {len(others):,} more" * bool(others)
+
+
+class _Choices:
+    """Chooses each file's settings and reader, and notes what it saw."""
+
+    def __init__(self, memory: Memory, config: Config) -> None:
+        self.memory, self.config = memory, config
+        self.catalogs: list[LogFile] = []
+        self.remarks: dict[str, list[str]] = defaultdict(list)
+        self.seen: dict[str, rereading.Seen] = {}
+
+    def choose(self, name: str, sample: Sample) -> tuple[Reader | None, Config]:
+        if catalog.comes_with_logs(sample):
+            self.catalogs.append(sample.file)
+            self.remarks["it is read as a catalog of questions, and not as a log"].append(sample.file.name)
+            return None, self.config
+        config = self.memory.config_for(name, self.config, sample)
+        if sample.in_encoding(config.input.encoding).is_empty:
+            self.remarks["it is empty"].append(sample.file.name)
+            return None, config
+        try:
+            reader = reader_for(sample.in_encoding(config.input.encoding), config)
+        except InputError:
+            if config == self.config:
+                raise
+            # Another kind of file has taken the name, and what was remembered does not fit it.
+            reader, config = reader_for(sample, self.config), self.config
+        if config != self.config:
+            self.remarks[rereading.as_remembered(config, self.config)].append(name)
+        is_open = sample.is_open and sample.has_plain_lines and not reader.is_one_document
+        way = Earlier(unusual(config.values(READING)), sample.file.size if is_open else None)
+        self.seen[name] = rereading.Seen(way, shape_of(sample), start_of(sample) if name == sample.file.name else None)
+        return reader, config
 
 
 def _require_usable(source: Source, items: pd.DataFrame) -> None:
@@ -96,6 +153,11 @@ def _require_usable(source: Source, items: pd.DataFrame) -> None:
         )
 
 
-def _parse(config: Config, key: bytes | None, items: catalog.Lookup, rows: pa.Table) -> pa.Table:
+def _remarks(source: Source) -> list[str]:
+    is_unordered = source.file.kind != "file" and not {"timestamp", "order"} & set(source.reader.mapping())
+    return ["it has no times and no order, so its rows follow as they are first read"] * is_unordered
+
+
+def _parse(key: bytes | None, items: catalog.Lookup, config: Config, rows: pa.Table) -> pa.Table:
     rows = items.marked(rows)
     return items.tagged(parsing.parse(privacy.with_pseudonyms(rows, key) if key else rows, config))

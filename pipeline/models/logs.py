@@ -38,7 +38,7 @@ def as_events(log: pd.DataFrame, config: Config) -> pd.DataFrame:
         config = config.model_copy(update={"input": Input()})
     parsed = _parsed(log, config)
     rows = with_columns(parsed, row=pa.array(np.arange(len(log))), is_labelled=parsed["event_id"].is_null())
-    events = batch.as_events(rows, {}, config)
+    events = batch.as_events(rows, {})
     if is_stored and "score" in log:
         events = with_columns(events, score=pc.coalesce(_as_arrow(log.score).cast(pa.float64()), events["score"]))
     placed = sessions.sessionize(_one_row_an_answer(events), sessions.NO_ENDS, config.sessions)

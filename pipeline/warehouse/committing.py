@@ -22,7 +22,7 @@ from pipeline.models.fitted import Fitted
 from pipeline.progress import log
 from pipeline.warehouse import erasure, marks, vacuum
 from pipeline.warehouse.datafiles import DataFile, new_folder
-from pipeline.warehouse.store import FORMAT_VERSION, Run, Warehouse, model_path, traced_run
+from pipeline.warehouse.store import FORMAT_VERSION, Run, Warehouse, has_erased, model_path, traced_run
 from pipeline.warehouse.survey import Survey, refuse, survey
 from pipeline.warehouse.tables import TABLES
 
@@ -131,7 +131,7 @@ def _finish(warehouse: Warehouse, run: Run) -> None:
     """What follows a commit. The mark goes last, so that the next command does this again after a kill."""
     if run["fitted"]:
         warehouse.delete([entry.path for entry in vacuum.checkpoints(warehouse)])
-    if run["command"] == "erase":
+    if has_erased(run):
         vacuum.vacuum(warehouse, keep_runs=1)
         for path in erasure.entries_naming_erased(warehouse):
             log.warning("Another program wrote an erased learner's id into the statistics in %s", path)

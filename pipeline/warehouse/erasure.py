@@ -2,37 +2,24 @@
 
 import hashlib
 import json
-import re
 from collections import Counter
-from collections.abc import Collection, Container, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from collections.abc import Container, Iterator, Sequence
 
-import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.dataset as ds
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import privacy
-from pipeline.ingest.arrays import holds, with_columns
+from pipeline.ingest.erased import Erased, digest, stored_ids
 from pipeline.paths import without_container
+from pipeline.progress import log
+from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.store import Snapshot, Warehouse
 from pipeline.warehouse.tables import TABLES
 
-
-@dataclass(frozen=True)
-class Erased:
-    digests: Collection[str]
-    key: bytes | None  # of the pseudonyms
-
-    def is_named_in(self, source: str) -> bool:
-        """Whether any stretch of whole words in a file's name is the id of one of these learners."""
-        if not self.digests:
-            return False
-        edges = [found.start() for found in re.finditer(r"(?<![^\W_])|(?![^\W_])", source)]
-        stretches = (source[start:end] for start, end in combinations(edges, 2))
-        return any(privacy.erasure_digest(stored_id(one, self.key)) in self.digests for one in stretches)
+OF_ROWS = ["events", "set_aside"]
 
 
 def checked_key(warehouse: Warehouse, key_id: str | None, config: Config) -> bytes | None:
@@ -47,13 +34,9 @@ def checked_key(warehouse: Warehouse, key_id: str | None, config: Config) -> byt
     return key
 
 
-def stored_id(learner_id: str, key: bytes | None) -> str:
-    return privacy.pseudonym(key, learner_id) if key else learner_id
-
-
 def withheld(source: str) -> str:
     """What stands for a file's name once it may not be kept. The same file can still be recognised by it."""
-    return f"sha256:{hashlib.sha256(source.encode()).hexdigest()}"
+    return privacy.WITHHELD_NAME + hashlib.sha256(source.encode()).hexdigest()
 
 
 def stored_names(sources: Sequence[str], known: Container[str], erased: Erased) -> dict[str, str]:
@@ -72,21 +55,45 @@ def stored_names(sources: Sequence[str], known: Container[str], erased: Erased) 
     return {source: stored_name(source) for source in sources}
 
 
-def rows_of(warehouse: Warehouse, files: Snapshot, ids: Sequence[str]) -> dict[str, int]:
+def looked_up(warehouse: Warehouse, files: Snapshot, given: Sequence[str], key: bytes | None) -> tuple[list[str], bool]:
+    """The stored ids of the learners whom logs call this, and whether any version of the tables has any of them."""
+    wanted = {one.strip(): stored_ids(one.strip(), key) for one in given}
+    digests = set(warehouse.read("erased", files["erased"])["digest"].to_pylist())
+    present = _learners(warehouse, files, _among(set().union(*wanted.values())))
+    if not (lacking := [name for name, ids in wanted.items() if not ids & present]):
+        return sorted(set().union(*wanted.values())), True
+
+    # Their rows may have been withdrawn, and still be in the versions that a rollback could restore.
+    versions = {table: _every_file(warehouse, table) for table in [*OF_ROWS, "rejects", "sources"]}
+    present |= _learners(warehouse, versions, _among(set().union(*map(wanted.__getitem__, lacking))))
+    is_there = bool(present)
+    for name in (name for name in lacking if not wanted[name] & present):
+        was_given = any(digest(one) in digests for one in wanted[name])
+        if account := _account(warehouse, versions, name, was_given=was_given):
+            wanted[name], is_there = {account}, True
+        elif _is_mentioned(warehouse, versions, Erased(set(map(digest, wanted[name])), key)):
+            is_there = True
+            log.warning("Warning: %s matches no events, but only rejects or a file's name.", _called(name, given, key))
+        elif was_given:
+            log.warning("Warning: %s matches nothing. It was given to `erase` before.", _called(name, given, key))
+        else:
+            log.warning(
+                "Warning: %s matches nothing, so nothing of theirs is erased. Any rows that come under that id will be "
+                "skipped. `learntrace inspect` shows which id a log's learners are known by.",
+                _called(name, given, key),
+            )
+    return sorted(set().union(*wanted.values())), is_there
+
+
+def rows_of(warehouse: Warehouse, files: Snapshot, ids: Sequence[str], key: bytes | None) -> dict[str, int]:
     """How many rows of each table erasing these stored ids would remove."""
     counts = {
-        name: warehouse.dataset(name, files[name]).count_rows(ds.field("learner_id").isin(ids))
+        name: warehouse.dataset(name, files[name]).count_rows(_among(set(ids)))
         for name, table in TABLES.items()
         if "learner_id" in table.columns and not table.internal
     }
-    batches = warehouse.dataset("rejects", files["rejects"]).to_batches(["learner_id", "raw", "reason"])
-    return counts | {"rejects": sum(int(is_mentioned(pa.table(batch), ids).sum()) for batch in batches)}
-
-
-def is_mentioned(rejects: pa.Table, ids: Sequence[str]) -> np.ndarray:
-    """In a refused row, the id could be in any field."""
-    rows = with_columns(rejects, problem=rejects["reason"], skip=pa.nulls(len(rejects), pa.string()))
-    return holds(privacy.skip_erased(rows, list(map(privacy.erasure_digest, ids)))["skip"].is_valid())
+    erased, batches = Erased(set(map(digest, ids)), key), warehouse.dataset("rejects", files["rejects"]).to_batches()
+    return counts | {"rejects": sum(len(batch) - len(erased.without(pa.table(batch))) for batch in batches)}
 
 
 def entries_naming_erased(warehouse: Warehouse) -> Iterator[str]:
@@ -98,5 +105,43 @@ def entries_naming_erased(warehouse: Warehouse) -> Iterator[str]:
             actions = [json.loads(line) for line in lines if b"minValues" in line and line.endswith(b"}")]
             files = [json.loads(one.get("stats") or "{}") for action in actions for one in action.values()]
             bounds = {file.get(end, {}).get("learner_id") for file in files for end in ("minValues", "maxValues")}
-            if any(bound and privacy.erasure_digest(bound) in digests for bound in bounds):
+            if any(bound and digest(bound) in digests for bound in bounds):
                 yield entry.path
+
+
+def _account(warehouse: Warehouse, files: Snapshot, name: str, *, was_given: bool) -> str | None:
+    """The one xAPI account with this name. Its id begins with a home page."""
+    learner = ds.field("learner_id")
+    found = sorted(_learners(warehouse, files, pc.ends_with(learner, f"#{name}") & pc.match_substring(learner, "://")))
+    if len(found) > 1:
+        raise InputError(f"'{name}' is the name of {len(found)} accounts: {', '.join(found)}. Give the one to erase.")
+    if found and was_given:  # It may then have meant someone else.
+        log.warning("Warning: the account %s has that name, and stays. To erase it, give its whole id.", found[0])
+    return found[0] if found and not was_given else None
+
+
+def _called(name: str, given: Sequence[str], key: bytes | None) -> str:
+    """Where there are pseudonyms, no real id reaches a log."""
+    return f"id {[one.strip() for one in given].index(name) + 1} of {len(given)}" if key else f"'{name}'"
+
+
+def _among(ids: set[str]) -> ds.Expression:
+    return ds.field("learner_id").isin(pa.array(ids, pa.string()))
+
+
+def _learners(warehouse: Warehouse, files: Snapshot, wanted: ds.Expression) -> set[str]:
+    datasets = (warehouse.dataset(table, files[table]) for table in OF_ROWS)
+    batches = (batch for dataset in datasets for batch in dataset.to_batches(["learner_id"], wanted))
+    return {learner for batch in batches for learner in pc.unique(batch["learner_id"]).to_pylist()}
+
+
+def _is_mentioned(warehouse: Warehouse, files: Snapshot, erased: Erased) -> bool:
+    names = pc.unique(warehouse.dataset("sources", files["sources"]).to_table(["source"])["source"]).to_pylist()
+    rejects = map(pa.table, warehouse.dataset("rejects", files["rejects"]).to_batches())
+    return any(map(erased.is_named_in, names)) or any(not erased.without(rows).equals(rows) for rows in rejects)
+
+
+def _every_file(warehouse: Warehouse, table: str) -> list[DataFile]:
+    folder = f"{TABLES[table].folder}/"
+    paths = (entry.path.removeprefix(folder) for entry in warehouse.files_under(folder.rstrip("/")))
+    return [DataFile(path, 0, 0) for path in paths if path.endswith(".parquet") and not path.startswith(("_", "."))]

@@ -4,10 +4,11 @@ import json
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.warehouse import marks
+from pipeline.progress import log
+from pipeline.warehouse import marks, settings
 from pipeline.warehouse.committing import attempt, commit, next_run, repair
 from pipeline.warehouse.lock import locked
-from pipeline.warehouse.store import Run, Snapshot, Warehouse, traced_run
+from pipeline.warehouse.store import Run, Snapshot, Warehouse, has_erased, traced_run
 from pipeline.warehouse.survey import Survey, model_fault, refuse, survey
 
 
@@ -22,6 +23,11 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
             found = repair(warehouse)
         files = _files_of(warehouse, found, number)
         earlier, last = found.runs[number - 1], found.runs[-1]
+        cuts = {key: value for key, value in settings.in_force(found.runs[:number]).items() if key in settings.CUTS}
+        config = config.recalling(settings.in_force(found.runs)).changed(cuts)
+        for key, change in (changes := settings.changes(found.runs, config)).items():
+            restored = f"{key} goes back to {settings.spelled(cuts.get(key))}, by which run {number}'s tables were cut."
+            log.warning("Warning: %s", restored if key in cuts else change)
         run = next_run(last, "rollback", config) | {
             "details": json.dumps({"restored_run": number}),
             "model_id": earlier["model_id"],
@@ -31,7 +37,7 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
         if is_mending:
             marks.write(warehouse, marks.PENDING, run["run"])
             return commit(warehouse, files, run, None, force=True)
-        if files.items() <= found.files.items() and earlier["model_id"] == last["model_id"]:
+        if files.items() <= found.files.items() and earlier["model_id"] == last["model_id"] and not changes:
             return None
         with attempt(warehouse):
             return commit(warehouse, files, run, None)
@@ -40,12 +46,13 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
 def _files_of(warehouse: Warehouse, found: Survey, number: int) -> Snapshot:
     if not 1 <= number <= len(found.runs):
         raise InputError(f"{warehouse.name} has no run {number}. `learntrace status` lists its runs.")
-    if any(run["command"] == "erase" for run in found.runs[number:]):
+    if any(map(has_erased, found.runs[number:])):
         raise InputError(f"Run {number} has been vacuumed, because a learner was erased since. Choose a later run.")
     earlier = found.runs[number - 1]
     files, current = warehouse.snapshot(earlier), warehouse.snapshot(found.last)
     # Where a table is still as it was, another program may have rewritten its files.
     files |= {table: found.files[table] for table in files if files[table] == current[table]}
+    files["erased"] = found.files["erased"]  # An id that matched nothing is still kept out.
     faults = [fault for table in files for fault in warehouse.faults(table, files[table])]
     if fault := model_fault(warehouse, earlier["model_id"]) or next(iter(faults), None):
         raise InputError(f"Run {number} has been vacuumed or damaged: {fault}. Choose another run.")

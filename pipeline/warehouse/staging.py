@@ -14,6 +14,9 @@ from pipeline.warehouse.datafiles import DataFile, conformed, statistics
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import CODED_TEXT, NUMBERS, TABLES, TEXT
 
+# Of the columns of delivered rows. They have a row for each event, and must add little to the warehouse.
+FEW_VALUES, RISING = ["source", "arrival"], ["position", "block", "row", "timestamp"]
+
 
 class Change(NamedTuple):
     table: str
@@ -40,7 +43,8 @@ def stage(warehouse: Warehouse, table: str, path: str, rows: pa.Table) -> DataFi
     pq.write_table(
         with_columns(rows, **texts),
         content,
-        use_dictionary=list(texts),
+        use_dictionary=[*texts, *(name for name in FEW_VALUES if name in rows.column_names)],
+        column_encoding=dict.fromkeys(RISING if table in ("origins", "set_aside") else [], "DELTA_BINARY_PACKED"),
         # Each row's own id and lists of numbers would shrink too little to pay for the time.
         compression={field.name: "snappy" for field in rows.schema if field.type not in (TEXT, NUMBERS)},
         # Bounds of text are slow to find, and would say nothing of hashed learners and ids.

@@ -21,7 +21,7 @@ from pipeline.warehouse.datafiles import DataFile, conformed, statistics
 from pipeline.warehouse.storage import Storage
 from pipeline.warehouse.tables import CODED_TEXT, TABLES
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CHECKPOINTS = "checkpoints"  # holds <16 hex digits>.npz; a file of any other name there is not ours
 LAST_VALIDATION = "validation/last.json"
 COMMIT_TRIES = 5
@@ -34,6 +34,11 @@ Snapshot = dict[str, list[DataFile]]  # each table's files
 def traced_run(run: Run) -> int:
     """The run that the learners' tables are current to. Earlier formats lack some of them, and are traced afresh."""
     return int(run["traced_run"]) if run["format_version"] >= 3 else 0
+
+
+def has_erased(run: Run) -> bool:
+    """Whether it removed a learner, so that no earlier version may stay."""
+    return bool(run["command"] == "erase" and not json.loads(run["details"]).get("matched_nothing"))
 
 
 def model_path(model_id: str) -> str:

@@ -92,6 +92,26 @@ ENGAGEMENT: Columns = {
     **FOLLOWED_SECONDS,
 }
 
+GRADE: Columns = {
+    "score": (NUMBER, "The share of the marks, before the threshold; null for events from before format 3."),
+    "graded_at": (TIME, "When the grade that stands was given, where the platform can grade an attempt again."),
+}
+DURATION: Columns = {"duration": (NUMBER, "Seconds spent; null if unknown or impossible.")}
+ORIGIN: Columns = {
+    "source": (COUNT, "Its file's number in `sources`; null for a row from before format 4."),
+    "arrival": (COUNT, "It grows with each run, and with each file of a run."),
+    "block": (COUNT, "With `row`, its place in the file, where that could matter."),
+    "row": (COUNT, "See `block`."),
+    "role": (TEXT, "`echo`, `player` or `regrade`, for a row that bears on others."),
+    "verb": (TEXT, "What the result was sent as."),
+    "has_own_id": (FLAG, "Whether the log gave its `event_id`."),
+    "corrects": (FLAG, "Whether it takes the place of earlier rows with its id."),
+    "is_of_table": (FLAG, "Whether a Delta table holds it, and may withdraw it."),
+    "is_mended": (FLAG, "Whether its id is the one that an earlier reader derived."),
+    "is_taken": (FLAG, "Whether its id belongs to another learner."),
+    "is_rejected": (FLAG, "Whether `rejects` has it, since its id belongs to another learner or item."),
+}
+
 _TABLES = [
     Table(
         "events",
@@ -105,11 +125,10 @@ _TABLES = [
             **CORRECT,
             **WHEN,
             **ORDER,
-            "duration": (NUMBER, "Seconds spent; null if unknown or impossible."),
+            **DURATION,
             **SKILLS,
             **SESSION_ID,
-            "score": (NUMBER, "The share of the marks, before the threshold; null for events from before format 3."),
-            "graded_at": (TIME, "When the grade that stands was given, where the platform can grade an attempt again."),
+            **GRADE,
         },
     ),
     Table(
@@ -365,6 +384,42 @@ _TABLES = [
             "number": (COUNT, "Its place in the order of first arrival."),
             "size": (COUNT, "Bytes, when last read."),
             "modified": (COUNT, "Milliseconds since the epoch, when last read."),
+            "readings": (TEXT, "JSON: the settings that its stored rows were read with, and any size in mid-line."),
+            "shape": (TEXT, "A digest of its header."),
+            "start": (TEXT, "A digest of its first lines."),
+            "ordered_by": (COUNT, "For a table: 2 if any of its rows had a time, or else 1 if any had an order."),
+            "in_step": (FLAG, "Whether its stored rows are those of the version in `size`; null before format 4."),
+        },
+        internal=True,
+    ),
+    Table(
+        "origins",
+        "an event, and the delivered row that it comes from; an event from before format 4 has none",
+        ("learner_id", "course_id", "position"),
+        {
+            **TRACK,
+            "position": WHEN["position"],
+            **ORIGIN,
+            "is_made": (FLAG, "Whether the event differs from that row, which is then in `set_aside`."),
+        },
+        internal=True,
+    ),
+    Table(
+        "set_aside",
+        "a delivered row that lost to another or acts on one, so that no event holds it as it is",
+        ("learner_id", "item_id", "timestamp", "arrival", "block", "row"),
+        {
+            **EVENT_ID,
+            **TRACK,
+            **ITEM_ID,
+            **KIND,
+            **CORRECT,
+            "timestamp": WHEN["timestamp"],
+            **ORDER,
+            **DURATION,
+            **SKILLS,
+            **GRADE,
+            **ORIGIN,
         },
         internal=True,
     ),

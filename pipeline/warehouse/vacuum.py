@@ -40,15 +40,17 @@ def keep_bounded(warehouse: Warehouse, setting: int | Literal["all"] | None) -> 
     runs = warehouse.runs()
     if setting == "all" or (setting is None and runs[0]["format_version"] < 3):
         return
-    # The steps of a backfill count as one, so that a long one can still be undone.
-    starts = [run["run"] for run in runs if json.loads(run["details"]).get("backfill", {}).get("step", 1) == 1]
-    first = starts[-(setting or KEPT_RUNS) :][0]
+    first = first_kept(runs, setting or KEPT_RUNS)
     if first > (marks.read(warehouse, marks.KEPT_FROM) or 1):
         found = published(warehouse)
         kept = found.runs[first - 1 :]
         unneeded = list(_unneeded(warehouse, found, kept, thorough=False))
         log.info("Vacuuming the runs before run %d, as upkeep.keep_runs says", first)
         _delete(warehouse, kept, unneeded)
+
+
+def first_kept(runs: Sequence[Run], count: int) -> int:
+    return int(min([run["run"] for run in runs if _is_counted(run)][-count:], default=1))
 
 
 def staged(warehouse: Warehouse, run: int) -> list[FileInfo]:
@@ -69,6 +71,12 @@ def checkpoints(warehouse: Warehouse) -> list[FileInfo]:
 def spoiled_checkpoints(warehouse: Warehouse) -> list[FileInfo]:
     finished = [entry for entry in checkpoints(warehouse) if entry.extension == "npz"]
     return [entry for entry in finished if not zipfile.is_zipfile(io.BytesIO(warehouse.get(entry.path)))]
+
+
+def _is_counted(run: Run) -> bool:
+    """A backfill counts once, so that a long one can still be undone, and an erasure of nobody not at all."""
+    details = json.loads(run["details"])
+    return details.get("backfill", {}).get("step", 1) == 1 and not details.get("matched_nothing")
 
 
 def _kept(warehouse: Warehouse, runs: Sequence[Run], keep_runs: int) -> list[Run]:

@@ -8,14 +8,16 @@ from math import ceil
 
 import pyarrow as pa
 
-from pipeline.buckets import arrivals, claims, parcels
+from pipeline.buckets import arrivals, parcels
 from pipeline.buckets.arrivals import ROWS, Survey
 from pipeline.buckets.parcels import Parcel
 from pipeline.cleaning import floods
 from pipeline.config import Config
 from pipeline.engines.base import Engine, Partitions, united
+from pipeline.ingest.parsing import PARSED
 from pipeline.ingest.plan import TASK_BYTES, Source, weight
 from pipeline.ingest.readers.base import Reader
+from pipeline.ingest.reading import Reading
 
 # A large load turns out to need more buckets than it was dealt for. Past this, its parcels are cut finer.
 MOST_COPIES = 2
@@ -27,11 +29,20 @@ class Dealt:
     survey: Survey
 
 
-def text_rows(engine: Engine, sources: Sequence[Source], config: Config) -> Partitions[pa.Table]:
+def parsed_rows(engine: Engine, reading: Reading) -> Partitions[pa.Table]:
+    """Each source's rows, typed by its own settings."""
+    groups: dict[tuple[str, int | None], list[Source]] = {}
+    for source in reading.sources:
+        groups.setdefault((source.config.as_json(), source.withdrawal), []).append(source)
+    parts = [text_rows(engine, group).map(partial(reading.parse, group[0].config)) for group in groups.values()]
+    return united(parts or [engine.spread([PARSED.empty_table()])])
+
+
+def text_rows(engine: Engine, sources: Sequence[Source]) -> Partitions[pa.Table]:
     """Batches of the rows of at least one source. Those of a format whose rows complete each other are shuffled."""
 
     def rows_of(group: Sequence[Source]) -> Partitions[pa.Table]:
-        return engine.records(group, config).map(lambda records: records[0].rows(records[1], config))
+        return engine.records(group).map(lambda records: records[0].rows(records[1]))
 
     def combined(reader: type[Reader], group: Sequence[Source]) -> Partitions[pa.Table]:
         shares = 1 << (ceil(sum(weight(source.file) for source in group) / TASK_BYTES) - 1).bit_length()
@@ -68,23 +79,9 @@ def _deal(parsed: Partitions[pa.Table], buckets: int, caches: ExitStack) -> Deal
     return Dealt(dealt, dealt.total(start={"survey": Survey()})["survey"])
 
 
-def for_shuffle(dealt: Dealt, buckets: int, stored: Partitions[pa.Table] | None = None) -> Partitions[Parcel]:
-    """All that the buckets need. `stored` has the `claims.CLAIMS` of the events that keep their ids."""
-
+def for_shuffle(dealt: Dealt, buckets: int) -> Partitions[Parcel]:
     def narrowed(parcel: Parcel) -> list[Parcel]:
         return list(parcels.narrowed(parcel, buckets)) if parcel.kind == ROWS else [parcel]
 
     is_too_wide = dealt.survey.sent(buckets) > MOST_COPIES * dealt.survey.dealt
-    rows = dealt.parcels.flat_map(narrowed) if is_too_wide else dealt.parcels
-    return rows.union(_taken_ids(dealt, buckets, stored)) if dealt.survey.given_ids else rows
-
-
-def _taken_ids(dealt: Dealt, buckets: int, stored: Partitions[pa.Table] | None) -> Partitions[Parcel]:
-    """The ids that a log gives to one learner although they belong to another: the only look across learners."""
-    new = dealt.parcels.flat_map(partial(claims.among, dealt.survey.ordering))
-    rivals = new.each_task(partial(parcels.dealt_in_chunks, claims.NEW, "event_id", buckets))
-    if stored is not None:
-        claimed = new.sum(lambda rows: {"ids": claims.Sieve.of(rows)}, {"ids": claims.Sieve()})["ids"]
-        likely = stored.map(claimed.sifted)
-        rivals = rivals.union(likely.each_task(partial(parcels.dealt_in_chunks, claims.STORED, "event_id", buckets)))
-    return rivals.shuffled(buckets).flat_map(claims.lost)
+    return dealt.parcels.flat_map(narrowed) if is_too_wide else dealt.parcels

@@ -1,50 +1,81 @@
-"""Load or correct a range of dates or a course, a bounded step at a time."""
+"""Load or correct a range of dates or a course, a bounded step at a time, or say what that would change."""
 
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from dataclasses import dataclass, replace
 from functools import partial
-from zoneinfo import ZoneInfo
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.buckets import engagement, parcels, scopes
-from pipeline.buckets.intake import Replacement
-from pipeline.cleaning import rules
+from pipeline.buckets.discrepancies import KINDS, Discrepancies
+from pipeline.cleaning.batch import Batch
+from pipeline.cleaning.outcomes import Examples, Outcomes, require_few_rejects
+from pipeline.cleaning.replacing import Replacement
 from pipeline.config import Config
-from pipeline.engines.base import Engine, Partitions
+from pipeline.engines.base import Partitions
 from pipeline.errors import InputError
+from pipeline.ingest.memory import Memory
 from pipeline.ingest.parsing import PARSED
 from pipeline.ingest.reading import Reading
+from pipeline.ingest.sources.files import LogFile
 from pipeline.models.protocol import Statistics
 from pipeline.progress import log
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.workflows import arrivals, fitting, ingesting, learners
-from pipeline.workflows.publishing import drafting, publish, writing
-
-Days = tuple[date, date]
-DailyCounts = Sequence[tuple[date | None, str, int]]
+from pipeline.workflows import arrivals, fitting, ingesting, learners, ranges, settings, sources, trials
+from pipeline.workflows.claims import Stored
+from pipeline.workflows.draft import Draft
+from pipeline.workflows.publishing import drafting, looking, publish, writing
+from pipeline.workflows.ranges import Census, Days, Scope
 
 
 @dataclass(frozen=True)
-class Scope:
-    first: date | None
-    last: date | None
-    course: str | None
+class Logs:
+    """Read once, for all the steps."""
+
+    files: list[LogFile]
+    memory: Memory
+    reading: Reading
+    parsed: Partitions[pa.Table]
+
+
+@dataclass(frozen=True)
+class Job:
+    logs: Logs
+    scope: Scope
+    census: Census
+    replaces: bool
+    config: Config
 
     @property
-    def days(self) -> Days:
-        return self.first or date.min, self.last or date.max
+    def digest(self) -> str:
+        """Of all that decides what it does."""
+        readings = [known.readings[-1:] for known in self.logs.reading.entries.values()]
+        given = self.logs.files, self.scope, self.replaces, self.config.as_json(), readings
+        return hashlib.sha256(f"{given!r} {self.logs.reading.catalog.to_csv()}".encode()).hexdigest()[:16]
 
-    @property
-    def is_dated(self) -> bool:
-        return bool(self.first or self.last)
+    def step(self, draft: Draft, days: Days) -> tuple[Partitions[pa.Table], Replacement | None]:
+        """Its rows, and what they take the place of. The first also has those that lie in no step."""
+        whole, own = self._covering(self.scope.days), self._covering(days)
+        end, is_first = ranges.end_of(self.scope.days, self.config), days[0] == self.scope.days[0]
+        names = [known.source for known in self.logs.reading.entries.values()] + list(self.logs.reading.entries)
+        replaced = Replacement(own, names, end) if self.replaces else None
+        if self.replaces:
+            own |= ranges.later_regrades(end)
+        if not is_first:
+            return self.logs.parsed.map(partial(ranges.only, own)), replaced
+        stored = Stored(draft.engine, draft.warehouse.uri, draft.files) if self.replaces else None
+        return ranges.with_strays(self.logs.parsed, own, whole, self.census, stored, self.config), replaced
+
+    def _covering(self, days: Days) -> scopes.Scope:
+        # A course that these logs say nothing of is not theirs to replace.
+        in_courses = pc.field("course_id").isin(sorted({course for _, course, _ in self.census.days}))
+        with_untimed = not self.scope.is_dated and days[0] == self.scope.days[0]
+        return in_courses & ranges.on_days(days, self.config, with_untimed=with_untimed)
 
 
 def backfill(
@@ -57,40 +88,26 @@ def backfill(
     refit: bool = False,
 ) -> Run | None:
     """Each step is published, so a rerun carries on after the last one. Returns the last run that it published."""
-    if not (scope.is_dated or scope.course):
-        raise InputError("Say what to backfill: --from and --to, or --course, or both.")
-    if scope.days[0] > scope.days[1]:
-        raise InputError(f"--from {scope.first} is after --to {scope.last}. Swap them.")
-    run = None
-    with writing(warehouse, config, paths) as engine, ExitStack() as caches:
-        files = engine.find(paths)
+    _require_range(scope)
+    run, totals = None, Counter[str]()
+    with writing(warehouse, config, paths) as (engine, config), ExitStack() as caches:
         with drafting(engine, warehouse, "backfill", config) as draft:
-            reading = ingesting.read(draft, files, config)
-        counts: DailyCounts = []
-        if reading.sources:
-            parsed = _parsed_once(engine, reading, config, caches)
-            counts = _daily_counts(parsed, scope, config)
-        if not counts:
-            raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
-        # A course that these logs say nothing of is not theirs to replace.
-        in_courses = pc.field("course_id").isin(sorted({course for _, course, _ in counts}))
-
-        job = hashlib.sha256(repr((files, scope, replace, config.as_json())).encode()).hexdigest()[:16]
-        steps = list(_steps(counts, scope.days, config.backfill.step_events))
-        for number in range(_steps_done(warehouse, job, len(steps)), len(steps)):
+            job = _job(draft, paths, scope, replace, config, caches)
+        steps = list(ranges.steps(job.census, scope.days, config.backfill.step_events))
+        done, first_run = _progress(warehouse, job.digest)
+        for number in range(done, len(steps)):
             log.info("Backfill step %d of %d", number + 1, len(steps))
-            within = in_courses & _on_days(steps[number], config, with_untimed=not scope.is_dated and number == 0)
-            replaced = Replacement(within, [file.name for file in files]) if replace else None
             with drafting(engine, warehouse, "backfill", config) as draft:
-                # The files may hold other days too, so the nightly job must still read them if it is given them.
-                names = ingesting.stored_names(draft, files, config)
-                draft, numbers = ingesting.with_files(draft, names, reading, config, as_read=False)
-                then = [partial(engagement.update, config)]
-                rows = parsed.map(partial(_only, within))
-                draft = ingesting.take_in(draft, reading, rows, numbers, config, then, replaced)
+                draft = settings.applied(draft, config)
+                rows, replaced = job.step(draft, steps[number])
+                then, logs = [partial(engagement.update, config)], job.logs
+                draft = ingesting.take_in(draft, logs.reading, logs.memory, rows, config, then, replaced, first_run)
                 draft = learners.trace(draft, config) if draft.model else draft
-                draft = draft.noting(backfill={"job": job, "step": number + 1, "steps": len(steps)})
-                run = publish(draft, config) or run
+                totals += Counter({kind: draft.details[f"{kind}_events"] for kind in KINDS})
+                place = {"job": job.digest, "step": number + 1, "steps": len(steps), "first_run": first_run}
+                run = publish(draft.noting(backfill=place), config) or run
+        if len(steps) - done > 1:
+            log.info("Events in all steps: %s", ", ".join(f"{totals[kind]:,} {kind}" for kind in KINDS))
 
         with drafting(engine, warehouse, "backfill", config) as draft:
             if (refit or not draft.model) and draft.frame("item_counts").graded.any():
@@ -98,65 +115,72 @@ def backfill(
             return publish(draft, config) or run
 
 
-def _parsed_once(engine: Engine, reading: Reading, config: Config, caches: ExitStack) -> Partitions[pa.Table]:
-    """Kept as parcels, which are compressed."""
-    parsed = arrivals.text_rows(engine, reading.sources, config).map(reading.parse)
-    kept = parsed.map(lambda rows: parcels.undealt("parsed", rows.cast(PARSED))).kept(caches)
-    return kept.map(lambda parcel: parcel.rows)
+def dry_run(
+    paths: Sequence[str], warehouse: Warehouse, config: Config, scope: Scope, *, replace: bool = True
+) -> tuple[Discrepancies, Outcomes]:
+    _require_range(scope)
+    with looking(warehouse, config, paths) as (draft, config), ExitStack() as caches:
+        job = _job(draft, paths, scope, replace, config, caches)
+        return _tried(draft, job.logs, *job.step(draft, scope.days), config, caches)
 
 
-def _daily_counts(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> DailyCounts:
-    """In the order of the days, after the rows that have none."""
-    wanted = pc.field("skip").is_null() & pc.field("problem").is_null()
-    if scope.is_dated:
-        wanted &= _on_days(scope.days, config, with_untimed=False)
-    if scope.course:
-        wanted &= pc.field("course_id") == scope.course
-
-    def count(rows: pa.Table) -> Statistics:
-        rows = rows.filter(wanted)
-        times = rows["timestamp"].to_pandas().dt.tz_convert(ZoneInfo(config.input.time_zone)).dt.tz_localize(None)
-        days = pa.table({"day": pa.array(times).cast(pa.date32()), "course": rows["course_id"]})
-        counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
-        return {"events": Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})}
-
-    counts = parsed.sum(count, {"events": Counter()})["events"]
-    return sorted(((*key, events) for key, events in counts.items()), key=lambda row: row[0] or date.min)
+def compare(paths: Sequence[str], warehouse: Warehouse, config: Config) -> tuple[Discrepancies, Outcomes]:
+    """With these logs in the place of all events, however many of their rows are rejected."""
+    config = config.changed({"clean.max_reject_share": 1})
+    with looking(warehouse, config, paths) as (draft, config), ExitStack() as caches:
+        logs = _logs(draft, paths, config)
+        return _tried(draft, logs, logs.parsed, Replacement(scopes.ALL), config, caches)
 
 
-def _on_days(days: Days, config: Config, *, with_untimed: bool) -> scopes.Scope:
-    def midnight(day: date) -> pa.Scalar:
-        return pa.scalar(datetime.combine(day, time(), ZoneInfo(config.input.time_zone)), pa.timestamp("us", "UTC"))
-
-    timestamp = pc.field("timestamp")
-    on_days = timestamp.is_valid()
-    if days[0] > date.min:
-        on_days &= timestamp >= midnight(days[0])
-    if days[1] < date.max:
-        on_days &= timestamp < midnight(days[1] + timedelta(days=1))
-    return on_days | timestamp.is_null() if with_untimed else on_days
+def _require_range(scope: Scope) -> None:
+    if not (scope.is_dated or scope.course):
+        raise InputError("Say what to backfill: --from and --to, or --course, or both.")
+    if scope.days[0] > scope.days[1]:
+        raise InputError(f"--from {scope.first} is after --to {scope.last}. Swap them.")
 
 
-def _only(within: scopes.Scope, parsed: pa.Table) -> pa.Table:
-    """Rejected rows have no sure place in any range, and are judged at every step."""
-    is_outside = scopes.outside(within) & pc.field("problem").is_null()
-    outside = parsed.filter(is_outside)
-    skipped = rules.skipping(outside, np.ones(len(outside), bool), "outside the range")
-    return pa.concat_tables([parsed.filter(~is_outside), skipped])
+def _logs(draft: Draft, paths: Sequence[str], config: Config) -> Logs:
+    files = ingesting.logs_at(draft, paths)
+    memory = sources.memory_of(draft, files, config)
+    # The files may hold other days too, so the nightly job must still read them if it is given them.
+    reading = ingesting.read(draft, files, memory, config, in_part=True)
+    return Logs(files, memory, reading, arrivals.parsed_rows(draft.engine, reading))
 
 
-def _steps(counts: DailyCounts, days: Days, most_events: int) -> Iterator[Days]:
-    """Whole days that together cover the range, the empty ones too."""
-    first, previous, events = days[0], None, 0
-    for day, _, count in counts:
-        if day and previous and day > previous and events + count > most_events:
-            yield first, date.fromordinal(day.toordinal() - 1)
-            first, events = day, 0
-        previous, events = day, events + count
-    yield first, days[1]
+def _job(draft: Draft, paths: Sequence[str], scope: Scope, replaces: bool, config: Config, caches: ExitStack) -> Job:
+    logs = _logs(draft, paths, config)
+    # Kept as parcels, which are compressed.
+    kept = logs.parsed.map(lambda rows: parcels.undealt("parsed", rows.cast(PARSED))).kept(caches)
+    logs = replace(logs, parsed=kept.map(lambda parcel: parcel.rows))
+    if not (census := ranges.census(logs.parsed, scope, config)).days:
+        raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
+    return Job(logs, scope, census, replaces, config)
 
 
-def _steps_done(warehouse: Warehouse, job: str, steps: int) -> int:
-    """A step that is done again changes nothing, so this only saves time."""
-    last = json.loads(runs[-1]["details"]).get("backfill", {}) if (runs := warehouse.runs()) else {}
-    return min(int(last["step"]), steps) if last.get("job") == job else 0
+def _progress(warehouse: Warehouse, job: str) -> tuple[int, int]:
+    """How many of its steps are done, and the run of the first. To do them again would only cost time."""
+    runs = warehouse.runs()
+    last = json.loads(runs[-1]["details"]).get("backfill", {}) if runs else {}
+    return (last["step"], last["first_run"]) if last.get("job") == job else (0, len(runs) + 1)
+
+
+def _tried(
+    draft: Draft,
+    logs: Logs,
+    rows: Partitions[pa.Table],
+    replaced: Replacement | None,
+    config: Config,
+    caches: ExitStack,
+) -> tuple[Discrepancies, Outcomes]:
+    dealt = arrivals.deal(rows, 1, config, caches)
+    load = ingesting.load_of(draft, logs.reading, logs.memory, dealt.survey.ordering, config, draft.number)
+    load = replace(load, replaced=replaced)
+
+    def counted(batch: Batch) -> Statistics:
+        found = Discrepancies.of(batch.differences, load)
+        return {"found": found, "outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}
+
+    counts = trials.batches(dealt, load, Stored(draft.engine, draft.warehouse.uri, draft.files)).sum(counted)
+    outcomes = dealt.survey.passed_over + counts["outcomes"]
+    require_few_rejects(outcomes, counts["examples"], config)
+    return counts["found"], outcomes

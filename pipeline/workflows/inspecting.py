@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from pipeline.buckets.arrivals import Arrivals
-from pipeline.buckets.parcels import Delivery
-from pipeline.cleaning.batch import Batch, Files, History, clean_batch
+import pyarrow as pa
+
+from pipeline.cleaning.batch import Batch, Load
 from pipeline.cleaning.figures import Figures
 from pipeline.cleaning.ordering import Ordering
 from pipeline.cleaning.outcomes import Examples, Outcomes, require_few_rejects
@@ -17,21 +17,29 @@ from pipeline.engines.base import Engine, Partitions
 from pipeline.engines.choice import Job, engine_for
 from pipeline.engines.local import LocalEngine
 from pipeline.errors import InputError
+from pipeline.events import UNPLACED
 from pipeline.ingest.access import Access, Location
+from pipeline.ingest.memory import Memory
 from pipeline.ingest.plan import weight
 from pipeline.ingest.reading import Reading, read_files
 from pipeline.models.protocol import Statistics
 from pipeline.paths import shown
-from pipeline.warehouse.layout import buckets_for
-from pipeline.workflows import arrivals, misreads
+from pipeline.workflows import arrivals, misreads, sources, trials
+from pipeline.workflows.claims import Stored
 
 # Up to this much on this machine, `inspect` needs no Spark, whatever else would call for it.
 MOST_BYTES_HERE = 50_000_000
 
 
+class Placed(NamedTuple):
+    events: pa.Table
+    rejects: pa.Table
+    outcomes: Outcomes
+
+
 @dataclass(frozen=True)
 class Cleaned:
-    batches: Partitions[Batch]  # one for each bucket, with its events placed
+    batches: Partitions[Placed]  # one for each bucket
     outcomes: Outcomes
     ordering: Ordering
     figures: Figures
@@ -39,25 +47,21 @@ class Cleaned:
 
 def read_alone(engine: Engine, paths: Sequence[Location], config: Config, caches: ExitStack) -> tuple[Reading, Cleaned]:
     """As a first run would. The batches are valid until `caches` closes."""
-    found = engine.find(paths)
-    reading = read_files(engine, found, config)
+    reading = read_files(engine, engine.find(paths), config)
     if not reading.sources:
         raise _no_rows(paths)
-    dealt = arrivals.deal(arrivals.text_rows(engine, reading.sources, config).map(reading.parse), 1, config, caches)
-    files = Files(dealt.survey.ordering, {file.name: number for number, file in enumerate(found)})
+    dealt = arrivals.deal(arrivals.parsed_rows(engine, reading), 1, config, caches)
+    load = Load(sources.files_of(reading, Memory(), dealt.survey.ordering, run=1), config)
 
-    def clean(delivery: Delivery) -> Batch:
-        arrived = Arrivals.of(delivery)
-        history = History(voided=arrived.voids["event_id"], taken=arrived.taken)
-        batch = clean_batch(arrived.rows, files, history, config)
-        return replace(batch, events=sessionize(batch.events, NO_ENDS, config.sessions))
+    def placed(batch: Batch) -> Placed:
+        events = sessionize(batch.differences.after.select(UNPLACED.names), NO_ENDS, config.sessions)
+        return Placed(events, batch.rejects, batch.outcomes)
 
-    buckets = buckets_for(dealt.survey.dealt, config)
-    batches = arrivals.for_shuffle(dealt, buckets).shuffled(buckets).map(clean).kept(caches)
+    batches = trials.batches(dealt, load, Stored(engine)).map(placed).kept(caches)
     counts = batches.sum(_counts)
     outcomes = dealt.survey.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], config)
-    return reading, Cleaned(batches, outcomes, files.ordering, counts["figures"])
+    return reading, Cleaned(batches, outcomes, dealt.survey.ordering, counts["figures"])
 
 
 def inspect(paths: Sequence[str], config: Config) -> dict[str, Any]:
@@ -73,11 +77,12 @@ def inspect(paths: Sequence[str], config: Config) -> dict[str, Any]:
         "outcomes": vars(cleaned.outcomes),
         **cleaned.figures.described(),
         "warnings": reading.warnings
-        + misreads.of_cleaning(reading, cleaned.outcomes, cleaned.ordering, item_ids, config),
+        + misreads.of_cleaning(reading, cleaned.outcomes, cleaned.ordering, item_ids, config)
+        + misreads.of_repeats(cleaned.outcomes),
     }
 
 
-def _counts(batch: Batch) -> Statistics:
+def _counts(batch: Placed) -> Statistics:
     figures = Figures.of(batch.events, batch.rejects)
     return {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects), "figures": figures}
 

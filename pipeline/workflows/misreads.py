@@ -4,10 +4,12 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from pipeline.cleaning.ordering import Ordering
-from pipeline.cleaning.outcomes import Outcomes
+from pipeline.cleaning.ordering import OrderedBy, Ordering
+from pipeline.cleaning.outcomes import NO_LONGER_THERE, Outcomes
 from pipeline.config import Config
+from pipeline.ingest.plan import Source
 from pipeline.ingest.readers.documents import TOTAL
+from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.reading import Reading, some_of
 from pipeline.paths import shown
 
@@ -20,30 +22,45 @@ def of_cleaning(
 ) -> list[str]:
     """What only shows once the rows are cleaned. `item_ids` are those of all events."""
     found = []
-    barren = [
-        source.name
-        for source in reading.sources
-        if source.name not in ordering.by_source and source.file.kind == "file"
-    ]
-    if not outcomes.answers and (outcomes.read or barren) and not any(source.is_removed for source in reading.sources):
+    read = [source for source in reading.sources if source.withdrawal is None]
+    barren = [source.name for source in read if source.name not in ordering.by_source and source.file.kind == "file"]
+    if not outcomes.answers and (outcomes.read or barren) and not outcomes.skipped[NO_LONGER_THERE]:
         found.append(f"The logs gave no answers. {_why_no_answers(outcomes)}")
     elif barren:
         found.append(f"{some_of(barren)}: no row became an event. Each was skipped or rejected, if it has any.")
+    timed = [one.name for one in read if "timestamp" in one.reader.mapping() and not _has_no_times(one)]
+    if blank := [name for name in timed if ordering.by_source.get(name, OrderedBy.TIME) != OrderedBy.TIME]:
+        found.append(f"{some_of(blank)}: no row has a time, so its events come before all that have one.")
     cleared, durations = outcomes.durations_cleared, outcomes.durations + outcomes.durations_cleared
     if cleared > MOST_CLEARED_SHARE * durations:
         found.append(
             f"{cleared:,} of {durations:,} durations were cleared as unreadable, negative or above "
             "clean.max_duration_seconds. They should be in seconds."
         )
-    if outcomes.changed:
-        found.append(
-            f"{outcomes.changed:,} rows came again under their event_id with changed content, and were left as "
-            "duplicates. Set clean.changed_rows=apply for such rows to correct their events."
-        )
     if config.input.catalog and item_ids and not _is_of_use(reading.catalog, item_ids):
         catalog = shown(config.input.catalog)
         found.append(f"The catalog {catalog} tags nothing: it has nothing on any item of the logs. Compare their ids.")
     return found
+
+
+def of_repeats(outcomes: Outcomes) -> list[str]:
+    """Where rows disagree, so that the order of their arrival has decided."""
+    found = {
+        "rows came again under their event_id with changed content, and were left as duplicates. "
+        "Set clean.changed_rows=apply for such rows to correct their events.": outcomes.changed,
+        "rows repeat an event with other tags, and it keeps its own. "
+        "To give it several, join them with a vertical bar. To retag it, backfill its day.": outcomes.retagged,
+        "rows that a table has removed were not among its stored rows. Unless a backfill had replaced them, "
+        "`learntrace check --logs` will show which events are left over.": outcomes.unmatched,
+        "rows that a table has removed keep their events, since another file or table has delivered them too. "
+        "A backfill from the table removes them.": outcomes.still_held,
+    }
+    return [f"{count:,} {what}" for what, count in found.items() if count]
+
+
+def _has_no_times(source: Source) -> bool:
+    """Its reader has said so already."""
+    return isinstance(source.reader, TableReader) and source.reader.spelling.has_no_times
 
 
 def _is_of_use(catalog: pd.DataFrame, item_ids: Collection[str]) -> bool:

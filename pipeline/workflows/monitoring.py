@@ -23,7 +23,7 @@ def watch(draft: Draft, config: Config) -> Draft:
     """With the night's measures noted. The first load is a whole history, and is no night."""
     if not draft.published["events"]:
         return draft
-    night = {**_arrivals(draft), **_calibration(draft)}
+    night = {**_arrivals(draft), **_removals(draft), **_calibration(draft)}
     found = list(departures(night, _earlier_nights(draft), config.monitor))
     if found and config.monitor.departures == "fail":
         lines = ["Nothing was published, because this night is unlike the earlier ones:", *found]
@@ -48,6 +48,13 @@ def _arrivals(draft: Draft) -> Night:
     if graded > 0 and 0 <= right <= graded:
         night["share_right"] = Measure(right / graded, graded)
     return night
+
+
+def _removals(draft: Draft) -> Night:
+    if "removed_events" not in draft.details:
+        return {}
+    stored = sum(file.rows for file in draft.published["events"])
+    return {"removed_share": Measure(draft.details["removed_events"] / stored, stored)}
 
 
 def _is_due(draft: Draft) -> bool:

@@ -21,7 +21,7 @@ def run(
     refit: bool | None = None,
     session: Any = None,
 ) -> Run | None:
-    def steps(draft: Draft) -> Draft:
+    def steps(draft: Draft, config: Config) -> Draft:
         draft = ingesting.ingest(draft, paths, config, then=[partial(engagement.update, config)])
         if not draft.run["rows_read"]:
             draft = learners.engage(draft, config)
@@ -34,18 +34,18 @@ def run(
 
 
 def ingest(paths: Sequence[str], warehouse: Warehouse, config: Config) -> Run | None:
-    def steps(draft: Draft) -> Draft:
+    def steps(draft: Draft, config: Config) -> Draft:
         return watch(ingesting.ingest(draft, paths, config), config)
 
     return publish_steps("ingest", warehouse, config, steps, paths)
 
 
 def fit(warehouse: Warehouse, config: Config, force: bool = False) -> Run | None:
-    return publish_steps("fit", warehouse, config, lambda draft: fitting.fit(draft, config, force=force))
+    return publish_steps("fit", warehouse, config, lambda draft, config: fitting.fit(draft, config, force=force))
 
 
 def trace(warehouse: Warehouse, config: Config, full: bool = False) -> Run | None:
-    def steps(draft: Draft) -> Draft:
+    def steps(draft: Draft, config: Config) -> Draft:
         return watch(learners.engage(learners.trace(draft, config, full=full), config, full=full), config)
 
     return publish_steps("trace", warehouse, config, steps)

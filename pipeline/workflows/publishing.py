@@ -4,6 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -16,36 +17,59 @@ from pipeline.engines.choice import Job, engine_for
 from pipeline.errors import ValidationFailed
 from pipeline.ingest.access import Location
 from pipeline.progress import log
+from pipeline.warehouse import settings
 from pipeline.warehouse.committing import attempt, commit, next_run, repair
 from pipeline.warehouse.datafiles import DataFile, new_folder
 from pipeline.warehouse.layout import is_unchecked
 from pipeline.warehouse.lock import locked
 from pipeline.warehouse.store import LAST_VALIDATION, Run, Warehouse
+from pipeline.warehouse.survey import Survey, published
 from pipeline.warehouse.tables import TABLES
 from pipeline.warehouse.validation import Staged, data_docs, validate
 from pipeline.workflows.draft import Draft
+from pipeline.workflows.settings import applied
 
 
 def publish_steps(
     command: str,
     warehouse: Warehouse,
     config: Config,
-    steps: Callable[[Draft], Draft],
+    steps: Callable[[Draft, Config], Draft],
     logs: Sequence[Location] = (),
     session: Any = None,
 ) -> Run | None:
-    with writing(warehouse, config, logs, session) as engine, drafting(engine, warehouse, command, config) as draft:
-        return publish(steps(draft), config)
+    with (
+        writing(warehouse, config, logs, session) as (engine, config),
+        drafting(engine, warehouse, command, config) as draft,
+    ):
+        return publish(steps(applied(draft, config), config), config)
 
 
 @contextmanager
-def writing(warehouse: Warehouse, config: Config, logs: Sequence[Location], session: Any = None) -> Iterator[Engine]:
-    """The lock and the warehouse are checked before Spark starts, so that a refusal is quick."""
+def writing(
+    warehouse: Warehouse, config: Config, logs: Sequence[Location], session: Any = None
+) -> Iterator[tuple[Engine, Config]]:
+    """Also gives the settings, with those that the warehouse remembers.
+
+    The lock and the warehouse are checked before Spark starts, so that a refusal is quick.
+    """
     with locked(warehouse):
-        published = repair(warehouse).files
-        events = sum(file.rows for file in published["events"])
-        with engine_for(Job(logs, events, warehouse, published, session), config) as engine:
-            yield engine
+        found = repair(warehouse)
+        config = config.recalling(settings.in_force(found.runs))
+        for change in settings.changes(found.runs, config).values():
+            log.warning("Warning: %s", change)
+        with engine_for(_job(warehouse, found, logs, session), config) as engine:
+            yield engine, config
+
+
+@contextmanager
+def looking(warehouse: Warehouse, config: Config, logs: Sequence[Location]) -> Iterator[tuple[Draft, Config]]:
+    """A draft that is only to be read, and the settings that a run would have. It takes no lock."""
+    found = published(warehouse)
+    config = config.recalling(settings.in_force(found.runs))
+    with engine_for(replace(_job(warehouse, found, logs), reads_all=True), config) as engine:
+        run = next_run(found.last, "", config)
+        yield Draft(engine, warehouse, found.runs, found.files, "", run, None, found.files), config
 
 
 @contextmanager
@@ -59,7 +83,7 @@ def drafting(engine: Engine, warehouse: Warehouse, command: str, config: Config)
 
 def publish(draft: Draft, config: Config) -> Run | None:
     """Returns the run's row, or None if the draft changes nothing."""
-    if draft.files == draft.published and not draft.run["fitted"]:
+    if draft.files == draft.published and not (draft.run["fitted"] or settings.changes(draft.earlier_runs, config)):
         return None
     draft = draft.recording(finished_at=datetime.now(UTC))
     # This `runs` is only for the suite to read. The commit writes its own, with the versions that the tables got.
@@ -73,6 +97,10 @@ def publish(draft: Draft, config: Config) -> Run | None:
     # An erasure takes the learner off the model's list.
     model = draft.model if draft.run["fitted"] or draft.run["command"] == "erase" else None
     return commit(draft.warehouse, draft.files, draft.row, model, _same_rows(draft))
+
+
+def _job(warehouse: Warehouse, found: Survey, logs: Sequence[Location], session: Any = None) -> Job:
+    return Job(logs, sum(file.rows for file in found.files["events"]), warehouse, found.files, session)
 
 
 def _same_rows(draft: Draft) -> dict[str, list[DataFile]]:

@@ -116,7 +116,7 @@ def _read(
     if not (sources := plain_tables.plan_columns(engine, files, needed, request.order, config)):
         raise InputError(f"{request.source} has no rows. Check the path.")
     names = plain_tables.names_in(sources)
-    rows = text_rows(engine, sources, config).map(partial(plain_tables.chosen, names)).map(partial(_typed, request))
+    rows = text_rows(engine, sources).map(partial(plain_tables.chosen, names)).map(partial(_typed, request))
     return rows, [name for name in TRACK if name in names]
 
 

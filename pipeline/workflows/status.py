@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from pipeline.warehouse import settings
 from pipeline.warehouse.store import Run, Warehouse
 from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import TABLES
@@ -26,6 +27,7 @@ def status(warehouse: Warehouse) -> dict[str, Any]:
             "history": model.history,
         },
         "rows": {table: count for table, count in rows.items() if not TABLES[table].internal} | {"runs": len(runs)},
+        "settings": settings.in_force(runs),
         "last_validation": warehouse.last_validation(),
     }
 

@@ -14,9 +14,11 @@ from pipeline.analytics.fluency import Timing
 from pipeline.buckets import arrivals, engagement, intake, scopes, states, tracing, upkeep
 from pipeline.buckets.bucket import Bucket, Layout, perform
 from pipeline.buckets.parcels import Delivery, buckets_of
-from pipeline.cleaning.batch import Files
+from pipeline.cleaning.batch import Load
+from pipeline.cleaning.delivered import Files
 from pipeline.config import Config
 from pipeline.events import TRACK
+from pipeline.ingest.erased import Erased
 from pipeline.ingest.parsing import parse
 from pipeline.models.protocol import add
 from pipeline.warehouse.datafiles import new_folder
@@ -60,7 +62,7 @@ class Lake:
             mine = [parcel for parcel in parcels if number in buckets_of(parcel, self.buckets)]
             arrived = arrivals.Arrivals.of(Delivery(number, self.buckets, mine))
             return [
-                partial(intake.take_in, arrived, Files(survey.ordering, {}), None, CONFIG),
+                partial(intake.take_in, arrived, Load(Files(survey.ordering, {}, {}, self.run), CONFIG)),
                 partial(engagement.update, CONFIG),
                 *[self.tracer(self.run - 1)] * traced,
             ]
@@ -114,7 +116,8 @@ def test_a_voided_event_leaves_no_trace_whenever_the_void_comes(lake, log):
     counts = nights.night(log[:0], voids)
     nights.night(log[-30:])
     once.night(log[~log.event_id.isin(voids)])
-    assert counts["removed"] == log[:-20].event_id.isin(voids).sum() == -counts["item_counts"].rows.uses.sum()
+    voided = log[:-20].event_id.isin(voids).sum()
+    assert counts["differences"]["removed"] == voided == -counts["item_counts"].rows.uses.sum()
     assert_same(nights, once)
 
 
@@ -171,7 +174,7 @@ def test_an_erased_id_is_left_in_no_dictionary_of_any_file(lake, log):
     nights.night(log[:-30])
     nights.night(log[-30:])
     erased, other = log.learner_id[-30:].unique()[:2]
-    nights.each_bucket(lambda _: [partial(upkeep.erase, [erased], {})])
+    nights.each_bucket(lambda _: [partial(upkeep.erase, [erased], Erased([], None), {})])
     ids = set()
     for table, files in nights.files.items():
         for path in (f"{nights.warehouse.uri}/{TABLES[table].folder}/{file.path}" for file in files):

@@ -9,41 +9,44 @@ import pyarrow as pa
 import pytest
 
 from pipeline.buckets import scopes
-from pipeline.cleaning.batch import Files, History, clean_batch
+from pipeline.cleaning.batch import History, Load, clean_batch
 from pipeline.cleaning.ordering import Ordering
 from pipeline.config import Config
 from pipeline.engines.local import LocalEngine
-from pipeline.events import UNPLACED
-from pipeline.ingest.parsing import PARSED
+from pipeline.events import MADE
+from pipeline.ingest.memory import Memory
 from pipeline.ingest.reading import read_files
-from pipeline.workflows.arrivals import text_rows
+from pipeline.workflows.arrivals import parsed_rows
+from pipeline.workflows.sources import files_of
 from tests.helpers import ingest, read_table, write
 from tests.ingest.test_emitters import activity, graded_by_edx, part_of
 from tests.ingest.test_formats import ATTEMPT, at_minute, check, grade, statement
 
 
 class Nights:
-    """The events of a warehouse, without tables."""
+    """The events of a warehouse, without tables. Those that it starts with are as an earlier release stored them."""
 
     def __init__(self, stored=(), **settings):
-        self.events = pa.Table.from_pylist(list(stored), UNPLACED)
+        blank = {field.name: False for field in MADE if field.type == pa.bool_()} | {"arrival": 0}
+        self.history = History(pa.Table.from_pylist([blank | event for event in stored], MADE))
         self.config, self.catalog = Config().changed(settings), None
-        self.numbers, self.before = {}, {}
+        self.memory, self.runs = Memory(), itertools.count(1)
 
     def read(self, path):
-        files = LocalEngine().find([str(path)])
-        for file in files:
-            self.numbers.setdefault(file.name, len(self.numbers))
-        reading = read_files(LocalEngine(), files, self.config, self.catalog, self.before)
-        self.before |= {file.name: file for file in reading.files}
-        rows = text_rows(LocalEngine(), reading.sources, self.config).collect() if reading.sources else []
-        parsed, self.catalog = pa.concat_tables([PARSED.empty_table(), *map(reading.parse, rows)]), reading.catalog
-        batch = clean_batch(parsed, Files(Ordering.of(parsed), self.numbers), History(self.events), self.config)
-        staying = self.events.filter(~scopes.like(batch.removed, ["event_id"]))
-        self.events = pa.concat_tables([staying, batch.events]).sort_by(
-            [("timestamp", "ascending"), ("item_id", "ascending")]
-        )
+        engine = LocalEngine()
+        reading = read_files(engine, engine.find([str(path)]), self.config, self.catalog, self.memory)
+        parsed = pa.concat_tables(parsed_rows(engine, reading).collect())
+        files = files_of(reading, self.memory, Ordering.of(parsed), next(self.runs))
+        wholes = list(reading.catalog.item_id[reading.catalog.is_whole])
+        batch = clean_batch(parsed, Load(files, self.config, wholes=wholes), self.history)
+        staying = self.history.events.filter(~scopes.like(batch.differences.to_remove, ["event_id"]))
+        self.history = History(pa.concat_tables([staying, batch.differences.to_write]), batch.aside)
+        self.memory, self.catalog = self.memory.with_sources(reading.entries.values()), reading.catalog
         return batch.outcomes
+
+    @property
+    def events(self):
+        return self.history.events.sort_by([("timestamp", "ascending"), ("item_id", "ascending")])
 
     def __getitem__(self, name):
         return self.events[name].to_pylist()

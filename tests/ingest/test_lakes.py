@@ -18,13 +18,8 @@ import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from pipeline.config import Config
-from pipeline.engines.local import LocalEngine
 from pipeline.engines.spark.engine import SparkEngine
 from pipeline.errors import InputError
-from pipeline.ingest.access import Access
-from pipeline.ingest.reading import read_files
-from pipeline.workflows.arrivals import text_rows
 from tests.helpers import QUICK_JVM, assert_same_tables, ingest, read_table, write
 from tests.ingest.test_corrections import Nights
 
@@ -89,16 +84,13 @@ def test_nights_follow_a_delta_table(tmp_path, nights):
             assert outcomes.read == {"append": 4, "optimize": 0}.get(night.strip(), outcomes.read)
 
 
-def test_a_table_that_was_vacuumed_in_between_is_read_whole_with_a_warning(tmp_path):
+def test_a_table_that_was_vacuumed_in_between_is_read_whole_and_still_followed(tmp_path):
     append(tmp_path, 0, 12)
-    (before,) = Access().find([str(tmp_path)])
+    (warehouse := Nights()).read(tmp_path)
     CHANGES["update"](tmp_path, 0)
+    CHANGES["delete"](tmp_path, 1)
     DeltaTable(tmp_path).vacuum(0, dry_run=False, enforce_retention_duration=False)
-    reading = read_files(Access(), Access().find([str(tmp_path)]), Config(), before={before.name: before})
-    assert (
-        sum(map(len, text_rows(LocalEngine(), reading.sources, Config()).collect())) == 12
-        and "backfill" in reading.warnings[0]
-    )
+    assert (warehouse.read(tmp_path).read, followed(warehouse)) == (11, held(tmp_path))
 
 
 def test_what_would_be_misread_is_refused(tmp_path):

@@ -1,6 +1,7 @@
 import pyarrow.parquet as pq
 
 from pipeline.ingest import privacy
+from pipeline.ingest.erased import ERASED
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import PUBLIC, assert_same_tables, read_table, write
 
@@ -60,7 +61,7 @@ def test_an_erased_learner_is_gone_for_good(learntrace, published, warehouse, tm
     again = learntrace(
         "run", write(tmp_path / "learner07 again.csv", *rows, "cut short again"), "--warehouse", warehouse, ANY_REJECTS
     )
-    assert f"3 skipped: {privacy.ERASED}" in again.out
+    assert f"3 skipped: {ERASED}" in again.out
     assert not files_mentioning(warehouse, "learner07")
     assert read_table(warehouse, "predictions").equals(others)
     assert read_table(warehouse, "questions").answers.sum() == len(others)

@@ -9,7 +9,6 @@ from typing import Any
 import pyarrow as pa
 
 from pipeline.buckets.parcels import SUMS, Delivery, Parcel, added, buckets_of
-from pipeline.config import Config
 from pipeline.engines.base import Engine, Partitions, T, U
 from pipeline.ingest.plan import Source
 from pipeline.models.protocol import Statistics
@@ -57,8 +56,8 @@ class LocalEngine(Engine):
     def spread(self, values: Sequence[T]) -> Partitions[T]:
         return Loop(lambda: values)
 
-    def records(self, sources: Sequence[Source], config: Config) -> Partitions[tuple[Source, pa.Table]]:
-        return Loop(lambda: ((source, batch) for source in sources for batch in source.batches(config)))
+    def records(self, sources: Sequence[Source]) -> Partitions[tuple[Source, pa.Table]]:
+        return Loop(lambda: ((source, batch) for source in sources for batch in source.batches()))
 
     def batch(self, context: Any, staged: Staged, columns: Sequence[str]) -> Any:
         from pipeline.engines.local import suites  # Great Expectations is slow to import.

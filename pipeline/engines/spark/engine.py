@@ -16,7 +16,7 @@ from pipeline.ingest.access import Location, Survey, examine
 from pipeline.ingest.arrays import stacked
 from pipeline.ingest.plan import Source, weight
 from pipeline.ingest.sources import decoding, streams
-from pipeline.ingest.sources.files import SPARK_ONLY_ENDINGS, TABLE_PREFIX, LogFile
+from pipeline.ingest.sources.files import FRAME, SPARK_ONLY_ENDINGS, TABLE_PREFIX, LogFile
 from pipeline.ingest.sources.samples import SAMPLE_BYTES, SAMPLED_ROWS, Sample
 from pipeline.ingest.sources.streams import UNSCANNED, Scan
 from pipeline.ingest.spellings import Facts
@@ -38,8 +38,8 @@ class SparkEngine(Engine):
     def spread(self, values: Sequence[T]) -> Partitions[T]:
         return Tasks.of_values(self.spark, values, task_count(self.spark, len(values)))
 
-    def records(self, sources: Sequence[Source], config: Config) -> Partitions[tuple[Source, pa.Table]]:
-        return reading.read(self.spark, sources, self._frames, config)
+    def records(self, sources: Sequence[Source]) -> Partitions[tuple[Source, pa.Table]]:
+        return reading.read(self.spark, sources, self._frames)
 
     def batch(self, context: Any, staged: Staged, columns: Sequence[str]) -> Any:
         from pipeline.engines.spark import suites  # Great Expectations is slow to import.
@@ -48,7 +48,7 @@ class SparkEngine(Engine):
 
     def elsewhere(self, location: Location) -> list[LogFile]:
         if not isinstance(location, str):
-            name, frame = "DataFrame", location
+            name, frame = FRAME, location
         elif location.startswith(TABLE_PREFIX):
             name, frame = location, frames.of_catalog(self.spark, location)
         else:
@@ -89,12 +89,12 @@ class SparkEngine(Engine):
             yield from fetched.map(lambda one: examine(*one, config)).collect()
 
     def surveyed(
-        self, sources: Sequence[Source], survey: Survey, config: Config, *, quoted_only: bool = False
+        self, sources: Sequence[Source], survey: Survey, *, quoted_only: bool = False
     ) -> list[tuple[str, Facts]]:
         files = [source.file for source in sources]
         if all(file.path for file in files) and sum(map(weight, files)) <= DRIVER_SURVEY_BYTES:
-            return super().surveyed(sources, survey, config)
-        records = reading.read(self.spark, sources, self._frames, config, quoted_only=quoted_only)
+            return super().surveyed(sources, survey)
+        records = reading.read(self.spark, sources, self._frames, quoted_only=quoted_only)
         return records.map(lambda one: survey(*one)).collect()
 
     def _first_rows(self, file: LogFile) -> Sample:

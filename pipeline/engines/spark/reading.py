@@ -1,7 +1,6 @@
 """Records on Spark, by whichever route each source takes. It uses only what Spark 3.5 and Spark Connect have."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from math import ceil
 
 import pyarrow as pa
@@ -9,7 +8,6 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from pipeline.config import Config
 from pipeline.engines.base import Partitions, T, united
 from pipeline.engines.spark.frames import quoted
 from pipeline.engines.spark.partitions import Tasks
@@ -27,20 +25,15 @@ Records = tuple[Source, pa.Table]
 
 
 def read(
-    spark: SparkSession,
-    sources: Sequence[Source],
-    frames: Mapping[str, DataFrame],
-    config: Config,
-    *,
-    quoted_only: bool = False,
+    spark: SparkSession, sources: Sequence[Source], frames: Mapping[str, DataFrame], *, quoted_only: bool = False
 ) -> Partitions[Records]:
     """With `quoted_only`, lines that have no quote may be left out."""
     lines = {source.file.name: source for source in sources if source.route == Route.LINES}
-    parts = [_lines(spark, lines, config, quoted_only)] if lines else []
+    parts = [_lines(spark, lines, quoted_only)] if lines else []
     parts += [_cells(source, frames[source.file.name]) for source in sources if source.route == Route.FRAME]
     streamed = [source for source in sources if source.route not in (Route.LINES, Route.FRAME)]
     if pieces := [(source.file, (source, number)) for source in streamed for number in range(source.tasks)]:
-        parts.append(opened(spark, pieces).flat_map(partial(_streamed, config)))
+        parts.append(opened(spark, pieces).flat_map(_streamed))
     return united(parts)
 
 
@@ -77,17 +70,15 @@ def load(spark: SparkSession, kind: str, files: Sequence[LogFile]) -> DataFrame:
     return spark.read.format(kind).load([literal(file.uri) for file in files], recursiveFileLookup=True)
 
 
-def _lines(
-    spark: SparkSession, sources: Mapping[str, Source], config: Config, quoted_only: bool
-) -> Partitions[Records]:
+def _lines(spark: SparkSession, sources: Mapping[str, Source], quoted_only: bool) -> Partitions[Records]:
     def by_source(batch: pa.Table) -> Iterator[Records]:
         runs = pc.run_end_encode(column(batch, "source"))
         ends = runs.run_ends.to_pylist()
         for url, start, end in zip(runs.values.to_pylist(), [0, *ends], ends, strict=False):
-            rows = batch[start:end]
+            source, rows = sources[source_name(url)], batch[start:end]
             lines = rows["line"].cast(pa.binary()).combine_chunks()
-            found = records.of_lines(lines, _places(rows), config.limits.line_bytes, config.input.encoding)
-            yield sources[source_name(url)], found
+            most_bytes, encoding = source.config.limits.line_bytes, source.config.input.encoding
+            yield source, records.of_lines(lines, _places(rows), most_bytes, encoding)
 
     files = [source.file for source in sources.values()]
     lines = load(spark, "text", files).selectExpr(
@@ -109,9 +100,9 @@ def _cells(source: Source, frame: DataFrame) -> Partitions[Records]:
     return Tasks.of_rows(rows).map(lambda batch: (source, pa.table({"place": _places(batch), "cells": batch["cells"]})))
 
 
-def _streamed(config: Config, fetched: tuple[tuple[Source, int], bytes | None]) -> Iterator[Records]:
+def _streamed(fetched: tuple[tuple[Source, int], bytes | None]) -> Iterator[Records]:
     (source, number), content = fetched
-    return ((source, batch) for batch in source.batches(config, content, number if content is None else None))
+    return ((source, batch) for batch in source.batches(content, number if content is None else None))
 
 
 def _places(rows: pa.Table) -> pa.Array:

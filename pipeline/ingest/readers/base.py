@@ -42,6 +42,16 @@ class Reader(ABC):
     def combined(cls, rows: pa.Table) -> pa.Table:
         return rows
 
+    @classmethod
+    def learner_ids(cls, given: str) -> Iterable[str]:
+        """Any other ids that this format makes of a learner whom a log calls this."""
+        return []
+
+    @classmethod
+    def learners_in(cls, text: str) -> Iterable[str]:
+        """The learners whom a record seems to name, where it is too broken to be read."""
+        return []
+
     def survey(self, batch: pa.Table, file: LogFile, config: Config) -> Facts:
         """What these records show about how the whole file has to be read."""
         return set()

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -165,6 +165,13 @@ class JsonLines(Plain):
         # An optional key may first turn up further down.
         later = [name for name in INPUT_COLUMNS if name not in reader.mapping() and name not in keys]
         return replace(reader, layout=Objects((*keys, *later)), later=tuple(later), is_spread=is_spread)
+
+    @classmethod
+    def learners_in(cls, text: str) -> Iterable[str]:
+        names = {plain(name) for name in ["learner_id", *" ".join(USUAL_NAMES["learner_id"]).split()]}
+        return [
+            value for name, value in re.findall(r'"([^"]+)"\s*:\s*"?([^",{}\s]+)[",}]', text) if plain(name) in names
+        ]
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
         return with_columns(super().as_written(cells, file, config), **{name: cells.named(name) for name in self.later})

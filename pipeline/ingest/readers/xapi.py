@@ -81,6 +81,20 @@ class Xapi(DocumentReader):
             "facts": _wholes(part) if verb in ANSWERING_VERBS else (),
         }
 
+    @classmethod
+    def learner_ids(cls, given: str) -> Iterable[str]:
+        if re.fullmatch("[0-9A-Fa-f]{40}", given):
+            return [_learner({"actor": {"mbox_sha1sum": given}})]
+        address = given.removeprefix("mailto:")
+        mailboxes = [address, f"mailto:{address}"] if re.fullmatch(r"[^\s/@]+@[^\s/@]+", address) else []
+        return [*mailboxes, *(_learner({"actor": {"mbox": mailbox}}) for mailbox in mailboxes)]
+
+    @classmethod
+    def learners_in(cls, text: str) -> Iterable[str]:
+        for account in re.findall(r'"account"\s*:\s*\{([^{}]*)', text.replace("\\/", "/")):
+            if (fields := dict(re.findall(r'"(homePage|name)"\s*:\s*"?([^",]+)', account))).get("name"):
+                yield _learner({"actor": {"account": fields}})
+
     def mapping(self) -> Mapping[str, str]:
         return {
             "event_id": "id",

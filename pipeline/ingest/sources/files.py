@@ -9,7 +9,7 @@ from urllib.parse import unquote
 
 from pipeline.paths import shown
 
-TABLE_PREFIX = "table:"
+TABLE_PREFIX, FRAME = "table:", "DataFrame"
 NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 # Spark unpacks a file by the ending of its name. Python has the first two of these, and not the others.
 PACKED_ENDINGS = (".gz", ".bz2")

@@ -5,6 +5,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -26,10 +27,20 @@ THROUGH_CATALOG = "Read it through Spark's catalog, as table:catalog.schema.name
 Matches = Callable[[str, Sequence[str]], list[str]]
 
 
+class Extent(Enum):
+    """How the rows that are read from a table stand to those that are stored of it."""
+
+    CHANGES = "they are added to those, or removed from them"
+    WHOLE = "they take the place of all of those"
+    PART = "they are some of what it holds, and may be among those"
+    SUCCESSOR = "those were of an earlier table of this name, and stay as a file's would"
+
+
 @dataclass(frozen=True)
 class Changes:
-    added: list[LogFile]
+    added: list[LogFile]  # the oldest first
     removed: list[LogFile] = field(default_factory=list)
+    extent: Extent = Extent.CHANGES
     warnings: list[str] = field(default_factory=list)
 
 
@@ -56,20 +67,47 @@ def with_tables(files: Sequence[LogFile], given: str, matches: Matches) -> list[
     return [file for file in files if not file.uri.startswith(roots)] + [_as_file(root[:-1]) for root in roots]
 
 
-def changes(table: LogFile, before: LogFile | None) -> Changes:
-    """The files whose rows were added or removed since it was read `before`, or else all that it holds."""
+def snapshot(table: LogFile) -> list[LogFile]:
+    """Its data files, the oldest first."""
     delta = _open(table.uri, table.size)
     _require_readable(delta, table.name)
-    if before is None or before.size < 0:
-        return Changes(_snapshot(delta, table))
-    is_same_table = before.modified == table.modified and before.size <= table.size
-    if is_same_table and (committed := _committed(table, range(before.size + 1, table.size + 1))) is not None:
-        return committed
-    warning = (
-        f"{table.name} was replaced or vacuumed since its version {before.size} was read, so all of it is read again. "
-        "Rows that were updated or deleted meanwhile are still in the warehouse: `learntrace backfill` removes them."
-    )
-    return Changes(_snapshot(delta, table), warnings=[warning])
+    return list(_data_files(delta, table).values())
+
+
+def committed(table: LogFile, since: int) -> Changes | None:
+    """The files whose rows were added or removed after that version. None if a commit or a file is gone.
+
+    A rewrite that changes no row, such as OPTIMIZE, counts only if a later change removed one of its files. So every
+    removed row was there before these versions, and every added row is there now.
+    """
+    from deltalake.fs import DeltaStorageHandler
+
+    _require_readable(_open(table.uri, table.size), table.name)
+    storage = fs.PyFileSystem(DeltaStorageHandler(_url(table.uri)))
+    if since > table.size or (files := _files_at(table, since)) is None:
+        return None
+    held, commits = set(files), []
+    try:
+        for version in range(since + 1, table.size + 1):
+            actions = [(sign, unquote(action["path"]), action) for sign, action in _commit(storage, version)]
+            added = {path: _data_file(table, action) for sign, path, action in actions if sign > 0}
+            # A commit may add a file that is there already, as when it recomputes statistics.
+            after = held.difference(path for _, path, _ in actions).union(added)
+            commits.append((after - held, held - after, any(action["dataChange"] for *_, action in actions)))
+            files, held = files | added, after
+    except FileNotFoundError:
+        return None
+
+    net = Counter[str]()
+    for come, gone, changes_rows in reversed(commits):
+        if changes_rows or any(net[path] < 0 for path in come):
+            net.update(come)
+            net.subtract(gone)
+    within = [path for path, count in net.items() if count and ":/" not in path]
+    if any(found.type == fs.FileType.NotFound for found in storage.get_file_info(within)):
+        return None
+    new, old = ([file for path, file in files.items() if net[path] * sign > 0] for sign in (1, -1))
+    return Changes(new, old)
 
 
 def _url(uri: str) -> str:
@@ -108,47 +146,29 @@ def _data_file(table: LogFile, action: dict[str, Any]) -> LogFile:
     return LogFile(uri, action.get("size") or 1, 0, "delta", action.get("partitionValues"))
 
 
-def _snapshot(delta: Any, table: LogFile) -> list[LogFile]:
-    def as_text(values: dict[str, Any] | None) -> dict[str, str | None]:
-        return {name: None if value is None else str(value) for name, value in (values or {}).items()}
+def _files_at(table: LogFile, version: int) -> dict[str, LogFile] | None:
+    """None if its log no longer reaches that far back."""
+    from deltalake import DeltaTable
+    from deltalake.exceptions import DeltaError
 
-    actions = pa.table(delta.get_add_actions())
-    actions = actions.select([name for name in ("path", "size_bytes", "partition") if name in actions.column_names])
-    return [
-        _data_file(
-            table, {"path": row["path"], "size": row["size_bytes"], "partitionValues": as_text(row.get("partition"))}
-        )
-        for row in actions.to_pylist()
-    ]
-
-
-def _committed(table: LogFile, versions: range) -> Changes | None:
-    """None if a commit or a file is gone.
-
-    A rewrite that changes no row, such as OPTIMIZE, counts only if a later change removed one of its files. So every
-    removed row was there before these versions, and every added row is there now.
-    """
-    from deltalake.fs import DeltaStorageHandler
-
-    storage = fs.PyFileSystem(DeltaStorageHandler(_url(table.uri)))
-    net, actions = Counter[str](), {}
-    for version in reversed(versions):
-        try:
-            commit = list(_commit(storage, version))
-        except FileNotFoundError:
-            return None
-        if any(action["dataChange"] or net[action["path"]] < 0 for _, action in commit):
-            for sign, action in commit:
-                net[action["path"]] += sign
-                actions[action["path"]] = action
-    changed = [path for path, count in net.items() if count]
-    within = [unquote(path) for path in changed if ":/" not in path]
-    if any(found.type == fs.FileType.NotFound for found in storage.get_file_info(within)):
+    try:
+        return _data_files(DeltaTable(_url(table.uri), version), table)
+    except DeltaError:  # Whatever the cause, to read the whole table is right, and shows any lasting fault.
         return None
-    added, removed = (
-        [_data_file(table, actions[path]) for path in changed if net[path] * sign > 0] for sign in (1, -1)
-    )
-    return Changes(added, removed)
+
+
+def _data_files(delta: Any, table: LogFile) -> dict[str, LogFile]:
+    """By their paths within the table."""
+
+    def as_file(row: dict[str, Any]) -> LogFile:
+        values = {name: None if value is None else str(value) for name, value in (row.get("partition") or {}).items()}
+        return _data_file(table, {"path": row["path"], "size": row["size_bytes"], "partitionValues": values})
+
+    if not delta.file_uris():
+        return {}
+    actions = pa.table(delta.get_add_actions()).sort_by([("modification_time", "ascending"), ("path", "ascending")])
+    actions = actions.select([name for name in ("path", "size_bytes", "partition") if name in actions.column_names])
+    return {unquote(row["path"]): as_file(row) for row in actions.to_pylist()}
 
 
 def _commit(storage: fs.FileSystem, version: int) -> Iterator[tuple[int, dict[str, Any]]]:

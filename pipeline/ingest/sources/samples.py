@@ -1,6 +1,6 @@
 """The start of a file, to recognize it by."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import BinaryIO
 
@@ -23,6 +23,7 @@ class Sample:
     is_packed: bool = False  # under a name that does not tell Spark so
     table: pa.Table | None = None  # the first rows, where the columns have types
     is_frame: bool = False  # Spark reads those columns, and not a task from a file
+    is_open: bool = False  # its last line has no end, and may be half written
 
     @classmethod
     def of(cls, stream: BinaryIO, file: LogFile, encoding: str | None, size: int = SAMPLE_BYTES) -> "Sample":
@@ -35,7 +36,12 @@ class Sample:
         if content.startswith(decoding.ZIP) and size < decoding.MOST_WORKBOOK_BYTES:
             content += source.read(decoding.MOST_WORKBOOK_BYTES - size)
         is_packed = source is not stream and not file.uri.endswith(PACKED_ENDINGS)
-        return cls(file, content, not source.read(1), encoding, is_packed)
+        is_whole = not source.read(1)
+        is_open = source is stream and streams.ends_in_a_line(stream, file.size)
+        return cls(file, content, is_whole, encoding, is_packed, is_open=is_open)
+
+    def in_encoding(self, legacy: str | None) -> "Sample":
+        return self if legacy == self.legacy_encoding else replace(self, legacy_encoding=legacy)
 
     @cached_property
     def text(self) -> str:

@@ -48,6 +48,12 @@ def start_of(stream: BinaryIO) -> bytes:
     return start
 
 
+def ends_in_a_line(stream: BinaryIO, size: int) -> bool:
+    """Whether the first bytes of plain text stop short of a line's end."""
+    stream.seek(max(size - 1, 0))
+    return stream.read(1) not in (b"\n", b"\r", b"")
+
+
 def unpacked(stream: BinaryIO, name: str = "") -> Any:
     start = start_of(stream)
     if start.startswith(decoding.GZIP) or name.endswith(".gz"):
@@ -56,11 +62,11 @@ def unpacked(stream: BinaryIO, name: str = "") -> Any:
 
 
 def blocks(stream: BinaryIO, file: LogFile, most_bytes: float) -> Iterator[bytes]:
-    """Its text. UTF-16 and workbooks come as UTF-8."""
+    """Its text, up to the size that it was listed with. UTF-16 and workbooks come as UTF-8."""
 
     def within_limit() -> Iterator[bytes]:
         size, source = 0, unpacked(stream)
-        while block := source.read(BLOCK_BYTES):
+        while block := source.read(min(BLOCK_BYTES, file.size - size) if source is stream else BLOCK_BYTES):
             if (size := size + len(block)) > most_bytes:
                 raise InputError(f"{file.name} has to be read whole, and unpacked it is {TOO_LARGE}.")
             yield block

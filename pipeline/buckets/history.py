@@ -1,0 +1,98 @@
+"""The stored rows that tonight's could bear on. An ordinary night needs none from before its own first event."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.buckets import scopes
+from pipeline.buckets.arrivals import Arrivals
+from pipeline.buckets.bucket import Bucket
+from pipeline.buckets.parcels import Delivery
+from pipeline.buckets.scopes import Scope
+from pipeline.cleaning import arrays, rules
+from pipeline.cleaning.batch import History, Load
+from pipeline.events import MADE, TRACK, UNPLACED
+from pipeline.ingest.arrays import with_columns
+from pipeline.ingest.columns import PLAYER
+from pipeline.ingest.sources.lakes import Extent
+from pipeline.warehouse.tables import TABLES
+
+TABLES_READ = ["events", "origins", "set_aside", "track_ends"]
+LEARNER = ["learner_id"]
+
+Read = Callable[[str, Scope, Sequence[str] | None], pa.Table]  # as `Bucket.read`
+
+
+def of_bucket(bucket: Bucket) -> Read:
+    return lambda table, scope, columns: (bucket.read_everyone if table == "voided" else bucket.read)(
+        table, scope, columns
+    )
+
+
+def of_delivery(delivery: Delivery) -> Read:
+    """For stored rows that came by the shuffle, since a command that writes nothing cannot lay out buckets."""
+
+    def read(table: str, scope: Scope, columns: Sequence[str] | None) -> pa.Table:
+        rows = delivery.rows(table, TABLES[table].schema).filter(scope)
+        return rows.select(columns) if columns else rows
+
+    return read
+
+
+def history(read: Read, arrived: Arrivals, load: Load) -> tuple[History, Scope]:
+    """Also returns which stored rows it has."""
+    needed = [*LEARNER, "event_id", "timestamp", "role", "verb", "former"]
+    usable = arrived.rows.select(needed).filter(rules.is_usable(arrived.rows))
+    voided = read("voided", scopes.ALL, None)
+    theirs, has_ids = scopes.like(usable, LEARNER), pc.field("event_id").is_valid()
+    acting = pc.field("role").is_valid() | pc.field("verb").is_valid()
+
+    entangled = [
+        usable.filter(has_ids | acting).select(LEARNER),
+        read("set_aside", theirs & (acting | pc.field("has_own_id")), LEARNER),
+        arrived.verdicts.select(LEARNER),
+        *_losing_rows(read, arrived.voids.filter(~scopes.like(voided, ["event_id"])), load),
+    ]
+    # A derived id includes the time, so for the other learners older files can be passed over unread.
+    formerly = pc.struct_field(usable["former"].drop_null(), "timestamp")
+    times = pa.chunked_array([*usable["timestamp"].chunks, *formerly.chunks], formerly.type)
+    scope = scopes.like(pa.concat_tables(entangled), LEARNER) | (theirs & scopes.since("timestamp", times))
+    found = History(
+        events=with_origins(read, read("events", scope, [*UNPLACED.names, "position"])),
+        aside=read("set_aside", scope, None),
+        ends=read("track_ends", theirs, None),
+        voided=pa.concat_tables([voided, arrived.voids])["event_id"],
+        verdicts=arrived.verdicts,
+    )
+    return found, scope
+
+
+def with_origins(read: Read, events: pa.Table) -> pa.Table:
+    """With the columns of `MADE`. An event from before format 4 has no source, and arrived before all others."""
+    if not len(events):
+        return MADE.empty_table()
+    later = pc.field("position") >= pc.min(events["position"])
+    origins = read("origins", scopes.like(events, LEARNER) & later, None)
+    place = arrays.codes(pa.concat_tables(rows.select([*TRACK, "position"]) for rows in (origins, events)), TRACK)
+    place = place << 32 | np.append(origins["position"], events["position"]).astype(np.int64)
+    found = pd.Index(place[: len(origins)]).get_indexer(place[len(origins) :])
+    theirs = origins.drop_columns([*TRACK, "position"]).take(pa.array(found, mask=found < 0))
+    flags = {field.name: False for field in theirs.schema if field.type == pa.bool_()}
+    columns = dict(zip(theirs.column_names, theirs.columns, strict=True))
+    columns |= {name: columns[name].fill_null(value) for name, value in (flags | {"arrival": 0}).items()}
+    return with_columns(events, **columns).select(MADE.names)
+
+
+def _losing_rows(read: Read, voids: pa.Table, load: Load) -> list[pa.Table]:
+    """The learners whose stored rows may go or be judged anew, whether or not they have any new ones."""
+    by_content = [scopes.like(voids, ["event_id"])] if len(voids) else []
+    by_content += [load.replaced.rows] if load.replaced else []
+    by_content += [pc.field("item_id").isin(load.wholes)] if load.wholes else []
+    tables = load.files.tables(Extent.WHOLE, Extent.SUCCESSOR)
+    by_origin = [pc.field("source").isin(tables)] if tables else []
+    by_origin += [pc.field("role") == PLAYER] if load.is_recut else []
+    wanted = {"events": by_content, "origins": by_origin, "set_aside": by_content + by_origin}
+    return [read(table, scope, LEARNER) for table, some in wanted.items() for scope in some]

@@ -1,0 +1,192 @@
+"""The rows that have been delivered and not withdrawn. Nothing here decides which of them stand."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.cleaning import arrays, former
+from pipeline.cleaning.arrays import Indexes, Mask
+from pipeline.cleaning.ordering import Ordering
+from pipeline.events import CONTENT, IDENTITY
+from pipeline.ingest.arrays import holds, same, with_columns
+from pipeline.ingest.privacy import WITHHELD_NAME
+from pipeline.ingest.sources.lakes import Extent
+
+# Rows with one id are one version of its event if they agree in these too.
+VERSION = [*CONTENT, "score", "graded_at", "role", "verb"]
+ARRIVAL = ["arrival", "block", "row"]
+
+
+@dataclass(frozen=True)
+class Files:
+    """What holds for all the rows that are read together."""
+
+    ordering: Ordering
+    numbers: Mapping[str, int]  # each file's place in the order of first arrival
+    names: Mapping[int, str]  # as `sources` has them, for earlier files too
+    first_arrival: int = 1
+    extents: Mapping[int, Extent] = field(default_factory=dict)  # of the Delta tables
+    again: frozenset[int] = frozenset()  # the files that a night has read before
+
+    def name_of(self, number: int | None) -> str:
+        return self.names.get(number, "") if number is not None else ""
+
+    def shown(self, name: str) -> str:
+        """A file's name as it may be stored, which is a digest if it names an erased learner."""
+        stored = self.name_of(self.numbers.get(name))
+        return stored if stored.startswith(WITHHELD_NAME) else name
+
+    def tables(self, *extents: Extent) -> list[int]:
+        return [number for number, extent in self.extents.items() if extent in (extents or Extent)]
+
+
+class Delivered(NamedTuple):
+    rows: pa.Table  # `tonight` now counts, on one row of each version, how many of tonight's rows it stands for
+    retagged: int = 0  # of tonight's rows, those that differ from a row that is kept only in their tags
+    unmatched: int = 0  # the rows that a table has removed, and that were not stored
+    still_held: int = 0  # those that another source has delivered too
+
+
+def after(rows: pa.Table, files: Files) -> Delivered:
+    """`rows` has stored rows and tonight's, with `tonight` as 0 or 1, `withdrawal`, and a number for each `id`.
+
+    A table holds a row as often as it was added and not removed. Files never withdraw one, so among them one copy
+    of each version is enough, and a log that is exported whole each night stores nothing twice.
+    """
+    number = rows["id"].to_numpy()
+    is_alone = (np.bincount(number)[number] == 1) & holds(rows["withdrawal"].is_null())
+    is_alone &= ~holds(pc.is_in(rows["source"], _numbers(files.tables(Extent.WHOLE, Extent.SUCCESSOR))))
+    if is_alone.all():
+        return Delivered(rows)
+    met = rows.filter(~is_alone)
+    met = met.take(arrays.sort_order(*met.select(ARRIVAL).columns))
+    frame = _numbered(met)
+    unmatched, still_held = _withdraw(frame, files)
+    _match_tables(frame, files)
+    _keep_one_copy(frame, files)
+
+    kept = frame[frame.is_kept]
+    leads = kept.drop_duplicates("version")
+    counts = frame[frame.is_added].groupby("version").size()
+    tonight = np.where(kept.index.isin(leads.index), counts.reindex(kept.version, fill_value=0), 0)
+    described = met.select(["order", "skills"]).take(kept.described_by.to_numpy())
+    revised = {name: pa.array(kept[name]) for name in ("arrival", "corrects", "is_of_table")}
+    result = with_columns(met.take(kept.index.to_numpy()), tonight=pa.array(tonight), **revised)
+    result = with_columns(result, order=described["order"], skills=described["skills"])
+
+    copies = frame[frame.is_added & ~frame.is_cancelled & frame.version.isin(leads.version)]
+    lead = leads.set_index("version").described_by[copies.version].to_numpy()
+    tags = met["skills"].take(copies.index.to_numpy())
+    retagged = int((holds(tags.is_valid()) & ~same(tags, met["skills"].take(lead))).sum())
+    return Delivered(pa.concat_tables([rows.filter(is_alone), result]), retagged, unmatched, still_held)
+
+
+def _numbered(rows: pa.Table) -> pd.DataFrame:
+    """The rows in their order of arrival, with numbers for what makes two of them alike."""
+    who = arrays.codes(rows, ["learner_id"], rows["id"].to_numpy())
+    version = former.as_one_version(rows, arrays.codes(rows, VERSION, who))
+    is_stored, is_withdrawn = rows["tonight"].to_numpy() == 0, holds(rows["withdrawal"].is_valid())
+    columns = {
+        "who": who,
+        "version": version,
+        "exact": arrays.codes(rows, ["source", "skills", "order"], version),
+        "own_version": arrays.codes(rows, ["source"], version),
+        "own_attempt": arrays.codes(rows, ["source", *IDENTITY, "timestamp", "duration"], who),
+        "own": arrays.codes(rows, ["source"], who),
+        "source": pc.fill_null(rows["source"], -1).to_numpy(),
+        "arrival": rows["arrival"].to_numpy(),
+        "order": pc.fill_null(rows["order"], np.iinfo(np.int64).min).to_numpy(),
+        "tags": arrays.ranks(pc.fill_null(rows["skills"], "")),
+        "corrects": holds(rows["corrects"]),
+        "is_of_table": holds(rows["is_of_table"]),
+        "is_stored": is_stored,
+        "is_withdrawn": is_withdrawn,
+        "is_added": ~is_stored & ~is_withdrawn,
+        "is_kept": ~is_withdrawn,
+        "is_cancelled": False,
+        "described_by": np.arange(len(rows)),
+    }
+    return pd.DataFrame(columns)
+
+
+def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
+    """Returns how many of a table's removed rows were not stored, and how many another source still has."""
+    # A table rewrites a whole file to change one row, so most rows that it removes come again.
+    is_change = rows.source.isin(files.tables(Extent.CHANGES))
+    removed, added = _paired(rows.exact, rows.is_withdrawn & is_change, rows.is_added & is_change)
+    rows["is_cancelled"], rows["is_kept"] = added, rows.is_kept & ~added
+    is_due = rows.is_withdrawn & ~removed & (is_change | ~rows.exact.isin(rows.exact[rows.is_added]))
+
+    of_files = rows.version.isin(rows.version[is_due & ~rows.is_of_table])
+    rows["is_kept"] &= ~(rows.is_stored & ~rows.is_of_table & of_files)
+    is_due &= rows.is_of_table
+    # Since a row was stored, a catalog may have changed its tags or its mark.
+    gone = np.zeros(len(rows), bool)
+    for key in (rows.exact, rows.own_version, rows.own_attempt, rows.who):
+        is_theirs = rows.source < 0 if key.name == "who" else rows.is_of_table
+        found, taken = _paired(key, is_due, rows.is_stored & rows.is_kept & is_theirs)
+        is_due, rows["is_kept"], gone = is_due & ~found, rows.is_kept & ~taken, gone | taken
+    staying = rows[rows.is_stored & rows.is_kept]
+    is_held = gone & rows.version.isin(staying.version) & ~rows.own.isin(staying.own)
+    return int((is_due & is_change).sum()), int(is_held.sum())
+
+
+def _match_tables(rows: pd.DataFrame, files: Files) -> None:
+    """Where a table is read whole, a stored row stays in the place of its copy."""
+    is_whole = rows.is_of_table & rows.source.isin(files.tables(Extent.WHOLE, Extent.PART, Extent.SUCCESSOR))
+    is_stored = is_whole & rows.is_stored & rows.is_kept
+    found, added = _paired(rows.exact, is_stored, is_whole & rows.is_added)
+    rows["is_kept"] &= ~added & ~(is_stored & ~found & rows.source.isin(files.tables(Extent.WHOLE)))
+    rows["is_of_table"] &= ~(is_stored & ~found & rows.source.isin(files.tables(Extent.SUCCESSOR)))
+
+    # An event from before format 4 turns out to be this table's.
+    earlier, claiming = _paired(rows.version, rows.is_kept & (rows.source < 0), rows.is_kept & rows.is_added & is_whole)
+    rows["is_kept"] &= ~earlier
+    rows.loc[claiming, "arrival"] = 0
+
+
+def _keep_one_copy(rows: pd.DataFrame, files: Files) -> None:
+    """Of a version in files: the first copy, and also the last that corrects if its id has other versions."""
+    rows["corrects"] &= ~_are_old_news(rows, files)
+    living = rows[rows.is_kept]
+    copies = living[~living.is_of_table]
+    first = copies.drop_duplicates("version")
+    has_rivals = copies.who.map(living.groupby("who").version.nunique()) > 1
+    last = copies[has_rivals & copies.corrects].drop_duplicates("version", keep="last")
+    rows.loc[copies.index.difference(first.index.union(last.index)), "is_kept"] = False
+    # Where one file has a row for each tag, the result should not depend on which comes first.
+    best = copies.sort_values(["arrival", "order", "tags"], ascending=[True, True, False]).drop_duplicates("version")
+    rows.loc[first.index, "described_by"] = best.set_index("version").described_by[first.version].to_numpy()
+
+
+def _are_old_news(rows: pd.DataFrame, files: Files) -> Mask:
+    """A file that comes again brings its old rows with it. They must not undo a correction."""
+    stored = rows[rows.is_stored & rows.is_kept]
+    latest = stored[stored.corrects].drop_duplicates("who", keep="last").set_index("who")
+    again = rows[rows.is_added & ~rows.is_of_table & rows.source.isin(files.again) & rows.who.isin(latest.index)]
+    is_known = again.version.isin(stored.version)
+    is_anothers = again.who.map(latest.source) != again.source
+    ends_alike = again.groupby("own").version.transform("last") == again.who.map(latest.version)
+    is_unchanged = ends_alike & is_known.groupby(again.own).transform("all")
+    return np.asarray(rows.index.isin(again.index[is_known & (is_anothers | is_unchanged)]))
+
+
+def _paired(keys: pd.Series, left: pd.Series, right: pd.Series) -> tuple[Mask, Mask]:
+    """The rows on each side that have a partner of their own with the same key. The latest are paired first."""
+
+    def partnered(ours: pd.Series, theirs: pd.Series) -> Mask:
+        found, own = np.zeros(len(keys), bool), keys[ours]
+        partners: Indexes = np.bincount(keys[theirs], minlength=keys.max() + 1)
+        found[ours] = own.groupby(own).cumcount(ascending=False) < partners[own]
+        return found
+
+    return partnered(left, right), partnered(right, left)
+
+
+def _numbers(numbers: list[int]) -> pa.Array:
+    return pa.array(numbers, pa.int64())

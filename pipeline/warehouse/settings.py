@@ -1,0 +1,50 @@
+"""The settings that a warehouse remembers. Each run records those in force, so they are the last run's."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from pipeline.config import Config, leaves, values_in
+from pipeline.warehouse.store import Run
+
+KEEP_RUNS = "upkeep.keep_runs"
+SESSIONS = [*leaves("sessions"), "clean.max_duration_seconds"]
+DAYS = ["input.time_zone", *leaves("engagement")]
+# The tables are cut by these, so they go back with a rollback.
+CUTS = [*SESSIONS, *DAYS]
+REMEMBERED = [KEEP_RUNS, *CUTS]
+
+
+def in_force(runs: Sequence[Run]) -> dict[str, Any]:
+    """None before the first run."""
+    if not runs:
+        return {}
+    if runs[-1]["format_version"] >= 4:
+        return values_in(json.loads(runs[-1]["config"]), REMEMBERED)
+    # An earlier release recorded just what each command was given.
+    last_read = next((run for run in reversed(runs) if run["rows_read"]), runs[-1])
+    kept = (values_in(json.loads(run["config"]), [KEEP_RUNS])[KEEP_RUNS] for run in reversed(runs))
+    return {KEEP_RUNS: next(filter(None, kept), None), **values_in(json.loads(last_read["config"]), CUTS)}
+
+
+def changes(runs: Sequence[Run], config: Config) -> dict[str, str]:
+    """For each setting that `config` changes, a sentence that says so and what it affects."""
+    before, now = in_force(runs), config.values(REMEMBERED)
+    return {
+        key: f"{key} changes from {spelled(value)} to {spelled(now[key])}, from now on. {_effect(key)}"
+        for key, value in before.items()
+        if value != now[key]
+    }
+
+
+def spelled(value: Any) -> str:
+    return "null" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _effect(key: str) -> str:
+    if key == KEEP_RUNS:
+        return "Older runs than it keeps are vacuumed, and cannot be restored."
+    if key in SESSIONS:
+        return "Sessions and uses of videos are cut anew for every learner, and so is all that is made from them."
+    new_files = " New files' times are read in this zone; stored times stay." * (key == "input.time_zone")
+    return f"Episodes and engagement are counted anew for every learner.{new_files}"

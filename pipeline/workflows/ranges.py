@@ -1,0 +1,159 @@
+"""A backfill's range: its steps, and the rows of the logs that belong to it although they lie outside."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from functools import partial
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.buckets import parcels, scopes
+from pipeline.buckets.discrepancies import local_days
+from pipeline.buckets.parcels import Delivery
+from pipeline.cleaning import arrays, rules
+from pipeline.cleaning.ordering import place_keys
+from pipeline.cleaning.outcomes import OUTSIDE
+from pipeline.config import Config
+from pipeline.engines.base import Partitions, united
+from pipeline.ingest.arrays import holds, with_columns
+from pipeline.ingest.columns import REGRADE
+from pipeline.ingest.parsing import PARSED
+from pipeline.models.protocol import Statistics
+from pipeline.warehouse.layout import buckets_for
+from pipeline.workflows.claims import Stored
+
+Days = tuple[date, date]
+USABLE = pc.field("skip").is_null() & pc.field("problem").is_null()
+ADDED = USABLE & pc.field("withdrawal").is_null()
+KEYED, KEYS = PARSED.append(pa.field("key", pa.string())), pa.schema({"key": pa.string()})
+
+
+@dataclass(frozen=True)
+class Scope:
+    first: date | None
+    last: date | None
+    course: str | None
+
+    @property
+    def days(self) -> Days:
+        return self.first or date.min, self.last or date.max
+
+    @property
+    def is_dated(self) -> bool:
+        return bool(self.first or self.last)
+
+
+class Census(NamedTuple):
+    days: Sequence[tuple[date | None, str, int]]  # the range's rows by day and course, after those with no day
+    rows: int  # in all the logs
+    has_ids: bool
+    is_read_anew: bool  # a file's stored rows were read with other settings
+
+
+def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census:
+    wanted = ADDED & on_days(scope.days, config, with_untimed=not scope.is_dated)
+    if scope.course:
+        wanted &= pc.field("course_id") == scope.course
+
+    def count(rows: pa.Table) -> Statistics:
+        ours = rows.filter(wanted)
+        days = pa.table({"day": local_days(ours["timestamp"], config.input.time_zone), "course": ours["course_id"]})
+        counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
+        found = Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
+        others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
+        return {"days": found, "others": others + Counter(rows=len(rows))}
+
+    counts = parsed.sum(count, {"days": Counter(), "others": Counter()})
+    days = sorted(((*key, events) for key, events in counts["days"].items()), key=lambda row: row[0] or date.min)
+    others = counts["others"]
+    return Census(days, others["rows"], bool(others["event_id"]), bool(others["withdrawal"]))
+
+
+def steps(found: Census, days: Days, most_events: int) -> Iterator[Days]:
+    """Whole days that together cover the range, the empty ones too."""
+    first, previous, events = days[0], None, 0
+    for day, _, count in found.days:
+        if day and previous and day > previous and events + count > most_events:
+            yield first, date.fromordinal(day.toordinal() - 1)
+            first, events = day, 0
+        previous, events = day, events + count
+    yield first, days[1]
+
+
+def end_of(days: Days, config: Config) -> datetime | None:
+    return _midnight(days[1] + timedelta(days=1), config) if days[1] < date.max else None
+
+
+def on_days(days: Days, config: Config, *, with_untimed: bool) -> scopes.Scope:
+    timestamp, kind = pc.field("timestamp"), PARSED.field("timestamp").type
+    found = timestamp.is_valid()
+    if days[0] > date.min:
+        found &= timestamp >= pa.scalar(_midnight(days[0], config), kind)
+    if end := end_of(days, config):
+        found &= timestamp < pa.scalar(end, kind)
+    return found | timestamp.is_null() if with_untimed else found
+
+
+def only(within: scopes.Scope, parsed: pa.Table) -> pa.Table:
+    """Rejected rows have no sure place in any range, and are judged at every step."""
+    is_outside = arrays.covers(scopes.outside(within) & pc.field("problem").is_null(), parsed)
+    return rules.skipping(parsed, is_outside, OUTSIDE)
+
+
+def later_regrades(end: datetime | None) -> scopes.Scope:
+    """`Replacement.is_needless` says which of them are wanted."""
+    is_later = pc.field("timestamp") >= pa.scalar(end, PARSED.field("timestamp").type)
+    return pc.coalesce((pc.field("role") == REGRADE) & is_later, scopes.NONE)
+
+
+def with_strays(
+    parsed: Partitions[pa.Table],
+    step: scopes.Scope,
+    whole: scopes.Scope,
+    found: Census,
+    stored: Stored | None,
+    config: Config,
+) -> Partitions[pa.Table]:
+    """As `only`, but a row outside the `whole` range stays if a correction may have moved it across the edge.
+
+    That is so if a row in the range has its id, whether in the logs or `stored`, or is another reading of its line.
+    """
+    by_id = found.has_ids and stored is not None
+    if not (by_id or found.is_read_anew):
+        return parsed.map(partial(only, step))
+    keyed = parsed.map(partial(_keyed, by_id, found.is_read_anew))
+    is_doubtful = USABLE & scopes.outside(whole) & scopes.outside(step) & pc.field("key").is_valid()
+    keys = [keyed.map(lambda rows: rows.filter(USABLE & whole).select(["key"]))]
+    if stored is not None and by_id:
+        ids = stored.rows("events", "set_aside", columns=["event_id"], scope=whole)
+        keys.append(ids.map(lambda rows: rows.rename_columns(["key"])))
+
+    shares = buckets_for(found.rows + sum(file.rows for file in (stored.files["events"] if stored else [])), config)
+    doubtful = keyed.map(lambda rows: rows.filter(is_doubtful))
+    sent = [
+        rows.each_task(partial(parcels.dealt_in_chunks, kind, "key", shares))
+        for kind, rows in [("doubtful", doubtful), ("keys", united(keys).map(pa.Table.drop_null))]
+    ]
+    others = keyed.map(lambda rows: only(step, rows.filter(~is_doubtful).select(PARSED.names)))
+    return others.union(united(sent).shuffled(shares).map(_strays))
+
+
+def _keyed(by_id: bool, by_line: bool, parsed: pa.Table) -> pa.Table:
+    key = parsed["event_id"] if by_id else pa.nulls(len(parsed), pa.string())
+    if by_line:
+        key = pc.coalesce(key, arrays.joined([parsed["arrival"], *place_keys(parsed)]))
+    return with_columns(parsed, key=key)
+
+
+def _strays(delivery: Delivery) -> pa.Table:
+    rows, keys = delivery.rows("doubtful", KEYED), delivery.rows("keys", KEYS)
+    return rules.skipping(rows.select(PARSED.names), np.asarray(~holds(pc.is_in(rows["key"], keys["key"]))), OUTSIDE)
+
+
+def _midnight(day: date, config: Config) -> datetime:
+    return datetime.combine(day, time(), ZoneInfo(config.input.time_zone))

@@ -1,0 +1,228 @@
+"""What the docs say that a warehouse holds, in plain Python. It imports nothing of the product."""
+
+import hashlib
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+DAY, HOUR = 86_400, 3_600
+ZONES = {"UTC": 0, "Asia/Dubai": 4 * HOUR}
+
+
+@dataclass(frozen=True)
+class Row:
+    learner: str
+    item: str
+    time: int  # in seconds
+    score: float | None = None  # None for a video
+    duration: float | None = None
+    course: str = "default"
+    own_id: str | None = None
+    role: str | None = None  # echo, player, regrade or void
+    verb: str | None = None
+    graded: int | None = None
+    # What follows is no part of a version.
+    part_of: str | None = field(default=None, compare=False)
+    is_local: bool = field(default=False, compare=False)  # its time has no zone
+    tags: str | None = field(default=None, compare=False)
+    source: str | None = field(default=None, compare=False)
+    corrects: bool = field(default=False, compare=False)
+
+    @property
+    def id(self):
+        kind, numbers = "resource" if self.score is None else "answer", [self.score, None, self.duration]
+        content = [self.learner, self.course, self.item, kind, *("" if n is None else repr(n) for n in numbers)]
+        return self.own_id or hashlib.md5("\x1f".join([*content, f"{self.time}000000"]).encode()).hexdigest()
+
+    @property
+    def identity(self):
+        return self.learner, self.course, self.item
+
+
+def grouped(rows, key):
+    groups = defaultdict(list)
+    for row in rows:
+        groups[key(row)].append(row)
+    return groups.values()
+
+
+def one_for_each_id(rows):
+    for rivals in grouped(rows, lambda row: row.id):
+        rivals = [row for row in rivals if row.identity == rivals[0].identity]
+        rivals = [row for row in rivals if (row.graded or 0) == max(other.graded or 0 for other in rivals)]
+        best = next((row for row in reversed(rivals) if row.corrects), rivals[0])
+        yield rivals[rivals.index(best)]
+
+
+def is_echo(row, other):
+    if not (row.verb and other.verb) or (row.score >= 0.5) != (other.score >= 0.5):
+        return False
+    apart = abs(row.time - other.time)
+    return apart == 0 or (apart <= 10 and row.verb != other.verb) if row.role else apart == 0 and row.verb == other.verb
+
+
+def events(rows, idle):
+    """In the order of their positions."""
+    regrades = [row for row in rows if row.role == "regrade"]
+    found = []
+    for some in grouped(one_for_each_id(row for row in rows if row.role != "regrade"), lambda row: row.identity):
+        standing, uses = [], []
+        for row in sorted(some, key=lambda row: (row.role == "echo", row.time, row.id)):
+            if row.role != "player":
+                standing += [] if any(is_echo(row, other) for other in standing) else [row]
+            elif uses and row.time - uses[-1][-1].time <= idle:
+                uses[-1].append(row)
+            else:
+                uses.append([row])
+        standing.sort(key=lambda row: (row.time, row.id))
+        for regrade in sorted(regrades, key=lambda row: (row.time, row.score)):
+            before = [
+                n for n, row in enumerate(standing) if row.identity == regrade.identity and row.time <= regrade.time
+            ]
+            if before and regrade.time > (some_grade(some, standing[before[-1]]) or 0):
+                answer = standing[before[-1]]
+                standing[before[-1]] = replace(answer, own_id=answer.id, score=regrade.score, graded=regrade.time)
+        found += standing + [replace(use[0], duration=float(use[-1].time - use[0].time) or None) for use in uses]
+    return sorted(found, key=lambda row: (row.learner, row.course, row.time, row.item, row.id))
+
+
+def some_grade(rows, answer):
+    return next(row.graded for row in rows if row.id == answer.id)
+
+
+def sessions(events, idle):
+    """Each one's learner, course, start, end and events."""
+    found = []
+    for track in grouped(events, lambda row: (row.learner, row.course)):
+        cuts = [0, *(n for n, (a, b) in enumerate(pairwise(track), 1) if b.time - a.time > idle), len(track)]
+        found += [(*track[0].identity[:2], track[a].time, track[b - 1].time, b - a) for a, b in pairwise(cuts)]
+    return sorted(found)
+
+
+@dataclass
+class Memory:
+    """Of one file or table."""
+
+    stamp: object = None  # when a night last read it
+    rows: tuple = ()  # that it read then
+    zones: tuple = ()  # that its stored rows were read in, the latest last
+    start: object = None
+    halves: tuple = ()  # the lines that were read while half written, each with its zone
+    epoch: object = None  # of a table, while its stored rows are those that a night read
+
+
+@dataclass
+class Warehouse:
+    rows: list = field(default_factory=list)  # in the order of their arrival
+    voided: set = field(default_factory=set)
+    wholes: set = field(default_factory=set)
+    erased: set = field(default_factory=set)
+    catalog: dict = field(default_factory=dict)
+    memory: dict = field(default_factory=dict)  # in the order of first arrival
+    zone: str = "UTC"
+    idle: int = 1800
+
+    @property
+    def events(self):
+        living = (row for row in self.rows if row.learner not in self.erased and row.own_id not in self.voided)
+        return events([row for row in living if not (row.verb and row.item in self.wholes)], self.idle)
+
+    def night(self, logs, zone, corrects):
+        for log, earlier, now in self._opened([one for one in logs if one.stamp != self._of(one).stamp], zone):
+            memory, new = self.memory[log.name], self._read(log, log.rows, now, corrects)
+            if log.is_table:
+                self._follow(log, memory, new, is_whole=memory.epoch != log.epoch or set(earlier.zones) != {now})
+            else:
+                old = [row for then in set(earlier.zones) - {now} for row in self._read(log, log.rows, then)]
+                old += [
+                    row for half, then in earlier.halves if log.continues(half) for row in self._read(log, [half], then)
+                ]
+                self.rows = [row for row in self.rows if row.source == "table" or row in new or row not in old]
+                is_old_news = [row in memory.rows and row in self.rows for row in new]
+                self.rows += [
+                    replace(row, corrects=False) if is_old else row
+                    for row, is_old in zip(new, is_old_news, strict=True)
+                ]
+            halves = ((log.half, now),) if log.half else ()
+            self.memory[log.name] = Memory(log.stamp, tuple(new), (now,), log.start, halves, log.epoch)
+
+    def backfill(self, logs, zone, corrects, days, course, replaces):
+        """Returns False if the logs have nothing in the range."""
+        lines = []
+        for log, earlier, now in self._opened(logs, zone):
+            readings = [self._read(log, log.rows, one, corrects) for one in [now, *set(earlier.zones) - {now}]]
+            lines += zip(*readings, strict=True)
+            memory = self.memory[log.name]
+            memory.zones, memory.start = (*memory.zones, now), log.start
+            memory.halves += ((log.half, now),) if log.half else ()
+            memory.epoch = memory.epoch if memory.stamp == log.stamp else None
+        first, end = (day * DAY - ZONES[self.zone] for day in (days[0], days[1] + 1)) if days else (0, float("inf"))
+        courses = {new.course for new, *_ in lines if first <= new.time < end and course in (None, new.course)}
+
+        def is_inside(row):
+            return first <= row.time < end and row.course in courses
+
+        inside = [row for line in lines for row in line] + [row for row in self.rows if self._is_kept(row)]
+        ids = {row.own_id for row in inside if replaces and row.own_id and is_inside(row)}
+        lines = [line for line in lines if line[0].own_id in ids or any(map(is_inside, line))]
+        new, old = [line[0] for line in lines], [row for line in lines for row in line[1:]]
+
+        def is_replaced(row):
+            grades = [other.graded for other in new if (other.own_id, other.learner) == (row.id, row.learner)]
+            is_later_grade = grades and all(grades) and row.graded and max(grades) < row.graded >= end
+            return replaces and (is_inside(row) or grades) and not is_later_grade
+
+        self.rows = [row for row in self.rows if not is_replaced(row)]
+        for row in (row for row in old if not any(row == one and row.source == one.source for one in new)):
+            self._withdraw(row)
+        stored = Counter((row, row.tags) for row in self.rows if row.source == "table")
+        for row in new:
+            stored[row, row.tags] -= row.source == "table"
+            if row.source != "table" or stored[row, row.tags] < 0:
+                is_old_news = row in self.memory[row.source].rows and row in self.rows and row.source != "table"
+                self.rows.append(replace(row, corrects=False) if is_old_news else row)
+        return bool(courses)
+
+    def _is_kept(self, row):
+        return row.learner not in self.erased and row.own_id not in self.voided
+
+    def _of(self, log):
+        return self.memory.get(log.name, Memory())
+
+    def _opened(self, logs, zone):
+        """In the order of first arrival, each with what is remembered of it or its like, and its zone now."""
+        alike = {memory.start: memory for memory in self.memory.values() if memory.start}
+        earlier = {log.name: replace(self.memory.get(log.name) or alike.get(log.start, Memory())) for log in logs}
+        for log in sorted(logs, key=lambda log: log.name):
+            self.memory.setdefault(log.name, Memory())
+        for log in sorted(logs, key=lambda log: list(self.memory).index(log.name)):
+            yield log, earlier[log.name], zone or (self.zone, *earlier[log.name].zones)[-1]
+
+    def _read(self, log, rows, zone, corrects=False):
+        self.voided |= {row.own_id for row in rows if row.role == "void"}
+        self.wholes |= {row.part_of for row in rows}
+        return [
+            replace(row, time=row.time - ZONES[zone] * row.is_local, source=log.name, corrects=corrects)
+            for row in (replace(row, tags=self.catalog.get(row.item)) for row in rows)
+            if row.role not in ("void", "broken") and row.learner not in self.erased
+        ]
+
+    def _follow(self, log, memory, new, is_whole):
+        """A table holds a row as often as it was added and not removed."""
+        if is_whole:
+            before, after = (
+                Counter((row, row.tags) for row in rows if row.source == "table") for rows in (self.rows, new)
+            )
+        else:
+            before, after = (Counter((row, self.catalog.get(row.item)) for row in rows) for rows in (memory.rows, new))
+        for row, tags in (before - after).elements():
+            self._withdraw(replace(row, tags=tags))
+        self.rows += [row for row, _ in (after - before).elements()]
+
+    def _withdraw(self, row):
+        theirs = [
+            n for n, one in enumerate(self.rows) if one == row and (one.source == "table") == (row.source == "table")
+        ]
+        if row.source == "table":
+            theirs = ([n for n in theirs if self.rows[n].tags == row.tags] or theirs)[-1:]
+        self.rows = [one for n, one in enumerate(self.rows) if n not in theirs]
