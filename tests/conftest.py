@@ -12,7 +12,7 @@ from pipeline.engines.local import LocalEngine
 from pipeline.engines.spark.engine import SparkEngine
 from pipeline.engines.spark.session import get_spark
 from pipeline.models.simulation import designs, simulate
-from tests.helpers import QUICK_FIT, QUICK_JVM, Outcome
+from tests.helpers import QUICK_FIT, QUICK_JVM, Outcome, without_suites
 
 
 @pytest.fixture(scope="session")
@@ -52,6 +52,13 @@ def learntrace(capsys):
         return outcome
 
     return call
+
+
+@pytest.fixture
+def quickly(learntrace, tmp_path):
+    """The command on the warehouse `tmp_path / "w"`, where neither the suites nor the fit are the subject."""
+    with without_suites():
+        yield lambda *given, **options: learntrace(*given, "--warehouse", tmp_path / "w", *QUICK_FIT, **options)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import pandas as pd
 import pyarrow as pa
@@ -10,6 +11,8 @@ from pipeline.cleaning.outcomes import Outcomes
 from pipeline.config import Config
 from pipeline.engines.local import LocalEngine
 from pipeline.warehouse.tables import TABLES
+from pipeline.warehouse.validation import Verdict
+from pipeline.workflows import publishing
 from pipeline.workflows.inspecting import read_alone
 
 # Tests run many small queries, which finish before the optimizing compiler would pay for itself.
@@ -65,6 +68,20 @@ def ingest(engine, *paths, **settings):
     rejects = pa.concat_tables(batch.rejects for batch in batches).to_pandas()
     assert outcomes.read == len(events) + outcomes.duplicates + outcomes.skipped.total() + len(rejects)
     return Ingested(events.sort_values(["learner_id", "course_id", "position"], ignore_index=True), rejects, outcomes)
+
+
+@contextmanager
+def without_suites():
+    """They take longer than all the rest of a small night. The counts of rows are still checked."""
+
+    def counted(staged, *_):
+        for one in staged:
+            rows = sum(file.rows for file in one.files)
+            assert one.least_rows <= rows and (one.most_rows is None or rows <= one.most_rows), one
+        return [Verdict(one.table, 1, [], None) for one in staged]
+
+    with mock.patch.multiple(publishing, validate=counted, data_docs=lambda _: {}):
+        yield
 
 
 def write(path, *lines):

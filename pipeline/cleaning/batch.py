@@ -240,6 +240,7 @@ def _outcomes(found: Joined, made: Standing, differences: Differences, rejected:
         corrected=int((is_kept & was_there).sum()),
         retagged=found.delivered.retagged,
         unmatched=found.delivered.unmatched,
+        overruled=found.delivered.overruled,
         still_held=found.delivered.still_held,
     )
 

@@ -31,7 +31,7 @@ class Files:
     names: Mapping[int, str]  # as `sources` has them, for earlier files too
     first_arrival: int = 1
     extents: Mapping[int, Extent] = field(default_factory=dict)  # of the Delta tables
-    again: frozenset[int] = frozenset()  # the files that a night has read before
+    again: frozenset[int] = frozenset()  # the files that have been read before
 
     def name_of(self, number: int | None) -> str:
         return self.names.get(number, "") if number is not None else ""
@@ -50,6 +50,7 @@ class Delivered(NamedTuple):
     retagged: int = 0  # of tonight's rows, those that differ from a row that is kept only in their tags
     unmatched: int = 0  # the rows that a table has removed, and that were not stored
     still_held: int = 0  # those that another source has delivered too
+    overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
 
 
 def after(rows: pa.Table, files: Files) -> Delivered:
@@ -68,7 +69,8 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     frame = _numbered(met)
     unmatched, still_held = _withdraw(frame, files)
     _match_tables(frame, files)
-    _keep_one_copy(frame, files)
+    overruled = _disarm_old_news(frame, files)
+    _keep_one_copy(frame)
 
     kept = frame[frame.is_kept]
     leads = kept.drop_duplicates("version")
@@ -83,7 +85,7 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     lead = leads.set_index("version").described_by[copies.version].to_numpy()
     tags = met["skills"].take(copies.index.to_numpy())
     retagged = int((holds(tags.is_valid()) & ~same(tags, met["skills"].take(lead))).sum())
-    return Delivered(pa.concat_tables([rows.filter(is_alone), result]), retagged, unmatched, still_held)
+    return Delivered(pa.concat_tables([rows.filter(is_alone), result]), retagged, unmatched, still_held, overruled)
 
 
 def _numbered(rows: pa.Table) -> pd.DataFrame:
@@ -150,9 +152,8 @@ def _match_tables(rows: pd.DataFrame, files: Files) -> None:
     rows.loc[claiming, "arrival"] = 0
 
 
-def _keep_one_copy(rows: pd.DataFrame, files: Files) -> None:
+def _keep_one_copy(rows: pd.DataFrame) -> None:
     """Of a version in files: the first copy, and also the last that corrects if its id has other versions."""
-    rows["corrects"] &= ~_are_old_news(rows, files)
     living = rows[rows.is_kept]
     copies = living[~living.is_of_table]
     first = copies.drop_duplicates("version")
@@ -164,8 +165,11 @@ def _keep_one_copy(rows: pd.DataFrame, files: Files) -> None:
     rows.loc[first.index, "described_by"] = best.set_index("version").described_by[first.version].to_numpy()
 
 
-def _are_old_news(rows: pd.DataFrame, files: Files) -> Mask:
-    """A file that comes again brings its old rows with it. They must not undo a correction."""
+def _disarm_old_news(rows: pd.DataFrame, files: Files) -> int:
+    """A file that comes again brings its old rows with it. They must not undo a correction.
+
+    Returns how many of them may not be old in that file, since the copy that is stored came from another.
+    """
     stored = rows[rows.is_stored & rows.is_kept]
     latest = stored[stored.corrects].drop_duplicates("who", keep="last").set_index("who")
     again = rows[rows.is_added & ~rows.is_of_table & rows.source.isin(files.again) & rows.who.isin(latest.index)]
@@ -173,7 +177,10 @@ def _are_old_news(rows: pd.DataFrame, files: Files) -> Mask:
     is_anothers = again.who.map(latest.source) != again.source
     ends_alike = again.groupby("own").version.transform("last") == again.who.map(latest.version)
     is_unchanged = ends_alike & is_known.groupby(again.own).transform("all")
-    return np.asarray(rows.index.isin(again.index[is_known & (is_anothers | is_unchanged)]))
+    old = again[is_known & again.corrects & (is_anothers | is_unchanged)]
+    rows.loc[old.index, "corrects"] = False
+    is_overruled = (old.version != old.who.map(latest.version)) & (old.source != old.who.map(latest.source))
+    return int((is_overruled & ~old.own_version.isin(stored.own_version)).sum())
 
 
 def _paired(keys: pd.Series, left: pd.Series, right: pd.Series) -> tuple[Mask, Mask]:

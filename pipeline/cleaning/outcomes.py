@@ -40,6 +40,7 @@ class Outcomes(AddsByField):
     retagged: int = 0  # duplicates whose tags differ from their event's
     unmatched: int = 0  # rows that a table removed, and that were not stored
     still_held: int = 0  # rows that a table removed, and that another source has delivered too
+    overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
 
 
 @dataclass(frozen=True)

@@ -37,5 +37,7 @@ def latest(events: pa.Table, regrades: pa.Table, target: Indexes) -> Indexes:
 
 
 def regraded(events: pa.Table, regrades: pa.Table, chosen: Indexes) -> pa.Table:
+    if (chosen < 0).all():
+        return events
     grades = regrades.select(GRADE).take(pa.array(chosen, mask=chosen < 0))
     return with_columns(events, **{name: pc.if_else(chosen >= 0, grades[name], events[name]) for name in GRADE})

@@ -62,11 +62,13 @@ def standing(rows: pa.Table, config: Config) -> Standing:
         events, chosen = pa.concat_tables([events, uses]), np.append(chosen, firsts)
         is_made = np.append(is_made, ~same(uses["duration"], rows["duration"].take(firsts)))
 
-    grades = chosen
+    again = repeats.later_grade[chosen]
+    grades, is_made = np.where(again >= 0, again, chosen), is_made | (again >= 0)
+    events = regrades.regraded(events, rows, again)
     if len(later := np.flatnonzero(is_regrade)):
         target = regrades.targets(events, rows.take(later))
         fates[later[target >= 0]] = Fate.REGRADES
         latest = regrades.latest(events, rows.take(later), target)
         events, is_made = regrades.regraded(events, rows.take(later), latest), is_made | (latest >= 0)
-        grades = np.where(latest >= 0, later[latest], chosen)
+        grades = np.where(latest >= 0, later[latest], grades)
     return Standing(with_columns(events, is_made=pa.array(is_made)), chosen, grades, fates)

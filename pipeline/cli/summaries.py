@@ -31,7 +31,9 @@ def published(status: Mapping[str, Any]) -> str:
     if run["rows_read"]:
         lines += outcomes(run | run["details"] | {"read": run["rows_read"]})
     changes = {kind: run["details"].get(f"{kind}_events", 0) for kind in ("added", "changed", "removed")}
-    if changes["changed"] or changes["removed"] or run["command"] == "backfill":
+    if run["command"] == "backfill":
+        lines.append(f"Events      {totals(run['details']['backfill_events'])}, in all its steps")
+    elif changes["changed"] or changes["removed"]:
         lines.append(f"Events      {totals(changes)}")
     if refusal := run["details"].get("fit", {}).get("refused"):
         lines.append(f"Refit       refused: {refusal}")

@@ -82,10 +82,11 @@ def read_files(
         _require_usable(source, items)
 
     remarked = defaultdict(list, choices.remarks)
-    for source in made.sources:
-        for remark in source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source):
-            remarked[remark].append(source.name)
     earlier = {name: memory.readings(name, seen.start) for name, seen in choices.seen.items()}
+    for source in made.sources:
+        is_copy = bool(earlier[source.name]) and not memory.of(source.name)
+        for remark in source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, is_copy):
+            remarked[remark].append(source.name)
     withdrawn, remarks = rereading.as_before(access, made, earlier, in_part=in_part)
     for name, remark in remarks:
         remarked[remark].append(name)
@@ -153,9 +154,14 @@ def _require_usable(source: Source, items: pd.DataFrame) -> None:
         )
 
 
-def _remarks(source: Source) -> list[str]:
-    is_unordered = source.file.kind != "file" and not {"timestamp", "order"} & set(source.reader.mapping())
-    return ["it has no times and no order, so its rows follow as they are first read"] * is_unordered
+def _remarks(source: Source, is_copy: bool) -> list[str]:
+    """Where rows have no order of their own, how they were delivered shows in the events."""
+    if {"timestamp", "order"} & set(mapping := source.reader.mapping()):
+        return []
+    if source.file.kind != "file":
+        return ["it has no times and no order, so its rows follow as they are first read"]
+    twice = "it begins as an earlier file did, and has no times, order or ids. If it is a copy, its rows count again"
+    return [twice] * (is_copy and "event_id" not in mapping)
 
 
 def _parse(key: bytes | None, items: catalog.Lookup, config: Config, rows: pa.Table) -> pa.Table:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -89,12 +88,12 @@ def backfill(
 ) -> Run | None:
     """Each step is published, so a rerun carries on after the last one. Returns the last run that it published."""
     _require_range(scope)
-    run, totals = None, Counter[str]()
+    run = None
     with writing(warehouse, config, paths) as (engine, config), ExitStack() as caches:
         with drafting(engine, warehouse, "backfill", config) as draft:
             job = _job(draft, paths, scope, replace, config, caches)
         steps = list(ranges.steps(job.census, scope.days, config.backfill.step_events))
-        done, first_run = _progress(warehouse, job.digest)
+        done, first_run, totals = _progress(warehouse, job.digest)
         for number in range(done, len(steps)):
             log.info("Backfill step %d of %d", number + 1, len(steps))
             with drafting(engine, warehouse, "backfill", config) as draft:
@@ -103,16 +102,14 @@ def backfill(
                 then, logs = [partial(engagement.update, config)], job.logs
                 draft = ingesting.take_in(draft, logs.reading, logs.memory, rows, config, then, replaced, first_run)
                 draft = learners.trace(draft, config) if draft.model else draft
-                totals += Counter({kind: draft.details[f"{kind}_events"] for kind in KINDS})
+                totals = {kind: totals[kind] + draft.details[f"{kind}_events"] for kind in KINDS}
                 place = {"job": job.digest, "step": number + 1, "steps": len(steps), "first_run": first_run}
-                run = publish(draft.noting(backfill=place), config) or run
-        if len(steps) - done > 1:
-            log.info("Events in all steps: %s", ", ".join(f"{totals[kind]:,} {kind}" for kind in KINDS))
+                run = publish(draft.noting(backfill=place, backfill_events=totals), config) or run
 
         with drafting(engine, warehouse, "backfill", config) as draft:
             if (refit or not draft.model) and draft.frame("item_counts").graded.any():
                 draft = learners.trace(fitting.fit(draft, config), config)
-            return publish(draft, config) or run
+            return publish(draft.noting(backfill_events=totals), config) or run
 
 
 def dry_run(
@@ -157,11 +154,13 @@ def _job(draft: Draft, paths: Sequence[str], scope: Scope, replaces: bool, confi
     return Job(logs, scope, census, replaces, config)
 
 
-def _progress(warehouse: Warehouse, job: str) -> tuple[int, int]:
-    """How many of its steps are done, and the run of the first. To do them again would only cost time."""
+def _progress(warehouse: Warehouse, job: str) -> tuple[int, int, dict[str, int]]:
+    """How many of its steps are done, the run of the first, and what they changed. To redo them would cost time."""
     runs = warehouse.runs()
-    last = json.loads(runs[-1]["details"]).get("backfill", {}) if runs else {}
-    return (last["step"], last["first_run"]) if last.get("job") == job else (0, len(runs) + 1)
+    details = json.loads(runs[-1]["details"]) if runs else {}
+    if (last := details.get("backfill", {})).get("job") == job:
+        return last["step"], last["first_run"], details["backfill_events"]
+    return 0, len(runs) + 1, dict.fromkeys(KINDS, 0)
 
 
 def _tried(

@@ -14,7 +14,7 @@ import pandas as pd
 from pipeline import progress
 from pipeline.buckets import comparison, frames
 from pipeline.buckets.bucket import Layout
-from pipeline.config import Config
+from pipeline.config import Config, leaves
 from pipeline.models import em
 from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import item_rows
@@ -54,6 +54,17 @@ def is_due(draft: Draft, config: Config) -> bool:
     days, age = config.refit.every_days, draft.run["started_at"] - last["started_at"]
     # An hour's grace keeps a weekly refit from slipping a night because cron fired a little earlier.
     return has_news and days is not None and age >= timedelta(days=days, hours=-1)
+
+
+def as_fitted(draft: Draft, config: Config) -> Config:
+    """A refit that merely falls due keeps the model's own settings, unless the command gives any of them."""
+    if not draft.model or config.model not in (None, draft.model.model.name):
+        return config
+    keys = leaves(*draft.model.model.sections)
+    if any(map(config.gives, keys)) or (own := draft.model.model.config.values(keys)) == config.values(keys):
+        return config
+    log.info("Refitting with the settings under %s that the model has", " and ".join(draft.model.model.sections))
+    return config.recalling(own)
 
 
 @progress.step("fit")

@@ -87,6 +87,9 @@ def take_in(
             _warn(misreads.of_repeats(outcomes))
             if draft.run["command"] != "backfill":  # whose steps each see only a part of the files
                 _warn(misreads.of_cleaning(reading, outcomes, dealt.survey.ordering, item_ids, config))
+                _warn(misreads.of_nights(reading, outcomes, is_first_run=not draft.published["events"]))
+            if progress.journal().engine == "spark":
+                _warn(misreads.of_growth(reading))
         else:
             ordering = Ordering()
     draft = sources.with_sources(draft, reading, memory, ordering).with_rows("catalog", reading.catalog)

@@ -7,7 +7,7 @@ import pandas as pd
 from pipeline.cleaning.ordering import OrderedBy, Ordering
 from pipeline.cleaning.outcomes import NO_LONGER_THERE, Outcomes
 from pipeline.config import Config
-from pipeline.ingest.plan import Source
+from pipeline.ingest.plan import Route, Source
 from pipeline.ingest.readers.documents import TOTAL
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.reading import Reading, some_of
@@ -54,8 +54,25 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
         "`learntrace check --logs` will show which events are left over.": outcomes.unmatched,
         "rows that a table has removed keep their events, since another file or table has delivered them too. "
         "A backfill from the table removes them.": outcomes.still_held,
+        "rows of a file that came again say what another file has since corrected, and were left as duplicates. "
+        "To correct an event back, send its row in a file of a new name.": outcomes.overruled,
     }
     return [f"{count:,} {what}" for what, count in found.items() if count]
+
+
+def of_nights(reading: Reading, outcomes: Outcomes, *, is_first_run: bool) -> list[str]:
+    """Where the time at which the logs were read has left its mark."""
+    readers = {type(source.reader): source.reader for source in reading.sources}
+    found = [one for reader in readers.values() for one in reader.caveats(outcomes.skipped, is_first_run=is_first_run)]
+    return [f"{caveat}." for caveat in found]
+
+
+def of_growth(reading: Reading) -> list[str]:
+    """Spark reads a file as far as it reaches by then, so nothing records where a line was cut."""
+    files = [source.file for source in reading.sources if source.route == Route.LINES]
+    grown = [file.name for file in files if file.path and file.path.stat().st_size > file.size]
+    advice = "A line that was half written may stay as an event: `learntrace check --logs` would show it."
+    return [f"{some_of(grown)} grew while Spark read it. {advice}"] if grown else []
 
 
 def _has_no_times(source: Source) -> bool:

@@ -27,7 +27,7 @@ def run(
             draft = learners.engage(draft, config)
         wants_fit = not draft.model or (fitting.is_due(draft, config) if refit is None else refit)
         if wants_fit and draft.frame("item_counts").graded.any():
-            draft = fitting.fit(draft, config)
+            draft = fitting.fit(draft, config if refit else fitting.as_fitted(draft, config))
         return watch(learners.trace(draft, config) if draft.model else draft, config)
 
     return publish_steps("run", warehouse, config, steps, paths, session)

@@ -48,7 +48,8 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
         names={known.number: known.source for known in [*memory.sources, *entries.values()]},
         first_arrival=run * ARRIVALS_A_RUN,
         extents={entries[name].number: extent for name, extent in reading.extents.items()},
-        again=frozenset(known.number for known in map(memory.of, entries) if known and known.size >= 0),
+        # A backfill's own earlier steps do not count, or it would go on otherwise after a kill.
+        again=frozenset(known.number for name, known in entries.items() if memory.of(name) and known.size >= 0),
     )
 
 

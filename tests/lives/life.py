@@ -21,7 +21,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 from pipeline.cli import main
 from pipeline.warehouse import deltalog
 from pipeline.warehouse.storage import Storage
-from pipeline.warehouse.validation import Verdict
+from tests.helpers import without_suites
 from tests.lives import logs, reference
 from tests.lives.logs import FIRST_DAY, FORMATS, ITEMS, LEARNERS, File, Table
 
@@ -36,14 +36,6 @@ SETTINGS = st.fixed_dictionaries(
     }
 )
 DAYS = st.lists(st.integers(FIRST_DAY - 1, FIRST_DAY + 4), min_size=2, max_size=2).map(sorted)
-
-
-def counted_only(staged, *_):
-    """In the place of the suites, which take longer than all the rest."""
-    for one in staged:
-        assert one.least_rows <= (rows := sum(file.rows for file in one.files)), one
-        assert one.most_rows is None or rows <= one.most_rows, one
-    return [Verdict(one.table, 1, [], None) for one in staged]
 
 
 @contextlib.contextmanager
@@ -68,7 +60,7 @@ def failing(at, takes_effect, is_kill):
 
 
 class Life(RuleBasedStateMachine):
-    engine, has_suites = "local", False
+    engine, is_whole = "local", False  # whether it also runs the suites, and fits and traces a model
 
     def __init__(self):
         super().__init__()
@@ -77,9 +69,10 @@ class Life(RuleBasedStateMachine):
         self.path, self.files, self.table = self.folder / "warehouse", [], None
         self.expected, self.restorable, self.catalog = reference.Warehouse(), {}, {}
         self.numbers, self.steps, self.patches = count(1), 0, contextlib.ExitStack()
-        if not self.has_suites:
-            self.patches.enter_context(mock.patch("pipeline.workflows.publishing.validate", counted_only))
-            self.patches.enter_context(mock.patch("pipeline.workflows.publishing.data_docs", lambda _: {}))
+        if not self.is_whole:
+            self.patches.enter_context(without_suites())
+            for step in ("fitting.fit", "learners.trace"):
+                self.patches.enter_context(mock.patch(f"pipeline.workflows.{step}", lambda draft, _: draft))
 
     def teardown(self):
         self.patches.close()
@@ -94,7 +87,7 @@ class Life(RuleBasedStateMachine):
     @rule(data=st.data(), settings=SETTINGS, fault=FAULTS)
     def night(self, data, settings, fault):
         self.change(data)
-        self.command("ingest", self.folder / "logs", *self.flags(settings), fault=fault)
+        self.command("run" if self.is_whole else "ingest", self.folder / "logs", *self.flags(settings), fault=fault)
         unread = [log for log in self.logs if log.stamp != self.expected.memory.get(log.name, reference.Memory()).stamp]
         self.take(settings, with_catalog=bool(unread))
         self.expected.night(self.logs, settings.get("input.time_zone"), self.corrects)
@@ -134,9 +127,7 @@ class Life(RuleBasedStateMachine):
             if self.expected.idle == before.idle and data.draw(st.booleans()):
                 foretold = json.loads(self.command("backfill", *flags, "--dry-run", "--json"))["events"]
                 assert list(foretold.values()) == differences(before.events, self.expected.events)
-            with mock.patch("pipeline.workflows.fitting.fit", lambda draft, _: draft):
-                with mock.patch("pipeline.workflows.learners.trace", lambda draft, _: draft):
-                    self.command("backfill", *flags, fault=fault)
+            self.command("backfill", *flags, fault=fault)
         self.compare()
 
     @precondition(lambda self: self.restorable)
@@ -239,7 +230,11 @@ class Life(RuleBasedStateMachine):
         )
 
     def flags(self, settings):
-        always = {"clean.max_reject_share": 1, "clean.changed_rows": "apply" if self.corrects else None}
+        always = {
+            "fit.max_iterations": 1,
+            "clean.max_reject_share": 1,
+            "clean.changed_rows": "apply" if self.corrects else None,
+        }
         always["input.catalog"] = self.folder / "catalog.csv" if self.catalog else None
         return [f"--set={key}={value}" for key, value in (always | settings).items() if value]
 
@@ -282,6 +277,9 @@ class Life(RuleBasedStateMachine):
             for row in self.read("sessions")
         ]
         assert sorted(sessions) == reference.sessions(self.expected.events, self.expected.idle)
+        if self.is_whole and self.read("runs")[-1]["traced_run"]:
+            answers = {(row["event_id"], row["position"]) for row in events if row["kind"] == "answer"}
+            assert {(row["event_id"], row["position"]) for row in self.read("predictions")} == answers
         self.command("check")
         self.restorable[len(self.read("runs"))] = deepcopy(self.expected)
 

@@ -132,7 +132,8 @@ class File:
         os.utime(self.path, (self.stamp, self.stamp))
 
     def continues(self, half):
-        return self.path.read_text().startswith(half.text)
+        """Whether that line is still where it was."""
+        return self.path.read_text()[: len(half.text)].endswith(half.text[half.text.rindex("\n") :])
 
 
 class Table:

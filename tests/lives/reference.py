@@ -27,6 +27,7 @@ class Row:
     tags: str | None = field(default=None, compare=False)
     source: str | None = field(default=None, compare=False)
     corrects: bool = field(default=False, compare=False)
+    arrived: int = field(default=0, compare=False)
 
     @property
     def id(self):
@@ -49,9 +50,13 @@ def grouped(rows, key):
 def one_for_each_id(rows):
     for rivals in grouped(rows, lambda row: row.id):
         rivals = [row for row in rivals if row.identity == rivals[0].identity]
-        rivals = [row for row in rivals if (row.graded or 0) == max(other.graded or 0 for other in rivals)]
-        best = next((row for row in reversed(rivals) if row.corrects), rivals[0])
-        yield rivals[rivals.index(best)]
+        times = [row.graded or 0 for row in rivals]
+        first, last = (best([row for row in rivals if (row.graded or 0) == end(times)]) for end in (min, max))
+        yield replace(first, own_id=first.id, score=last.score, graded=last.graded) if any(times) else first
+
+
+def best(rivals):
+    return rivals[rivals.index(next((row for row in reversed(rivals) if row.corrects), rivals[0]))]
 
 
 def is_echo(row, other):
@@ -121,6 +126,7 @@ class Warehouse:
     memory: dict = field(default_factory=dict)  # in the order of first arrival
     zone: str = "UTC"
     idle: int = 1800
+    commands: int = 0
 
     @property
     def events(self):
@@ -138,11 +144,7 @@ class Warehouse:
                     row for half, then in earlier.halves if log.continues(half) for row in self._read(log, [half], then)
                 ]
                 self.rows = [row for row in self.rows if row.source == "table" or row in new or row not in old]
-                is_old_news = [row in memory.rows and row in self.rows for row in new]
-                self.rows += [
-                    replace(row, corrects=False) if is_old else row
-                    for row, is_old in zip(new, is_old_news, strict=True)
-                ]
+                self._add(new, memory, is_again=bool(memory.zones))
             halves = ((log.half, now),) if log.half else ()
             self.memory[log.name] = Memory(log.stamp, tuple(new), (now,), log.start, halves, log.epoch)
 
@@ -175,13 +177,24 @@ class Warehouse:
         self.rows = [row for row in self.rows if not is_replaced(row)]
         for row in (row for row in old if not any(row == one and row.source == one.source for one in new)):
             self._withdraw(row)
-        stored = Counter((row, row.tags) for row in self.rows if row.source == "table")
-        for row in new:
-            stored[row, row.tags] -= row.source == "table"
-            if row.source != "table" or stored[row, row.tags] < 0:
-                is_old_news = row in self.memory[row.source].rows and row in self.rows and row.source != "table"
-                self.rows.append(replace(row, corrects=False) if is_old_news else row)
+        for some in grouped(new, lambda row: row.source):
+            if some[0].source == "table":
+                stored = Counter((row, row.tags) for row in self.rows if row.source == "table")
+                self.rows += [row for row, _ in (Counter((row, row.tags) for row in some) - stored).elements()]
+            else:
+                memory = self.memory[some[0].source]
+                self._add(some, memory, is_again=memory.stamp is not None)
+                memory.rows += tuple(some)
         return bool(courses)
+
+    def _add(self, new, memory, is_again):
+        """A file that comes again corrects nothing with its old lines, nor with what another file has corrected."""
+        stored, old = [row for row in self.rows if row.arrived < self.commands], Counter(memory.rows)
+        latest = {(row.id, row.learner): row.source for row in stored if row.corrects}
+        for row in new:
+            old[row] -= 1
+            is_old = old[row] >= 0 or latest.get((row.id, row.learner), row.source) != row.source
+            self.rows.append(replace(row, corrects=False) if is_again and is_old and row in stored else row)
 
     def _is_kept(self, row):
         return row.learner not in self.erased and row.own_id not in self.voided
@@ -191,6 +204,7 @@ class Warehouse:
 
     def _opened(self, logs, zone):
         """In the order of first arrival, each with what is remembered of it or its like, and its zone now."""
+        self.commands += 1
         alike = {memory.start: memory for memory in self.memory.values() if memory.start}
         earlier = {log.name: replace(self.memory.get(log.name) or alike.get(log.start, Memory())) for log in logs}
         for log in sorted(logs, key=lambda log: log.name):
@@ -202,7 +216,13 @@ class Warehouse:
         self.voided |= {row.own_id for row in rows if row.role == "void"}
         self.wholes |= {row.part_of for row in rows}
         return [
-            replace(row, time=row.time - ZONES[zone] * row.is_local, source=log.name, corrects=corrects)
+            replace(
+                row,
+                time=row.time - ZONES[zone] * row.is_local,
+                source=log.name,
+                corrects=corrects,
+                arrived=self.commands,
+            )
             for row in (replace(row, tags=self.catalog.get(row.item)) for row in rows)
             if row.role not in ("void", "broken") and row.learner not in self.erased
         ]

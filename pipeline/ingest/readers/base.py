@@ -72,6 +72,10 @@ class Reader(ABC):
         """What a person should know about how the file is read. `has_tags` says whether a catalog gives skills."""
         return []
 
+    def caveats(self, skipped: Mapping[str, int], *, is_first_run: bool) -> list[str]:
+        """Where rows that complete each other may have been read by different runs."""
+        return []
+
     @property
     def is_one_document(self) -> bool:
         """Whether the file has to be read whole, since its lines mean nothing by themselves."""

@@ -19,6 +19,7 @@ from pipeline.ingest.spellings import Facts
 PLAYER_ACTIONS = {"Started", "Paused", "Resumed", "Restarted", "Ended", "JumpedTo", "ForwardedTo", "Rewound"}
 NOT_RESOURCES = {"Assessment", "AssessmentItem", "Questionnaire", "QuestionnaireItem"}
 RESPONSE = "a response, whose outcome is in its grade"
+UNGRADED = "a response whose grade is not in this run"
 UNKNOWN_KIND = "a grade of what may be a question or a whole assessment"
 DESCRIPTION = "describes an entity"
 QUESTION = "question"  # the fact that an IRI is one
@@ -123,7 +124,20 @@ class Caliper(DocumentReader):
         own = first.take(pc.index_in(column(rows, "event_id"), first["event_id"], skip_nulls=True))
         filled = {name: pc.coalesce(column(rows, name), own[f"{name}_min"]) for name in shared}
         filled["timestamp"] = pc.coalesce(own["timestamp_min"], column(rows, "timestamp"))
+        graded = column(rows, "event_id").filter(column(rows, "graded_at").is_valid())
+        is_alone = pc.and_(
+            pc.equal(column(rows, "skip"), RESPONSE), pc.invert(pc.is_in(column(rows, "event_id"), graded))
+        )
+        filled["skip"] = pc.coalesce(only(pa.scalar(UNGRADED), is_alone), column(rows, "skip"))
         return _settle(with_columns(rows, **filled), own["event_id"].is_valid())
+
+    def caveats(self, skipped: Mapping[str, int], *, is_first_run: bool) -> list[str]:
+        mend = "If another run has read the other half, backfill their days from the logs of both"
+        found = {
+            UNGRADED: f"responses have no grade in this run, and give no time or duration to one. {mend}",
+            UNKNOWN_KIND: f"grades were skipped, since nothing in this run shows them to be of questions. {mend}",
+        }
+        return [f"{skipped[reason]:,} {what}" for reason, what in found.items() if skipped[reason]]
 
     def mapping(self) -> Mapping[str, str]:
         return {

@@ -61,6 +61,12 @@ class Riiid(TableReader):
         seconds = questions.join(own, on=bundle).own if len(own) else questions.prior * float("nan")
         return with_columns(rows, duration=pa.array(seconds, pa.float64()).cast(pa.string()))
 
+    def caveats(self, skipped: Mapping[str, int], *, is_first_run: bool) -> list[str]:
+        lacking = (
+            "Each learner's last bundle of an earlier run has no duration. A backfill from all the files gives it one"
+        )
+        return [] if is_first_run else [lacking]
+
     def mapping(self) -> Mapping[str, str]:
         return {
             "learner_id": "user_id",

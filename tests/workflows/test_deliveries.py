@@ -1,0 +1,124 @@
+"""Ways for rows to come and go that `tests/lives` does not draw, and the warnings where their order has decided."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+from deltalake import DeltaTable, write_deltalake
+
+from tests.helpers import read_table, write
+from tests.ingest.test_formats import ATTEMPT, at_minute, grade
+
+HEADER = "learner_id,item_id,correct,timestamp"
+
+
+def answers(count, **columns):
+    rows = {"learner_id": [f"kid{n}" for n in range(count)], "item_id": "q", "correct": 1, "order": 1}
+    return pd.DataFrame(rows | columns)
+
+
+def events(tmp_path, column="learner_id"):
+    return read_table(tmp_path / "w", "events").sort_values(["learner_id", "position"])[column].tolist()
+
+
+@pytest.mark.parametrize("cut", [2, 4, 5])
+def test_a_half_written_line_leaves_nothing_behind_in_a_log_without_times(quickly, tmp_path, cut):
+    text = "learner_id,correct,item_id\n" + "".join(f"a,1,q{n}\n" for n in range(10, 15))
+    (tmp_path / "live.csv").write_text(text[:-cut])
+    quickly("ingest", tmp_path / "live.csv", "--set=clean.max_reject_share=1")
+    (tmp_path / "live.csv").write_text(text)
+    quickly("ingest", tmp_path / "live.csv")
+    assert events(tmp_path, "item_id") == [f"q{n}" for n in range(10, 15)]
+    assert read_table(tmp_path / "w", "rejects").empty
+    assert "count again" in quickly("ingest", (tmp_path / "live.csv").rename(tmp_path / "moved.csv")).err
+
+
+def test_a_file_that_is_written_anew_keeps_its_last_line_without_an_end(quickly, tmp_path):
+    for learner in ("a", "another"):
+        (tmp_path / "today.csv").write_text(f"{HEADER}\n{learner},q,1,2025-03-01")
+        quickly("ingest", tmp_path / "today.csv")
+    assert events(tmp_path) == ["a", "another"]
+
+
+def test_rows_with_only_an_id_follow_in_the_order_of_their_commits(quickly, tmp_path):
+    for ids in (["z", "y"], ["x", "w"]):
+        rows = answers(2, learner_id="a", event_id=ids).drop(columns="order")
+        write_deltalake(tmp_path / "t", rows, mode="append")
+        quickly("ingest", tmp_path / "t")
+    DeltaTable(tmp_path / "t").update({"correct": "0"}, predicate="event_id = 'y'")
+    quickly("ingest", tmp_path / "t")
+    assert (events(tmp_path, "event_id"), events(tmp_path, "correct")) == (list("zyxw"), [1, 0, 1, 1])
+
+
+def test_a_log_that_is_exported_whole_each_night_is_stored_once(quickly, tmp_path):
+    for night in range(1, 4):
+        answers(night).to_csv(tmp_path / f"{night}.csv", index=False)
+        quickly("ingest", tmp_path / f"{night}.csv", "--set=clean.changed_rows=apply")
+    assert not DeltaTable(tmp_path / "w" / "internal" / "set_aside").file_uris()
+
+
+def test_a_night_that_removes_many_events_is_unusual(quickly, tmp_path):
+    write_deltalake(tmp_path / "t", answers(200))
+    quickly("ingest", tmp_path / "t")
+    DeltaTable(tmp_path / "t").delete("learner_id = 'kid7'")
+    quickly("ingest", tmp_path / "t", "--set=monitor.departures=fail")
+    DeltaTable(tmp_path / "t").delete()
+    assert "removed is 100.0%" in quickly("ingest", tmp_path / "t", "--set=monitor.departures=fail", status=3).err
+    assert "Unusual night" in quickly("ingest", tmp_path / "t").err
+    assert not events(tmp_path)
+
+
+def test_a_table_that_is_made_anew_withdraws_nothing_and_is_followed_from_then(quickly, tmp_path):
+    write_deltalake(tmp_path / "t", answers(2))
+    quickly("ingest", tmp_path / "t")
+    shutil.rmtree(tmp_path / "t")
+    write_deltalake(tmp_path / "t", answers(3)[1:], partition_by=["item_id"])
+    assert "is another table" in quickly("ingest", tmp_path / "t").err
+    DeltaTable(tmp_path / "t").delete("learner_id = 'kid1'")
+    quickly("ingest", tmp_path / "t")
+    assert events(tmp_path) == ["kid0", "kid2"]
+
+
+def test_a_deleted_row_that_a_file_has_too_stays_with_a_warning(quickly, tmp_path):
+    write_deltalake(tmp_path / "logs" / "t", answers(2))
+    answers(1).to_csv(tmp_path / "logs" / "a.csv", index=False)
+    quickly("ingest", tmp_path / "logs")
+    DeltaTable(tmp_path / "logs" / "t").delete()
+    assert "1 rows that a table has removed keep their events" in quickly("ingest", tmp_path / "logs").err
+    assert events(tmp_path) == ["kid0"]
+
+
+def test_a_regrade_keeps_its_attempts_time_and_a_response_without_a_grade_is_warned_of(quickly, tmp_path):
+    attempt = {name: value for name, value in ATTEMPT.items() if not name.endswith("AtTime")}
+    response = grade(attempt["assignable"]) | {"type": "AssessmentItemEvent", "action": "Completed"}
+    responses = [response | {"generated": {"attempt": one}, "eventTime": at_minute(1)} for one in (attempt, "other")]
+    first = write(tmp_path / "1.jsonl", *map(json.dumps, [*responses, grade(attempt, scoreGiven=0)]))
+    assert "1 responses have no grade" in quickly("ingest", first).err
+    quickly("ingest", write(tmp_path / "2.jsonl", json.dumps(grade(attempt) | {"eventTime": at_minute(999)})))
+    assert (events(tmp_path, "correct"), events(tmp_path, "timestamp")) == ([1], [pd.Timestamp(at_minute(1))])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "warning"),
+    [
+        ("a,q,1,2025-03-01,sums", "a,q,1,2025-03-01,ratios", "repeat an event with other tags"),
+        ("a,q,1,2025-03-01,sums", "a,r,1,,sums", "no row has a time"),
+    ],
+)
+def test_what_depends_on_the_files_is_warned_of(quickly, tmp_path, first, second, warning):
+    quickly("ingest", write(tmp_path / "1.csv", f"{HEADER},skills", first))
+    assert warning in quickly("ingest", write(tmp_path / "2.csv", f"{HEADER},skills", second)).err
+
+
+def test_a_backfill_passes_over_a_warehouse_that_lies_among_its_logs(quickly, tmp_path):
+    quickly("run", write(tmp_path / "a.csv", HEADER, "a,q,1,2025-03-01"))
+    quickly("backfill", tmp_path, "--from=2025-03-01")
+    assert events(tmp_path) == ["a"]
+
+
+def test_a_catalog_table_is_read_whole_when_its_column_of_new_rows_changes(quickly, spark, tmp_path):
+    for count, column in [(2, "loaded"), (3, "order")]:
+        spark.createDataFrame(answers(count, loaded=99)).createOrReplaceTempView("feed")
+        quickly("ingest", "table:feed", f"--set=input.new_rows_column={column}")
+    assert len(events(tmp_path)) == 3

@@ -1,0 +1,74 @@
+import hashlib
+import json
+
+import pytest
+
+from pipeline.ingest import privacy
+from tests.helpers import read_table, write
+from tests.ingest.test_formats import statement
+from tests.workflows.test_upkeep import ANY_REJECTS, files_mentioning
+
+HEADER = "learner_id,item_id,correct,timestamp,attempt"
+ADDRESS = "Ann@school.example"
+DIGEST = hashlib.sha1(f"mailto:{ADDRESS}".encode()).hexdigest()
+ACCOUNT = {"account": {"homePage": "https://school.example/", "name": "annie"}}
+
+
+def statements(path, *actors):
+    """One of each, and then one of each that is cut short."""
+    lines = [json.dumps({"actor": actor} | statement(actor=actor)) for actor in actors]
+    return write(path, *lines, *(line[:-20] for line in lines))
+
+
+@pytest.mark.parametrize(
+    ("actor", "given"),
+    [
+        ({"mbox": f"mailto:{ADDRESS}"}, "Ann@SCHOOL.example"),
+        ({"mbox": f"mailto:{ADDRESS}"}, DIGEST.upper()),
+        ({"mbox_sha1sum": DIGEST}, f"mailto:{ADDRESS}"),
+        (ACCOUNT, "https://school.example#annie"),
+        (ACCOUNT, "annie"),
+    ],
+)
+def test_a_learner_is_erased_by_any_spelling_of_their_id(quickly, tmp_path, actor, given):
+    log = statements(tmp_path / "a.jsonl", actor, {"mbox": "mailto:other@school.example"})
+    quickly("ingest", log, ANY_REJECTS)
+    assert "Erased      1 events" in quickly("erase", "--learner", given).out
+    quickly("ingest", log.rename(tmp_path / "b.jsonl"), ANY_REJECTS)
+    assert len(read_table(tmp_path / "w", "events")) == 1
+    assert ["other@" in raw for raw in read_table(tmp_path / "w", "rejects").raw] == [True, True]
+
+
+def test_a_name_that_two_accounts_have_erases_neither(quickly, tmp_path):
+    other = {"account": {"homePage": "https://other.example", "name": "annie"}}
+    quickly("ingest", statements(tmp_path / "a.jsonl", ACCOUNT, other), ANY_REJECTS)
+    assert "https://other.example#annie" in quickly("erase", "--learner", "annie", status=2).err
+
+
+def test_other_learners_broken_rows_stay(quickly, tmp_path):
+    theirs = ["1,q,?,2025-03-01,1", "1,cut short", "x,annie,cut short"]
+    others = ["2,q,1,never,1", "2,q,1", "2,annie,?,2025-03-01,1"]
+    log = write(tmp_path / "a.csv", HEADER, "1,q,1,2025-03-01,1", "annie,q,1,2025-03-01,1", *theirs, *others)
+    quickly("ingest", log, ANY_REJECTS)
+    quickly("erase", "--learner", "1", "annie")
+    assert sorted(read_table(tmp_path / "w", "rejects").raw) == sorted([*others[:2], privacy.WITHHELD])
+    assert "3 of 8 rows were rejected" in quickly("ingest", log.rename(tmp_path / "b.csv"), status=2).err
+    assert not files_mentioning(tmp_path / "w", "annie")
+
+
+def test_an_id_that_matches_nothing_costs_no_history_and_is_kept_out(quickly, tmp_path):
+    for day in (1, 2):
+        quickly("ingest", write(tmp_path / f"{day}.csv", HEADER, f"a,q,1,2025-03-0{day},1"), "--set=upkeep.keep_runs=2")
+    shown = quickly("erase", "--learner", "nobody")
+    assert "'nobody' matches nothing" in shown.err and "Erased      nothing" in shown.out
+    quickly("rollback", "--to", 1)
+    quickly("ingest", write(tmp_path / "3.csv", HEADER, "nobody,q,1,2025-03-03,1"))
+    assert list(read_table(tmp_path / "w", "events").learner_id) == ["a"]
+
+
+def test_a_learner_whom_only_an_earlier_version_has_is_erased_from_it(quickly, tmp_path):
+    for learner in ("stays", "withdrawn"):
+        quickly("ingest", write(tmp_path / f"{len(learner)}.csv", HEADER, f"{learner},q,1,2025-03-01,1"))
+    quickly("rollback", "--to", 1)
+    assert "matches nothing" not in quickly("erase", "--learner", "withdrawn").err
+    assert not files_mentioning(tmp_path / "w", "withdrawn")

@@ -1,0 +1,104 @@
+"""A command that is given no settings goes on as the earlier ones did."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from pipeline import api
+from pipeline.warehouse.store import Warehouse
+from tests.helpers import QUICK_FIT, assert_same_tables, read_table, write
+
+HEADER = "learner_id,item_id,correct,timestamp,secs"
+ROWS = [f"kid{kid},q{n},0.{6 * (n % 2)},2025-03-03 23:{20 * n:02},9" for kid in range(2) for n in range(3)]
+LATER = [row.replace("03-03", "03-04") for row in ROWS]
+NIGHTLY = ["--set=input.time_zone=America/Lima", "--set=sessions.idle_minutes=10", "--set=input.columns.duration=secs"]
+NIGHTLY += ["--set=input.correct_threshold=0.7"]
+
+
+def events(tmp_path):
+    return read_table(tmp_path / "w", "events")
+
+
+def test_leaving_out_the_settings_once_changes_nothing(quickly, learntrace, tmp_path):
+    logs = write(tmp_path / "logs" / "a.csv", HEADER, *ROWS[:4]).parent
+    quickly("run", logs, *NIGHTLY)
+    write(logs / "a.csv", HEADER, *ROWS)
+    write(logs / "b.csv", HEADER, *LATER)
+    assert "input.columns.duration=secs" in quickly("run", logs).err
+    learntrace("run", logs, "--warehouse", tmp_path / "fresh", *NIGHTLY, *QUICK_FIT)
+    assert_same_tables(tmp_path / "w", tmp_path / "fresh", ["events", "sessions", "engagement"])
+    assert "sessions.idle_minutes=10" in quickly("status").out
+
+
+def test_what_describes_one_file_or_one_run_is_not_passed_on(quickly, tmp_path):
+    header = "learner_id,item_id,score,timestamp"
+    quiz = write(tmp_path / "a.csv", header, "a,q,4,2025-03-03", "a,r,?,2025-03-03")
+    quickly("ingest", quiz, "--set=input.max_score=5", "--set=clean.max_reject_share=1", "--format=csv")
+    quickly("ingest", write(tmp_path / "b.csv", header, "b,q,1,2025-03-03"))
+    quickly(
+        "ingest", write(tmp_path / "c.jsonl", json.dumps({"user": "c", "item": "q", "correct": 1, "time": 2e9 / 2}))
+    )
+    assert events(tmp_path).sort_values("learner_id").score.tolist() == [0.8, 1, 1]
+    quickly("ingest", write(tmp_path / "d.csv", header, "d,q,?,2025-03-03"), status=2)
+
+
+@pytest.mark.parametrize("name", ["a.csv", "renamed.csv"])
+@pytest.mark.parametrize("setting", ["input.time_zone=Asia/Tokyo", "input.columns.learner_id=secs"])
+def test_a_file_that_comes_again_under_other_settings_takes_its_own_place(quickly, learntrace, tmp_path, name, setting):
+    first = write(tmp_path / "logs" / "a.csv", HEADER, *ROWS)
+    quickly("ingest", first.parent)
+    first.unlink()
+    again = write(first.with_name(name), HEADER, *ROWS, *LATER)
+    assert "take the place of" in quickly("ingest", again, f"--set={setting}").err
+    learntrace("ingest", again, "--warehouse", tmp_path / "fresh", f"--set={setting}")
+    assert_same_tables(tmp_path / "w", tmp_path / "fresh", ["events"])
+
+
+def test_a_change_is_announced_and_cuts_the_whole_history_anew(quickly, learntrace, tmp_path):
+    log = write(tmp_path / "a.csv", HEADER, *(row.replace(",9", "Z,9") for row in ROWS))
+    quickly("run", log)
+    changes = ["--set=sessions.idle_minutes=10", "--set=input.time_zone=Asia/Tokyo"]
+    shown = quickly("run", log, *changes).err
+    assert "sessions.idle_minutes changes from 30 to 10" in shown and "counted anew" in shown
+    learntrace("run", log, "--warehouse", tmp_path / "fresh", *changes, *QUICK_FIT)
+    assert_same_tables(tmp_path / "w", tmp_path / "fresh", ["events", "sessions", "episodes", "engagement"])
+    assert set(read_table(tmp_path / "w", "trajectories").session_id) == set(events(tmp_path).session_id)
+    assert "Nothing new" in quickly("run", log).out
+    assert "goes back to 30" in quickly("rollback", "--to", 1).err
+
+
+def test_what_is_kept_holds_through_any_command(quickly, tmp_path, monkeypatch):
+    monkeypatch.setattr("pipeline.warehouse.vacuum.KEPT_RUNS", 1)
+    monkeypatch.setattr("pipeline.workflows.upkeep.KEPT_BY_A_VACUUM", 1)
+    quickly("ingest", write(tmp_path / "a.csv", HEADER, *ROWS))
+    quickly("ingest", tmp_path / "a.csv", "--set=upkeep.keep_runs=all")
+    quickly("ingest", write(tmp_path / "b.csv", HEADER, *LATER))
+    for command in [("rollback", "--to", 1), ("vacuum",), ("rollback", "--to", 3)]:
+        quickly(*command)
+    assert len(events(tmp_path)) == 12
+    assert "changes from all to null" in quickly("compact", "--set=upkeep.keep_runs=null").err
+
+
+def test_a_refit_that_falls_due_keeps_the_models_settings(quickly, tmp_path):
+    quickly("run", write(tmp_path / "a.csv", HEADER, *ROWS), "--model=irt", "--set=irt.parameters=1")
+    quickly("run", write(tmp_path / "b.csv", HEADER, *LATER), "--set=refit.every_days=0")
+    first, second = (warehouse := Warehouse(str(tmp_path / "w"))).runs()
+    assert second["model_id"] != first["model_id"]
+    assert warehouse.model(second["model_id"]).model.config.irt.parameters == 1
+
+
+def test_a_later_catalog_changes_only_the_columns_that_it_has(quickly, tmp_path):
+    catalogs = [("item_id,skills", "q0,sums", "q1,sums"), ("item_id,title", "q0,Add"), ("item_id,skills", "q1,")]
+    for day, lines in enumerate(catalogs, 1):
+        log = write(tmp_path / f"{day}.csv", HEADER, *(f"a,q{n},1,2025-03-0{day},9" for n in range(2)))
+        quickly("ingest", log, f"--set=input.catalog={write(tmp_path / 'catalog.csv', *lines)}")
+    assert events(tmp_path).sort_values("position").skills.tolist() == ["sums"] * 5 + [None]
+
+
+@pytest.mark.slow
+def test_each_dataframe_is_read_by_its_own_settings(spark, tmp_path):
+    for learner, settings in [("a", {"input.max_score": 4}), ("b", {})]:
+        log = pd.DataFrame({"learner_id": [learner], "item_id": "q", "score": 1, "order": 1})
+        api.run(spark.createDataFrame(log), tmp_path / "w", settings=settings | {"fit.max_iterations": 1})
+    assert sorted(events(tmp_path).score) == [0.25, 1]
