@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from pipeline.errors import LearntraceError
+from pipeline.errors import Damaged, StoreError
 from pipeline.warehouse import deltalog, marks
 from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.store import FROM_BACKUP, LAST_VALIDATION, Run, Warehouse, model_path
@@ -66,7 +66,7 @@ def _log_problems(warehouse: Warehouse, table: str, outside_vacuums: dict[str, i
     for version in range(max(versions, default=-1) + 1):
         try:
             commit = warehouse.entry(table, version)
-        except LearntraceError as damage:
+        except Damaged as damage:
             is_whole = False
             yield str(damage)
             continue
@@ -95,7 +95,7 @@ def _content_problems(warehouse: Warehouse, table: str, files: Sequence[DataFile
         if warehouse.faults(table, [file]):
             continue  # The survey has named it.
         try:
-            with warehouse.storage.open_input_file(path) as stream:
+            with warehouse.reaching(path, "read"), warehouse.storage.open_input_file(path) as stream:
                 rows = sum(map(len, pq.ParquetFile(stream, page_checksum_verification=True).iter_batches()))
         except (ValueError, OSError, pa.ArrowException):
             yield f"{path} cannot be read as Parquet. {OR_ROLL_BACK}"
@@ -109,6 +109,8 @@ def _other_problems(warehouse: Warehouse, found: Survey) -> Iterator[str]:
         try:
             if warehouse.model(model_id).id != model_id:
                 yield f"{model_path(model_id)} holds another model. {OR_ROLL_BACK}"
+        except StoreError:
+            raise
         except Exception:  # A spoiled zip fails in many ways.
             yield f"{model_path(model_id)} cannot be read. {OR_ROLL_BACK}"
     if found.runs and warehouse.last_validation() is None:
@@ -128,6 +130,6 @@ def _history_faults(warehouse: Warehouse, run: Run) -> list[tuple[str, str]]:
     for table in list(TABLES)[:-1]:
         try:
             faults += [(table, fault) for fault in warehouse.faults(table, warehouse.files_of(run, table))]
-        except LearntraceError as damage:
+        except Damaged as damage:
             faults.append(("", str(damage).removesuffix(f". {FROM_BACKUP}")))
     return faults

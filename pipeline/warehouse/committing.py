@@ -10,15 +10,16 @@ really got, and a run counts once its row is there. Until then a mark says that 
 
 import json
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 import pyarrow as pa
 
 from pipeline import progress
 from pipeline.config import Config
-from pipeline.errors import Damaged, LearntraceError
+from pipeline.errors import Damaged, LearntraceError, StoreError
 from pipeline.models.fitted import Fitted
+from pipeline.paths import shown
 from pipeline.progress import log
 from pipeline.warehouse import erasure, marks, vacuum
 from pipeline.warehouse.datafiles import DataFile, new_folder
@@ -35,8 +36,10 @@ def attempt(warehouse: Warehouse) -> Iterator[Survey]:
     try:
         yield before
     except BaseException:
-        with suppress(Exception):  # The next command tries again, and the first error is the one to report.
+        try:
             repair(warehouse)
+        except Exception as error:  # The first error is the one to end with.
+            log.warning("Clearing up is left to the next command that writes: %s", shown(str(error).partition("\n")[0]))
         raise
     if marks.read(warehouse, marks.PENDING):
         repair(warehouse)
@@ -99,7 +102,10 @@ def commit(
     run = run | {"details": json.dumps(details), "table_versions": json.dumps(versions)}
     rows = pa.Table.from_pylist([*before.runs, run], TABLES["runs"].schema)
     warehouse.commit("runs", [warehouse.write("runs", f"{new_folder(run['run'])}/part-0.parquet", rows)])
-    _finish(warehouse, run)
+    try:
+        _finish(warehouse, run)
+    except StoreError as error:
+        raise StoreError(f"Run {run['run']} is published, but {error}") from error
     return run
 
 
@@ -111,12 +117,17 @@ def repair(warehouse: Warehouse) -> Survey:
         warehouse.commit("runs", [found.unrecorded])
         found = survey(warehouse)
     refuse(warehouse, found.problems)
+    is_unpublished = found.pending == len(found.runs) + 1
+    staged = [entry.path for entry in vacuum.staged(warehouse, len(found.runs) + 1)] if is_unpublished else []
+    # What no table holds goes first, which on a full disk makes room for the commits.
+    in_use = tuple(f"{TABLES[table].folder}/" for table in found.ahead)
+    warehouse.delete([path for path in staged if not path.startswith(in_use)])
     for table in found.ahead:
         log.info("Restoring %s after an interrupted run", table)
         warehouse.commit(table, found.files[table])
     found.ahead = []
-    if found.pending == len(found.runs) + 1:
-        warehouse.delete([entry.path for entry in vacuum.staged(warehouse, found.pending)])
+    if is_unpublished:
+        warehouse.delete([path for path in staged if path.startswith(in_use)])
         marks.clear(warehouse, marks.PENDING)
     elif found.last and (found.pending or (found.last["command"] == "erase" and found.last["format_version"] < 3)):
         _finish(warehouse, found.last)

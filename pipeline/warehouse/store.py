@@ -13,7 +13,8 @@ import pyarrow.parquet as pq
 from deltalake import DeltaTable
 from deltalake.exceptions import CommitFailedError, TableNotFoundError
 
-from pipeline.errors import Damaged, InputError, LearntraceError
+from pipeline.errors import Damaged, InputError, LearntraceError, StoreError
+from pipeline.failures import cannot
 from pipeline.models.fitted import Fitted
 from pipeline.progress import log
 from pipeline.warehouse import deltalog
@@ -105,7 +106,7 @@ class Warehouse(Storage):
 
     def entry(self, table: str, version: int) -> deltalog.Entry:
         path = deltalog.entry_path(TABLES[table], version)
-        with self._reading(path):
+        with self.reading(path):
             return deltalog.Entry.parse(self.get(path))
 
     def read(self, table: str, files: Sequence[DataFile]) -> pa.Table:
@@ -122,7 +123,7 @@ class Warehouse(Storage):
 
     def footer(self, table: str, path: str) -> pq.FileMetaData:
         path = f"{TABLES[table].folder}/{path}"
-        with self._reading(path), self.storage.open_input_file(path) as file:
+        with self.reading(path), self.storage.open_input_file(path) as file:
             return pq.read_metadata(file)
 
     def write(self, table: str, path: str, rows: pa.Table) -> DataFile:
@@ -152,19 +153,21 @@ class Warehouse(Storage):
         while True:
             delta = self.delta(table)
             try:
-                if not self._commit_next(table, delta, set(files), set(same_rows)):
-                    assert delta
-                    return delta.version()
+                with self.reaching(f"{TABLES[table].folder}/_delta_log", "written"):
+                    if not self._commit_next(table, delta, set(files), set(same_rows)):
+                        assert delta
+                        return delta.version()
             except CommitFailedError:  # Someone else took that version, perhaps to set a comment.
                 conflicts += 1
                 if conflicts == COMMIT_TRIES:
                     raise
                 continue
             if (delta := self.delta(table)) and (delta.version() + 1) % deltalog.VERSIONS_A_CHECKPOINT == 0:
-                delta.create_checkpoint()
+                with self.reaching(f"{TABLES[table].folder}/_delta_log", "written"):
+                    delta.create_checkpoint()
 
     def model(self, model_id: str) -> Fitted:
-        with self._reading(path := model_path(model_id)):
+        with self.reading(path := model_path(model_id)):
             content = self.get(path)
         return Fitted.from_bytes(content, f"{self.name}/{path}")
 
@@ -175,6 +178,17 @@ class Warehouse(Storage):
         except ValueError:
             log.warning("%s/%s cannot be read. The next run writes it again.", self.name, LAST_VALIDATION)
             return None
+
+    @contextmanager
+    def reading(self, path: str) -> Iterator[None]:
+        """For a file that must be there and whole."""
+        try:
+            with self.reaching(path, "read"):
+                yield
+        except FileNotFoundError:
+            raise Damaged(f"{path} is missing. {FROM_BACKUP}") from None
+        except (ValueError, KeyError, OSError) as error:  # Arrow raises OSError for Parquet that does not decode.
+            raise Damaged(f"{path} cannot be read: {_brief(error)}. {FROM_BACKUP}") from error
 
     def _commit_next(self, name: str, delta: DeltaTable | None, files: set[DataFile], same: set[DataFile]) -> bool:
         """Make the next commit towards these files. Returns False if none is needed."""
@@ -233,31 +247,22 @@ class Warehouse(Storage):
         return sorted(runs, key=lambda run: run["run"])
 
     def _parquet(self, table: str, file: DataFile) -> pa.Table:
-        with self._reading(path := f"{TABLES[table].folder}/{file.path}"):
+        with self.reading(path := f"{TABLES[table].folder}/{file.path}"):
             return pq.ParquetFile(pa.BufferReader(self.get(path))).read()
 
     @contextmanager
-    def _reading(self, path: str) -> Iterator[None]:
-        try:
-            yield
-        except FileNotFoundError:
-            raise Damaged(f"{path} is missing. {FROM_BACKUP}") from None
-        except (ValueError, KeyError) as error:
-            raise Damaged(f"{path} cannot be read: {_brief(error)}. {FROM_BACKUP}") from error
-
-    @contextmanager
     def _reading_log(self, table: str) -> Iterator[None]:
+        folder = f"{TABLES[table].folder}/_delta_log"
         try:
-            yield
-        except Exception as error:
-            # deltalake reports a log that it cannot parse under many classes, the bare Exception among them.
-            if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
-                advice = "Check the path, its permissions and the credentials."
-                raise LearntraceError(f"{self.name} cannot be reached: {_brief(error)}. {advice}") from error
+            with self.reaching(folder, "read"):
+                yield
+        except LearntraceError:
+            raise
+        except Exception as error:  # deltalake has no one class for a log that it cannot parse.
             self._heads.pop(table, None)
-            raise Damaged(
-                f"{TABLES[table].folder}/_delta_log cannot be read: {_brief(error)}. {FROM_BACKUP}"
-            ) from error
+            if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
+                raise StoreError(cannot(f"{self.name}/{folder}", "read", error)) from error
+            raise Damaged(f"{folder} cannot be read: {_brief(error)}. {FROM_BACKUP}") from error
 
 
 def not_ours(warehouse: Warehouse, table: str) -> InputError:

@@ -182,7 +182,7 @@ def _is_plain(head: DeltaTable, table: str) -> bool:
 def _require_vacant(warehouse: Warehouse, table: str) -> None:
     """Where no table is yet, there may be only what our own runs staged."""
     folder = TABLES[table].folder
-    if warehouse.storage.get_file_info(folder).is_file:
+    if warehouse.is_file(folder):
         raise not_ours(warehouse, table)
     names = [entry.base_name for entry in warehouse.children(folder)]
     if any(not run_of(name) and not name.startswith(("_delta_log", ".")) for name in names):

@@ -14,6 +14,7 @@ from typing import Any
 import yaml
 
 from pipeline.errors import InputError
+from pipeline.failures import refusal_in
 from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
@@ -165,5 +166,7 @@ def _describe(table: str, outcome: Any) -> str:
     else:
         errors = [info for info in (outcome.exception_info, *outcome.exception_info.values()) if hasattr(info, "get")]
         message = next(filter(None, (info.get("exception_message") for info in errors)), "")
+        if refusal := refusal_in(message):  # The rows could not be fetched, which is no verdict on them.
+            raise refusal
         found = f"could not run: {message[:200]}" if message else "it does not hold"
     return f"{table}: {expectation.type} ({asked}): {found}"

@@ -136,7 +136,10 @@ def _stream(warehouse: Warehouse, table: Table, paths: Sequence[str], columns: S
 
     def batches() -> Iterator[pa.RecordBatch]:
         for path in paths:
-            with warehouse.storage.open_input_file(f"{table.folder}/{path}") as file:
+            with (
+                warehouse.reading(located := f"{table.folder}/{path}"),
+                warehouse.storage.open_input_file(located) as file,
+            ):
                 for batch in pq.ParquetFile(file, pre_buffer=False).iter_batches(
                     ROWS_A_BATCH, columns=schema.names, use_threads=False
                 ):

@@ -45,9 +45,11 @@ class PostgreSQL:
             return list(cursor.fetchall())
 
     def stage(self, name: str, rows: pa.RecordBatchReader) -> None:
-        batches = pa.RecordBatchReader.from_batches(rows.schema, map(_without_nul, rows))
         with self._cursor.connection.cursor() as cursor:
-            cursor.adbc_ingest(name, batches, temporary=True)
+            cursor.adbc_ingest(name, rows.schema.empty_table(), temporary=True)
+            # A batch at a time, or the driver would report a failure to read the warehouse as its own.
+            for batch in rows:
+                cursor.adbc_ingest(name, _without_nul(batch), mode="append", temporary=True)
         self.execute(f"ANALYZE {name}")
 
     def lock(self, table: str) -> None:
