@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipeline.errors import Damaged, StoreError
-from pipeline.warehouse import deltalog, marks
+from pipeline.warehouse import deltalog, features, marks
 from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.store import FROM_BACKUP, LAST_VALIDATION, Run, Warehouse, model_path
 from pipeline.warehouse.survey import OR_ROLL_BACK, Survey, model_fault, survey
@@ -35,6 +35,7 @@ def check(warehouse: Warehouse) -> Findings:
     outside_vacuums: dict[str, int] = {}
     for table in TABLES:
         problems += _log_problems(warehouse, table, outside_vacuums)
+        notes += _obstacles(warehouse, table) if not found.broken else []
         problems += _content_problems(warehouse, table, found.files.get(table, []))
     problems += _other_problems(warehouse, found)
     for run in [] if problems else _restorable(warehouse, found.runs)[:-1]:
@@ -55,6 +56,12 @@ def _notes(found: Survey) -> Iterator[str]:
     for table, files in found.files.items():
         if any(file.is_foreign for file in files):
             yield f"Another program has rewritten the files of {table}. The rows are as they were."
+
+
+def _obstacles(warehouse: Warehouse, table: str) -> Iterator[str]:
+    if delta := warehouse.delta(table):
+        for obstacle, fix in features.obstacles(delta, TABLES[table], removes_rows=True):
+            yield f"learntrace cannot write to {table}, because it has {obstacle}. {fix}"
 
 
 def _log_problems(warehouse: Warehouse, table: str, outside_vacuums: dict[str, int]) -> Iterator[str]:

@@ -87,6 +87,12 @@ def commit(
         raise LearntraceError(f"Another command wrote to {warehouse.name} meanwhile. Run this one again.")
     new = {table: sorted(set(files[table]) - set(before.files[table])) for table in tables}
     _require_whole(warehouse, new)
+    same_rows = same_rows or {}
+    for table in tables:
+        if warehouse.needs_commit(table, files[table]):
+            old = warehouse.files(table) if force else before.files[table]
+            warehouse.require_writable(table, old, files[table], same_rows.get(table, ()))
+    warehouse.require_writable("runs", before.files["runs"], [])
 
     if model:
         warehouse.put(model_path(model.id), model.to_bytes())
@@ -95,7 +101,7 @@ def commit(
         if not force and (current := warehouse.files(table)) != before.files[table]:
             # Another program has merged our files, and we go on with our own.
             warehouse.commit(table, before.files[table], [*current, *before.files[table]])
-        versions[table] = warehouse.commit(table, files[table], (same_rows or {}).get(table, ()))
+        versions[table] = warehouse.commit(table, files[table], same_rows.get(table, ()))
     _require_whole(warehouse, new)
 
     details = json.loads(run["details"]) | {"rows": {table: sum(one.rows for one in files[table]) for table in tables}}

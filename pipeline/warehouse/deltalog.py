@@ -4,10 +4,11 @@ import json
 import time
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
-from deltalake import CommitProperties, DeltaTable, Schema
+from deltalake import CommitProperties, DeltaTable, PostCommitHookProperties, Schema
 from deltalake.transaction import AddAction, RemoveAction, create_table_with_add_actions
 
 from pipeline.warehouse.datafiles import DataFile
@@ -18,8 +19,7 @@ KEEP_LOG = {"delta.enableExpiredLogCleanup": "false"}
 # A reader starts from the last checkpoint, so opening a table takes no longer as nights go by.
 VERSIONS_A_CHECKPOINT = 10
 SIGNATURE = "learntrace"
-# Without retries, a commit lands on the version after the one that was read, or fails.
-SIGNED = CommitProperties(custom_metadata={SIGNATURE: True}, max_commit_retries=0)
+FENCE = "learntrace_fence"
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Entry:
 
     operation: str
     is_signed: bool  # by learntrace, which has done so since warehouse format 3
+    is_fence: bool
     added: frozenset[str]
     removed: frozenset[str]
     changes_rows: bool
@@ -44,6 +45,7 @@ class Entry:
         return cls(
             operation=notes[0].get("operation", "a commit") if notes else "a commit",
             is_signed=any(SIGNATURE in note for note in notes),
+            is_fence=any(FENCE in note for note in notes),
             added=frozenset(unquote(add["path"]) for add in adds),
             removed=frozenset(unquote(remove["path"]) for remove in removes),
             changes_rows=any(action.get("dataChange", True) for action in adds + removes),
@@ -66,7 +68,7 @@ def listed_files(delta: DeltaTable) -> list[tuple[str, int, int | None]]:
 
 def create(url: str, table: Table, files: Collection[DataFile]) -> None:
     schema, actions = Schema.from_arrow(table.schema), _adds(files, changes_rows=True)
-    create_table_with_add_actions(url, schema, actions, configuration=KEEP_LOG, commit_properties=SIGNED)
+    create_table_with_add_actions(url, schema, actions, configuration=KEEP_LOG, **_signed())
 
 
 def has_layout(delta: DeltaTable, table: Table) -> bool:
@@ -80,19 +82,39 @@ def lacking_columns(delta: DeltaTable, table: Table) -> list[str]:
 
 def add_columns(delta: DeltaTable, table: Table) -> None:
     lacking = pa.schema(map(table.schema.field, lacking_columns(delta, table)))
-    delta.alter.add_columns(Schema.from_arrow(lacking).fields, commit_properties=SIGNED)
+    delta.alter.add_columns(Schema.from_arrow(lacking).fields, **_signed())
 
 
 def overwrite(delta: DeltaTable, table: Table, files: Collection[DataFile]) -> None:
     """Replace the files and the schema at once."""
     schema, actions = Schema.from_arrow(table.schema), _adds(files, changes_rows=True)
-    delta.create_write_transaction([*actions], "overwrite", schema, commit_properties=SIGNED)
+    delta.create_write_transaction([*actions], "overwrite", schema, **_signed())
 
 
 def swap(delta: DeltaTable, added: Collection[DataFile], removed: Collection[DataFile], *, changes_rows: bool) -> None:
     removes = [RemoveAction(file.path, changes_rows, _now(), file.size, {}) for file in sorted(removed)]
     actions: list[AddAction | RemoveAction] = [*_adds(added, changes_rows=changes_rows), *removes]
-    delta.create_write_transaction(actions, "append", delta.schema(), commit_properties=SIGNED)
+    delta.create_write_transaction(actions, "append", delta.schema(), **_signed())
+
+
+def fence(delta: DeltaTable | None, url: str, table: Table) -> None:
+    """Take the next version with a commit that changes nothing, so that a commit prepared for that version fails."""
+    if delta:
+        delta.create_write_transaction([], "append", delta.schema(), **_signed(FENCE))
+    else:
+        create_table_with_add_actions(
+            url, Schema.from_arrow(table.schema), [], configuration=KEEP_LOG, **_signed(FENCE)
+        )
+
+
+def _signed(*notes: str) -> dict[str, Any]:
+    metadata: dict[str, Any] = dict.fromkeys([SIGNATURE, *notes], True)
+    return {
+        # Without retries, a commit lands on the version after the one that was read, or fails.
+        "commit_properties": CommitProperties(custom_metadata=metadata, max_commit_retries=0),
+        # Whatever properties another program has set, our commits must not drop the entries that runs name.
+        "post_commithook_properties": PostCommitHookProperties(create_checkpoint=False, cleanup_expired_logs=False),
+    }
 
 
 def _adds(files: Collection[DataFile], *, changes_rows: bool) -> list[AddAction]:

@@ -2,7 +2,8 @@
 
 import io
 import json
-from collections.abc import Collection, Iterator, Sequence
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -11,13 +12,13 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 from deltalake import DeltaTable
-from deltalake.exceptions import CommitFailedError, TableNotFoundError
+from deltalake.exceptions import DeltaError, TableNotFoundError
 
 from pipeline.errors import Damaged, InputError, LearntraceError, StoreError
 from pipeline.failures import cannot
 from pipeline.models.fitted import Fitted
 from pipeline.progress import log
-from pipeline.warehouse import deltalog
+from pipeline.warehouse import deltalog, features
 from pipeline.warehouse.datafiles import DataFile, conformed, statistics
 from pipeline.warehouse.storage import Storage
 from pipeline.warehouse.tables import CODED_TEXT, TABLES
@@ -149,22 +150,42 @@ class Warehouse(Storage):
         `same_rows` are old files that go and new ones that come with just the same rows. They are swapped first,
         in a commit of their own with dataChange=false. The rest changes in one transaction.
         """
-        conflicts = 0
-        while True:
-            delta = self.delta(table)
-            try:
-                with self.reaching(f"{TABLES[table].folder}/_delta_log", "written"):
-                    if not self._commit_next(table, delta, set(files), set(same_rows)):
-                        assert delta
-                        return delta.version()
-            except CommitFailedError:  # Someone else took that version, perhaps to set a comment.
-                conflicts += 1
-                if conflicts == COMMIT_TRIES:
-                    raise
-                continue
-            if (delta := self.delta(table)) and (delta.version() + 1) % deltalog.VERSIONS_A_CHECKPOINT == 0:
-                with self.reaching(f"{TABLES[table].folder}/_delta_log", "written"):
-                    delta.create_checkpoint()
+        while self._advance(table, lambda delta: self._commit_next(table, delta, set(files), set(same_rows))):
+            pass
+        return self._heads[table].version()
+
+    def fence(self, table: str) -> None:
+        """Make any commit fail that another writer has prepared for this table and not yet sent."""
+
+        def commit(delta: DeltaTable | None) -> bool:
+            if delta and any(features.obstacles(delta, TABLES[table], removes_rows=False)):
+                return False  # That writer saw the obstacle too, or else the commit that set it is in its way.
+            self._confirm()
+            deltalog.fence(delta, self.url(TABLES[table].folder), TABLES[table])
+            return True
+
+        self._advance(table, commit)
+
+    def require_writable(
+        self, table: str, old: Collection[DataFile], new: Collection[DataFile], same_rows: Collection[DataFile] = ()
+    ) -> None:
+        """Refuse if the table, as last read, has a property that a commit from `old` files to `new` cannot honour."""
+        added, removed = set(new) - set(old), set(old) - set(new)
+        removes_rows = bool(removed - _moved(added, removed, set(same_rows))[1])
+        delta = self._heads.get(table)
+        for obstacle, fix in features.obstacles(delta, TABLES[table], removes_rows=removes_rows) if delta else []:
+            raise InputError(
+                f"learntrace cannot write to {self.name}/{TABLES[table].folder}, because it has {obstacle}. {fix}"
+            )
+
+    def needs_commit(self, table: str, files: Collection[DataFile]) -> bool:
+        """Whether the table, as last read, is other than these files make it."""
+        delta = self._heads.get(table)
+        return (
+            not delta
+            or set(files) != set(self._files(table, delta))
+            or bool(deltalog.lacking_columns(delta, TABLES[table]))
+        )
 
     def model(self, model_id: str) -> Fitted:
         with self.reading(path := model_path(model_id)):
@@ -190,16 +211,39 @@ class Warehouse(Storage):
         except (ValueError, KeyError, OSError) as error:  # Arrow raises OSError for Parquet that does not decode.
             raise Damaged(f"{path} cannot be read: {_brief(error)}. {FROM_BACKUP}") from error
 
+    def _advance(self, table: str, commit: Callable[[DeltaTable | None], bool]) -> bool:
+        """Call `commit` on the table as it is now, and again if its version is taken. Returns whether it committed."""
+        folder, delta = TABLES[table].folder, self.delta(table)
+        for _ in range(COMMIT_TRIES):
+            version = delta.version() if delta else -1
+            try:
+                with self.reaching(f"{folder}/_delta_log", "written"):
+                    if not commit(delta):
+                        return False
+            except DeltaError as error:
+                if (delta := self.delta(table)) and delta.version() > version:
+                    continue  # Someone else took that version, perhaps to set a comment.
+                raise LearntraceError(
+                    f"Delta refused a commit to {self.name}/{folder}: {_brief(error)}. "
+                    "Undo any change that another program has made to its properties."
+                ) from error
+            if (delta := self.delta(table)) and (delta.version() + 1) % deltalog.VERSIONS_A_CHECKPOINT == 0:
+                with self.reaching(f"{folder}/_delta_log", "written"):
+                    delta.create_checkpoint()
+            return True
+        raise LearntraceError(f"Another program keeps committing to {self.name}/{folder}. Run this once it has ended.")
+
     def _commit_next(self, name: str, delta: DeltaTable | None, files: set[DataFile], same: set[DataFile]) -> bool:
         """Make the next commit towards these files. Returns False if none is needed."""
         table, current = TABLES[name], set(self._files(name, delta) if delta else [])
         # An internal table may also lose or change columns, once none of its earlier files is left.
         is_new_layout = delta and table.internal and not current & files and not deltalog.has_layout(delta, table)
-        if delta and files == current and not deltalog.lacking_columns(delta, table):
+        if delta and not self.needs_commit(name, files):
             return False
+        self.require_writable(name, current, files, same)
         added = {replace(one, stats=one.stats or statistics(self.footer(name, one.path))) for one in files - current}
         removed = current - files
-        coming, going = {file for file in added if file in same}, removed & same
+        coming, going = _moved(added, removed, same)
         self._confirm()
         if delta is None:
             deltalog.create(self.url(table.folder), table, added)
@@ -207,7 +251,7 @@ class Warehouse(Storage):
             deltalog.overwrite(delta, table, added)
         elif deltalog.lacking_columns(delta, table):
             deltalog.add_columns(delta, table)
-        elif coming and sum(file.rows for file in coming) == sum(file.rows for file in going):
+        elif coming:
             deltalog.swap(delta, coming, going, changes_rows=False)
         else:
             deltalog.swap(delta, added, removed, changes_rows=True)
@@ -262,6 +306,9 @@ class Warehouse(Storage):
             self._heads.pop(table, None)
             if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
                 raise StoreError(cannot(f"{self.name}/{folder}", "read", error)) from error
+            if re.search("[Ff]eature|reader version", str(error)):
+                place = f"{self.name}/{TABLES[table].folder}"
+                raise InputError(f"learntrace cannot read {place}: {_brief(error)}. {features.DROP_FEATURE}") from error
             raise Damaged(f"{folder} cannot be read: {_brief(error)}. {FROM_BACKUP}") from error
 
 
@@ -270,6 +317,13 @@ def not_ours(warehouse: Warehouse, table: str) -> InputError:
         f"{warehouse.name}/{TABLES[table].folder} was not made by learntrace, which needs that name for a table. "
         "Nothing was changed. Give --warehouse a folder of its own."
     )
+
+
+def _moved(added: set[DataFile], removed: set[DataFile], same: set[DataFile]) -> tuple[set[DataFile], set[DataFile]]:
+    """The files that come and those that go, if between them no row changes."""
+    coming, going = {file for file in added if file in same}, removed & same
+    is_even = coming and sum(file.rows for file in coming) == sum(file.rows for file in going)
+    return (coming, going) if is_even else (set(), set())
 
 
 def _brief(error: Exception) -> str:

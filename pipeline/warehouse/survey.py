@@ -105,7 +105,10 @@ def _read_record(warehouse: Warehouse, found: Survey) -> None:
     found.runs = warehouse.runs(found.files["runs"])
     found.pending = marks.read(warehouse, marks.PENDING)
     known = max(marks.read(warehouse, marks.KEPT_FROM) or 0, (found.pending or 0) - 1, len(found.runs))
-    if [run["run"] for run in found.runs] != list(range(1, known + 1)) or (head and not found.runs):
+    # Before the first run, the log can only have been begun by a command that took over a lease.
+    versions = range(head.version() + 1) if head and not found.runs else []
+    has_lost_rows = not all(warehouse.entry("runs", version).is_fence for version in versions)
+    if [run["run"] for run in found.runs] != list(range(1, known + 1)) or has_lost_rows:
         raise Damaged(f"runs/_delta_log does not give each published run once. {FROM_BACKUP}")
 
 
@@ -131,7 +134,10 @@ def _staged_by_earlier_release(warehouse: Warehouse, found: Survey) -> DataFile 
 
 def _is_committed(warehouse: Warehouse, run: Run) -> bool:
     versions = {table: version for table, version in json.loads(run["table_versions"]).items() if table in TABLES}
-    return all((head := warehouse.delta(table)) and head.version() >= version for table, version in versions.items())
+    return all(
+        (head := warehouse.delta(table)) and head.version() >= version and not warehouse.entry(table, version).is_fence
+        for table, version in versions.items()
+    )
 
 
 def _survey_table(warehouse: Warehouse, found: Survey, table: str, *, unsigned: bool) -> None:
