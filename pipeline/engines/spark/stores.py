@@ -7,8 +7,9 @@ from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
 
-from pipeline.engines.spark.frames import SPARK_ERRORS, cause_of
+from pipeline.engines.spark.frames import SPARK_ERRORS
 from pipeline.errors import InputError
+from pipeline.failures import cannot
 from pipeline.ingest.sources import lakes
 from pipeline.ingest.sources.files import LogFile, source_name
 from pipeline.ingest.sources.listing import PATTERN, is_hidden, missing
@@ -21,7 +22,7 @@ S3A = "org.apache.hadoop.fs.s3a.S3AFileSystem"
 def files_at(spark: SparkSession, path: str) -> list[LogFile]:
     """A plain path that is not on this machine may yet be on the cluster's own file system."""
     reach(spark, path)
-    return lakes.with_tables(_listed(spark, path), path, partial(_matches, spark))
+    return lakes.with_tables(_listed(spark, path), path, partial(_has_any, spark))
 
 
 def reach(spark: SparkSession, location: str) -> None:
@@ -42,7 +43,7 @@ def reach(spark: SparkSession, location: str) -> None:
 
 
 def _probe(spark: SparkSession, location: str) -> str:
-    """How Spark fails to find a file that is not there. Any other trouble shows when the real files are read."""
+    """How Spark fails to find a file that is not there. It is no answer: any other trouble shows on the real files."""
     try:
         _names(spark, f"{literal(location.rstrip('/'))}/no-such-file")
     except Exception as error:
@@ -60,7 +61,7 @@ def _listed(spark: SparkSession, path: str) -> list[LogFile]:
         except SPARK_ERRORS as error:
             if "PATH_NOT_FOUND" in str(error):
                 continue
-            raise InputError(shown(f"{path} cannot be listed: {cause_of(error)}. Check its permissions.")) from error
+            raise InputError(cannot(shown(path), "listed", error)) from error
         files = [LogFile(_uri(url), size, modified) for url, size, modified in rows]
         return [file for file in files if not is_hidden(file.uri.rpartition("/")[2])]
     if PATTERN.search(path) and "://" in path:
@@ -72,11 +73,16 @@ def _uri(url: str) -> str:
     return f"file:{source_name(url)}" if url.startswith("file:") else unquote(url)
 
 
-def _matches(spark: SparkSession, folder: str, patterns: Sequence[str]) -> list[str]:
+def _has_any(spark: SparkSession, folder: str, patterns: Sequence[str]) -> bool:
+    """What is found may have no files that Spark shows, as an empty folder has none."""
+    choice = f"{{{','.join(patterns)}}}" if len(patterns) > 1 else patterns[0]
     try:
-        return _names(spark, f"{literal(folder)}/{{{','.join(patterns)}}}")
-    except SPARK_ERRORS:
-        return []
+        _names(spark, f"{literal(folder)}/{choice}")
+    except SPARK_ERRORS as error:
+        if "PATH_NOT_FOUND" in str(error):
+            return False
+        raise InputError(cannot(shown(folder), "searched for a table's log", error)) from error
+    return True
 
 
 def _names(spark: SparkSession, pattern: str) -> list[str]:

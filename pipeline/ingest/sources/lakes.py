@@ -1,6 +1,7 @@
 """Folders that are tables. Their files include rows that were deleted, so only their log says what they hold."""
 
 import json
+import re
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -14,17 +15,19 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyarrow import fs
 
-from pipeline.errors import InputError
+from pipeline.errors import DENIED, InputError
+from pipeline.failures import store_error
 from pipeline.ingest.sources.files import LogFile
 from pipeline.paths import shown
+from pipeline.progress import log
 
-MARKERS = {"Delta": "_delta_log/*.json", "Iceberg": "metadata/*.metadata.json", "Hudi": ".hoodie/hoodie.properties"}
+MARKERS = {"Delta": "_delta_log", "Iceberg": "metadata/*.metadata.json", "Hudi": ".hoodie/hoodie.properties"}
 DATA_ENDINGS = (".parquet", ".orc", ".avro")
 # With these, the data files still are plain Parquet under the table's own column names.
 READABLE_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidening", "columnMapping"}
 THROUGH_CATALOG = "Read it through Spark's catalog, as table:catalog.schema.name."
 
-Matches = Callable[[str, Sequence[str]], list[str]]
+HasAny = Callable[[str, Sequence[str]], bool]  # whether a folder has anything that matches one of the patterns
 
 
 class Extent(Enum):
@@ -44,8 +47,27 @@ class Changes:
     warnings: list[str] = field(default_factory=list)
 
 
-def with_tables(files: Sequence[LogFile], given: str, matches: Matches) -> list[LogFile]:
+def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[LogFile]:
     """Each Delta table in the place of its files. Other kinds of table are refused."""
+
+    folders = {file.uri.rpartition("/")[0] for file in files if file.uri.endswith(DATA_ENDINGS)}
+    # Where the log would be, if these files were those of an ordinary table.
+    likely_roots = {re.sub(r"(/[^/]*=[^/]*)+$", "", folder) for folder in folders}
+
+    def kind_of(folder: str) -> str | None:
+        try:
+            if "=" in folder.rpartition("/")[2] or not has_any(folder, list(MARKERS.values())):
+                return None
+        except InputError as error:
+            # Credentials are often good for one folder only, and those above it must not block its logs.
+            is_above = shown(given).startswith(f"{shown(folder)}/") and folder not in likely_roots
+            if not (is_above and DENIED.search(str(error))):
+                raise
+            log.warning(
+                "%s may not be looked into, so %s is taken to be no part of a table there", shown(folder), shown(given)
+            )
+            return None
+        return next((kind for kind, marker in MARKERS.items() if has_any(folder, [marker])), None)
 
     @cache
     def table_around(folder: str) -> str | None:
@@ -53,13 +75,11 @@ def with_tables(files: Sequence[LogFile], given: str, matches: Matches) -> list[
             return None
         if table := table_around(folder.rpartition("/")[0]):
             return table
-        found = [] if "=" in folder.rpartition("/")[2] else matches(folder, list(MARKERS.values()))
-        kinds = [kind for kind, marker in MARKERS.items() if any(Path(path).match(marker) for path in found)]
-        if kinds and kinds[0] != "Delta":
-            raise InputError(f"{shown(folder)} is a table of Apache {kinds[0]}, not loose files. {THROUGH_CATALOG}")
-        return folder if kinds else None
+        if (kind := kind_of(folder)) not in (None, "Delta"):
+            raise InputError(f"{shown(folder)} is a table of Apache {kind}, not loose files. {THROUGH_CATALOG}")
+        return folder if kind else None
 
-    tables = {table_around(file.uri.rpartition("/")[0]) for file in files if file.uri.endswith(DATA_ENDINGS)}
+    tables = set(map(table_around, folders))
     roots = tuple(f"{table}/" for table in tables if table)
     for root in roots:
         if shown(given).removeprefix(shown(root)) not in (shown(given), "", "*"):
@@ -116,11 +136,18 @@ def _url(uri: str) -> str:
 
 def _open(uri: str, version: int | None = None) -> Any:
     from deltalake import DeltaTable
-    from deltalake.exceptions import DeltaError
+    from deltalake.exceptions import DeltaError, TableNotFoundError
 
     try:
         return DeltaTable(_url(uri), version)
+    except TableNotFoundError as error:
+        raise InputError(
+            f"The Delta table {shown(uri)} has no commit in its _delta_log. "
+            "Copy the log again, or remove that folder if the files are to be read as they are."
+        ) from error
     except (DeltaError, OSError) as error:
+        if failure := store_error(error, f"The Delta table {shown(uri)}", "read"):
+            raise InputError(str(failure)) from error
         cause = str(error).partition("\n")[0]
         raise InputError(shown(f"The Delta table {shown(uri)} cannot be read: {cause}. {THROUGH_CATALOG}")) from error
 

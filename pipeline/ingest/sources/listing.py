@@ -1,9 +1,10 @@
 """Finding the files and Delta tables that paths name on this machine."""
 
-import glob
+import fnmatch
 import os
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def files_here(path: str) -> list[LogFile] | None:
         return None
     absolute = os.path.abspath(re.sub(LOCAL_SCHEME, "/", path))  # noqa: PTH100, as links keep their names
     files = _listed_here(absolute, path)
-    return files and lakes.with_tables(files, f"file:{absolute}", _matches_here)
+    return files and lakes.with_tables(files, f"file:{absolute}", _has_any)
 
 
 def is_for_spark(path: str) -> bool:
@@ -48,20 +49,44 @@ def is_hidden(name: str) -> bool:
 
 def _listed_here(absolute: str, given: str) -> list[LogFile] | None:
     path = Path(absolute)
-    try:
+    with _listing():
         if path.is_file() and is_hidden(path.name):
             raise InputError(f"{shown(given)}: Spark passes over files with such a name. Rename it.")
         if path.exists():
             return list(_walk(path))
         patterns = _without_braces(absolute.replace("[^", "[!"))
-        matches = [Path(match) for pattern in patterns for match in glob.glob(pattern, include_hidden=True)]  # noqa: PTH207
+        matches = [match for pattern in patterns for match in _glob(Path(), pattern)]
         if not matches and not (
             PATTERN.search(absolute) and (path.parent.is_dir() or PATTERN.search(str(path.parent)))
         ):
             return None
         return [file for match in matches if not _passed_over(match) for file in _walk(match)]
+
+
+@contextmanager
+def _listing() -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise InputError(f"{error.filename} cannot be listed: {error.strerror}. Check its permissions.") from error
+
+
+def _glob(start: Path, pattern: str) -> list[Path]:
+    """Python's own takes a folder that it may not read for an empty one."""
+    found = [start]
+    for part in Path(pattern).parts:
+        found = [match for folder in found for match in _matching(folder, part)]
+    return found
+
+
+def _matching(folder: Path, part: str) -> list[Path]:
+    try:
+        if PATTERN.search(part):
+            return [child for child in folder.iterdir() if fnmatch.fnmatchcase(child.name, part)]
+        (folder / part).lstat()
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    return [folder / part]
 
 
 def _without_braces(pattern: str) -> list[str]:
@@ -90,5 +115,6 @@ def _walk(path: Path) -> Iterator[LogFile]:
         yield LogFile(f"file:{path}", status.st_size, status.st_mtime_ns // 10**6)
 
 
-def _matches_here(folder: str, patterns: Sequence[str]) -> list[str]:
-    return [str(match) for pattern in patterns for match in Path(shown(folder)).glob(pattern)]
+def _has_any(folder: str, patterns: Sequence[str]) -> bool:
+    with _listing():
+        return any(_glob(Path(shown(folder)), pattern) for pattern in patterns)
