@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,6 +15,7 @@ import yaml
 
 from pipeline.errors import InputError
 from pipeline.failures import refusal_in
+from pipeline.progress import log
 from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
@@ -79,6 +80,8 @@ def great_expectations() -> Any:
 
 def validate(staged: Sequence[Staged], folder: Path | None, open_batch: OpenBatch) -> list[Verdict]:
     """Check each table with the suite of its name in `folder`, or else the shipped one."""
+    for path in _unused_suites(folder):
+        log.warning("%s does not run. A suite's file is named after its table, exactly as events.yaml is.", path)
     gx = great_expectations()
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = {"globally": False}
@@ -117,10 +120,25 @@ def data_docs(verdicts: Sequence[Verdict]) -> dict[str, str]:
 
 
 def suite_path(table: str, folder: Path | None) -> Path:
-    if folder and not folder.is_dir():
-        raise InputError(f"validation.suites: {folder} is not a folder. Point it at a copy of conf/suites.")
     name = f"{table}.yaml"
-    return folder / name if folder and (folder / name).exists() else SHIPPED_SUITES / name
+    if folder:
+        with _reading(folder), suppress(FileNotFoundError):
+            if not folder.is_dir():
+                raise InputError(f"validation.suites: {folder} is not a folder. Point it at a copy of conf/suites.")
+            (folder / name).lstat()  # A broken link is there, and fails when it is read.
+            return folder / name
+    return SHIPPED_SUITES / name
+
+
+def _unused_suites(folder: Path | None) -> list[Path]:
+    if folder is None:
+        return []
+    suites = [suite_path(name, folder) for name, table in TABLES.items() if not table.internal]
+    with _reading(folder):
+        # By identity, since some disks take Events.yaml for events.yaml.
+        used = [path.lstat() for path in suites]
+        others = [path for path in folder.iterdir() if not any(os.path.samestat(path.lstat(), one) for one in used)]
+    return sorted(path for path in others if not path.name.startswith((".", "README")))
 
 
 def load_suite(table: str, folder: Path | None) -> Any:
@@ -143,6 +161,8 @@ def _reading(path: Path, *more: type[Exception]) -> Iterator[None]:
     errors: tuple[type[Exception], ...] = (yaml.YAMLError, AttributeError, TypeError, ValueError, *more)
     try:
         yield
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be read: {error.strerror}. Check validation.suites.") from error
     except errors as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path} is not a valid suite: {cause}. Write it as the shipped suites are.") from error
@@ -150,7 +170,8 @@ def _reading(path: Path, *more: type[Exception]) -> Iterator[None]:
 
 def _known_columns(table: str, suite: Path) -> list[str]:
     """A suite that lists a table's columns must not fail because a later release has added one."""
-    words = set(re.findall(r"\w+", re.sub(r"(?m)(#|description:).*", "", suite.read_text(errors="replace"))))
+    with _reading(suite):
+        words = set(re.findall(r"\w+", re.sub(r"(?m)(#|description:).*", "", suite.read_text(errors="replace"))))
     return [name for name in TABLES[table].columns if name in words or name not in LATER_COLUMNS.get(table, ())]
 
 
