@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from pipeline.errors import InputError
 from pipeline.progress import log
 from pipeline.warehouse.datafiles import DataFile, conformed
-from pipeline.warehouse.export.databases import Database, connect, quoted
+from pipeline.warehouse.export.databases import Database, connect, loading, quoted
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import COUNT, SQL_TYPES, TABLES, TEXT, Table
@@ -43,16 +43,16 @@ def export(warehouse: Warehouse, url: str, schema: str | None = None) -> dict[st
         for table, path, rows in database.query(f"SELECT table_name, path, row_count FROM {LEDGER}"):
             loaded.setdefault(table, {})[path] = rows
         public = [table for table in TABLES.values() if not table.internal]
-        changes = {
-            table.name: _load(database, warehouse, table, snapshot[table.name], loaded.get(table.name))
-            for table in public
-        }
+        changes = {}
+        for table in public:
+            with loading(table.name):
+                changes[table.name] = _load(database, warehouse, table, snapshot[table.name], loaded.get(table.name))
 
         # A row with no path marks a table as ours even while it is empty, and has a checksum of its columns.
         ledger = [
             (table.name, file.path, file.rows)
             for table in public
-            for file in [DataFile("", 0, _checksum(_columns(database, table))), *snapshot[table.name]]
+            for file in [DataFile("", 0, _checksum(database.columns(table.name))), *snapshot[table.name]]
         ]
         database.stage(
             "learntrace_ledger", pa.table(list(map(list, zip(*ledger, strict=True))), LEDGER_SCHEMA).to_reader()
@@ -73,7 +73,7 @@ def _load(
     loaded: Mapping[str, int] | None,
 ) -> Change:
     name, key = quoted(table.name), ", ".join(map(quoted, table.key))
-    exists = _columns(database, table)
+    exists = database.columns(table.name)
     if exists and loaded is None:
         raise InputError(f"The database has a table {name} that learntrace did not make. Export with --schema NAME.")
     database.execute(f"CREATE TABLE IF NOT EXISTS {name} ({_definitions(table.schema)}, PRIMARY KEY ({key}))")
@@ -107,24 +107,17 @@ def _load(
 
     columns = ", ".join(map(quoted, table.columns))
     others = [quoted(column) for column in table.columns if column not in table.key]
-    written = database.execute(
-        f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {new} ON CONFLICT ({key}) DO UPDATE SET "
-        + ", ".join(f"{column} = excluded.{column}" for column in others)
-        + " WHERE "
-        + " OR ".join(f"{name}.{column} IS DISTINCT FROM excluded.{column}" for column in others)
+    updates = ", ".join(f"{column} = excluded.{column}" for column in others)
+    differs = " OR ".join(f"{name}.{column} IS DISTINCT FROM excluded.{column}" for column in others)
+    written = database.upsert(
+        table.name,
+        [table.schema.field(column) for column in table.key],
+        lambda target: (
+            f"INSERT INTO {name} ({columns}) SELECT {columns} FROM {new} "
+            f"ON CONFLICT ({target}) DO UPDATE SET {updates} WHERE {differs}"
+        ),
     )
     return Change(written, deleted)
-
-
-def _columns(database: Database, table: Table) -> dict[str, int]:
-    """The place of each column that the table has in the database; none if it is not there."""
-    return dict(
-        database.query(
-            "SELECT column_name::text, ordinal_position::int FROM information_schema.columns "
-            "WHERE table_catalog = current_database() AND table_schema = current_schema() "
-            f"AND table_name = '{table.name}' ORDER BY 2"
-        )
-    )
 
 
 def _checksum(columns: Mapping[str, int]) -> int:

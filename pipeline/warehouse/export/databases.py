@@ -1,7 +1,7 @@
 """The little that differs between PostgreSQL and DuckDB."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from typing import Any, Protocol
 from urllib.parse import unquote
@@ -11,8 +11,15 @@ import duckdb
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.errors import InputError, LearntraceError
+from pipeline.errors import InputError, LearntraceError, remedy
 from pipeline.paths import is_url, shown
+from pipeline.progress import log
+
+LIMIT_EXCEEDED = "54000"  # PostgreSQL's SQLSTATE for a key of over 2,704 bytes, after compression
+COLUMNS = (
+    "SELECT column_name::text, ordinal_position::int FROM {views}.columns "
+    "WHERE table_catalog = current_database() AND table_schema = current_schema() AND {is_named} ORDER BY 2"
+)
 
 
 class Database(Protocol):
@@ -29,6 +36,12 @@ class Database(Protocol):
 
     def use(self, schema: str) -> None:
         """Work in this schema, which is made if it does not exist."""
+
+    def columns(self, table: str) -> dict[str, int]:
+        """The place of each column of whatever has that name; none if nothing does."""
+
+    def upsert(self, table: str, key: Sequence[pa.Field], statement: Callable[[str], str]) -> int:
+        """Execute the statement, which is made from the target of its ON CONFLICT."""
 
 
 class PostgreSQL:
@@ -57,9 +70,35 @@ class PostgreSQL:
 
     def use(self, schema: str) -> None:
         # Even with IF NOT EXISTS, CREATE SCHEMA needs a right that the schema's owner may lack.
-        if (schema,) not in self.query("SELECT nspname::text FROM pg_namespace"):
+        # As a `name`, a long one is cut as it was when the schema was made.
+        if not self.query(f"SELECT 1 FROM pg_namespace WHERE nspname = {self._text(schema)}::name"):
             self.execute(f"CREATE SCHEMA {quoted(schema)}")
         self.execute(f"SET search_path TO {quoted(schema)}")
+
+    def columns(self, table: str) -> dict[str, int]:
+        return dict(self.query(COLUMNS.format(views="information_schema", is_named=f"table_name = '{table}'")))
+
+    def upsert(self, table: str, key: Sequence[pa.Field], statement: Callable[[str], str]) -> int:
+        """An id may be too long for a primary key. That table then gets a unique index on digests instead."""
+        index, digests = f"learntrace_key_{table}", ", ".join(map(_digest, key))
+        if not self.query(f"SELECT 1 FROM pg_indexes WHERE schemaname = current_schema() AND indexname = '{index}'"):
+            self.execute("SAVEPOINT upsert")
+            try:
+                return self.execute(statement(_names(key)))
+            except postgresql.Error as error:
+                if error.sqlstate != LIMIT_EXCEEDED:
+                    raise
+            self.execute("ROLLBACK TO SAVEPOINT upsert")
+            log.warning("%s has an id too long for a primary key, so a unique index takes that key's place", table)
+            primary = f"conrelid = '{quoted(table)}'::regclass AND contype = 'p'"
+            for (name,) in self.query(f"SELECT conname::text FROM pg_constraint WHERE {primary}"):
+                self.execute(f"ALTER TABLE {quoted(table)} DROP CONSTRAINT {quoted(name)}")
+            self.execute(f"CREATE UNIQUE INDEX {index} ON {quoted(table)} ({digests})")
+        return self.execute(statement(digests))
+
+    @staticmethod
+    def _text(value: str) -> str:
+        return "E'" + value.replace("\\", "\\\\").replace("'", "''") + "'"
 
 
 class DuckDB:
@@ -82,8 +121,19 @@ class DuckDB:
         """A DuckDB file has one writing process already."""
 
     def use(self, schema: str) -> None:
-        self.execute(f"CREATE SCHEMA IF NOT EXISTS {quoted(schema)}")
-        self.execute(f"USE {quoted(schema)}")
+        # Alone, the name could also be that of a database: this file's, `temp` or `system`.
+        whole = f"{quoted(self.query('SELECT current_database()')[0][0])}.{quoted(schema)}"
+        self.execute(f"CREATE SCHEMA IF NOT EXISTS {whole}")
+        self.execute(f"USE {whole}")
+
+    def columns(self, table: str) -> dict[str, int]:
+        """Here `Events` is the same name as `events`."""
+        return dict(
+            self.query(COLUMNS.format(views="system.information_schema", is_named=f"lower(table_name) = '{table}'"))
+        )
+
+    def upsert(self, table: str, key: Sequence[pa.Field], statement: Callable[[str], str]) -> int:
+        return self.execute(statement(_names(key)))
 
     def _register(self, rows: pa.Table) -> str:
         self._connection.register("learntrace_batch", rows)
@@ -114,7 +164,19 @@ def connect(url: str, schema: str | None) -> Iterator[Database]:
         for secret in filter(None, re.findall(r"://[^:/]*:(.*)@|password=([^&]*)", url)):
             for part in filter(None, ["".join(secret), unquote("".join(secret)), *re.split("[@/?#]", "".join(secret))]):
                 cause = cause.replace(part, "***")
-        raise LearntraceError(f"The export failed, and the database is as it was: {shown(cause)}") from None
+        failed = " ".join(["The export", *getattr(error, "__notes__", []), "failed"])
+        advice = f". {fix}" if (fix := remedy(cause)) else ""
+        raise LearntraceError(f"{failed}, and the database is as it was: {shown(cause)}{advice}") from None
+
+
+@contextmanager
+def loading(table: str) -> Iterator[None]:
+    """Have `connect` name this table if the database fails."""
+    try:
+        yield
+    except (postgresql.Error, duckdb.Error) as error:
+        error.add_note(f"of {table}")
+        raise
 
 
 @contextmanager
@@ -122,9 +184,9 @@ def _postgresql(url: str) -> Iterator[Database]:
     with postgresql.connect(url, autocommit=True) as connection, connection.cursor() as cursor:
         database = PostgreSQL(cursor)
         database.execute("SET client_min_messages TO warning")
-        connection.adbc_connection.set_autocommit(False)
+        database.execute("BEGIN")  # In a transaction of the driver's own, it would refuse to go back to a savepoint.
         yield database
-        connection.adbc_connection.commit()
+        database.execute("COMMIT")
 
 
 @contextmanager
@@ -136,6 +198,18 @@ def _duckdb(path: str) -> Iterator[Database]:
         connection.begin()
         yield DuckDB(connection)
         connection.commit()
+
+
+def _names(key: Sequence[pa.Field]) -> str:
+    return ", ".join(quoted(field.name) for field in key)
+
+
+def _digest(field: pa.Field) -> str:
+    """Of a text's bytes. An index may not call convert_to, and this way to them needs each backslash doubled."""
+    name = quoted(field.name)
+    return (
+        f"sha256(decode(replace({name}, chr(92), chr(92) || chr(92)), 'escape'))" if field.type == pa.string() else name
+    )
 
 
 def _without_nul(batch: pa.RecordBatch) -> pa.RecordBatch:
