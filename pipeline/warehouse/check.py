@@ -61,7 +61,7 @@ def _notes(found: Survey) -> Iterator[str]:
 def _obstacles(warehouse: Warehouse, table: str) -> Iterator[str]:
     if delta := warehouse.delta(table):
         for obstacle, fix in features.obstacles(delta, TABLES[table], removes_rows=True):
-            yield f"learntrace cannot write to {table}, because it has {obstacle}. {fix}"
+            yield f"A run may be refused, because {table} has {obstacle}. {fix}"
 
 
 def _log_problems(warehouse: Warehouse, table: str, outside_vacuums: dict[str, int]) -> Iterator[str]:

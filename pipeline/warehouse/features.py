@@ -29,7 +29,7 @@ HONOURED = {
 }
 IDENTITY_VERSION = 6  # of the writer protocol, which implies identity columns without listing them
 COLUMN_RULES = {"delta.invariants": "an invariant", "delta.generationExpression": "a generation expression"}
-DROP_FEATURE = "Drop that feature from the table, or put back its _delta_log from before it was added."
+DROP_FEATURE = "Drop that feature from the table, or build a new warehouse from your logs."
 
 
 def obstacles(delta: DeltaTable, table: Table, *, removes_rows: bool) -> Iterator[tuple[str, str]]:
@@ -39,7 +39,7 @@ def obstacles(delta: DeltaTable, table: Table, *, removes_rows: bool) -> Iterato
     for feature in sorted({*implied, *(protocol.writer_features or [])} - HONOURED):
         yield f"the Delta feature {feature}", DROP_FEATURE
     if removes_rows and properties.get("delta.appendOnly", "").lower() == "true":
-        yield "delta.appendOnly, and its rows cannot then be replaced", "Unset that property."
+        yield "delta.appendOnly, which forbids replacing rows", "Unset that property."
     for name in sorted(name for name in properties if name.startswith("delta.constraints.")):
         yield f"the constraint {name}", "Drop it, and put the rule in a suite, as docs/validation.md describes."
     for field in delta.schema().fields:

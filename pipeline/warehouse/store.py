@@ -174,9 +174,7 @@ class Warehouse(Storage):
         removes_rows = bool(removed - _moved(added, removed, set(same_rows))[1])
         delta = self._heads.get(table)
         for obstacle, fix in features.obstacles(delta, TABLES[table], removes_rows=removes_rows) if delta else []:
-            raise InputError(
-                f"learntrace cannot write to {self.name}/{TABLES[table].folder}, because it has {obstacle}. {fix}"
-            )
+            raise InputError(f"{self.name}/{TABLES[table].folder} cannot be written, because it has {obstacle}. {fix}")
 
     def needs_commit(self, table: str, files: Collection[DataFile]) -> bool:
         """Whether the table, as last read, is other than these files make it."""
@@ -308,7 +306,7 @@ class Warehouse(Storage):
                 raise StoreError(cannot(f"{self.name}/{folder}", "read", error)) from error
             if re.search("[Ff]eature|reader version", str(error)):
                 place = f"{self.name}/{TABLES[table].folder}"
-                raise InputError(f"learntrace cannot read {place}: {_brief(error)}. {features.DROP_FEATURE}") from error
+                raise InputError(f"{place} cannot be read: {_brief(error)}. {features.DROP_FEATURE}") from error
             raise Damaged(f"{folder} cannot be read: {_brief(error)}. {FROM_BACKUP}") from error
 
 
