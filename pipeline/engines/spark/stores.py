@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 from functools import partial
-from urllib.parse import unquote
+from pathlib import PurePath
+from urllib.parse import unquote, urlsplit
 
 from pyspark.sql import SparkSession
 
@@ -74,17 +75,28 @@ def _uri(url: str) -> str:
 
 
 def _has_any(spark: SparkSession, folder: str, patterns: Sequence[str]) -> bool:
-    """What is found may have no files that Spark shows, as an empty folder has none."""
-    choice = f"{{{','.join(patterns)}}}" if len(patterns) > 1 else patterns[0]
+    if len(patterns) > 1 and ":" not in urlsplit(folder).path:
+        return _within(spark, folder, f"{{{','.join(patterns)}}}") is not None
+    # Hadoop cannot match a pattern under a folder with a colon in its name.
+    return any(_has(spark, folder, pattern) for pattern in patterns)
+
+
+def _has(spark: SparkSession, folder: str, pattern: str) -> bool:
+    if not PATTERN.search(pattern):
+        return _within(spark, folder, pattern) is not None
+    return any(PurePath(name).match(pattern) for name in _within(spark, folder, pattern.rpartition("/")[0]) or [])
+
+
+def _within(spark: SparkSession, folder: str, pattern: str) -> list[str] | None:
+    """None if nothing matches. What does may have no files to show, as an empty folder has none."""
     try:
-        _names(spark, f"{literal(folder)}/{choice}")
+        return _names(spark, f"{literal(folder)}/{pattern}")
     except SPARK_ERRORS as error:
         if "PATH_NOT_FOUND" in str(error):
-            return False
+            return None
         raise InputError(cannot(shown(folder), "searched for a table's log", error)) from error
-    return True
 
 
 def _names(spark: SparkSession, pattern: str) -> list[str]:
     """It is given twice, because for a lone path that finds nothing Spark logs a whole stack."""
-    return spark.read.format("binaryFile").load([pattern, pattern]).inputFiles()
+    return spark.read.format("binaryFile").load([pattern, pattern], recursiveFileLookup=True).inputFiles()
