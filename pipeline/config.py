@@ -3,7 +3,7 @@
 import codecs
 import difflib
 import zoneinfo
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from functools import reduce
 from pathlib import Path
@@ -275,6 +275,8 @@ class Config(Section):
     def recalling(self, remembered: Mapping[str, Any]) -> "Config":
         """A copy with these values for the keys that the command does not give."""
         lacking = {key: value for key, value in remembered.items() if not self.gives(key)}
+        if self.values(lacking) == lacking:
+            return self
         config = self.changed(lacking)
         config._recalled |= frozenset(lacking)
         return config
@@ -284,9 +286,9 @@ class Config(Section):
         *sections, name = key.split(".")
         return name in reduce(getattr, sections, self).model_fields_set and key not in self._recalled
 
-    def values(self, wanted: Iterable[str]) -> dict[str, Any]:
+    def values(self, wanted: Collection[str]) -> dict[str, Any]:
         """Those of these dotted keys, as JSON holds them."""
-        return values_in(self.model_dump(mode="json"), wanted)
+        return values_in(self.model_dump(mode="json", include={key.split(".")[0] for key in wanted}), wanted)
 
     def as_json(self) -> str:
         """The settings to record with a run. The engine changes no result, and Spark's can hold credentials."""

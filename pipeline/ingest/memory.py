@@ -31,6 +31,10 @@ def unusual(values: Mapping[str, Any]) -> Settings:
     return {key: values[key] for key in READING if values[key] != DEFAULTS[key]}
 
 
+def settings_of(config: Config) -> Settings:
+    return unusual(config.values(READING))
+
+
 class Earlier(NamedTuple):
     """One way in which a source's stored rows were read."""
 

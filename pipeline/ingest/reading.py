@@ -12,7 +12,7 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import catalog, parsing, privacy, rereading
 from pipeline.ingest.access import Access
-from pipeline.ingest.memory import READING, Earlier, Known, Memory, shape_of, start_of, unusual
+from pipeline.ingest.memory import Earlier, Known, Memory, settings_of, shape_of, start_of
 from pipeline.ingest.plan import Source
 from pipeline.ingest.planning import Part, make_plan, whole_sample
 from pipeline.ingest.readers import reader_for
@@ -122,20 +122,21 @@ class _Choices:
             self.remarks["it is read as a catalog of questions, and not as a log"].append(sample.file.name)
             return None, self.config
         config = self.memory.config_for(name, self.config, sample)
-        if sample.in_encoding(config.input.encoding).is_empty:
+        remark, as_text = rereading.as_remembered(config, self.config), sample.in_encoding(config.input.encoding)
+        if as_text.is_empty:
             self.remarks["it is empty"].append(sample.file.name)
             return None, config
         try:
-            reader = reader_for(sample.in_encoding(config.input.encoding), config)
+            reader = reader_for(as_text, config)
         except InputError:
-            if config == self.config:
+            if not remark:
                 raise
             # Another kind of file has taken the name, and what was remembered does not fit it.
-            reader, config = reader_for(sample, self.config), self.config
-        if config != self.config:
-            self.remarks[rereading.as_remembered(config, self.config)].append(name)
+            reader, config, remark = reader_for(sample, self.config), self.config, None
+        if remark:
+            self.remarks[remark].append(name)
         is_open = sample.is_open and sample.has_plain_lines and not reader.is_one_document
-        way = Earlier(unusual(config.values(READING)), sample.file.size if is_open else None)
+        way = Earlier(settings_of(config), sample.file.size if is_open else None)
         self.seen[name] = rereading.Seen(way, shape_of(sample), start_of(sample) if name == sample.file.name else None)
         return reader, config
 

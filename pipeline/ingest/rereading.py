@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest.access import Access
-from pipeline.ingest.memory import CORRECTING, DEFAULTS, READING, Earlier, Known, Memory, unusual
+from pipeline.ingest.memory import CORRECTING, DEFAULTS, Earlier, Known, Memory, settings_of
 from pipeline.ingest.plan import Route, Source
 from pipeline.ingest.planning import Part, Plan, make_plan
 from pipeline.ingest.readers import reader_for
@@ -48,7 +48,7 @@ def changes(table: LogFile, config: Config, memory: Memory, *, in_part: bool) ->
             "are still in the warehouse: `learntrace backfill` removes them."
         )
         return Changes(lakes.snapshot(table), extent=Extent.SUCCESSOR, warnings=[warning])
-    settings = unusual(memory.config_for(table.name, config).values(READING))
+    settings = settings_of(memory.config_for(table.name, config))
     committed = lakes.committed(table, known.size)
     if committed and known.in_step and not any(way.gives_other_rows(settings) for way in known.readings):
         return committed
@@ -76,7 +76,7 @@ def as_before(
     for source in plan.sources:
         for number, way in enumerate(readings[source.name], 1):
             earlier = replace(source, withdrawal=2 * number + (source.withdrawal is None))
-            if way.gives_other_rows(unusual(source.config.values(READING))):
+            if way.gives_other_rows(settings_of(source.config)):
                 config = source.config.changed(DEFAULTS | way.settings)
                 if not (found := _planned(access, earlier, config, plan)):
                     continue
@@ -101,8 +101,9 @@ def remembered(known: Known, file: LogFile, seen: Seen | None, *, in_part: bool)
     return replace(known, readings=(*others, seen.way), shape=seen.shape, start=seen.start)
 
 
-def as_remembered(config: Config, commands: Config) -> str:
-    return f"it is read with {_differences(config, commands)}, as before. Give another value to change that"
+def as_remembered(config: Config, commands: Config) -> str | None:
+    found = config is not commands and _differences(config, commands)
+    return f"it is read with {found}, as before. Give another value to change that" if found else None
 
 
 def _as_changed(config: Config, earlier: Config) -> str:
@@ -111,7 +112,7 @@ def _as_changed(config: Config, earlier: Config) -> str:
 
 
 def _differences(config: Config, other: Config, but: str = "") -> str:
-    ours, theirs = config.values(READING), other.values(READING)
+    ours, theirs = DEFAULTS | settings_of(config), DEFAULTS | settings_of(other)
     changed = {key: "null" if value is None else value for key, value in ours.items() if value != theirs[key]}
     return " and ".join(f"{key}={value}" for key, value in changed.items() if key != but)
 

@@ -96,8 +96,9 @@ class Warehouse(Storage):
         if version is not None:
             return self._at(table, version)
         with self._reading_log(table):
-            if table in self._heads:
-                self._heads[table].update_incremental()
+            if head := self._heads.get(table):
+                if self.is_file(deltalog.entry_path(TABLES[table], head.version() + 1)):  # far quicker to ask
+                    head.update_incremental()
             else:
                 try:
                     self._heads[table] = DeltaTable(self.url(TABLES[table].folder))

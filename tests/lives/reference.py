@@ -130,8 +130,7 @@ class Warehouse:
 
     @property
     def events(self):
-        living = (row for row in self.rows if row.learner not in self.erased and row.own_id not in self.voided)
-        return events([row for row in living if not (row.verb and row.item in self.wholes)], self.idle)
+        return events([row for row in self.rows if self._is_kept(row)], self.idle)
 
     def night(self, logs, zone, corrects):
         for log, earlier, now in self._opened([one for one in logs if one.stamp != self._of(one).stamp], zone):
@@ -158,6 +157,7 @@ class Warehouse:
             memory.zones, memory.start = (*memory.zones, now), log.start
             memory.halves += ((log.half, now),) if log.half else ()
             memory.epoch = memory.epoch if memory.stamp == log.stamp else None
+        lines = [line for line in lines if not self._is_total(line[0])]
         first, end = (day * DAY - ZONES[self.zone] for day in (days[0], days[1] + 1)) if days else (0, float("inf"))
         courses = {new.course for new, *_ in lines if first <= new.time < end and course in (None, new.course)}
 
@@ -197,7 +197,10 @@ class Warehouse:
             self.rows.append(replace(row, corrects=False) if is_again and is_old and row in stored else row)
 
     def _is_kept(self, row):
-        return row.learner not in self.erased and row.own_id not in self.voided
+        return row.learner not in self.erased and row.own_id not in self.voided and not self._is_total(row)
+
+    def _is_total(self, row):
+        return row.verb and row.item in self.wholes
 
     def _of(self, log):
         return self.memory.get(log.name, Memory())

@@ -108,6 +108,8 @@ def parquet_file(stream: BinaryIO, file: LogFile) -> pq.ParquetFile:
     try:
         return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
     except (OSError, ValueError, pa.ArrowException) as error:
+        if getattr(error, "errno", None):  # The disk has failed, and `opened` says how.
+            raise
         raise InputError(f"{file.name} is not a whole Parquet file. Copy it again.") from error
 
 
