@@ -29,7 +29,8 @@ def test_every_setting_is_listed_with_its_default():
             value = getattr(value, name)
         return value
 
-    rows = re.findall(r"^\| `(\S+)` \| (.*?) \|", (ROOT / "docs" / "configuration.md").read_text(), re.MULTILINE)
+    page = (ROOT / "docs" / "configuration.md").read_text().partition("## All settings")[2]
+    rows = re.findall(r"^\| `(\S+)` \| (.*?) \|", page, re.MULTILINE)
     listed = {key: text for key, text in rows if key != "input.columns.*"}
     assert set(listed) == {key for key in keys() if not isinstance(default(key), Section) and ".columns." not in key}
     assert Config().changed({key: yaml.safe_load(text) for key, text in listed.items()}) == Config()

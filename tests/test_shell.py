@@ -20,7 +20,7 @@ SHOWN = sorted({line.strip() for block in blocks("sh") for line in re.findall(r"
 NO_GRID = "--set=tune={concepts: [], loading_sparsity: [], transition_sparsity: [], prior_variance: []}"
 # What a command must say, where its exit status and an undamaged warehouse would not show that it worked.
 SAYS = {
-    "backfill": "Published run",
+    "backfill": "Published run|a dry run",
     "erase": "Erased|would remove",
     "evaluate": "[1-9][0-9,]* held-out",
     "fit": "Published run 3",

@@ -15,7 +15,8 @@ import yaml
 
 from pipeline.cli import summaries
 from pipeline.config import Config
-from pipeline.errors import Damaged, InputError
+from pipeline.errors import Damaged, InputError, StoreError
+from pipeline.failures import cannot
 from pipeline.paths import is_url
 from pipeline.progress import log
 from pipeline.workflows import results
@@ -198,7 +199,7 @@ def report(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows.reporting import report
 
     page = report(_warehouse(arguments), config, arguments.course, arguments.learner, arguments.roster, arguments.group)
-    arguments.out.write_text(page, "utf-8")
+    _write(arguments.out, page)
     return f"Wrote {arguments.out}"
 
 
@@ -242,7 +243,7 @@ def recover(arguments: Namespace, config: Config) -> str:
         design = designs.assignments(arguments.learners, rng, shuffled=arguments.design == "shuffled")
     found = recover(design, config, rng, untagged=arguments.untagged)
     if arguments.out:
-        arguments.out.write_text(recovery_page(found), "utf-8")
+        _write(arguments.out, recovery_page(found))
     return json.dumps(found.summary(), indent=2) if arguments.json else summaries.recovery(found.summary())
 
 
@@ -272,6 +273,13 @@ def _warehouse_or_empty(arguments: Namespace) -> Iterator["Warehouse"]:
     is_missing = not is_url(arguments.warehouse) and not Path(arguments.warehouse).exists()
     with TemporaryDirectory() as empty:
         yield Warehouse(empty if is_missing else arguments.warehouse)
+
+
+def _write(path: Path, page: str) -> None:
+    try:
+        path.write_text(page, "utf-8")
+    except OSError as error:
+        raise StoreError(cannot(str(path), "written", error)) from error
 
 
 def _published(arguments: Namespace, warehouse: "Warehouse", run: "Run | None") -> str:
