@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from pipeline.cleaning import arrays
 from pipeline.cleaning.arrays import Indexes, Mask
+from pipeline.cleaning.replacing import CLAIM
 from pipeline.events import MADE, UNPLACED
 from pipeline.ingest.arrays import holds, only, with_columns
 
@@ -19,7 +20,7 @@ ADDED, CHANGED, REMOVED = "added", "changed", "removed"
 class Differences:
     before: pa.Table
     after: pa.Table
-    twins: Indexes  # for each event after, the place of the one before with its id, or −1
+    twins: Indexes  # for each event after, the place of the one before with its id and learner, or −1
     is_different: Mask  # it is new, or differs from that one
     is_rewritten: Mask  # likewise, or it has another origin
 
@@ -30,7 +31,8 @@ class Differences:
         is_different, is_rewritten = np.ones((2, len(after)), bool)
         if not len(before):
             return cls(before, after, np.full(len(after), -1), is_different, is_rewritten)
-        twins = pc.index_in(after["event_id"], before["event_id"]).fill_null(-1).to_numpy()
+        # An id that passes to another learner counts as removed and added, whether or not they share a bucket.
+        twins = pc.index_in(arrays.keys(after, CLAIM), arrays.keys(before, CLAIM)).fill_null(-1).to_numpy()
         has_twin = twins >= 0
         new, old = after.filter(has_twin), before.take(twins[has_twin])
         is_different[has_twin] = ~arrays.are_equal(*(rows.select(UNPLACED.names) for rows in (new, old)))

@@ -262,6 +262,7 @@ class Life(RuleBasedStateMachine):
         self.steps += 1
         if not (self.path / "runs" / "_delta_log").exists():
             assert not self.expected.events
+            self.expected = reference.Warehouse()  # There is none yet to remember any settings.
             return
         events = sorted(self.read("events"), key=lambda row: (row["learner_id"], row["course_id"], row["position"]))
         columns = ["event_id", "learner_id", "course_id", "item_id", "timestamp", "score", "duration", "skills"]
@@ -293,5 +294,5 @@ def described(row):
 
 def differences(before, after):
     """How many events are added, changed and removed."""
-    old, new = ({row.id: described(row) for row in events} for events in (before, after))
+    old, new = ({(row.id, row.learner): described(row) for row in events} for events in (before, after))
     return [len(new.keys() - old), sum(old[one] != new[one] for one in old.keys() & new), len(old.keys() - new)]

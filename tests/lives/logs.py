@@ -153,7 +153,7 @@ class Table:
         return [
             Row(learner, item, int(time.timestamp()), score, duration, course, own_id)
             for own_id, learner, course, item, score, time, duration in (
-                row.values() for row in DeltaTable(self.path).to_pyarrow_table().to_pylist()
+                row.values() for row in DeltaTable(self.path).to_pyarrow_dataset().to_table().to_pylist()
             )
         ]
 

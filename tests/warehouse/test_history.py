@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
 
-from pipeline.ingest.privacy import erasure_digest, pseudonym
+from pipeline.ingest.erased import Erased, digest
+from pipeline.ingest.privacy import pseudonym
 from pipeline.warehouse import vacuum
 from pipeline.warehouse.datafiles import new_folder
-from pipeline.warehouse.erasure import Erased, stored_names, withheld
+from pipeline.warehouse.erasure import stored_names, withheld
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import read_table, stored_files, write
 from tests.warehouse.nights import delta, night
@@ -112,7 +113,7 @@ def test_a_dry_run_counts_the_rows_that_an_erasure_would_remove(learntrace, lake
 @pytest.mark.parametrize("key", [None, b"a key of some length"])
 def test_a_file_named_after_an_erased_learner_is_known_by_a_digest(key):
     learner = "ada.l_1@example.org"
-    erased = Erased([erasure_digest(pseudonym(key, learner) if key else learner)], key)
+    erased = Erased([digest(pseudonym(key, learner) if key else learner)], key)
     theirs = [f"/logs/{learner}.csv", f"/logs/user={learner}/a.csv", f"/logs/2025_{learner}_x.csv"]
     others = [f"/logs/n{learner}.csv", "/logs/ada.csv"]
     assert stored_names(theirs + others, set(), erased) == {name: withheld(name) for name in theirs} | {

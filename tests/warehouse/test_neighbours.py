@@ -10,7 +10,7 @@ from deltalake import write_deltalake
 
 from pipeline.config import Config
 from pipeline.errors import Damaged
-from pipeline.ingest.privacy import erasure_digest
+from pipeline.ingest.erased import digest
 from pipeline.paths import shown
 from pipeline.progress import log
 from pipeline.warehouse import deltalog
@@ -127,7 +127,7 @@ def test_an_erasure_deletes_the_files_that_an_optimize_left_and_names_its_statis
     monkeypatch.setattr(log, "propagate", True)
     optimize(lake, "events")
     with locked(warehouse := Warehouse(str(lake))), attempt(warehouse) as before:
-        digests = pa.table({"digest": [erasure_digest("night4")]})
+        digests = pa.table({"digest": [digest("night4")]})
         files = before.files | {"erased": [warehouse.write("erased", f"{new_folder(5)}/a.parquet", digests)]}
         commit(warehouse, files, next_run(before.last, "erase", Config()), None)
     assert not list((lake / "events").glob("*.parquet"))

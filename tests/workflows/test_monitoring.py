@@ -29,6 +29,7 @@ def test_a_scheduler_learns_of_a_night_whose_answers_are_all_wrong(learntrace, w
         {
             "volume": 400,
             "reject_share": 0,
+            "removed_share": 0,
             "share_right": tonight.correct.mean(),
             "calibration": tonight.p_correct.mean() - tonight.correct.mean(),
         }
