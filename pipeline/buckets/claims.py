@@ -43,7 +43,7 @@ class Sieve:
 
     def sifted(self, claims: pa.Table) -> pa.Table:
         byte, bit = _places(claims)
-        return claims.filter(self.bits[byte] & bit > 0)
+        return claims.filter((self.bits[byte] & bit > 0) & holds(claims["event_id"].is_valid()))
 
 
 def among(parcel: Parcel) -> Iterator[pa.Table]:

@@ -12,10 +12,10 @@ from pipeline.buckets.arrivals import Arrivals
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.parcels import Delivery
 from pipeline.buckets.scopes import Scope
-from pipeline.cleaning import arrays, rules
+from pipeline.cleaning import arrays, ids, rules
 from pipeline.cleaning.batch import History, Load
 from pipeline.events import MADE, TRACK, UNPLACED
-from pipeline.ingest.arrays import with_columns
+from pipeline.ingest.arrays import only, with_columns
 from pipeline.ingest.columns import PLAYER
 from pipeline.ingest.sources.lakes import Extent
 from pipeline.warehouse.tables import TABLES
@@ -60,14 +60,21 @@ def history(read: Read, arrived: Arrivals, load: Load) -> tuple[History, Scope]:
     formerly = pc.struct_field(usable["former"].drop_null(), "timestamp")
     times = pa.chunked_array([*usable["timestamp"].chunks, *formerly.chunks], formerly.type)
     scope = scopes.like(pa.concat_tables(entangled), LEARNER) | (theirs & scopes.since("timestamp", times))
+    aside = read("set_aside", scope, None)
     found = History(
         events=with_origins(read, read("events", scope, [*UNPLACED.names, "position"])),
-        aside=read("set_aside", scope, None),
+        aside=with_columns(aside, event_id=ids.event_ids(aside)),
         ends=read("track_ends", theirs, None),
         voided=pa.concat_tables([voided, arrived.voids])["event_id"],
         verdicts=arrived.verdicts,
     )
     return found, scope
+
+
+def without_derived_ids(aside: pa.Table) -> pa.Table:
+    """They would take most of the room in `set_aside`, and `history` derives them again."""
+    is_needed = pc.field("has_own_id") | pc.field("is_mended") | pc.field("source").is_null()
+    return with_columns(aside, event_id=only(aside["event_id"], arrays.covers(is_needed, aside)))
 
 
 def with_origins(read: Read, events: pa.Table) -> pa.Table:

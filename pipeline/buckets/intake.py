@@ -19,10 +19,7 @@ from pipeline.models.protocol import Statistics
 def take_in(arrived: Arrivals, load: Load, bucket: Bucket) -> Statistics:
     stored, scope = history.history(history.of_bucket(bucket), arrived, load)
     batch = clean_batch(arrived.rows, load, stored)
-    if len(stored.aside):
-        bucket.replace("set_aside", scope, batch.aside)
-    else:
-        bucket.add("set_aside", batch.aside)
+    bucket.replace("set_aside", scope, history.without_derived_ids(batch.aside))
     _refuse(bucket, batch, load)
     if bucket.number == 0:
         # Kept, since the statement that is voided may arrive later, or again.

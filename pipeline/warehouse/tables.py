@@ -409,7 +409,7 @@ _TABLES = [
         "a delivered row that lost to another or acts on one, so that no event holds it as it is",
         ("learner_id", "item_id", "timestamp", "arrival", "block", "row"),
         {
-            **EVENT_ID,
+            "event_id": (TEXT, "Null where it is a digest of the other columns."),
             **TRACK,
             **ITEM_ID,
             **KIND,
