@@ -1,5 +1,7 @@
 """Tonight's rows into a bucket's `events`, `sessions` and `rejects`, and into the tables behind `events`."""
 
+from collections import Counter
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -10,7 +12,7 @@ from pipeline.buckets.item_counts import ItemCounts
 from pipeline.cleaning import sessions
 from pipeline.cleaning.batch import Batch, Load, clean_batch
 from pipeline.cleaning.differences import Differences
-from pipeline.cleaning.outcomes import CONFLICT, Examples
+from pipeline.cleaning.outcomes import CONFLICT, Examples, Outcomes, tally
 from pipeline.events import TRACK
 from pipeline.ingest.arrays import holds
 from pipeline.models.protocol import Statistics
@@ -20,7 +22,7 @@ def take_in(arrived: Arrivals, load: Load, bucket: Bucket) -> Statistics:
     stored, scope = history.history(history.of_bucket(bucket), arrived, load)
     batch = clean_batch(arrived.rows, load, stored)
     bucket.replace("set_aside", scope, history.without_derived_ids(batch.aside))
-    _refuse(bucket, batch, load)
+    unmatched = _refuse(bucket, batch, load)
     if bucket.number == 0:
         # Kept, since the statement that is voided may arrive later, or again.
         bucket.add("voided", arrived.voids.filter(~scopes.like(bucket.read_everyone("voided"), ["event_id"])))
@@ -28,22 +30,25 @@ def take_in(arrived: Arrivals, load: Load, bucket: Bucket) -> Statistics:
         "item_counts": _merge(bucket, batch.differences, load),
         "differences": batch.differences.counts,
         "rejects": len(batch.rejects),
-        "outcomes": batch.outcomes,
+        "outcomes": batch.outcomes + Outcomes(unmatched=unmatched),
+        "replaced": tally(batch.differences.superseded["source"]) if load.replaced else Counter(),
         "examples": Examples.of(batch.rejects),
     }
 
 
-def _refuse(bucket: Bucket, batch: Batch, load: Load) -> None:
+def _refuse(bucket: Bucket, batch: Batch, load: Load) -> int:
+    """Returns how many rows that a table removed are refused now, and were not then. Their events cannot be found."""
     again, retracted = (scopes.like(rows, ["reject_id"]) for rows in (batch.rejects, batch.retracted))
-    if load.replaced:
-        judged = pc.field("source").isin(load.replaced.sources) & (pc.field("reason") != CONFLICT)
-        bucket.replace("rejects", judged | again | retracted, batch.rejects)
-        return
-    if len(batch.retracted):
-        bucket.remove("rejects", retracted & ~again)
-    # A file that has grown is read again, and its old rejects are already there.
-    known = bucket.read_everyone("rejects", again, ["reject_id"])
-    bucket.add("rejects", batch.rejects.filter(~scopes.like(known, ["reject_id"])))
+    anew = [load.files.shown(name) for name in load.files.whole] + list(load.replaced.sources if load.replaced else [])
+    is_anew = pc.field("source").isin(pa.array(anew, pa.string())) & (pc.field("reason") != CONFLICT)
+    # Whichever bucket has them, the old rejects of a file that is read again are not stored twice.
+    known = bucket.read_everyone("rejects", (again | retracted) & ~is_anew, ["reject_id"])
+    is_known = scopes.like(known, ["reject_id"])
+    if anew or len(batch.retracted):
+        bucket.replace("rejects", is_anew | (retracted & ~again), batch.rejects.filter(~is_known))
+    else:
+        bucket.add("rejects", batch.rejects.filter(~is_known))
+    return len(batch.removed.filter(~is_known & ~again & ~is_anew))
 
 
 def _merge(bucket: Bucket, differences: Differences, load: Load) -> ItemCounts:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +58,7 @@ class Batch:
     aside: pa.Table  # in the place of the history's
     rejects: pa.Table
     retracted: pa.Table  # rejects that no longer hold, unless they are among those
+    removed: pa.Table  # those of them that a table has removed
     outcomes: Outcomes
 
 
@@ -89,12 +90,16 @@ def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
         rejects.turned_away(some.filter(some["is_rejected"]), CONFLICT, load.files) for some in (aside, found.aside)
     )
     retracted = [rejects.refused(found.parsed.filter(is_withdrawn)), earlier]
+    removed = rejects.refused(found.parsed.filter(pc.field("withdrawal") == 0))
+    is_rewritten = pc.is_in(arrays.keys(refused, ["source", "raw"]), arrays.keys(removed, ["source", "raw"]))
+    outcomes = _outcomes(found, made, differences, tally(refused["reason"]))
     return Batch(
         differences,
         pa.concat_tables([found.untouched, aside]),
         rejects.with_ids(pa.concat_tables([refused, conflicts]), load.files),
         rejects.with_ids(pa.concat_tables(retracted), load.files),
-        _outcomes(found, made, differences, tally(refused["reason"])),
+        rejects.with_ids(removed, load.files),
+        replace(outcomes, rejected_before=int(holds(is_rewritten).sum())),
     )
 
 
@@ -108,12 +113,14 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
     is_covered = np.zeros(len(stored), bool)
     if replaced:
         is_added = rules.is_usable(parsed) & holds(parsed["withdrawal"].is_null())
-        is_covered = replaced.covers(stored, _only(parsed, is_added), files.first_arrival)
+        added = _only(parsed, is_added)
+        formerly = former.ids_of(added, files.numbers)
+        is_covered = replaced.covers(stored, added, formerly, files.first_arrival)
         parsed = rules.skipping(parsed, replaced.is_needless(parsed, stored.filter(is_covered)), OUTSIDE)
     is_gone = is_covered | _is_retracted(stored, history.voided, load.wholes)
 
     staying = _only(stored, ~is_gone)
-    new = _as_delivered(_only(parsed, rules.is_usable(parsed)), staying, files)
+    new = _as_delivered(_only(parsed, rules.is_usable(parsed)), staying, load)
     is_runaway = _is_runaway(new, staying, stored.filter(is_gone), history.ends, load.config.limits.learner_events)
     runaway, new = new.filter(is_runaway), _only(new, ~is_runaway)
 
@@ -143,9 +150,11 @@ def as_events(usable: pa.Table, file_numbers: Mapping[str, int]) -> pa.Table:
     return with_columns(usable, event_id=ids.event_ids(usable))
 
 
-def _as_delivered(usable: pa.Table, stored: pa.Table, files: Files) -> pa.Table:
-    has_own_id = holds(usable["event_id"].is_valid())
-    rows, is_mended = former.with_stored_ids(as_events(usable, files.numbers), stored, files.numbers)
+def _as_delivered(usable: pa.Table, stored: pa.Table, load: Load) -> pa.Table:
+    files, has_own_id = load.files, holds(usable["event_id"].is_valid())
+    # A backfill has withdrawn whatever was stored of these rows, and gives them the ids of today.
+    mendable = stored[:0] if load.replaced else stored
+    rows, is_mended = former.with_stored_ids(as_events(usable, files.numbers), mendable, files.numbers)
     source = ordering.of_source(rows, files.numbers)
     block, row = ordering.place_keys(rows)
     no = pa.repeat(False, len(rows))
@@ -240,6 +249,7 @@ def _outcomes(found: Joined, made: Standing, differences: Differences, rejected:
         corrected=int((is_kept & was_there).sum()),
         retagged=found.delivered.retagged,
         unmatched=found.delivered.unmatched,
+        reverted=found.delivered.reverted,
         overruled=found.delivered.overruled,
         still_held=found.delivered.still_held,
     )

@@ -1,6 +1,6 @@
 """The rows that have been delivered and not withdrawn. Nothing here decides which of them stand."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -31,7 +31,8 @@ class Files:
     names: Mapping[int, str]  # as `sources` has them, for earlier files too
     first_arrival: int = 1
     extents: Mapping[int, Extent] = field(default_factory=dict)  # of the Delta tables
-    again: frozenset[int] = frozenset()  # the files that have been read before
+    again: frozenset[int] = frozenset()  # the files that have been read before, under any name
+    whole: Sequence[str] = ()  # those that still have all that they had, so that their rejects are judged anew
 
     def name_of(self, number: int | None) -> str:
         return self.names.get(number, "") if number is not None else ""
@@ -51,6 +52,7 @@ class Delivered(NamedTuple):
     unmatched: int = 0  # the rows that a table has removed, and that were not stored
     still_held: int = 0  # those that another source has delivered too
     overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
+    reverted: int = 0  # those that correct an event from before format 4, which may itself have been a correction
 
 
 def after(rows: pa.Table, files: Files) -> Delivered:
@@ -71,6 +73,9 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     _match_tables(frame, files)
     overruled = _disarm_old_news(frame, files)
     _keep_one_copy(frame)
+    is_correcting = frame.is_added & frame.is_kept & frame.corrects & frame.source.isin(files.again)
+    earlier = frame[frame.is_kept & (frame.source < 0)]
+    reverted = int((is_correcting & frame.who.isin(earlier.who) & ~frame.version.isin(earlier.version)).sum())
 
     kept = frame[frame.is_kept]
     leads = kept.drop_duplicates("version")
@@ -85,7 +90,9 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     lead = leads.set_index("version").described_by[copies.version].to_numpy()
     tags = met["skills"].take(copies.index.to_numpy())
     retagged = int((holds(tags.is_valid()) & ~same(tags, met["skills"].take(lead))).sum())
-    return Delivered(pa.concat_tables([rows.filter(is_alone), result]), retagged, unmatched, still_held, overruled)
+    return Delivered(
+        pa.concat_tables([rows.filter(is_alone), result]), retagged, unmatched, still_held, overruled, reverted
+    )
 
 
 def _numbered(rows: pa.Table) -> pd.DataFrame:

@@ -44,6 +44,11 @@ class Differences:
         return self.before.filter(~holds(pc.is_in(np.arange(len(self.before)), pa.array(self.twins))))
 
     @property
+    def superseded(self) -> pa.Table:
+        """Those from before that are removed or changed."""
+        return pa.concat_tables([self.removed, self.before.take(self.twins[self.is_different & (self.twins >= 0)])])
+
+    @property
     def counts(self) -> Counter[str]:
         has_twin = self.twins >= 0
         found = {ADDED: (~has_twin).sum(), CHANGED: (has_twin & self.is_different).sum(), REMOVED: len(self.removed)}

@@ -15,18 +15,26 @@ from pipeline.ingest.columns import REGRADE
 from pipeline.ingest.parsing import FORMER_VALUES
 
 
+def ids_of(rows: pa.Table, file_numbers: Mapping[str, int]) -> arrays.Column:
+    """The id that each row had as it was formerly read, for those that were read otherwise."""
+    mended = rows.filter(rows["former"].is_valid())
+    as_then = dict(zip(FORMER_VALUES.names, mended["former"].flatten(), strict=True))
+    return ids.event_ids(with_file_order(with_columns(mended, **as_then), file_numbers))
+
+
 def with_stored_ids(events: pa.Table, stored: pa.Table, file_numbers: Mapping[str, int]) -> tuple[pa.Table, Mask]:
     """Each row that is stored as it was formerly read gets that event's id. Also returns which those are."""
     if not len(stored) or events["former"].null_count == len(events):
         return events, np.zeros(len(events), bool)
     mended = events.filter(events["former"].is_valid())
-    as_then = dict(zip(FORMER_VALUES.names, mended["former"].flatten(), strict=True))
-    former_ids = ids.event_ids(with_file_order(with_columns(mended, **as_then), file_numbers))
+    former_ids = ids_of(events, file_numbers)
     is_stored_anew = pc.and_(
         pc.is_in(mended["event_id"], stored["event_id"]), pc.not_equal(mended["event_id"], former_ids)
     )
     pairs = pa.table({"now": mended["event_id"], "then": former_ids})
-    pairs = pairs.filter(holds(pc.is_in(former_ids, stored["event_id"])) & ~holds(is_stored_anew))
+    # An event that tonight withdraws is known by the id that it has.
+    is_leaving = pc.is_in(former_ids, events["event_id"].filter(events["withdrawal"].is_valid()))
+    pairs = pairs.filter(holds(pc.is_in(former_ids, stored["event_id"])) & ~holds(is_stored_anew) & ~holds(is_leaving))
     # Rows that were once taken for one event are told apart now, and only one of them is stored.
     pairs = pairs.group_by("then", use_threads=False).aggregate([("now", "min")])
     found = arrays.whole(pairs["then"].take(pc.index_in(events["event_id"], pairs["now_min"])))

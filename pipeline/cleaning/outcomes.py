@@ -41,6 +41,8 @@ class Outcomes(AddsByField):
     unmatched: int = 0  # rows that a table removed, and that were not stored
     still_held: int = 0  # rows that a table removed, and that another source has delivered too
     overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
+    reverted: int = 0  # those that correct an event from before format 4
+    rejected_before: int = 0  # rejects that a table has only written again
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,9 @@ def tally(reasons: Column) -> Counter[str]:
 def require_few_rejects(outcomes: Outcomes, examples: Examples, config: Config) -> None:
     # One runaway account can outnumber everyone else, and must not sink their night.
     runaway = outcomes.rejected[RUNAWAY]
-    if outcomes.rejected.total() - runaway <= config.clean.max_reject_share * (outcomes.read - runaway):
+    if outcomes.rejected.total() - runaway - outcomes.rejected_before <= config.clean.max_reject_share * (
+        outcomes.read - runaway
+    ):
         return
     reason, count = outcomes.rejected.most_common(1)[0]
     source, raw = examples.by_reason[reason]

@@ -13,7 +13,7 @@ from pipeline.errors import InputError
 from pipeline.events import tidy_tags
 from pipeline.ingest import values
 from pipeline.ingest.arrays import column, each_distinct, only, with_columns
-from pipeline.ingest.columns import KEY_NAMES, USUAL_NAMES
+from pipeline.ingest.columns import KEY_NAMES, USUAL_NAMES, with_former
 from pipeline.ingest.readers.documents import TOTAL
 from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import plain, read_sheet
@@ -82,6 +82,11 @@ class Lookup:
         key = pc.coalesce(values.text(column(rows, "key")), _found(self.keys, course.fill_null(DEFAULT_COURSE), item))
         is_right = pc.equal(*(each_distinct(one, _comparable, pa.string()) for one in (response, key)))
         lacks_key = pc.and_(pc.and_(response.is_valid(), item.is_valid()), key.is_null())
+        if not values.text(column(rows, "timestamp")).drop_null() and "has_former" not in rows.column_names:
+            # Without a time the mark is part of the id, so the row may be stored as another key marked it.
+            rows = with_former(
+                rows, correct=pc.coalesce(pc.if_else(is_right, "false", "true"), column(rows, "correct"))
+            )
         return with_columns(
             rows,
             correct=pc.coalesce(pc.if_else(is_right, "true", "false"), column(rows, "correct")),

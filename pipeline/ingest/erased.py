@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -64,7 +64,9 @@ class Erased:
         return is_own | (mentions & is_in_doubt), pc.if_else(mentions, privacy.WITHHELD, raw)
 
     def _is_mentioned_in(self, raw: str) -> bool:
-        fields = re.split(r'[,;\t"]', raw) + re.split(r"[\s,;:|\"'{}\[\]]", raw)
+        cells = re.split(r'[,;\t"]', raw)
+        # A name such as "Lee, Ann" is cut in two once its quotes are broken.
+        fields = cells + list(map(",".join, pairwise(cells))) + re.split(r"[\s,;:|\"'{}\[\]]", raw)
         telling = {one for field in fields if not COMMONPLACE.fullmatch(one := field.strip(values.SPACE))}
         return any(map(self._has, telling.union(*(reader.learners_in(raw) for reader in READERS.values()))))
 

@@ -1,28 +1,23 @@
 """What a warehouse remembers of its sources, so that a file is read alike whichever command meets it."""
 
-import hashlib
 import json
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from pipeline.config import Config, leaves
-from pipeline.errors import InputError
-from pipeline.ingest.readers import READERS
-from pipeline.ingest.readers.documents import DocumentReader, is_json
+from pipeline.ingest.likeness import Likeness
 from pipeline.ingest.sources.files import FRAME, LogFile
-from pipeline.ingest.sources.samples import Sample
 
-CORRECTING = "clean.changed_rows"
+CORRECTING, ZONE = "clean.changed_rows", "input.time_zone"
 # The settings that decide what a file's rows are.
 READING = [key for key in leaves("input") if key != "input.catalog"]
 READING += ["clean.earliest", "clean.max_duration_seconds", "clean.bad_duration", CORRECTING]
-# Those that go with a header. One quiz's maximum is not the next one's, and the zone is the whole warehouse's.
-OF_A_SHAPE = [key for key in READING if key.startswith("input.") and key not in ("input.max_score", "input.time_zone")]
+# Those that go with a header. One quiz's maximum is not the next one's, and the zone holds for any new file.
+OF_A_SHAPE = [key for key in READING if key.startswith("input.") and key not in ("input.max_score", ZONE)]
 DEFAULTS = Config().values(READING)
-START_LINES = 3
+UNSEEN = Likeness()
 
 Settings = dict[str, Any]  # those of `READING` that are not at their defaults
 
@@ -40,6 +35,7 @@ class Earlier(NamedTuple):
 
     settings: Settings
     open_at: int | None = None  # its size then, if its last line had no end
+    date_order: str | None = None  # that it was found to have
 
     def gives_other_rows(self, settings: Settings) -> bool:
         return self.settings | {CORRECTING: None} != settings | {CORRECTING: None}
@@ -58,6 +54,7 @@ class Known:
     start: str | None = None
     ordered_by: int | None = None
     in_step: bool | None = None
+    is_replaced: bool | None = None
 
     @classmethod
     def of(cls, row: Mapping[str, Any]) -> "Known":
@@ -91,67 +88,46 @@ class Memory:
         found |= {file.name: known for file in files if (known := self.of(file.name))}
         return dict(sorted(found.items(), key=lambda entry: entry[1].number))
 
-    def readings(self, name: str, start: str | None = None) -> tuple[Earlier, ...]:
-        """Those of this file, or else of one that began alike, as a file does that was renamed or exported again."""
-        known = None if name == FRAME else self.of(name) or self._latest_by["start"].get(start)
-        return known.readings if known else ()
+    def earlier(self, name: str, file: LogFile | None = None, start: str | None = None) -> Known | None:
+        """This source, or else the file that it seems to have been: one that was renamed, or exported before."""
+        if name == FRAME:
+            return None
+        if (known := self.of(name)) or not file or file.kind != "file":
+            return known
+        return self._latest_by["start"].get(start) or self._latest_by["stamp"].get((file.size, file.modified))
 
-    def config_for(self, name: str, config: Config, sample: Sample | None = None) -> Config:
+    def config_for(self, name: str, config: Config, file: LogFile | None = None, likeness: Likeness = UNSEEN) -> Config:
         """As it was last read. A new file follows the last one of its shape, unless the command describes it."""
-        if readings := self.readings(name, start_of(sample) if sample else None):
-            return config.recalling(DEFAULTS | readings[-1].settings)
-        like = self._latest_by["shape"].get(shape_of(sample)) if sample else None
-        if not like or any(map(config.gives, OF_A_SHAPE)):
+        if (known := self.earlier(name, file, likeness.start)) and known.readings:
+            return config.recalling(DEFAULTS | known.readings[-1].settings)
+        feeds = self._feeds.get((name.rpartition("/")[0], likeness.shape)) or self._feeds.get((None, likeness.shape))
+        if not (feeds and likeness.shape):
             return config
-        inherited = {key: value for key, value in like.readings[-1].settings.items() if key in OF_A_SHAPE}
-        return config.recalling(inherited) if inherited else config
+        keys = [] if any(config.gives(key) for key in OF_A_SHAPE if key != "input.format") else OF_A_SHAPE
+        # The warehouse's zone is not for this feed if only other feeds have been read in it.
+        if config.input.time_zone in self._feeds.get((None, None), {}).keys() - feeds:
+            keys = [*keys, ZONE]
+        latest = DEFAULTS | max(feeds.values(), key=lambda known: known.number).readings[-1].settings
+        return config.recalling({key: latest[key] for key in keys})
 
     def with_sources(self, changed: Sequence[Known]) -> "Memory":
         every = {known.number: known for known in [*self.sources, *changed]}
         return replace(self, sources=[every[number] for number in sorted(every)])
 
     @cached_property
-    def _latest_by(self) -> dict[str, dict[str | None, Known]]:
+    def _latest_by(self) -> dict[str, dict[Any, Known]]:
         return {
-            name: {value: known for known in self.sources if (value := getattr(known, name))}
-            for name in ("source", "start", "shape")
+            "source": {known.source: known for known in self.sources},
+            "start": {known.start: known for known in self.sources if known.start},
+            # Before format 4 nothing was kept of a file's content, but to move one changes neither of these.
+            "stamp": {(known.size, known.modified): known for known in self.sources if not known.shape},
         }
 
-
-def shape_of(sample: Sample) -> str:
-    """A digest of its header, or of what stands for one."""
-    if sample.table is not None:
-        return _digest(sample.table.column_names)
-    sample = _readable(sample)
-    if not is_json(sample):
-        return _digest(sample.lines[:1])
-    formats = [one for one in READERS.values() if issubclass(one, DocumentReader) and one.recognizes(sample, Config())]
-    first_object = sample.text.partition("}")[0]
-    return _digest([formats[0].name] if formats else sorted(re.findall(r'"([^"]*)"\s*:', first_object)))
-
-
-def start_of(sample: Sample) -> str | None:
-    """A digest of its first records, if it has enough to tell it from other files."""
-    if sample.table is not None:
-        try:
-            lines = list(map(str, sample.table[: START_LINES + 1].to_pylist()))
-        except (ValueError, OverflowError):  # Python cannot hold some value, which reading the file will judge.
-            return None
-    elif is_json(sample := _readable(sample)) and sample.lines and not sample.lines[0].rstrip().endswith("}"):
-        return None  # Its lines are not its records.
-    else:
-        lines = sample.lines
-    return _digest(lines[:START_LINES]) if len(lines) > START_LINES else None
-
-
-def _readable(sample: Sample) -> Sample:
-    """Its encoding may be among the settings that are to be recalled."""
-    try:
-        sample.text  # noqa: B018
-    except InputError:
-        return sample.in_encoding("latin-1")
-    return sample
-
-
-def _digest(lines: Sequence[str]) -> str:
-    return hashlib.sha256("\n".join(lines).encode("ascii", "ignore")).hexdigest()[:16]
+    @cached_property
+    def _feeds(self) -> dict[tuple[str | None, str | None], dict[str, Known]]:
+        """By folder and shape, where None is any: the latest source that was read in each zone."""
+        feeds: dict[tuple[str | None, str | None], dict[str, Known]] = {}
+        for known in (known for known in self.sources if known.shape):
+            for feed in [(known.source.rpartition("/")[0], known.shape), (None, known.shape), (None, None)]:
+                feeds.setdefault(feed, {})[known.readings[-1].settings.get(ZONE, DEFAULTS[ZONE])] = known
+        return feeds

@@ -12,7 +12,8 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import catalog, parsing, privacy, rereading
 from pipeline.ingest.access import Access
-from pipeline.ingest.memory import Earlier, Known, Memory, settings_of, shape_of, start_of
+from pipeline.ingest.likeness import Likeness
+from pipeline.ingest.memory import Earlier, Known, Memory, settings_of
 from pipeline.ingest.plan import Source
 from pipeline.ingest.planning import Part, make_plan, whole_sample
 from pipeline.ingest.readers import reader_for
@@ -31,6 +32,7 @@ class Reading:
     sources: list[Source]
     entries: dict[str, Known]  # by name, for all the files that were given, as they should be remembered
     extents: dict[str, Extent]  # of the Delta tables among them
+    earlier: dict[str, Known]  # what was known of each, under its own name or another
     catalogs: list[LogFile]
     catalog: pd.DataFrame
     parse: Parse  # a batch of the sources' rows of text to `parsing.PARSED`, with pseudonyms and the catalog's tags
@@ -38,7 +40,7 @@ class Reading:
 
     @classmethod
     def of_nothing(cls, items: pd.DataFrame) -> "Reading":
-        return cls([], {}, {}, [], items, lambda _, rows: rows, [])
+        return cls([], {}, {}, {}, [], items, lambda _, rows: rows, [])
 
     @property
     def may_withdraw(self) -> bool:
@@ -81,25 +83,26 @@ def read_files(
     for source in made.sources:
         _require_usable(source, items)
 
-    remarked = defaultdict(list, choices.remarks)
-    earlier = {name: memory.readings(name, seen.start) for name, seen in choices.seen.items()}
+    remarked, seen = defaultdict(list, choices.remarks), choices.seen
     for source in made.sources:
-        is_copy = bool(earlier[source.name]) and not memory.of(source.name)
-        for remark in source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, is_copy):
+        now = seen[source.name]
+        seen[source.name] = now._replace(way=now.way._replace(date_order=rereading.date_order(source)))
+        is_copy = bool(now.earlier) and not memory.of(source.name)
+        remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, is_copy)
+        for remark in remarks + rereading.remarks(source, now, config):
             remarked[remark].append(source.name)
-    withdrawn, remarks = rereading.as_before(access, made, earlier, in_part=in_part)
-    for name, remark in remarks:
-        remarked[remark].append(name)
+    withdrawn = rereading.as_before(access, made, seen, in_part=in_part)
     warnings = [warning for found in changes.values() for warning in found.warnings]
     warnings += [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
 
     entries = {
-        name: rereading.remembered(known, by_name[name], choices.seen.get(name), in_part=in_part)
+        name: rereading.remembered(known, by_name[name], seen.get(name), in_part=in_part)
         for name, known in entries.items()
     }
     extents = {name: found.extent for name, found in changes.items()}
     parse = partial(_parse, privacy.pseudonym_key(config), catalog.Lookup.of(items))
-    return Reading([*made.sources, *withdrawn], entries, extents, catalogs, items, parse, warnings)
+    earlier = {name: one.earlier for name, one in seen.items() if one.earlier}
+    return Reading([*made.sources, *withdrawn], entries, extents, earlier, catalogs, items, parse, warnings)
 
 
 def some_of(names: Sequence[str]) -> str:
@@ -121,23 +124,20 @@ class _Choices:
             self.catalogs.append(sample.file)
             self.remarks["it is read as a catalog of questions, and not as a log"].append(sample.file.name)
             return None, self.config
-        config = self.memory.config_for(name, self.config, sample)
-        remark, as_text = rereading.as_remembered(config, self.config), sample.in_encoding(config.input.encoding)
-        if as_text.is_empty:
+        likeness = Likeness.of(sample)
+        config = self.memory.config_for(name, self.config, sample.file, likeness)
+        if (as_text := sample.in_encoding(config.input.encoding)).is_empty:
             self.remarks["it is empty"].append(sample.file.name)
             return None, config
         try:
             reader = reader_for(as_text, config)
         except InputError:
-            if not remark:
+            if config is self.config:
                 raise
             # Another kind of file has taken the name, and what was remembered does not fit it.
-            reader, config, remark = reader_for(sample, self.config), self.config, None
-        if remark:
-            self.remarks[remark].append(name)
-        is_open = sample.is_open and sample.has_plain_lines and not reader.is_one_document
-        way = Earlier(settings_of(config), sample.file.size if is_open else None)
-        self.seen[name] = rereading.Seen(way, shape_of(sample), start_of(sample) if name == sample.file.name else None)
+            reader, config = reader_for(sample, self.config), self.config
+        way = Earlier(settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None)
+        self.seen[name] = rereading.Seen(way, likeness, self.memory.earlier(name, sample.file, likeness.start))
         return reader, config
 
 

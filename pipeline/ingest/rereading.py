@@ -1,31 +1,33 @@
 """A source that has been read before: which part of it to read now, and which of its stored rows to take back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest.access import Access
-from pipeline.ingest.memory import CORRECTING, DEFAULTS, Earlier, Known, Memory, settings_of
-from pipeline.ingest.plan import Route, Source
+from pipeline.ingest.likeness import Likeness
+from pipeline.ingest.memory import CORRECTING, DEFAULTS, READING, Earlier, Known, Memory, Settings, settings_of
+from pipeline.ingest.plan import Route, Source, weight
 from pipeline.ingest.planning import Part, Plan, make_plan
 from pipeline.ingest.readers import reader_for
 from pipeline.ingest.readers.base import Reader
+from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.sources import lakes
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.sources.lakes import Changes, Extent
 from pipeline.ingest.sources.samples import Sample
 
-WATERMARK = "input.new_rows_column"
+WATERMARK, DATE_ORDER = "input.new_rows_column", "input.date_order"
 
 
 class Seen(NamedTuple):
-    """How a source is read now."""
+    """How a source is read now, and what was known of it."""
 
     way: Earlier
-    shape: str
-    start: str | None
+    likeness: Likeness
+    earlier: Known | None
 
 
 def new_rows(access: Access, table: LogFile, config: Config, memory: Memory, *, in_part: bool) -> LogFile:
@@ -49,7 +51,9 @@ def changes(table: LogFile, config: Config, memory: Memory, *, in_part: bool) ->
         )
         return Changes(lakes.snapshot(table), extent=Extent.SUCCESSOR, warnings=[warning])
     settings = settings_of(memory.config_for(table.name, config))
-    committed = lakes.committed(table, known.size)
+    # A table that is restored from a backup goes on with other commits under the same numbers.
+    has_its_past = known.start in (None, lakes.commit_digest(table, known.size))
+    committed = lakes.committed(table, known.size) if has_its_past else None
     if committed and known.in_step and not any(way.gives_other_rows(settings) for way in known.readings):
         return committed
     whole = Changes(lakes.snapshot(table), extent=Extent.WHOLE)
@@ -65,59 +69,81 @@ def changes(table: LogFile, config: Config, memory: Memory, *, in_part: bool) ->
     return replace(whole, warnings=[warning])
 
 
-def as_before(
-    access: Access, plan: Plan, readings: Mapping[str, Sequence[Earlier]], *, in_part: bool
-) -> tuple[list[Source], list[tuple[str, str]]]:
+def as_before(access: Access, plan: Plan, seen: Mapping[str, Seen], *, in_part: bool) -> list[Source]:
     """The sources whose rows are taken back, unless they come again: each file as it was read before.
 
-    That was with other settings, or up to the middle of a line. Also returns remarks, each with its source's name.
+    That was with other settings, or up to the middle of a line.
     """
-    withdrawn, remarks = [], []
+    withdrawn = []
     for source in plan.sources:
-        for number, way in enumerate(readings[source.name], 1):
-            earlier = replace(source, withdrawal=2 * number + (source.withdrawal is None))
-            if way.gives_other_rows(settings_of(source.config)):
-                config = source.config.changed(DEFAULTS | way.settings)
-                if not (found := _planned(access, earlier, config, plan)):
-                    continue
-                withdrawn.append(earlier := found)
-                remarks.append((source.name, _as_changed(source.config, config)))
-            has_lines = earlier.route in (Route.LINES, Route.STREAM)
-            if way.open_at and way.open_at < source.file.size and has_lines and not in_part:
-                start = replace(source.file, size=way.open_at)
-                withdrawn.append(replace(earlier, file=start, route=Route.STREAM, withdrawal=-number))
-    return withdrawn, remarks
+        known, file = seen[source.name].earlier, source.file
+        for number, way in enumerate(known.readings if known else (), 1):
+            settings = DEFAULTS | way.settings | ({DATE_ORDER: way.date_order} if way.date_order else {})
+            part = Part(file, source.name, source.arrival, 2 * number + (source.withdrawal is None))
+            parts = [part] * _is_read_otherwise(source, way)
+            is_text = source.route not in (Route.PARQUET, Route.FRAME) and not source.reader.is_one_document
+            if way.open_at and way.open_at < weight(file) and is_text and not in_part:
+                parts.append(part._replace(file=replace(file, cut_at=way.open_at), withdrawal=-number))
+            withdrawn += [
+                found for part in parts for found in _planned(access, part, source.config.changed(settings), plan)
+            ]
+    return withdrawn
+
+
+def remarks(source: Source, seen: Seen, command: Config) -> list[str]:
+    """Where its settings are not the command's, or not those that it was last read with."""
+    found, known = [], seen.earlier
+    if recalled := {key: value for key, value in seen.way.settings.items() if not command.gives(key)}:
+        found.append(
+            f"it is read with {_listed(recalled)}, which the warehouse remembers. Give another value to change that"
+        )
+    if not known or not known.readings:
+        return found
+    if known.readings[-1].gives_other_rows(seen.way.settings):
+        now, then = DEFAULTS | seen.way.settings, DEFAULTS | known.readings[-1].settings
+        keys = [key for key in READING if now[key] != then[key] and key != CORRECTING]
+        new, old = (_listed({key: values[key] for key in keys}) for values in (now, then))
+        found.append(f"it is now read with {new}, and its rows take the place of any that were read with {old}")
+    elif not known.shape and any(way.gives_other_rows(seen.way.settings) for way in known.readings):
+        found.append(
+            "an earlier release read it, in runs whose settings differed and were not recorded for each file. "
+            "If it is now read wrongly, give its settings and backfill it"
+        )
+    if known.is_replaced and source.file.kind != "delta":
+        found.append("a backfill from other logs has replaced some of its rows, and they now come back with it")
+    return found
 
 
 def remembered(known: Known, file: LogFile, seen: Seen | None, *, in_part: bool) -> Known:
     """A source that was read only in part is still to be read by a night, and keeps its earlier readings."""
     if not in_part:
-        known = replace(known, size=file.size, modified=file.modified, in_step=True)
+        start = lakes.commit_digest(file, file.size) if file.kind == "delta" else known.start
+        known = replace(known, size=file.size, modified=file.modified, start=start, in_step=True, is_replaced=None)
     elif known.size < 0 or (known.in_step and known.size != file.size):
         known = replace(known, in_step=False)
     if not seen:
         return known
     others = [way for way in known.readings if in_part and way != seen.way]
-    return replace(known, readings=(*others, seen.way), shape=seen.shape, start=seen.start)
+    start = seen.likeness.start if file.kind == "file" else known.start
+    return replace(known, readings=(*others, seen.way), shape=seen.likeness.shape, start=start)
 
 
-def as_remembered(config: Config, commands: Config) -> str | None:
-    found = config is not commands and _differences(config, commands)
-    return f"it is read with {found}, as before. Give another value to change that" if found else None
+def date_order(source: Source) -> str | None:
+    day_first = source.reader.spelling.day_first if isinstance(source.reader, TableReader) else None
+    return None if day_first is None else "dmy" if day_first else "mdy"
 
 
-def _as_changed(config: Config, earlier: Config) -> str:
-    now, then = (_differences(*pair, but=CORRECTING) for pair in [(config, earlier), (earlier, config)])
-    return f"it is now read with {now}, and its rows take the place of any that were read with {then}"
+def _is_read_otherwise(source: Source, way: Earlier) -> bool:
+    """A file that has grown can also show that its dates have another order than it was taken to have."""
+    has_other_dates = bool(way.date_order) and date_order(source) not in (None, way.date_order)
+    return way.gives_other_rows(settings_of(source.config)) or has_other_dates
 
 
-def _differences(config: Config, other: Config, but: str = "") -> str:
-    ours, theirs = DEFAULTS | settings_of(config), DEFAULTS | settings_of(other)
-    changed = {key: "null" if value is None else value for key, value in ours.items() if value != theirs[key]}
-    return " and ".join(f"{key}={value}" for key, value in changed.items() if key != but)
+def _listed(settings: Settings) -> str:
+    return " and ".join(f"{key}={'null' if value is None else value}" for key, value in settings.items())
 
 
-def _planned(access: Access, source: Source, config: Config, plan: Plan) -> Source | None:
+def _planned(access: Access, part: Part, config: Config, plan: Plan) -> list[Source]:
     """None if the file does not fit these settings, so that what it now holds was never read with them."""
 
     def choose(name: str, sample: Sample) -> tuple[Reader | None, Config]:
@@ -126,5 +152,8 @@ def _planned(access: Access, source: Source, config: Config, plan: Plan) -> Sour
         except InputError:
             return None, config
 
-    part = Part(source.file, source.name, source.arrival, source.withdrawal)
-    return next(iter(make_plan(access, [part], choose, config, plan.facts).sources), None)
+    # Spark's own reader of lines would not stop short.
+    return [
+        replace(source, route=Route.STREAM) if source.route == Route.LINES and part.file.cut_at else source
+        for source in make_plan(access, [part], choose, config, plan.facts).sources
+    ]

@@ -13,6 +13,7 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import privacy
 from pipeline.ingest.erased import Erased, digest, stored_ids
+from pipeline.ingest.readers.xapi import Xapi
 from pipeline.paths import without_container
 from pipeline.progress import log
 from pipeline.warehouse.datafiles import DataFile
@@ -85,6 +86,12 @@ def looked_up(warehouse: Warehouse, files: Snapshot, given: Sequence[str], key: 
     return sorted(set().union(*wanted.values())), is_there
 
 
+def account_name(learner_id: str) -> str | None:
+    """Of an xAPI account, whose id begins with its home page."""
+    home, _, name = learner_id.rpartition("#")
+    return name if "://" in home else None
+
+
 def rows_of(warehouse: Warehouse, files: Snapshot, ids: Sequence[str], key: bytes | None) -> dict[str, int]:
     """How many rows of each table erasing these stored ids would remove."""
     counts = {
@@ -110,9 +117,14 @@ def entries_naming_erased(warehouse: Warehouse) -> Iterator[str]:
 
 
 def _account(warehouse: Warehouse, files: Snapshot, name: str, *, was_given: bool) -> str | None:
-    """The one xAPI account with this name. Its id begins with a home page."""
+    """The one xAPI account with this name."""
     learner = ds.field("learner_id")
-    found = sorted(_learners(warehouse, files, pc.ends_with(learner, f"#{name}") & pc.match_substring(learner, "://")))
+    broken = warehouse.dataset("rejects", files["rejects"]).to_batches(
+        ["raw"], pc.match_substring(ds.field("raw"), name)
+    )
+    named = {one for batch in broken for raw in batch["raw"].to_pylist() for one in Xapi.learners_in(raw)}
+    named |= _learners(warehouse, files, pc.ends_with(learner, f"#{name}"))
+    found = sorted(one for one in named if account_name(one) == name)
     if len(found) > 1:
         raise InputError(f"'{name}' is the name of {len(found)} accounts: {', '.join(found)}. Give the one to erase.")
     if found and was_given:  # It may then have meant someone else.

@@ -31,7 +31,7 @@ def changes(runs: Sequence[Run], config: Config) -> dict[str, str]:
     """For each setting that `config` changes, a sentence that says so and what it affects."""
     before, now = in_force(runs), config.values(REMEMBERED)
     return {
-        key: f"{key} changes from {spelled(value)} to {spelled(now[key])}, from now on. {_effect(key)}"
+        key: f"{key} changes from {spelled(value)} to {spelled(now[key])}, with this run. {_effect(key, now[key])}"
         for key, value in before.items()
         if value != now[key]
     }
@@ -41,9 +41,9 @@ def spelled(value: Any) -> str:
     return "null" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _effect(key: str) -> str:
+def _effect(key: str, value: Any) -> str:
     if key == KEEP_RUNS:
-        return "Older runs than it keeps are vacuumed, and cannot be restored."
+        return "No more runs are vacuumed." if value == "all" else "Older runs are vacuumed, and cannot be restored."
     if key in SESSIONS:
         return "Sessions and uses of videos are cut anew for every learner, and so is all that is made from them."
     new_files = " New files' times are read in this zone; stored times stay." * (key == "input.time_zone")

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ import pyarrow.compute as pc
 from pipeline.buckets import engagement, parcels, scopes
 from pipeline.buckets.discrepancies import KINDS, Discrepancies
 from pipeline.cleaning.batch import Batch
-from pipeline.cleaning.outcomes import Examples, Outcomes, require_few_rejects
+from pipeline.cleaning.outcomes import Examples, Outcomes, require_few_rejects, tally
 from pipeline.cleaning.replacing import Replacement
 from pipeline.config import Config
 from pipeline.engines.base import Partitions
@@ -72,7 +73,9 @@ class Job:
 
     def _covering(self, days: Days) -> scopes.Scope:
         # A course that these logs say nothing of is not theirs to replace.
-        in_courses = pc.field("course_id").isin(sorted({course for _, course, _ in self.census.days}))
+        in_courses = pc.field("course_id").isin(
+            [self.scope.course] if self.scope.course else sorted({course for _, course, _ in self.census.days})
+        )
         with_untimed = not self.scope.is_dated and days[0] == self.scope.days[0]
         return in_courses & ranges.on_days(days, self.config, with_untimed=with_untimed)
 
@@ -149,9 +152,27 @@ def _job(draft: Draft, paths: Sequence[str], scope: Scope, replaces: bool, confi
     # Kept as parcels, which are compressed.
     kept = logs.parsed.map(lambda rows: parcels.undealt("parsed", rows.cast(PARSED))).kept(caches)
     logs = replace(logs, parsed=kept.map(lambda parcel: parcel.rows))
-    if not (census := ranges.census(logs.parsed, scope, config)).days:
+    census = ranges.census(logs.parsed, scope, config)
+    dropped = _courses_of(draft, logs) - set(census.courses) if replaces else set()
+    for course in sorted(dropped - {scope.course}):
+        log.warning(
+            "Warning: these files gave events in the course '%s', and no longer have it. Those stay, "
+            "unless they have an event_id that has moved. A backfill with that --course removes them.",
+            course,
+        )
+    if not census.days and scope.course not in dropped:
         raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
     return Job(logs, scope, census, replaces, config)
+
+
+def _courses_of(draft: Draft, logs: Logs) -> set[str]:
+    """Those in which these files have delivered events."""
+    numbers = pa.array([known.number for known in logs.reading.earlier.values()], pa.int64())
+    stored = Stored(draft.engine, draft.warehouse.uri, draft.files)
+    if not (len(numbers) and stored.has("origins")):
+        return set()
+    theirs = stored.rows("origins", columns=["course_id"], scope=pc.field("source").isin(numbers))
+    return set(theirs.sum(lambda rows: {"courses": tally(rows["course_id"])}, {"courses": Counter()})["courses"])
 
 
 def _progress(warehouse: Warehouse, job: str) -> tuple[int, int, dict[str, int]]:

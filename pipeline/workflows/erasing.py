@@ -50,7 +50,8 @@ def erase(warehouse: Warehouse, given: Sequence[str], config: Config) -> Run | N
 def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config) -> Draft:
     erased, before = Erased(set(map(digest, ids)), key), draft.count("events")
     sources = draft.warehouse.read("sources", draft.files["sources"]).to_pandas(integer_object_nulls=True)
-    new_names = {name: erasure.withheld(name) for name in sources.source if erased.is_named_in(name)}
+    called = Erased({*erased.digests, *map(digest, filter(None, map(erasure.account_name, ids)))}, key)
+    new_names = {name: erasure.withheld(name) for name in sources.source if called.is_named_in(name)}
     was_traced = draft.run["traced_run"] and learners.is_traced(draft)
 
     draft, counts = over_buckets(draft, [partial(upkeep.erase, ids, erased, new_names)], config)

@@ -40,9 +40,10 @@ def ingest(draft: Draft, paths: Sequence[Location], config: Config, then: Sequen
     """Each bucket goes on to the steps in `then`, in the same task."""
     found = logs_at(draft, paths)
     memory = sources.memory_of(draft, found, config)
-    if not (files := [file for file in found if not memory.has_read(file)]):
+    if files := [file for file in found if not memory.has_read(file)]:
+        log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
+    elif not (config.input.catalog and draft.earlier_runs):
         return draft
-    log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
     reading = read(draft, files, memory, config)
     return take_in(draft, reading, memory, arrivals.parsed_rows(draft.engine, reading), config, then)
 
@@ -81,18 +82,18 @@ def take_in(
         if reading.sources or reading.may_withdraw:
             dealt = arrivals.deal(parsed, bucket_count(draft.files, draft.count("events"), config), config, caches)
             load = load_of(draft, reading, memory, dealt.survey.ordering, config, arriving_with or draft.number)
-            draft, outcomes = _delivered(draft, dealt, replace(load, replaced=replaced), then)
+            draft, outcomes, superseded = _delivered(draft, dealt, replace(load, replaced=replaced), then)
             draft, ordering = _with_outcomes(draft, outcomes), load.files.ordering
             item_ids = set(draft.frame("item_counts").item_id)
-            _warn(misreads.of_repeats(outcomes))
+            _warn(misreads.of_repeats(outcomes) + misreads.of_other_files(superseded, load.files))
             if draft.run["command"] != "backfill":  # whose steps each see only a part of the files
                 _warn(misreads.of_cleaning(reading, outcomes, dealt.survey.ordering, item_ids, config))
                 _warn(misreads.of_nights(reading, outcomes, is_first_run=not draft.published["events"]))
             if progress.journal().engine == "spark":
                 _warn(misreads.of_growth(reading))
         else:
-            ordering = Ordering()
-    draft = sources.with_sources(draft, reading, memory, ordering).with_rows("catalog", reading.catalog)
+            ordering, superseded = Ordering(), Counter()
+    draft = sources.with_sources(draft, reading, memory, ordering, superseded).with_rows("catalog", reading.catalog)
     return draft.recording(key_id=privacy.key_id(checked_key(draft, config)))
 
 
@@ -114,8 +115,8 @@ def with_item_counts(draft: Draft, change: ItemCounts) -> Draft:
     return draft.with_rows("item_counts", (ItemCounts(draft.frame("item_counts")) + change).in_use)
 
 
-def _delivered(draft: Draft, dealt: Dealt, load: Load, then: Sequence[Step]) -> tuple[Draft, Outcomes]:
-    """Send each row to its learner's bucket, and stage the tables that it changes there."""
+def _delivered(draft: Draft, dealt: Dealt, load: Load, then: Sequence[Step]) -> tuple[Draft, Outcomes, Counter[int]]:
+    """Send each row to its learner's bucket, and stage what it changes. Also counts the replaced events by source."""
     events_before, rejects_before = draft.count("events"), draft.count("rejects")
     draft, layout = passes.laid_out(draft, load.config, dealt.survey.dealt)
     stored, sent = claims.Stored(draft.engine, layout.uri, draft.files), arrivals.for_shuffle(dealt, layout.buckets)
@@ -137,11 +138,15 @@ def _delivered(draft: Draft, dealt: Dealt, load: Load, then: Sequence[Step]) -> 
         f"{kind}_events": changes[kind] + draft.details.get(f"{kind}_events", 0) for kind in (ADDED, CHANGED, REMOVED)
     }
     draft = with_item_counts(draft, counts["item_counts"]).noting(**totals)
-    return draft.expecting(
-        events=(events, events),
-        sessions=(draft.count("track_ends"), events),
-        rejects=(outcomes.rejected.total() - outcomes.rejected[CONFLICT], rejects_before + counts["rejects"]),
-    ), outcomes
+    return (
+        draft.expecting(
+            events=(events, events),
+            sessions=(draft.count("track_ends"), events),
+            rejects=(outcomes.rejected.total() - outcomes.rejected[CONFLICT], rejects_before + counts["rejects"]),
+        ),
+        outcomes,
+        counts["replaced"],
+    )
 
 
 def _warn(warnings: Sequence[str]) -> None:

@@ -1,9 +1,10 @@
 """Warnings that logs may have been misread. `inspect` and a run give the same ones."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 
+from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import OrderedBy, Ordering
 from pipeline.cleaning.outcomes import NO_LONGER_THERE, Outcomes
 from pipeline.config import Config
@@ -55,9 +56,19 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
         "rows that a table has removed keep their events, since another file or table has delivered them too. "
         "A backfill from the table removes them.": outcomes.still_held,
         "rows of a file that came again say what another file has since corrected, and were left as duplicates. "
-        "To correct an event back, send its row in a file of a new name.": outcomes.overruled,
+        "To correct an event back, send its row in a file of its own.": outcomes.overruled,
+        "rows of a file that came again have corrected events that an earlier release stored. If a later file had "
+        "corrected those, read that one again too, or backfill from both.": outcomes.reverted,
     }
     return [f"{count:,} {what}" for what, count in found.items() if count]
+
+
+def of_other_files(replaced: Mapping[int, int], files: Files) -> list[str]:
+    """A backfill replaces its range whatever delivered it, and the logs may have been only some of those."""
+    if not (others := sorted(set(replaced) - set(files.numbers.values()))):
+        return []
+    names, count = some_of(list(map(files.name_of, others))), sum(replaced[number] for number in others)
+    return [f"{count:,} events that came from {names} are changed or removed, as these logs have them otherwise."]
 
 
 def of_nights(reading: Reading, outcomes: Outcomes, *, is_first_run: bool) -> list[str]:

@@ -1,7 +1,7 @@
 """A backfill's range: its steps, and the rows of the logs that belong to it although they lie outside."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import partial
@@ -17,7 +17,7 @@ from pipeline.buckets.discrepancies import local_days
 from pipeline.buckets.parcels import Delivery
 from pipeline.cleaning import arrays, rules
 from pipeline.cleaning.ordering import place_keys
-from pipeline.cleaning.outcomes import OUTSIDE
+from pipeline.cleaning.outcomes import OUTSIDE, tally
 from pipeline.config import Config
 from pipeline.engines.base import Partitions, united
 from pipeline.ingest.arrays import holds, with_columns
@@ -50,7 +50,8 @@ class Scope:
 
 class Census(NamedTuple):
     days: Sequence[tuple[date | None, str, int]]  # the range's rows by day and course, after those with no day
-    rows: int  # in all the logs
+    courses: Collection[str]  # in all the logs
+    rows: int  # likewise
     has_ids: bool
     is_read_anew: bool  # a file's stored rows were read with other settings
 
@@ -66,12 +67,13 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
         counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
         found = Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
-        return {"days": found, "others": others + Counter(rows=len(rows))}
+        courses = tally(rows.filter(ADDED)["course_id"])
+        return {"days": found, "courses": courses, "others": others + Counter(rows=len(rows))}
 
-    counts = parsed.sum(count, {"days": Counter(), "others": Counter()})
+    counts = parsed.sum(count, {"days": Counter(), "courses": Counter(), "others": Counter()})
     days = sorted(((*key, events) for key, events in counts["days"].items()), key=lambda row: row[0] or date.min)
     others = counts["others"]
-    return Census(days, others["rows"], bool(others["event_id"]), bool(others["withdrawal"]))
+    return Census(days, set(counts["courses"]), others["rows"], bool(others["event_id"]), bool(others["withdrawal"]))
 
 
 def steps(found: Census, days: Days, most_events: int) -> Iterator[Days]:

@@ -1,8 +1,10 @@
 """The table `sources`, as the memory that files are read with."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -14,6 +16,8 @@ from pipeline.ingest.erased import Erased
 from pipeline.ingest.memory import READING, Earlier, Known, Memory, Settings, unusual
 from pipeline.ingest.reading import Reading
 from pipeline.ingest.sources.files import FRAME, LogFile
+from pipeline.ingest.sources.lakes import Extent
+from pipeline.progress import log
 from pipeline.warehouse import erasure
 from pipeline.warehouse.store import Run
 from pipeline.warehouse.tables import TABLES
@@ -27,10 +31,12 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
     rows = draft.warehouse.read("sources", draft.files["sources"]).to_pylist()
     erased = Erased(set(draft.frame("erased").digest), privacy.pseudonym_key(config))
     names = erasure.stored_names([file.name for file in files], {row["source"] for row in rows}, erased)
-    given, guesses = set(names.values()), _Guesses(draft.earlier_runs)
+    names |= _moved_tables([file for file in files if file.kind == "delta"], names, rows)
+    given, stamps = set(names.values()), {(file.size, file.modified) for file in files}
+    guesses = _Guesses(draft.earlier_runs)
     known = [
         replace(Known.of(row), readings=guesses.of(row))
-        if row["readings"] is None and row["source"] in given
+        if row["readings"] is None and (row["source"] in given or (row["size"], row["modified"]) in stamps)
         else Known.of(row)
         for row in rows
     ]
@@ -40,6 +46,16 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
 def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> Files:
     """`run` is the one that these rows count as arriving with."""
     entries = reading.entries
+
+    def is_again(name: str, known: Known) -> bool:
+        # A backfill's own earlier steps do not count, or it would go on otherwise after a kill.
+        return name in reading.earlier and max(known.size, reading.earlier[name].size) >= 0
+
+    def is_whole(name: str, known: Known) -> bool:
+        earlier = memory.of(name)
+        has_grown = earlier and earlier.start and earlier.start == known.start and earlier.size <= known.size
+        return reading.extents[name] == Extent.WHOLE if name in reading.extents else bool(has_grown and known.in_step)
+
     # A table's new rows are held to what its earlier ones had.
     ordering += Ordering({name: known.ordered_by for name, known in entries.items() if known.ordered_by})
     return Files(
@@ -48,19 +64,43 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
         names={known.number: known.source for known in [*memory.sources, *entries.values()]},
         first_arrival=run * ARRIVALS_A_RUN,
         extents={entries[name].number: extent for name, extent in reading.extents.items()},
-        # A backfill's own earlier steps do not count, or it would go on otherwise after a kill.
-        again=frozenset(known.number for name, known in entries.items() if memory.of(name) and known.size >= 0),
+        again=frozenset(known.number for name, known in entries.items() if is_again(name, known)),
+        whole=[name for name, known in entries.items() if is_whole(name, known)],
     )
 
 
-def with_sources(draft: Draft, reading: Reading, memory: Memory, ordering: Ordering) -> Draft:
+def with_sources(
+    draft: Draft, reading: Reading, memory: Memory, ordering: Ordering, replaced: Collection[int]
+) -> Draft:
+    """`replaced` has the sources whose events a backfill has changed or removed."""
     tables = {source.name for source in reading.sources if source.file.kind != "file" and source.name != FRAME}
     entries = [
         replace(known, ordered_by=ordering.by_source.get(name)) if name in tables else known
         for name, known in reading.entries.items()
     ]
+    if not entries:
+        return draft
+    # Earlier steps of this backfill have marked some already.
+    stored = draft.warehouse.read("sources", draft.files["sources"])
+    marked = {*replaced, *stored["number"].filter(stored["is_replaced"]).to_pylist()} - {one.number for one in entries}
+    entries += [replace(known, is_replaced=True) for known in memory.sources if known.number in marked]
     rows = [known.row for known in memory.with_sources(entries).sources]
     return draft.with_rows("sources", pd.DataFrame(rows, columns=list(TABLES["sources"].columns), dtype=object))
+
+
+def _moved_tables(
+    tables: Sequence[LogFile], names: Mapping[str, str], rows: Sequence[Mapping[str, Any]]
+) -> dict[str, str]:
+    """What `sources` calls each table that has left its folder on this machine. A table is known by its id."""
+    known, by_id, moved = {row["source"] for row in rows}, {row["modified"]: row["source"] for row in rows}, {}
+    for table in (table for table in tables if names[table.name] not in known and table.modified in by_id):
+        if (name := by_id[table.modified]).startswith("/") and not Path(name).exists():
+            moved[table.name] = name
+        else:
+            log.warning(
+                "Warning: %s is a copy of %s, whose rows stay until a backfill replaces them.", table.name, name
+            )
+    return moved
 
 
 class _Guesses:
@@ -77,10 +117,14 @@ class _Guesses:
             settings = unusual(values_in(json.loads(run["config"]), READING))
             self._settings = [*(other for other in self._settings if other != settings), settings]
             if before is not None and count:
-                self._runs.append((range(before, count), settings))
+                # A backfill that met no new file was most likely a correction of those that were known.
+                is_correction = run["command"] == "backfill" and before == count
+                is_later_step = json.loads(run["details"]).get("backfill", {}).get("step", 1) > 1
+                numbers = range(0 if is_correction and not is_later_step else before, count)
+                self._runs.append((numbers, settings))
 
     def of(self, row: Mapping[str, int]) -> tuple[Earlier, ...]:
-        """The last is the likeliest: that of the run that first listed the file, or else of the last to read any."""
+        """The likeliest is last: of the run that listed or corrected the file, or else of the last to read any."""
         first = [settings for numbers, settings in self._runs if row["number"] in numbers][-1:]
         every = [*(settings for settings in self._settings if settings not in first), *first]
         return tuple(Earlier(settings, max(row["size"], 0) or None) for settings in every)

@@ -62,6 +62,7 @@ def reference(logs):
         pytest.param("spark spark spark spark", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_every_table_is_the_same(spark, logs, reference, engines):
     found = life(logs, engines, engines.split())
     assert_same_tables(found, reference, set(PUBLIC) - {"runs"})

@@ -125,6 +125,7 @@ def test_a_warehouse_that_follows_a_delta_table_equals_one_built_anew(learntrace
 
 
 @pytest.mark.parametrize("column", ["n", "timestamp"])
+@pytest.mark.slow
 def test_a_catalog_table_is_read_from_its_last_new_row(spark, learntrace, tmp_path, column):
     for count in (6, 10):
         spark.createDataFrame(answers(0, count).to_pandas()).createOrReplaceTempView("answers")

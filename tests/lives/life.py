@@ -69,6 +69,8 @@ class Life(RuleBasedStateMachine):
         self.path, self.files, self.table = self.folder / "warehouse", [], None
         self.expected, self.restorable, self.catalog = reference.Warehouse(), {}, {}
         self.numbers, self.steps, self.patches = count(1), 0, contextlib.ExitStack()
+        # A rollback then shows whether the first night's `keep_runs` was remembered.
+        self.patches.enter_context(mock.patch("pipeline.warehouse.vacuum.KEPT_RUNS", 2))
         if not self.is_whole:
             self.patches.enter_context(without_suites())
             for step in ("fitting.fit", "learners.trace"):
@@ -82,14 +84,13 @@ class Life(RuleBasedStateMachine):
     def first_night(self, kinds, corrects, data):
         self.kinds, self.corrects = sorted(kinds), corrects
         self.add(data)
-        self.night(data, {"upkeep.keep_runs": "all"}, data.draw(FAULTS))
+        self.night(data, {}, data.draw(FAULTS))
 
     @rule(data=st.data(), settings=SETTINGS, fault=FAULTS)
     def night(self, data, settings, fault):
         self.change(data)
         self.command("run" if self.is_whole else "ingest", self.folder / "logs", *self.flags(settings), fault=fault)
-        unread = [log for log in self.logs if log.stamp != self.expected.memory.get(log.name, reference.Memory()).stamp]
-        self.take(settings, with_catalog=bool(unread))
+        self.take(settings)
         self.expected.night(self.logs, settings.get("input.time_zone"), self.corrects)
         self.compare()
 
@@ -119,7 +120,7 @@ class Life(RuleBasedStateMachine):
         ]
         flags += [f"--course={course}"] * bool(course) + ["--keep-existing"] * (not replaces)
         before = deepcopy(self.expected)
-        self.take(settings, with_catalog=True)
+        self.take(settings)
         if not self.expected.backfill(given, settings["input.time_zone"], self.corrects, days, course, replaces):
             self.expected = before
             self.command("backfill", *flags, status=2)
@@ -161,7 +162,7 @@ class Life(RuleBasedStateMachine):
         """What happens upstream between two commands."""
         changes = [self.add, self.add, self.add, self.mend_catalog]
         changes += [self.grow, self.grow, self.edit, self.repeat, self.rotate] if self.files else []
-        changes += [self.commit] * 4 if self.table else []
+        changes += [self.commit, self.commits] * 2 if self.table else []
         for number in data.draw(st.lists(st.integers(0, len(changes) - 1), min_size=1, max_size=4)):
             changes[number](data)
 
@@ -201,6 +202,11 @@ class Life(RuleBasedStateMachine):
     def some_file(self, data):
         return self.files[data.draw(st.integers(0, len(self.files) - 1))] if self.files else None
 
+    def commits(self, data):
+        self.table.recompute_statistics()
+        for _ in range(data.draw(st.integers(1, 2))):
+            self.commit(data)
+
     def commit(self, data):
         delta, which = DeltaTable(self.table.path), f"learner_id = '{data.draw(st.sampled_from(LEARNERS))}'"
         which += data.draw(st.sampled_from(["", " AND item_id = 'q0'"]))
@@ -230,6 +236,8 @@ class Life(RuleBasedStateMachine):
         )
 
     def flags(self, settings):
+        if not (self.path / "runs" / "_delta_log").exists():
+            settings = settings | {"upkeep.keep_runs": "all"}
         always = {
             "fit.max_iterations": 1,
             "clean.max_reject_share": 1,
@@ -238,10 +246,10 @@ class Life(RuleBasedStateMachine):
         always["input.catalog"] = self.folder / "catalog.csv" if self.catalog else None
         return [f"--set={key}={value}" for key, value in (always | settings).items() if value]
 
-    def take(self, settings, with_catalog):
+    def take(self, settings):
         self.expected.zone = settings.get("input.time_zone") or self.expected.zone
         self.expected.idle = 60 * (settings.get("sessions.idle_minutes") or 0) or self.expected.idle
-        self.expected.catalog |= self.catalog if with_catalog else {}
+        self.expected.catalog |= self.catalog
 
     def command(self, *arguments, fault=None, status=0):
         """After a fault, the same command is given again."""

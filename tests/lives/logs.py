@@ -102,6 +102,7 @@ class File:
 
     def __init__(self, folder, number, kind):
         self.name, self.kind = f"{number:02}-{kind}", kind
+        self.shape = "csv" if kind.endswith("csv") else kind
         self.path, self.whole, self.half = folder / self.name, [], None
 
     @property
@@ -111,7 +112,7 @@ class File:
     @property
     def start(self):
         lines = self.path.read_text().splitlines()
-        return tuple(lines[:3]) if len(lines) > 3 else None
+        return tuple(lines[:3])
 
     def write(self, whole, cut=0):
         """With `cut`, that many characters of the last line have not come yet."""
@@ -137,7 +138,7 @@ class File:
 
 
 class Table:
-    is_table, name, start, half = True, "table", None, None
+    is_table, name, shape, start, half = True, "table", "table", None, None
     TYPES = dict.fromkeys(["event_id", "learner_id", "course_id", "item_id"], pa.string())
     TYPES |= {"correct": pa.float64(), "timestamp": pa.timestamp("us", "UTC"), "duration": pa.float64()}
 

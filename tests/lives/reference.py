@@ -108,6 +108,8 @@ def sessions(events, idle):
 class Memory:
     """Of one file or table."""
 
+    name: str = ""
+    shape: str = ""
     stamp: object = None  # when a night last read it
     rows: tuple = ()  # that it read then
     zones: tuple = ()  # that its stored rows were read in, the latest last
@@ -143,14 +145,17 @@ class Warehouse:
                     row for half, then in earlier.halves if log.continues(half) for row in self._read(log, [half], then)
                 ]
                 self.rows = [row for row in self.rows if row.source == "table" or row in new or row not in old]
-                self._add(new, memory, is_again=bool(memory.zones))
+                self._add(new, memory, is_again=bool(earlier.zones))
             halves = ((log.half, now),) if log.half else ()
-            self.memory[log.name] = Memory(log.stamp, tuple(new), (now,), log.start, halves, log.epoch)
+            self.memory[log.name] = Memory(
+                log.name, log.shape, log.stamp, tuple(new), (now,), log.start, halves, log.epoch
+            )
 
     def backfill(self, logs, zone, corrects, days, course, replaces):
         """Returns False if the logs have nothing in the range."""
-        lines = []
+        lines, known, stored = [], {}, self.events
         for log, earlier, now in self._opened(logs, zone):
+            known[log.name] = earlier
             readings = [self._read(log, log.rows, one, corrects) for one in [now, *set(earlier.zones) - {now}]]
             lines += zip(*readings, strict=True)
             memory = self.memory[log.name]
@@ -160,6 +165,8 @@ class Warehouse:
         lines = [line for line in lines if not self._is_total(line[0])]
         first, end = (day * DAY - ZONES[self.zone] for day in (days[0], days[1] + 1)) if days else (0, float("inf"))
         courses = {new.course for new, *_ in lines if first <= new.time < end and course in (None, new.course)}
+        theirs = {row.course for row in stored if row.source in {earlier.name for earlier in known.values()}}
+        courses |= {course} & theirs - {new.course for new, *_ in lines} if replaces else set()
 
         def is_inside(row):
             return first <= row.time < end and row.course in courses
@@ -183,7 +190,7 @@ class Warehouse:
                 self.rows += [row for row, _ in (Counter((row, row.tags) for row in some) - stored).elements()]
             else:
                 memory = self.memory[some[0].source]
-                self._add(some, memory, is_again=memory.stamp is not None)
+                self._add(some, memory, is_again=known[memory.name].stamp is not None)
                 memory.rows += tuple(some)
         return bool(courses)
 
@@ -209,11 +216,14 @@ class Warehouse:
         """In the order of first arrival, each with what is remembered of it or its like, and its zone now."""
         self.commands += 1
         alike = {memory.start: memory for memory in self.memory.values() if memory.start}
+        zones = [(memory.shape, memory.zones[-1]) for memory in self.memory.values()]
         earlier = {log.name: replace(self.memory.get(log.name) or alike.get(log.start, Memory())) for log in logs}
         for log in sorted(logs, key=lambda log: log.name):
-            self.memory.setdefault(log.name, Memory())
+            self.memory.setdefault(log.name, Memory(log.name, log.shape))
         for log in sorted(logs, key=lambda log: list(self.memory).index(log.name)):
-            yield log, earlier[log.name], zone or (self.zone, *earlier[log.name].zones)[-1]
+            feeds = [then for shape, then in zones if shape == log.shape]
+            is_anothers = self.zone in {then for _, then in zones} - set(feeds)
+            yield log, earlier[log.name], zone or (self.zone, *feeds * is_anothers, *earlier[log.name].zones)[-1]
 
     def _read(self, log, rows, zone, corrects=False):
         self.voided |= {row.own_id for row in rows if row.role == "void"}

@@ -117,6 +117,7 @@ def test_a_backfill_passes_over_a_warehouse_that_lies_among_its_logs(quickly, tm
     assert events(tmp_path) == ["a"]
 
 
+@pytest.mark.slow
 def test_a_catalog_table_is_read_whole_when_its_column_of_new_rows_changes(quickly, spark, tmp_path):
     for count, column in [(2, "loaded"), (3, "order")]:
         spark.createDataFrame(answers(count, loaded=99)).createOrReplaceTempView("feed")

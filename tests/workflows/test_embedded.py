@@ -11,6 +11,7 @@ from tests.helpers import ingest, read_table, write
 QUICK = {"fit.max_iterations": 2}
 
 
+@pytest.mark.slow
 def test_a_dataframe_is_run_on_its_own_session_which_is_left_as_it_was(spark, course_log, tmp_path):
     theirs = spark.newSession()
     theirs.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")

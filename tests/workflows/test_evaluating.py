@@ -122,6 +122,7 @@ def test_the_time_protocol_holds_out_what_follows_the_exact_quantile(seed):
         pytest.param("next-visit", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_both_engines_predict_alike(spark, learntrace, course_log, tmp_path, protocol):
     course_log.to_csv(tmp_path / "log.csv", index=False)
     options = ["--train", tmp_path / "log.csv", f"--protocol={protocol}", "--set=evaluate.folds=2", *QUICK_FIT]

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import columns, times, values
-from pipeline.ingest.arrays import column, each_distinct, holds, joined, matching, with_columns
+from pipeline.ingest.arrays import column, each_distinct, holds, joined, matching, only, with_columns
 from pipeline.ingest.columns import FORMER, INPUT_COLUMNS, POINTS, USUAL_NAMES, find_columns, first_named, with_former
 from pipeline.ingest.readers import documents, shapes
 from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Objects, Typed, find_layout
@@ -174,7 +174,13 @@ class JsonLines(Plain):
         ]
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
-        return with_columns(super().as_written(cells, file, config), **{name: cells.named(name) for name in self.later})
+        rows = super().as_written(cells, file, config)
+        if (key := dict(self.names).get("learner_id")) and (broken := column(rows, "problem").is_valid()).true_count:
+            # So that an erasure finds the row, whatever the key is called.
+            pattern = rf'"\Q{key}\E"\s*:\s*"?(?P<id>[^",{{}}]+)[",}}]'
+            (named,) = pc.extract_regex(only(column(rows, "raw"), broken), pattern).flatten()
+            rows = with_columns(rows, learner_id=pc.coalesce(column(rows, "learner_id"), named))
+        return with_columns(rows, **{name: cells.named(name) for name in self.later})
 
     def unused(self) -> list[str]:
         return [name for name in super().unused() if name not in self.later]

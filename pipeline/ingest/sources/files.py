@@ -28,6 +28,7 @@ class LogFile:
     modified: int  # milliseconds since the epoch
     kind: Literal["file", "delta", "table"] = "file"
     given_partitions: Mapping[str, str | None] | None = field(default=None, compare=False)  # by a Delta log
+    cut_at: int | None = None  # where only its first bytes are wanted, once it is unpacked
 
     @property
     def name(self) -> str:

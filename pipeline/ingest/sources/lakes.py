@@ -130,6 +130,17 @@ def committed(table: LogFile, since: int) -> Changes | None:
     return Changes(new, old)
 
 
+def commit_digest(table: LogFile, version: int) -> str | None:
+    """None if the log no longer has that commit."""
+    from deltalake.fs import DeltaStorageHandler
+
+    try:
+        actions = list(_commit(fs.PyFileSystem(DeltaStorageHandler(_url(table.uri))), version))
+    except FileNotFoundError:
+        return None
+    return f"{zlib.crc32(json.dumps(actions, sort_keys=True).encode()):08x}"
+
+
 def _url(uri: str) -> str:
     return Path(shown(uri)).as_uri() if uri.startswith("file:") else uri
 

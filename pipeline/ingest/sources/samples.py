@@ -32,12 +32,15 @@ class Sample:
             rows = next(streams.parquet_rows(parquet, SAMPLED_ROWS), parquet.schema_arrow.empty_table())
             return cls(file, is_whole=len(rows) == parquet.metadata.num_rows, table=rows)
         source = streams.unpacked(stream, file.uri)
-        content = source.read(size)
+        end = streams.end_of(file, is_packed=source is not stream)
+        content = source.read(min(size, end))
         if content.startswith(decoding.ZIP) and size < decoding.MOST_WORKBOOK_BYTES:
             content += source.read(decoding.MOST_WORKBOOK_BYTES - size)
         is_packed = source is not stream and not file.uri.endswith(PACKED_ENDINGS)
-        is_whole = not source.read(1)
-        is_open = source is stream and streams.ends_in_a_line(stream, file.size)
+        is_whole = len(content) >= end or not source.read(1)
+        is_open = (
+            source is stream and not content.startswith(decoding.ZIP) and streams.ends_in_a_line(stream, file.size)
+        )
         return cls(file, content, is_whole, encoding, is_packed, is_open=is_open)
 
     def in_encoding(self, legacy: str | None) -> "Sample":

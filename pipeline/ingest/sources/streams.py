@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
+import sys
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -48,10 +49,15 @@ def start_of(stream: BinaryIO) -> bytes:
     return start
 
 
+def end_of(file: LogFile, *, is_packed: bool) -> int:
+    """How many bytes of its text count. What is written to a file after it was listed waits for the next run."""
+    return file.cut_at or (sys.maxsize if is_packed else file.size)
+
+
 def ends_in_a_line(stream: BinaryIO, size: int) -> bool:
-    """Whether the first bytes of plain text stop short of a line's end."""
-    stream.seek(max(size - 1, 0))
-    return stream.read(1) not in (b"\n", b"\r", b"")
+    """Whether the first bytes of text that is not packed stop short of a line's end. UTF-16 pads that with zeros."""
+    stream.seek(max(size - 4, 0))
+    return size > 0 and not stream.read(min(size, 4)).rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
 def unpacked(stream: BinaryIO, name: str = "") -> Any:
@@ -62,11 +68,12 @@ def unpacked(stream: BinaryIO, name: str = "") -> Any:
 
 
 def blocks(stream: BinaryIO, file: LogFile, most_bytes: float) -> Iterator[bytes]:
-    """Its text, up to the size that it was listed with. UTF-16 and workbooks come as UTF-8."""
+    """Its text. UTF-16 and workbooks come as UTF-8."""
 
     def within_limit() -> Iterator[bytes]:
         size, source = 0, unpacked(stream)
-        while block := source.read(min(BLOCK_BYTES, file.size - size) if source is stream else BLOCK_BYTES):
+        end = end_of(file, is_packed=source is not stream)
+        while block := source.read(min(BLOCK_BYTES, end - size)):
             if (size := size + len(block)) > most_bytes:
                 raise InputError(f"{file.name} has to be read whole, and unpacked it is {TOO_LARGE}.")
             yield block

@@ -1,0 +1,47 @@
+"""Digests by which a file is recognised under another name, or as one of a kind."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pipeline.config import Config
+from pipeline.ingest.readers import READERS
+from pipeline.ingest.readers.documents import DocumentReader, is_json
+from pipeline.ingest.sources.decoding import ZIP
+from pipeline.ingest.sources.samples import Sample
+
+START_LINES = 3
+
+
+class Likeness(NamedTuple):
+    shape: str | None = None  # of its header, or of what stands for one
+    start: str | None = None  # of its first records, or of all its sample if those cannot be told
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Likeness":
+        if sample.table is not None:
+            return cls(_digest(sample.table.column_names), _first_rows(sample))
+        # Its encoding may be among the settings that are to be recalled.
+        sample = sample if sample.content.startswith(ZIP) else sample.in_encoding("latin-1")
+        if not is_json(sample):
+            return cls(_digest(sample.lines[:1]), _digest(sample.lines[:START_LINES]))
+        formats = [
+            one for one in READERS.values() if issubclass(one, DocumentReader) and one.recognizes(sample, Config())
+        ]
+        keys = sorted(re.findall(r'"([^"]*)"\s*:', sample.text.partition("}")[0]))
+        has_records = any(line.rstrip().endswith("}") for line in sample.lines[:1])
+        start = sample.lines[:START_LINES] if has_records else [sample.text]
+        return cls(_digest([formats[0].name] if formats else keys), _digest(start))
+
+
+def _first_rows(sample: Sample) -> str | None:
+    assert sample.table is not None
+    try:
+        return _digest(list(map(str, sample.table[:START_LINES].to_pylist())))
+    except (ValueError, OverflowError):  # Python cannot hold some value, which reading the file will judge.
+        return None
+
+
+def _digest(lines: Sequence[str]) -> str:
+    return hashlib.sha256("\n".join(lines).encode(errors="replace")).hexdigest()[:16]
