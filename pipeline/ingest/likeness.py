@@ -16,23 +16,26 @@ START_LINES = 3
 
 class Likeness(NamedTuple):
     shape: str | None = None  # of its header, or of what stands for one
-    start: str | None = None  # of its first records, or of all its sample if those cannot be told
+    start: str | None = None  # of its first records, where they can be told
+    content: str | None = None  # of all its sample, unpacked
 
     @classmethod
     def of(cls, sample: Sample) -> "Likeness":
         if sample.table is not None:
-            return cls(_digest(sample.table.column_names), _first_rows(sample))
+            start = _first_rows(sample)
+            return cls(_digest(sample.table.column_names), start, start and _digest([start, str(sample.file.size)]))
+        content = hashlib.sha256(sample.content).hexdigest()[:16]
         # Its encoding may be among the settings that are to be recalled.
         sample = sample if sample.content.startswith(ZIP) else sample.in_encoding("latin-1")
+        start = _digest(sample.lines[:START_LINES])
         if not is_json(sample):
-            return cls(_digest(sample.lines[:1]), _digest(sample.lines[:START_LINES]))
+            return cls(_digest(sample.lines[:1]), start, content)
         formats = [
             one for one in READERS.values() if issubclass(one, DocumentReader) and one.recognizes(sample, Config())
         ]
         keys = sorted(re.findall(r'"([^"]*)"\s*:', sample.text.partition("}")[0]))
         has_records = any(line.rstrip().endswith("}") for line in sample.lines[:1])
-        start = sample.lines[:START_LINES] if has_records else [sample.text]
-        return cls(_digest([formats[0].name] if formats else keys), _digest(start))
+        return cls(_digest([formats[0].name] if formats else keys), start if has_records else None, content)
 
 
 def _first_rows(sample: Sample) -> str | None:

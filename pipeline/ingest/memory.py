@@ -52,6 +52,8 @@ class Known:
     readings: tuple[Earlier, ...] = ()
     shape: str | None = None
     start: str | None = None
+    content: str | None = None
+    copy_of: int | None = None
     ordered_by: int | None = None
     in_step: bool | None = None
     is_replaced: bool | None = None
@@ -63,6 +65,11 @@ class Known:
     @property
     def row(self) -> dict[str, Any]:
         return vars(self) | {"readings": json.dumps(self.readings)}
+
+    @property
+    def rank(self) -> tuple[int, int]:
+        """Its place in the order of arrival. An old file keeps that when it is moved."""
+        return self.number if self.copy_of is None else self.copy_of, self.number
 
     @property
     def file(self) -> LogFile:
@@ -86,19 +93,25 @@ class Memory:
         new = [file.name for file in files if not self.of(file.name)]
         found = {name: Known(self.names.get(name, name), len(self.sources) + n) for n, name in enumerate(new)}
         found |= {file.name: known for file in files if (known := self.of(file.name))}
-        return dict(sorted(found.items(), key=lambda entry: entry[1].number))
+        return dict(sorted(found.items(), key=lambda entry: entry[1].rank))
 
-    def earlier(self, name: str, file: LogFile | None = None, start: str | None = None) -> Known | None:
+    def earlier(self, name: str, file: LogFile | None = None, likeness: Likeness = UNSEEN) -> Known | None:
         """This source, or else the file that it seems to have been: one that was renamed, or exported before."""
         if name == FRAME:
             return None
         if (known := self.of(name)) or not file or file.kind != "file":
             return known
-        return self._latest_by["start"].get(start) or self._latest_by["stamp"].get((file.size, file.modified))
+        return self.original(file, likeness) or self._latest_by["start"].get(likeness.start)
+
+    def original(self, file: LogFile, likeness: Likeness) -> Known | None:
+        """The file that this one is a copy of."""
+        return self._latest_by["content"].get(likeness.content) or self._latest_by["stamp"].get(
+            (file.size, file.modified)
+        )
 
     def config_for(self, name: str, config: Config, file: LogFile | None = None, likeness: Likeness = UNSEEN) -> Config:
         """As it was last read. A new file follows the last one of its shape, unless the command describes it."""
-        if (known := self.earlier(name, file, likeness.start)) and known.readings:
+        if (known := self.earlier(name, file, likeness)) and known.readings:
             return config.recalling(DEFAULTS | known.readings[-1].settings)
         feeds = self._feeds.get((name.rpartition("/")[0], likeness.shape)) or self._feeds.get((None, likeness.shape))
         if not (feeds and likeness.shape):
@@ -118,6 +131,7 @@ class Memory:
     def _latest_by(self) -> dict[str, dict[Any, Known]]:
         return {
             "source": {known.source: known for known in self.sources},
+            "content": {known.content: known for known in self.sources if known.content},
             "start": {known.start: known for known in self.sources if known.start},
             # Before format 4 nothing was kept of a file's content, but to move one changes neither of these.
             "stamp": {(known.size, known.modified): known for known in self.sources if not known.shape},

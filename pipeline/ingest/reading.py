@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import pandas as pd
@@ -89,16 +89,18 @@ def read_files(
         seen[source.name] = now._replace(way=now.way._replace(date_order=rereading.date_order(source)))
         is_copy = bool(now.earlier) and not memory.of(source.name)
         remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, is_copy)
-        for remark in remarks + rereading.remarks(source, now, config):
+        for remark in remarks + rereading.remarks(source, now, config, in_part=in_part):
             remarked[remark].append(source.name)
-    withdrawn = rereading.as_before(access, made, seen, in_part=in_part)
-    warnings = [warning for found in changes.values() for warning in found.warnings]
-    warnings += [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
-
     entries = {
         name: rereading.remembered(known, by_name[name], seen.get(name), in_part=in_part)
         for name, known in entries.items()
     }
+    in_order = sorted(made.sources, key=lambda source: (entries[source.name].rank, source.arrival))
+    made = replace(made, sources=[replace(source, arrival=place) for place, source in enumerate(in_order)])
+    withdrawn = rereading.as_before(access, made, seen, in_part=in_part)
+    warnings = [warning for found in changes.values() for warning in found.warnings]
+    warnings += [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
+
     extents = {name: found.extent for name, found in changes.items()}
     parse = partial(_parse, privacy.pseudonym_key(config), catalog.Lookup.of(items))
     earlier = {name: one.earlier for name, one in seen.items() if one.earlier}
@@ -137,7 +139,9 @@ class _Choices:
             # Another kind of file has taken the name, and what was remembered does not fit it.
             reader, config = reader_for(sample, self.config), self.config
         way = Earlier(settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None)
-        self.seen[name] = rereading.Seen(way, likeness, self.memory.earlier(name, sample.file, likeness.start))
+        earlier = self.memory.earlier(name, sample.file, likeness)
+        original = None if self.memory.of(name) else self.memory.original(sample.file, likeness)
+        self.seen[name] = rereading.Seen(way, likeness, earlier, original)
         return reader, config
 
 

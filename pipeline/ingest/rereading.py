@@ -28,6 +28,7 @@ class Seen(NamedTuple):
     way: Earlier
     likeness: Likeness
     earlier: Known | None
+    original: Known | None  # of a new file that is a copy
 
 
 def new_rows(access: Access, table: LogFile, config: Config, memory: Memory, *, in_part: bool) -> LogFile:
@@ -90,7 +91,7 @@ def as_before(access: Access, plan: Plan, seen: Mapping[str, Seen], *, in_part: 
     return withdrawn
 
 
-def remarks(source: Source, seen: Seen, command: Config) -> list[str]:
+def remarks(source: Source, seen: Seen, command: Config, *, in_part: bool) -> list[str]:
     """Where its settings are not the command's, or not those that it was last read with."""
     found, known = [], seen.earlier
     if recalled := {key: value for key, value in seen.way.settings.items() if not command.gives(key)}:
@@ -109,7 +110,7 @@ def remarks(source: Source, seen: Seen, command: Config) -> list[str]:
             "an earlier release read it, in runs whose settings differed and were not recorded for each file. "
             "If it is now read wrongly, give its settings and backfill it"
         )
-    if known.is_replaced and source.file.kind != "delta":
+    if known.is_replaced and source.file.kind != "delta" and not in_part:
         found.append("a backfill from other logs has replaced some of its rows, and they now come back with it")
     return found
 
@@ -124,8 +125,11 @@ def remembered(known: Known, file: LogFile, seen: Seen | None, *, in_part: bool)
     if not seen:
         return known
     others = [way for way in known.readings if in_part and way != seen.way]
-    start = seen.likeness.start if file.kind == "file" else known.start
-    return replace(known, readings=(*others, seen.way), shape=seen.likeness.shape, start=start)
+    known = replace(known, readings=(*others, seen.way), shape=seen.likeness.shape)
+    if file.kind != "file":
+        return known
+    copy_of = seen.original.rank[0] if seen.original else known.copy_of
+    return replace(known, start=seen.likeness.start, content=seen.likeness.content, copy_of=copy_of)
 
 
 def date_order(source: Source) -> str | None:

@@ -387,6 +387,8 @@ _TABLES = [
             "readings": (TEXT, "JSON: the settings that its stored rows were read with, and any size in mid-line."),
             "shape": (TEXT, "A digest of its header."),
             "start": (TEXT, "A digest of its first lines; for a Delta table, of the commit in `size`."),
+            "content": (TEXT, "A digest of its first 256 kB."),
+            "copy_of": (COUNT, "The `number` of the file that had that content first."),
             "ordered_by": (COUNT, "For a table: 2 if any of its rows had a time, or else 1 if any had an order."),
             "in_step": (FLAG, "Whether its stored rows are those of the version in `size`; null before format 4."),
             "is_replaced": (FLAG, "Whether a backfill from other logs has since changed or removed events of it."),

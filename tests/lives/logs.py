@@ -111,8 +111,7 @@ class File:
 
     @property
     def start(self):
-        lines = self.path.read_text().splitlines()
-        return tuple(lines[:3])
+        return tuple(self.text.splitlines()[:3])
 
     def write(self, whole, cut=0):
         """With `cut`, that many characters of the last line have not come yet."""
@@ -129,16 +128,17 @@ class File:
             )
             object.__setattr__(self.half, "text", text)
         self.path.write_text(text)
+        self.text = text
         self.stamp = next(self.stamps)
         os.utime(self.path, (self.stamp, self.stamp))
 
     def continues(self, half):
         """Whether that line is still where it was."""
-        return self.path.read_text()[: len(half.text)].endswith(half.text[half.text.rindex("\n") :])
+        return self.text[: len(half.text)].endswith(half.text[half.text.rindex("\n") :])
 
 
 class Table:
-    is_table, name, shape, start, half = True, "table", "table", None, None
+    is_table, name, shape, start, text, half = True, "table", "table", None, None, None
     TYPES = dict.fromkeys(["event_id", "learner_id", "course_id", "item_id"], pa.string())
     TYPES |= {"correct": pa.float64(), "timestamp": pa.timestamp("us", "UTC"), "duration": pa.float64()}
 

@@ -114,6 +114,8 @@ class Memory:
     rows: tuple = ()  # that it read then
     zones: tuple = ()  # that its stored rows were read in, the latest last
     start: object = None
+    text: object = None
+    rank: tuple = ()  # its place in the order of arrival, which a copy shares with its original
     halves: tuple = ()  # the lines that were read while half written, each with its zone
     epoch: object = None  # of a table, while its stored rows are those that a night read
 
@@ -146,10 +148,8 @@ class Warehouse:
                 ]
                 self.rows = [row for row in self.rows if row.source == "table" or row in new or row not in old]
                 self._add(new, memory, is_again=bool(earlier.zones))
-            halves = ((log.half, now),) if log.half else ()
-            self.memory[log.name] = Memory(
-                log.name, log.shape, log.stamp, tuple(new), (now,), log.start, halves, log.epoch
-            )
+            memory.stamp, memory.rows, memory.zones, memory.epoch = log.stamp, tuple(new), (now,), log.epoch
+            memory.halves = ((log.half, now),) if log.half else ()
 
     def backfill(self, logs, zone, corrects, days, course, replaces):
         """Returns False if the logs have nothing in the range."""
@@ -159,7 +159,7 @@ class Warehouse:
             readings = [self._read(log, log.rows, one, corrects) for one in [now, *set(earlier.zones) - {now}]]
             lines += zip(*readings, strict=True)
             memory = self.memory[log.name]
-            memory.zones, memory.start = (*memory.zones, now), log.start
+            memory.zones += (now,)
             memory.halves += ((log.half, now),) if log.half else ()
             memory.epoch = memory.epoch if memory.stamp == log.stamp else None
         lines = [line for line in lines if not self._is_total(line[0])]
@@ -215,12 +215,19 @@ class Warehouse:
     def _opened(self, logs, zone):
         """In the order of first arrival, each with what is remembered of it or its like, and its zone now."""
         self.commands += 1
-        alike = {memory.start: memory for memory in self.memory.values() if memory.start}
+        copies, alike = (
+            {getattr(one, key): one for one in self.memory.values() if one.text} for key in ("text", "start")
+        )
         zones = [(memory.shape, memory.zones[-1]) for memory in self.memory.values()]
-        earlier = {log.name: replace(self.memory.get(log.name) or alike.get(log.start, Memory())) for log in logs}
+        earlier = {
+            log.name: replace(self.memory.get(log.name) or copies.get(log.text) or alike.get(log.start, Memory()))
+            for log in logs
+        }
         for log in sorted(logs, key=lambda log: log.name):
-            self.memory.setdefault(log.name, Memory(log.name, log.shape))
-        for log in sorted(logs, key=lambda log: list(self.memory).index(log.name)):
+            rank = (copies[log.text].rank[0] if log.text in copies else len(self.memory), len(self.memory))
+            memory = self.memory.setdefault(log.name, Memory(log.name, log.shape, rank=rank))
+            memory.start, memory.text = log.start, log.text
+        for log in sorted(logs, key=lambda log: self.memory[log.name].rank):
             feeds = [then for shape, then in zones if shape == log.shape]
             is_anothers = self.zone in {then for _, then in zones} - set(feeds)
             yield log, earlier[log.name], zone or (self.zone, *feeds * is_anothers, *earlier[log.name].zones)[-1]

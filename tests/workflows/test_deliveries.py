@@ -1,5 +1,6 @@
 """Ways for rows to come and go that `tests/lives` does not draw, and the warnings where their order has decided."""
 
+import gzip
 import json
 import shutil
 
@@ -123,3 +124,82 @@ def test_a_catalog_table_is_read_whole_when_its_column_of_new_rows_changes(quick
         spark.createDataFrame(answers(count, loaded=99)).createOrReplaceTempView("feed")
         quickly("ingest", "table:feed", f"--set=input.new_rows_column={column}")
     assert len(events(tmp_path)) == 3
+
+
+def packed(path):
+    path.with_suffix(".csv.gz").write_bytes(gzip.compress(path.read_bytes()))
+    path.unlink()
+
+
+def test_an_old_file_that_is_packed_does_not_undo_its_correction(quickly, tmp_path):
+    for name, correct in [("a.csv", 0), ("b.csv", 1)]:
+        write(tmp_path / "logs" / name, f"event_id,{HEADER}", f"e1,a,q,{correct},2025-03-01")
+        quickly("ingest", tmp_path / "logs", "--set=clean.changed_rows=apply")
+    packed(tmp_path / "logs" / "a.csv")
+    quickly("ingest", tmp_path / "logs")
+    assert events(tmp_path, "correct") == [1]
+    quickly("check", "--logs", tmp_path / "logs")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "cut", "is_packed"), [("utf-8", 2, True), ("utf-8", 5, False), ("utf-16", 10, False)]
+)
+def test_a_time_that_was_half_written_is_taken_back(quickly, tmp_path, encoding, cut, is_packed):
+    lines = [HEADER, *(f"a,q{n},1,2025-03-01T10:1{n}:30" for n in range(4)), ""]
+    log, content = write(tmp_path / "logs" / "a.csv"), "\n".join(lines).encode(encoding)
+    log.write_bytes(content[:-cut])
+    quickly("ingest", log.parent, "--set=clean.max_reject_share=1")
+    log.write_bytes(content)
+    if is_packed:
+        packed(log)
+    quickly("ingest", log.parent)
+    assert [time.second for time in events(tmp_path, "timestamp")] == [30] * 4
+
+
+def test_a_mended_key_marks_an_answer_without_a_time_anew(quickly, tmp_path):
+    for count, key in [(1, "A"), (2, "B")]:
+        catalog = write(tmp_path / "key.csv", "item_id,correct_answer", f"q,{key}")
+        log = write(tmp_path / "a.csv", "learner_id,item_id,response", *["a,q,B"] * count)
+        quickly("ingest", log, f"--set=input.catalog={catalog}", "--set=clean.changed_rows=apply")
+    assert events(tmp_path, "correct") == [1, 1]
+
+
+def test_a_file_whose_later_dates_show_another_order_does_not_double(quickly, tmp_path):
+    write(tmp_path / "logs" / "b.csv", HEADER, "b,q,1,03/25/2025")
+    for rows in (["a,q,1,03/04/2025"], ["a,q,1,03/04/2025", "a,r,1,13/04/2025"]):
+        quickly("ingest", write(tmp_path / "logs" / "a.csv", HEADER, *rows).parent)
+    assert [time.month for time in events(tmp_path, "timestamp")] == [4, 4, 3]
+
+
+def test_a_table_is_followed_when_it_is_moved_or_restored_from_a_backup(quickly, tmp_path):
+    write_deltalake(tmp_path / "t", answers(3))
+    shutil.copytree(tmp_path / "t", tmp_path / "backup")
+    DeltaTable(tmp_path / "t").delete("learner_id = 'kid0'")
+    quickly("ingest", tmp_path / "t")
+    shutil.rmtree(tmp_path / "t")
+    DeltaTable(tmp_path / "backup").delete("learner_id = 'kid1'")
+    write_deltalake(tmp_path / "backup", answers(4)[3:].reset_index(drop=True), mode="append")
+    quickly("ingest", tmp_path / "backup")
+    assert events(tmp_path) == ["kid0", "kid2", "kid3"]
+
+
+def test_old_rejects_that_a_table_writes_again_do_not_stop_a_night(quickly, tmp_path):
+    write_deltalake(tmp_path / "t", answers(3, correct=[1, 1, -1]))
+    quickly("ingest", tmp_path / "t", "--set=clean.max_reject_share=1")
+    for learner, rejects in [("kid0", 1), ("kid2", 0)]:
+        DeltaTable(tmp_path / "t").delete(f"learner_id = '{learner}'")
+        quickly("ingest", tmp_path / "t")
+        assert len(read_table(tmp_path / "w", "rejects")) == rejects
+
+
+def test_a_backfill_says_what_it_leaves_and_what_may_come_back(quickly, tmp_path):
+    header, days = f"{HEADER},course_id", "--from=2025-03-01"
+    log = write(tmp_path / "a.csv", header, "a,q,0,2025-03-01,algbra")
+    quickly("ingest", log)
+    write(log, header, "a,q,0,2025-03-01,algebra")
+    assert "in the course 'algbra', and no longer" in quickly("backfill", log, days).err
+    quickly("backfill", log, "--course=algbra")
+    assert events(tmp_path, "course_id") == ["algebra"]
+    mended = write(tmp_path / "b.csv", header, "a,q,1,2025-03-01,algebra")
+    assert f"came from {log}" in quickly("backfill", mended, days).err
+    assert "now come back" in quickly("ingest", log).err

@@ -72,3 +72,18 @@ def test_a_learner_whom_only_an_earlier_version_has_is_erased_from_it(quickly, t
     quickly("rollback", "--to", 1)
     assert "matches nothing" not in quickly("erase", "--learner", "withdrawn").err
     assert not files_mentioning(tmp_path / "w", "withdrawn")
+
+
+def test_a_broken_row_is_found_under_a_mapped_key_and_with_a_broken_quote(quickly, tmp_path):
+    row = json.dumps({"pupil": 471, "item_id": "q", "correct": 1})
+    quickly("ingest", write(tmp_path / "a.jsonl", row, row[:-9]), "--set=input.columns.learner_id=pupil", ANY_REJECTS)
+    quickly("ingest", write(tmp_path / "b.csv", HEADER, '"Lee, Ann",q,1,2025-03-01,1', '"Lee, Ann,q,1'), ANY_REJECTS)
+    quickly("erase", "--learner", "471", "Lee, Ann")
+    assert read_table(tmp_path / "w", "rejects").empty
+
+
+def test_an_account_with_only_a_broken_statement_is_erased_with_the_file_of_its_name(quickly, tmp_path):
+    other, theirs = (json.dumps({"actor": actor} | statement(actor=actor)) for actor in ({"openid": "b"}, ACCOUNT))
+    quickly("ingest", write(tmp_path / "annie.jsonl", other, theirs[:-20]), ANY_REJECTS)
+    quickly("erase", "--learner", "annie")
+    assert not files_mentioning(tmp_path / "w", "annie")

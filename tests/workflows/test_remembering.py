@@ -102,3 +102,22 @@ def test_each_dataframe_is_read_by_its_own_settings(spark, tmp_path):
         log = pd.DataFrame({"learner_id": [learner], "item_id": "q", "score": 1, "order": 1})
         api.run(spark.createDataFrame(log), tmp_path / "w", settings=settings | {"fit.max_iterations": 1})
     assert sorted(events(tmp_path).score) == [0.25, 1]
+
+
+def test_each_feed_keeps_its_zone_and_its_columns(quickly, tmp_path):
+    feeds = {"ученик": "Asia/Tokyo", "学生": "America/Lima"}
+    for day in (1, 2):
+        for number, (column, zone) in enumerate(feeds.items()):
+            log = write(
+                tmp_path / column / f"{day}.csv", f"{column},item_id,correct,time", f"{number},q,1,2025-03-0{day}"
+            )
+            given = [f"--set=input.columns.learner_id={column}", f"--set=input.time_zone={zone}"]
+            quickly("ingest", log, *(given if day == 1 else ["--format=csv"]))
+    assert sorted(events(tmp_path).timestamp.dt.hour) == [5, 5, 15, 15]
+
+
+def test_a_catalog_is_taken_in_on_a_night_with_no_new_file(quickly, tmp_path):
+    quickly("ingest", log := write(tmp_path / "a.csv", HEADER, *ROWS))
+    quickly("ingest", log, f"--set=input.catalog={write(tmp_path / 'tags.csv', 'item_id,skills', 'q0,sums')}")
+    quickly("backfill", log, "--course=default")
+    assert set(events(tmp_path).skills) == {"sums", None}
