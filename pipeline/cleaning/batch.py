@@ -20,7 +20,7 @@ from pipeline.cleaning.standing import Fate, Standing, standing
 from pipeline.config import Config
 from pipeline.events import DELIVERED, MADE
 from pipeline.ingest.arrays import holds, with_columns
-from pipeline.ingest.columns import PLAYER
+from pipeline.ingest.columns import PLACEHOLDER, PLAYER
 from pipeline.ingest.sources.lakes import Extent
 
 SKIPS = {
@@ -172,7 +172,7 @@ def _as_delivered(usable: pa.Table, stored: pa.Table, load: Load) -> pa.Table:
         tonight=pa.repeat(1, len(rows)),
     )
     rows = ordering.continuing(rows, has_own_id & ordering.is_unordered(usable), stored)
-    return rows.select([*DELIVERED.names, "tonight", "withdrawal"])
+    return _only(rows.select([*DELIVERED.names, "tonight", "withdrawal"]), ~holds(pc.equal(rows["role"], PLACEHOLDER)))
 
 
 def _is_retracted(stored: pa.Table, voided: Column, wholes: Sequence[str]) -> Mask:
@@ -249,6 +249,7 @@ def _outcomes(found: Joined, made: Standing, differences: Differences, rejected:
         corrected=int((is_kept & was_there).sum()),
         retagged=found.delivered.retagged,
         unmatched=found.delivered.unmatched,
+        displaced=ordering.displaced(rows),
         reverted=found.delivered.reverted,
         overruled=found.delivered.overruled,
         still_held=found.delivered.still_held,

@@ -32,7 +32,7 @@ class Files:
     first_arrival: int = 1
     extents: Mapping[int, Extent] = field(default_factory=dict)  # of the Delta tables
     again: frozenset[int] = frozenset()  # the files that have been read before, under any name
-    whole: Sequence[str] = ()  # those that still have all that they had, so that their rejects are judged anew
+    whole: Sequence[str] = ()  # those whose rejects are judged anew, since all of them is read again
 
     def name_of(self, number: int | None) -> str:
         return self.names.get(number, "") if number is not None else ""

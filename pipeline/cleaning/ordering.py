@@ -101,6 +101,16 @@ def continuing(rows: pa.Table, is_named: Mask, stored: pa.Table) -> pa.Table:
     return with_columns(rows, order=pc.replace_with_mask(arrays.whole(rows["order"]), is_named, filled))
 
 
+def displaced(delivered: pa.Table) -> int:
+    """How many new rows with no time and no id have a place in their file that a stored row has too."""
+    rows = delivered.filter(pc.field("timestamp").is_null() & ~pc.field("has_own_id"))
+    rows = rows.filter(rows["order"].to_numpy() // ORDER_STRIDE == pc.fill_null(rows["source"], -1).to_numpy())
+    place, arrival = arrays.codes(rows, [*TRACK, "order"]), rows["arrival"].to_numpy()
+    first = np.full(len(rows), np.iinfo(np.int64).max)
+    np.minimum.at(first, place, arrival)
+    return int(((arrival > first[place]) & (rows["tonight"].to_numpy() > 0)).sum())
+
+
 def place_keys(parsed: pa.Table) -> list[arrays.Column]:
     """Keys that sort the rows of one file as they stand in it."""
     return list(parsed.select(["place"]).flatten().columns)

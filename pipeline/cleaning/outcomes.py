@@ -42,6 +42,7 @@ class Outcomes(AddsByField):
     still_held: int = 0  # rows that a table removed, and that another source has delivered too
     overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
     reverted: int = 0  # those that correct an event from before format 4
+    displaced: int = 0  # rows with no time or id, at a place in their file that another row had
     rejected_before: int = 0  # rejects that a table has only written again
 
 

@@ -35,6 +35,7 @@ PLAYER = "player"  # one of a burst that makes one use of a resource
 POINTS = "points"  # a score whose maximum the file may not state
 ECHO = "echo"  # a result that may only repeat an answer of a moment before or after
 REGRADE = "regrade"  # a new score for the learner's last answer to the question
+PLACEHOLDER = "placeholder"  # a row that only keeps its place, so that the others are numbered as they were
 REPORT = "report"  # an attempt's present score, which a later export may change
 
 # For each of ours, the usual names, in tiers. The first tier that the file has decides.

@@ -40,7 +40,10 @@ class Erased:
         if not self.digests:
             return False
         edges = [found.start() for found in re.finditer(r"(?<![^\W_])|(?![^\W_])", source)]
-        return any(self._has(source[start:end]) for start, end in combinations(edges, 2))
+        stretches = {source[start:end] for start, end in combinations(edges, 2)}
+        # The 1 of school-1/ is nobody's id.
+        whole_names = {part.partition(".")[0] for part in re.split("[/=]", source)}
+        return any(self._has(one) for one in stretches if one in whole_names or not COMMONPLACE.fullmatch(one))
 
     def skipped(self, parsed: pa.Table) -> pa.Table:
         """Typed rows, with those of these learners skipped."""

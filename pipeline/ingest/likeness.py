@@ -8,6 +8,7 @@ from typing import NamedTuple
 from pipeline.config import Config
 from pipeline.ingest.readers import READERS
 from pipeline.ingest.readers.documents import DocumentReader, is_json
+from pipeline.ingest.readers.plain import likeliest_layout
 from pipeline.ingest.sources.decoding import ZIP
 from pipeline.ingest.sources.samples import Sample
 
@@ -26,10 +27,11 @@ class Likeness(NamedTuple):
             return cls(_digest(sample.table.column_names), start, start and _digest([start, str(sample.file.size)]))
         content = hashlib.sha256(sample.content).hexdigest()[:16]
         # Its encoding may be among the settings that are to be recalled.
-        sample = sample if sample.content.startswith(ZIP) else sample.in_encoding("latin-1")
-        start = _digest(sample.lines[:START_LINES])
+        sample = sample if sample.content.startswith(ZIP) or sample.content.isascii() else sample.in_encoding("latin-1")
         if not is_json(sample):
-            return cls(_digest(sample.lines[:1]), start, content)
+            titles = len(layout.above) if (layout := likeliest_layout(sample, Config())) else 0
+            return cls(_digest(sample.lines[titles:][:1]), _digest(sample.lines[: titles + START_LINES]), content)
+        start = _digest(sample.lines[:START_LINES])
         formats = [
             one for one in READERS.values() if issubclass(one, DocumentReader) and one.recognizes(sample, Config())
         ]

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 from pipeline.config import Config, leaves
@@ -53,7 +54,9 @@ class Known:
     shape: str | None = None
     start: str | None = None
     content: str | None = None
+    arrived_in: int | None = None
     copy_of: int | None = None
+    set_in: int | None = None
     ordered_by: int | None = None
     in_step: bool | None = None
     is_replaced: bool | None = None
@@ -67,9 +70,14 @@ class Known:
         return vars(self) | {"readings": json.dumps(self.readings)}
 
     @property
-    def rank(self) -> tuple[int, int]:
+    def rank(self) -> tuple[int, int, int]:
         """Its place in the order of arrival. An old file keeps that when it is moved."""
-        return self.number if self.copy_of is None else self.copy_of, self.number
+        return self.arrived_in or 0, self.number if self.copy_of is None else self.copy_of, self.number
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All of those that it was last read with."""
+        return DEFAULTS | self.readings[-1].settings
 
     @property
     def file(self) -> LogFile:
@@ -80,6 +88,7 @@ class Known:
 class Memory:
     sources: Sequence[Known] = ()
     names: Mapping[str, str] = field(default_factory=dict)  # what `sources` calls a file, if not by its name
+    run: int = 1  # the one that is being made
 
     def of(self, name: str) -> Known | None:
         return self._latest_by["source"].get(self.names.get(name, name))
@@ -91,7 +100,10 @@ class Memory:
     def entries(self, files: Sequence[LogFile]) -> dict[str, Known]:
         """Each file's, by its name, in the order of first arrival. A new file gets the next number."""
         new = [file.name for file in files if not self.of(file.name)]
-        found = {name: Known(self.names.get(name, name), len(self.sources) + n) for n, name in enumerate(new)}
+        found = {
+            name: Known(self.names.get(name, name), len(self.sources) + n, arrived_in=self.run)
+            for n, name in enumerate(new)
+        }
         found |= {file.name: known for file in files if (known := self.of(file.name))}
         return dict(sorted(found.items(), key=lambda entry: entry[1].rank))
 
@@ -99,9 +111,11 @@ class Memory:
         """This source, or else the file that it seems to have been: one that was renamed, or exported before."""
         if name == FRAME:
             return None
-        if (known := self.of(name)) or not file or file.kind != "file":
+        known = self.of(name)
+        if not file or file.kind != "file" or (known and known.start in (None, likeness.start)):
             return known
-        return self.original(file, likeness) or self._latest_by["start"].get(likeness.start)
+        # Rotated logs pass their names on.
+        return self.original(file, likeness) or self._latest_by["start"].get(likeness.start) or known
 
     def original(self, file: LogFile, likeness: Likeness) -> Known | None:
         """The file that this one is a copy of."""
@@ -110,18 +124,18 @@ class Memory:
         )
 
     def config_for(self, name: str, config: Config, file: LogFile | None = None, likeness: Likeness = UNSEEN) -> Config:
-        """As it was last read. A new file follows the last one of its shape, unless the command describes it."""
+        """As it was last read. A new file follows the last one of its shape."""
         if (known := self.earlier(name, file, likeness)) and known.readings:
-            return config.recalling(DEFAULTS | known.readings[-1].settings)
-        feeds = self._feeds.get((name.rpartition("/")[0], likeness.shape)) or self._feeds.get((None, likeness.shape))
-        if not (feeds and likeness.shape):
+            return config.recalling(known.settings)
+        if not likeness.shape or not (like := self.latest(name, likeness.shape) or self.latest(None, likeness.shape)):
             return config
-        keys = [] if any(config.gives(key) for key in OF_A_SHAPE if key != "input.format") else OF_A_SHAPE
-        # The warehouse's zone is not for this feed if only other feeds have been read in it.
-        if config.input.time_zone in self._feeds.get((None, None), {}).keys() - feeds:
-            keys = [*keys, ZONE]
-        latest = DEFAULTS | max(feeds.values(), key=lambda known: known.number).readings[-1].settings
-        return config.recalling({key: latest[key] for key in keys})
+        # A zone that was given with no file to read in it was meant for every feed.
+        is_of_a_feed = config.input.time_zone == self._feeds[None, None].settings[ZONE]
+        return config.recalling({key: like.settings[key] for key in [*OF_A_SHAPE, *[ZONE] * is_of_a_feed]})
+
+    def latest(self, beside: str | None, shape: str | None) -> Known | None:
+        """The source that was last given its settings, in this file's folder and of this shape. None is any."""
+        return self._feeds.get((beside and _folder(beside), shape))
 
     def with_sources(self, changed: Sequence[Known]) -> "Memory":
         every = {known.number: known for known in [*self.sources, *changed]}
@@ -138,10 +152,10 @@ class Memory:
         }
 
     @cached_property
-    def _feeds(self) -> dict[tuple[str | None, str | None], dict[str, Known]]:
-        """By folder and shape, where None is any: the latest source that was read in each zone."""
-        feeds: dict[tuple[str | None, str | None], dict[str, Known]] = {}
-        for known in (known for known in self.sources if known.shape):
-            for feed in [(known.source.rpartition("/")[0], known.shape), (None, known.shape), (None, None)]:
-                feeds.setdefault(feed, {})[known.readings[-1].settings.get(ZONE, DEFAULTS[ZONE])] = known
-        return feeds
+    def _feeds(self) -> dict[tuple[str | None, str | None], Known]:
+        seen = sorted((known for known in self.sources if known.shape), key=lambda known: known.set_in or 0)
+        return {feed: known for known in seen for feed in product([_folder(known.source), None], [known.shape, None])}
+
+
+def _folder(name: str) -> str:
+    return name.rpartition("/")[0]

@@ -12,12 +12,14 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import catalog, parsing, privacy, rereading
 from pipeline.ingest.access import Access
+from pipeline.ingest.columns import REPORT
 from pipeline.ingest.likeness import Likeness
 from pipeline.ingest.memory import Earlier, Known, Memory, settings_of
 from pipeline.ingest.plan import Source
 from pipeline.ingest.planning import Part, make_plan, whole_sample
 from pipeline.ingest.readers import reader_for
 from pipeline.ingest.readers.base import Reader
+from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.readers.xapi import WHOLE
 from pipeline.ingest.sources import lakes
 from pipeline.ingest.sources.files import LogFile
@@ -83,16 +85,23 @@ def read_files(
     for source in made.sources:
         _require_usable(source, items)
 
+    def is_whole(name: str) -> bool:
+        return extents.get(name) != Extent.CHANGES
+
+    extents = {name: found.extent for name, found in changes.items()}
     remarked, seen = defaultdict(list, choices.remarks), choices.seen
     for source in made.sources:
         now = seen[source.name]
         seen[source.name] = now._replace(way=now.way._replace(date_order=rereading.date_order(source)))
         is_copy = bool(now.earlier) and not memory.of(source.name)
         remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, is_copy)
-        for remark in remarks + rereading.remarks(source, now, config, in_part=in_part):
+        remarks += rereading.hazards(source, seen, memory) if is_whole(source.name) and not in_part else []
+        for remark in remarks + rereading.remarks(source, now, config, memory):
             remarked[remark].append(source.name)
     entries = {
-        name: rereading.remembered(known, by_name[name], seen.get(name), in_part=in_part)
+        name: rereading.remembered(
+            known, by_name[name], seen.get(name), memory.run, in_part=in_part, is_whole=is_whole(name)
+        )
         for name, known in entries.items()
     }
     in_order = sorted(made.sources, key=lambda source: (entries[source.name].rank, source.arrival))
@@ -101,7 +110,6 @@ def read_files(
     warnings = [warning for found in changes.values() for warning in found.warnings]
     warnings += [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
 
-    extents = {name: found.extent for name, found in changes.items()}
     parse = partial(_parse, privacy.pseudonym_key(config), catalog.Lookup.of(items))
     earlier = {name: one.earlier for name, one in seen.items() if one.earlier}
     return Reading([*made.sources, *withdrawn], entries, extents, earlier, catalogs, items, parse, warnings)
@@ -141,7 +149,9 @@ class _Choices:
         way = Earlier(settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None)
         earlier = self.memory.earlier(name, sample.file, likeness)
         original = None if self.memory.of(name) else self.memory.original(sample.file, likeness)
-        self.seen[name] = rereading.Seen(way, likeness, earlier, original)
+        self.seen[name] = rereading.Seen(
+            way, likeness, earlier, original, isinstance(reader, Wide) and reader.role == REPORT
+        )
         return reader, config
 
 

@@ -1,14 +1,23 @@
 """A source that has been read before: which part of it to read now, and which of its stored rows to take back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest.access import Access
 from pipeline.ingest.likeness import Likeness
-from pipeline.ingest.memory import CORRECTING, DEFAULTS, READING, Earlier, Known, Memory, Settings, settings_of
+from pipeline.ingest.memory import (
+    CORRECTING,
+    DEFAULTS,
+    OF_A_SHAPE,
+    READING,
+    Earlier,
+    Known,
+    Memory,
+    settings_of,
+)
 from pipeline.ingest.plan import Route, Source, weight
 from pipeline.ingest.planning import Part, Plan, make_plan
 from pipeline.ingest.readers import reader_for
@@ -19,7 +28,7 @@ from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.sources.lakes import Changes, Extent
 from pipeline.ingest.sources.samples import Sample
 
-WATERMARK, DATE_ORDER = "input.new_rows_column", "input.date_order"
+DATE_ORDER = "input.date_order"
 
 
 class Seen(NamedTuple):
@@ -29,15 +38,15 @@ class Seen(NamedTuple):
     likeness: Likeness
     earlier: Known | None
     original: Known | None  # of a new file that is a copy
+    is_report: bool  # each export of it says anew how things stand
 
 
 def new_rows(access: Access, table: LogFile, config: Config, memory: Memory, *, in_part: bool) -> LogFile:
-    """Of a catalog's table. The highest value of another column says nothing of which rows are new."""
+    """Of a catalog's table. Under other settings, another column of new rows among them, all of it is read."""
     known, config = memory.of(table.name), memory.config_for(table.name, config)
-    is_marked = known and any(
-        way.settings.get(WATERMARK) == config.input.new_rows_column for way in known.readings[-1:]
-    )
-    return access.narrowed(table, known.file if known and is_marked and not in_part else None, config)
+    readings = (known.readings if known.shape else known.readings[-1:]) if known and not in_part else ()
+    is_as_before = readings and not any(way.gives_other_rows(settings_of(config)) for way in readings)
+    return access.narrowed(table, known.file if known and is_as_before else None, config)
 
 
 def changes(table: LogFile, config: Config, memory: Memory, *, in_part: bool) -> Changes:
@@ -91,45 +100,66 @@ def as_before(access: Access, plan: Plan, seen: Mapping[str, Seen], *, in_part: 
     return withdrawn
 
 
-def remarks(source: Source, seen: Seen, command: Config, *, in_part: bool) -> list[str]:
-    """Where its settings are not the command's, or not those that it was last read with."""
-    found, known = [], seen.earlier
-    if recalled := {key: value for key, value in seen.way.settings.items() if not command.gives(key)}:
-        found.append(
-            f"it is read with {_listed(recalled)}, which the warehouse remembers. Give another value to change that"
-        )
+def remarks(source: Source, seen: Seen, command: Config, memory: Memory) -> list[str]:
+    """Where its settings are not the command's, or not those that it or its neighbours were last read with."""
+    found, known, now = [], seen.earlier, DEFAULTS | seen.way.settings
+    others = DEFAULTS | settings_of(command)
+    if recalled := [key for key in READING if not command.gives(key) and {now[key], others[key]} != {DEFAULTS[key]}]:
+        found.append(f"it is read with {_listed(now, recalled)}, as remembered. Give another value to change that")
     if not known or not known.readings:
-        return found
-    if known.readings[-1].gives_other_rows(seen.way.settings):
-        now, then = DEFAULTS | seen.way.settings, DEFAULTS | known.readings[-1].settings
-        keys = [key for key in READING if now[key] != then[key] and key != CORRECTING]
-        new, old = (_listed({key: values[key] for key in keys}) for values in (now, then))
+        neighbour = memory.latest(source.name, None)
+        theirs = neighbour.readings[-1].settings if neighbour and neighbour.shape != seen.likeness.shape else {}
+        if lacking := [
+            key for key in OF_A_SHAPE if key in theirs and theirs[key] != now[key] and not command.gives(key)
+        ]:
+            found.append(f"its header is not its neighbours', so it is not read with their {_listed(theirs, lacking)}")
+    elif known.readings[-1].gives_other_rows(seen.way.settings):
+        keys = [key for key in READING if now[key] != known.settings[key] and key != CORRECTING]
+        new, old = _listed(now, keys), _listed(known.settings, keys)
         found.append(f"it is now read with {new}, and its rows take the place of any that were read with {old}")
     elif not known.shape and any(way.gives_other_rows(seen.way.settings) for way in known.readings):
         found.append(
             "an earlier release read it, in runs whose settings differed and were not recorded for each file. "
             "If it is now read wrongly, give its settings and backfill it"
         )
-    if known.is_replaced and source.file.kind != "delta" and not in_part:
-        found.append("a backfill from other logs has replaced some of its rows, and they now come back with it")
     return found
 
 
-def remembered(known: Known, file: LogFile, seen: Seen | None, *, in_part: bool) -> Known:
+def hazards(source: Source, seen: Mapping[str, Seen], memory: Memory) -> list[str]:
+    """What a night that reads all of it again may bring back, or leave behind."""
+    found, known, now = [], memory.of(source.name), seen[source.name]
+    if now.earlier and now.earlier.is_replaced:
+        found.append("a backfill from other logs has replaced some of its rows, and they now come back with it")
+    was_open = known and known.start not in (None, now.likeness.start) and any(way.open_at for way in known.readings)
+    if was_open and isinstance(source.reader, TableReader):
+        is_carried_on = any(other.earlier is known for name, other in seen.items() if name != source.name)
+        found += ["it was written anew, and its last line then had no end. If that was half a row, it stays"] * (
+            not is_carried_on
+        )
+    return found
+
+
+def remembered(known: Known, file: LogFile, seen: Seen | None, run: int, *, in_part: bool, is_whole: bool) -> Known:
     """A source that was read only in part is still to be read by a night, and keeps its earlier readings."""
     if not in_part:
         start = lakes.commit_digest(file, file.size) if file.kind == "delta" else known.start
-        known = replace(known, size=file.size, modified=file.modified, start=start, in_step=True, is_replaced=None)
+        known = replace(known, size=file.size, modified=file.modified, start=start, in_step=True)
+        known = replace(known, is_replaced=None) if is_whole else known
     elif known.size < 0 or (known.in_step and known.size != file.size):
         known = replace(known, in_step=False)
     if not seen:
         return known
+    last = seen.earlier if seen.earlier and seen.earlier.shape else None
+    set_in = last.set_in if last and last.readings[-1].settings == seen.way.settings else run
     others = [way for way in known.readings if in_part and way != seen.way]
-    known = replace(known, readings=(*others, seen.way), shape=seen.likeness.shape)
+    known = replace(known, readings=(*others, seen.way), shape=seen.likeness.shape, set_in=set_in)
     if file.kind != "file":
         return known
-    copy_of = seen.original.rank[0] if seen.original else known.copy_of
-    return replace(known, start=seen.likeness.start, content=seen.likeness.content, copy_of=copy_of)
+    if seen.original:
+        known = replace(known, arrived_in=seen.original.arrived_in, copy_of=seen.original.rank[1])
+    elif seen.is_report and known.content not in (None, seen.likeness.content):
+        known = replace(known, arrived_in=run, copy_of=None)
+    return replace(known, start=seen.likeness.start, content=seen.likeness.content)
 
 
 def date_order(source: Source) -> str | None:
@@ -143,8 +173,8 @@ def _is_read_otherwise(source: Source, way: Earlier) -> bool:
     return way.gives_other_rows(settings_of(source.config)) or has_other_dates
 
 
-def _listed(settings: Settings) -> str:
-    return " and ".join(f"{key}={'null' if value is None else value}" for key, value in settings.items())
+def _listed(values: Mapping[str, Any], keys: Sequence[str]) -> str:
+    return " and ".join(f"{key}={'null' if values[key] is None else values[key]}" for key in keys)
 
 
 def _planned(access: Access, part: Part, config: Config, plan: Plan) -> list[Source]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from pipeline.config import Config, leaves, values_in
 from pipeline.warehouse.store import Run
+from pipeline.warehouse.vacuum import KEPT_RUNS
 
 KEEP_RUNS = "upkeep.keep_runs"
 SESSIONS = [*leaves("sessions"), "clean.max_duration_seconds"]
@@ -23,8 +24,13 @@ def in_force(runs: Sequence[Run]) -> dict[str, Any]:
         return values_in(json.loads(runs[-1]["config"]), REMEMBERED)
     # An earlier release recorded just what each command was given.
     last_read = next((run for run in reversed(runs) if run["rows_read"]), runs[-1])
-    kept = (values_in(json.loads(run["config"]), [KEEP_RUNS])[KEEP_RUNS] for run in reversed(runs))
-    return {KEEP_RUNS: next(filter(None, kept), None), **values_in(json.loads(last_read["config"]), CUTS)}
+    recorded = values_in(json.loads(last_read["config"]), REMEMBERED)
+    if recorded[KEEP_RUNS] is None:  # It may have been left out just that once, so the safer of the two holds.
+        given = (values_in(json.loads(run["config"]), [KEEP_RUNS])[KEEP_RUNS] for run in reversed(runs))
+        kept = next(filter(None, given), 0)
+        if kept == "all" or (kept > KEPT_RUNS and runs[0]["format_version"] >= 3):
+            recorded[KEEP_RUNS] = kept
+    return recorded
 
 
 def changes(runs: Sequence[Run], config: Config) -> dict[str, str]:
@@ -46,5 +52,7 @@ def _effect(key: str, value: Any) -> str:
         return "No more runs are vacuumed." if value == "all" else "Older runs are vacuumed, and cannot be restored."
     if key in SESSIONS:
         return "Sessions and uses of videos are cut anew for every learner, and so is all that is made from them."
-    new_files = " New files' times are read in this zone; stored times stay." * (key == "input.time_zone")
+    new_files = " Stored times stay, and a new file is read in this zone unless its feed has another." * (
+        key == "input.time_zone"
+    )
     return f"Episodes and engagement are counted anew for every learner.{new_files}"

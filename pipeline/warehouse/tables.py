@@ -388,6 +388,8 @@ _TABLES = [
             "shape": (TEXT, "A digest of its header."),
             "start": (TEXT, "A digest of its first lines; for a Delta table, of the commit in `size`."),
             "content": (TEXT, "A digest of its first 256 kB."),
+            "arrived_in": (COUNT, "The run that first read its content, or a quiz report's latest."),
+            "set_in": (COUNT, "The run that last gave it other settings, or that first read it."),
             "copy_of": (COUNT, "The `number` of the file that had that content first."),
             "ordered_by": (COUNT, "For a table: 2 if any of its rows had a time, or else 1 if any had an order."),
             "in_step": (FLAG, "Whether its stored rows are those of the version in `size`; null before format 4."),

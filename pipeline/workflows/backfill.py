@@ -156,8 +156,8 @@ def _job(draft: Draft, paths: Sequence[str], scope: Scope, replaces: bool, confi
     dropped = _courses_of(draft, logs) - set(census.courses) if replaces else set()
     for course in sorted(dropped - {scope.course}):
         log.warning(
-            "Warning: these files gave events in the course '%s', and no longer have it. Those stay, "
-            "unless they have an event_id that has moved. A backfill with that --course removes them.",
+            "Warning: these files gave events in the course '%s', and no longer have it. "
+            "If any of those are left after this, a backfill with that --course removes them.",
             course,
         )
     if not census.days and scope.course not in dropped:

@@ -59,6 +59,8 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
         "To correct an event back, send its row in a file of its own.": outcomes.overruled,
         "rows of a file that came again have corrected events that an earlier release stored. If a later file had "
         "corrected those, read that one again too, or backfill from both.": outcomes.reverted,
+        "rows of a file with no times stand where it once had other rows, and both now count. If the file was "
+        "edited, backfill its course from all the logs. Otherwise give each new file its own name.": outcomes.displaced,
     }
     return [f"{count:,} {what}" for what, count in found.items() if count]
 

@@ -8,7 +8,6 @@ from functools import partial
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -16,12 +15,12 @@ from pipeline.buckets import parcels, scopes
 from pipeline.buckets.discrepancies import local_days
 from pipeline.buckets.parcels import Delivery
 from pipeline.cleaning import arrays, rules
-from pipeline.cleaning.ordering import place_keys
+from pipeline.cleaning.ordering import is_unordered, place_keys
 from pipeline.cleaning.outcomes import OUTSIDE, tally
 from pipeline.config import Config
 from pipeline.engines.base import Partitions, united
 from pipeline.ingest.arrays import holds, with_columns
-from pipeline.ingest.columns import REGRADE
+from pipeline.ingest.columns import PLACEHOLDER, REGRADE
 from pipeline.ingest.parsing import PARSED
 from pipeline.models.protocol import Statistics
 from pipeline.warehouse.layout import buckets_for
@@ -154,7 +153,10 @@ def _keyed(by_id: bool, by_line: bool, parsed: pa.Table) -> pa.Table:
 
 def _strays(delivery: Delivery) -> pa.Table:
     rows, keys = delivery.rows("doubtful", KEYED), delivery.rows("keys", KEYS)
-    return rules.skipping(rows.select(PARSED.names), np.asarray(~holds(pc.is_in(rows["key"], keys["key"]))), OUTSIDE)
+    is_outside = ~holds(pc.is_in(rows["key"], keys["key"]))
+    keeps_place = is_outside & is_unordered(rows) & holds(rows["withdrawal"].is_valid())
+    rows = with_columns(rows.select(PARSED.names), role=pc.if_else(keeps_place, PLACEHOLDER, rows["role"]))
+    return rules.skipping(rows, is_outside & ~keeps_place, OUTSIDE)
 
 
 def _midnight(day: date, config: Config) -> datetime:

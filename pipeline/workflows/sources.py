@@ -40,7 +40,7 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
         else Known.of(row)
         for row in rows
     ]
-    return Memory(known, names)
+    return Memory(known, names, draft.number)
 
 
 def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> Files:
@@ -53,9 +53,14 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
 
     def is_whole(name: str, known: Known) -> bool:
         earlier = memory.of(name)
-        has_grown = earlier and earlier.start and earlier.start == known.start and earlier.size <= known.size
-        return reading.extents[name] == Extent.WHOLE if name in reading.extents else bool(has_grown and known.in_step)
+        is_same = earlier and earlier.start and earlier.start == known.start
+        return reading.extents[name] == Extent.WHOLE if name in reading.extents else bool(is_same and known.in_step)
 
+    moved = [
+        earlier.source
+        for name, earlier in reading.earlier.items()
+        if not memory.of(name) and earlier.content == entries[name].content and _has_left(earlier.source)
+    ]
     # A table's new rows are held to what its earlier ones had.
     ordering += Ordering({name: known.ordered_by for name, known in entries.items() if known.ordered_by})
     return Files(
@@ -65,7 +70,7 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
         first_arrival=run * ARRIVALS_A_RUN,
         extents={entries[name].number: extent for name, extent in reading.extents.items()},
         again=frozenset(known.number for name, known in entries.items() if is_again(name, known)),
-        whole=[name for name, known in entries.items() if is_whole(name, known)],
+        whole=[name for name, known in entries.items() if is_whole(name, known)] + moved,
     )
 
 
@@ -94,13 +99,17 @@ def _moved_tables(
     """What `sources` calls each table that has left its folder on this machine. A table is known by its id."""
     known, by_id, moved = {row["source"] for row in rows}, {row["modified"]: row["source"] for row in rows}, {}
     for table in (table for table in tables if names[table.name] not in known and table.modified in by_id):
-        if (name := by_id[table.modified]).startswith("/") and not Path(name).exists():
+        if _has_left(name := by_id[table.modified]):
             moved[table.name] = name
         else:
             log.warning(
                 "Warning: %s is a copy of %s, whose rows stay until a backfill replaces them.", table.name, name
             )
     return moved
+
+
+def _has_left(name: str) -> bool:
+    return name.startswith("/") and not Path(name).exists()
 
 
 class _Guesses:

@@ -115,6 +115,7 @@ class Memory:
     zones: tuple = ()  # that its stored rows were read in, the latest last
     start: object = None
     text: object = None
+    set_in: int = 0  # the command that gave it its zone
     rank: tuple = ()  # its place in the order of arrival, which a copy shares with its original
     halves: tuple = ()  # the lines that were read while half written, each with its zone
     epoch: object = None  # of a table, while its stored rows are those that a night read
@@ -218,19 +219,21 @@ class Warehouse:
         copies, alike = (
             {getattr(one, key): one for one in self.memory.values() if one.text} for key in ("text", "start")
         )
-        zones = [(memory.shape, memory.zones[-1]) for memory in self.memory.values()]
-        earlier = {
-            log.name: replace(self.memory.get(log.name) or copies.get(log.text) or alike.get(log.start, Memory()))
-            for log in logs
-        }
+        zones = [(one.shape, one.zones[-1]) for one in sorted(self.memory.values(), key=lambda one: one.set_in)]
+        earlier = {}
+        for log in logs:
+            own, like = self.memory.get(log.name), copies.get(log.text) or alike.get(log.start)
+            earlier[log.name] = replace(own if own and (own.start == log.start or not like) else like or Memory())
         for log in sorted(logs, key=lambda log: log.name):
             rank = (copies[log.text].rank[0] if log.text in copies else len(self.memory), len(self.memory))
             memory = self.memory.setdefault(log.name, Memory(log.name, log.shape, rank=rank))
             memory.start, memory.text = log.start, log.text
         for log in sorted(logs, key=lambda log: self.memory[log.name].rank):
-            feeds = [then for shape, then in zones if shape == log.shape]
-            is_anothers = self.zone in {then for _, then in zones} - set(feeds)
-            yield log, earlier[log.name], zone or (self.zone, *feeds * is_anothers, *earlier[log.name].zones)[-1]
+            feed = [then for shape, then in zones if shape == log.shape and zones[-1][1] == self.zone]
+            last = earlier[log.name]
+            now = zone or (self.zone, *feed, *last.zones)[-1]
+            self.memory[log.name].set_in = last.set_in if last.zones[-1:] == (now,) else self.commands
+            yield log, last, now
 
     def _read(self, log, rows, zone, corrects=False):
         self.voided |= {row.own_id for row in rows if row.role == "void"}

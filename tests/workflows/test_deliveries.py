@@ -121,9 +121,11 @@ def test_a_backfill_passes_over_a_warehouse_that_lies_among_its_logs(quickly, tm
 @pytest.mark.slow
 def test_a_catalog_table_is_read_whole_when_its_column_of_new_rows_changes(quickly, spark, tmp_path):
     for count, column in [(2, "loaded"), (3, "order")]:
-        spark.createDataFrame(answers(count, loaded=99)).createOrReplaceTempView("feed")
+        spark.createDataFrame(answers(count, loaded=99, order=range(count))).createOrReplaceTempView("feed")
         quickly("ingest", "table:feed", f"--set=input.new_rows_column={column}")
     assert len(events(tmp_path)) == 3
+    quickly("ingest", "table:feed", "--set=input.new_rows_column=order", "--set=input.max_score=4")
+    assert events(tmp_path, "score") == [0.25] * 3
 
 
 def packed(path):
@@ -203,3 +205,56 @@ def test_a_backfill_says_what_it_leaves_and_what_may_come_back(quickly, tmp_path
     mended = write(tmp_path / "b.csv", header, "a,q,1,2025-03-01,algebra")
     assert f"came from {log}" in quickly("backfill", mended, days).err
     assert "now come back" in quickly("ingest", log).err
+
+
+def test_a_half_written_line_is_followed_through_a_rotation_that_reuses_names(quickly, tmp_path):
+    def text(day):
+        return "\n".join([f"{HEADER},duration", *(f"a,q{n},1,2025-03-0{day},125" for n in range(4)), ""])
+
+    for older, live in [(text(1), text(2)[:-2]), (text(2), text(3)[:-2])]:
+        write(tmp_path / "logs" / "log.1.csv").write_text(older)
+        (tmp_path / "logs" / "log.csv").write_text(live)
+        assert "half a row" not in quickly("ingest", tmp_path / "logs").err
+    assert events(tmp_path, "duration") == [125] * 11 + [12]
+    (tmp_path / "logs" / "log.csv").write_text(text(4))
+    assert "half a row" in quickly("ingest", tmp_path / "logs").err
+
+
+def test_rows_that_an_edit_moves_in_a_log_without_times_are_warned_of(quickly, tmp_path):
+    for mark, warns in [("maybe", False), ("1", True)]:
+        log = write(tmp_path / "a.csv", "learner_id,item_id,correct", f"a,q1,{mark}", "a,q2,1", "a,q3,1")
+        assert ("both now count" in quickly("ingest", log, "--set=clean.max_reject_share=1").err) == warns
+    quickly("backfill", log, "--course=default")
+    assert events(tmp_path, "item_id") == ["q1", "q2", "q3"]
+
+
+def test_a_missed_column_of_times_can_be_backfilled_a_range_at_a_time(quickly, tmp_path):
+    log = write(tmp_path / "a.csv", "learner_id,item_id,correct,done", *(f"a,q{n},1,2025-03-0{n}" for n in range(1, 7)))
+    quickly("ingest", log)
+    for days in (["--from=2025-03-04"], ["--to=2025-03-03"]):
+        quickly("backfill", log, *days, "--set=input.columns.timestamp=done")
+        assert sorted(events(tmp_path, "item_id")) == [f"q{n}" for n in range(1, 7)]
+
+
+def test_a_backfill_takes_a_report_at_its_last_export(quickly, tmp_path):
+    for name, points in [("Quiz.csv", 0), ("Quiz 2.csv", 2), ("Quiz.csv", 0.5)]:
+        write(tmp_path / "logs" / name, "name,id,submitted,5: Why?,2.0", f"A,1,2025-01-01 10:00:00 UTC,x,{points}")
+        quickly("ingest", tmp_path / "logs")
+    quickly("backfill", tmp_path / "logs", "--course=default")
+    assert events(tmp_path, "score") == [0.25]
+
+
+def test_a_table_that_is_read_whole_warns_of_the_rows_that_a_backfill_had_replaced(quickly, tmp_path):
+    write_deltalake(tmp_path / "t", answers(1))
+    quickly("ingest", tmp_path / "t")
+    answers(1, correct=0).to_csv(tmp_path / "mended.csv", index=False)
+    quickly("backfill", tmp_path / "mended.csv", "--course=default")
+    for order, settings in [(2, []), (3, ["--set=input.correct_threshold=0.9"])]:
+        write_deltalake(tmp_path / "t", answers(1, order=order), mode="append")
+        assert ("now come back" in quickly("ingest", tmp_path / "t", *settings).err) == bool(settings)
+
+
+def test_a_moved_files_rejects_are_stored_once(quickly, tmp_path):
+    quickly("ingest", log := write(tmp_path / "a.csv", HEADER, "a,q,?,2025-03-01"), "--set=clean.max_reject_share=1")
+    quickly("ingest", moved := log.rename(tmp_path / "b.csv"), "--set=clean.max_reject_share=1")
+    assert list(read_table(tmp_path / "w", "rejects").source) == [str(moved)]

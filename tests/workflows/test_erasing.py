@@ -36,7 +36,7 @@ def test_a_learner_is_erased_by_any_spelling_of_their_id(quickly, tmp_path, acto
     assert "Erased      1 events" in quickly("erase", "--learner", given).out
     quickly("ingest", log.rename(tmp_path / "b.jsonl"), ANY_REJECTS)
     assert len(read_table(tmp_path / "w", "events")) == 1
-    assert ["other@" in raw for raw in read_table(tmp_path / "w", "rejects").raw] == [True, True]
+    assert ["other@" in raw for raw in read_table(tmp_path / "w", "rejects").raw] == [True]
 
 
 def test_a_name_that_two_accounts_have_erases_neither(quickly, tmp_path):

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 from pipeline import api
+from pipeline.config import Config
+from pipeline.warehouse import settings
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import QUICK_FIT, assert_same_tables, read_table, write
 
@@ -98,9 +100,9 @@ def test_a_later_catalog_changes_only_the_columns_that_it_has(quickly, tmp_path)
 
 @pytest.mark.slow
 def test_each_dataframe_is_read_by_its_own_settings(spark, tmp_path):
-    for learner, settings in [("a", {"input.max_score": 4}), ("b", {})]:
+    for learner, given in [("a", {"input.max_score": 4}), ("b", {})]:
         log = pd.DataFrame({"learner_id": [learner], "item_id": "q", "score": 1, "order": 1})
-        api.run(spark.createDataFrame(log), tmp_path / "w", settings=settings | {"fit.max_iterations": 1})
+        api.run(spark.createDataFrame(log), tmp_path / "w", settings=given | {"fit.max_iterations": 1})
     assert sorted(events(tmp_path).score) == [0.25, 1]
 
 
@@ -121,3 +123,24 @@ def test_a_catalog_is_taken_in_on_a_night_with_no_new_file(quickly, tmp_path):
     quickly("ingest", log, f"--set=input.catalog={write(tmp_path / 'tags.csv', 'item_id,skills', 'q0,sums')}")
     quickly("backfill", log, "--course=default")
     assert set(events(tmp_path).skills) == {"sums", None}
+
+
+def test_one_more_setting_leaves_the_others_and_a_new_header_says_that_it_ends_them(quickly, tmp_path):
+    quickly("ingest", write(tmp_path / "a.csv", HEADER, *ROWS), "--set=input.correct_threshold=0.7")
+    quickly("ingest", write(tmp_path / "b.csv", HEADER, *LATER), "--set=input.date_order=dmy")
+    assert not events(tmp_path).correct.any()
+    wider = write(tmp_path / "c.csv", f"{HEADER},device", "a,q,0.6,2025-03-09,9,phone")
+    assert "not read with their input.date_order=dmy and input.correct_threshold=0.7" in quickly("ingest", wider).err
+
+
+def test_files_that_share_their_titles_are_not_one_file(quickly, tmp_path):
+    above = ["School", "Results", "learner_id,item_id,score,timestamp"]
+    quickly("ingest", write(tmp_path / "a.csv", *above, "a,q,8,2025-03-03"), "--set=input.max_score=10")
+    assert "max_score" in quickly("ingest", write(tmp_path / "b.csv", *above, "a,r,4,2025-03-04"), status=2).err
+
+
+@pytest.mark.parametrize(("once", "in_force"), [(1, None), (30, 30), ("all", "all")])
+def test_of_an_earlier_releases_values_for_what_is_kept_the_safer_holds(once, in_force):
+    configs = [Config().changed({"upkeep.keep_runs": once}), Config()]
+    runs = [{"format_version": 3, "rows_read": 1, "config": config.as_json()} for config in configs]
+    assert settings.in_force(runs)["upkeep.keep_runs"] == in_force
