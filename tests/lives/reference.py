@@ -147,7 +147,10 @@ class Warehouse:
                 old += [
                     row for half, then in earlier.halves if log.continues(half) for row in self._read(log, [half], then)
                 ]
-                self.rows = [row for row in self.rows if row.source == "table" or row in new or row not in old]
+                gone = [row for row in old if row not in new]
+                self.rows = [
+                    row for row in self.rows if row.source == "table" or row.arrived == self.commands or row not in gone
+                ]
                 self._add(new, memory, is_again=bool(earlier.zones))
             memory.stamp, memory.rows, memory.zones, memory.epoch = log.stamp, tuple(new), (now,), log.epoch
             memory.halves = ((log.half, now),) if log.half else ()
