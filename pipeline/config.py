@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PositiveInt, ValidationError, field_validator
 
 from pipeline.errors import InputError
 
@@ -22,11 +22,24 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
 
 
+def _as_list(value: Any) -> Any:
+    """One value is a list of one. YAML reads yes and no as truth values, which here are words."""
+    values = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(one, bool) for one in values):
+        raise ValueError("put quotes around words such as 'yes', 'no' and 'true'")
+    return values
+
+
+Texts = Annotated[list[str], BeforeValidator(_as_list)]
+Several = str | Annotated[list[str], Field(min_length=1)]  # one column, or some that are joined
+Points = Annotated[float, Field(gt=0)]
+
+
 class Columns(Section):
     """What the logs call each input column, where that is not its own name."""
 
-    learner_id: str | None = None
-    item_id: str | None = None
+    learner_id: Several | None = None
+    item_id: Several | None = None
     kind: str | None = None
     correct: str | None = None
     timestamp: str | None = None
@@ -35,6 +48,12 @@ class Columns(Section):
     skills: str | None = None
     course_id: str | None = None
     event_id: str | None = None
+    attempt: str | None = None
+    max_score: str | None = None
+    response: str | None = None
+    correct_answer: str | None = None
+    date: str | None = None
+    quiz: Several | None = None
 
 
 class Input(Section):
@@ -52,6 +71,20 @@ class Input(Section):
     learner_from_file: bool = False
     new_rows_column: str | None = None
     correct_threshold: float = Field(default=0.5, gt=0, le=1)
+    questions: Texts | None = None
+    ignore: Texts | None = None
+    cells: Literal["marks", "responses"] | None = None
+    max_scores: dict[str, Points] | Literal["highest"] | None = None
+    summary_rows: Texts | None = None
+    learner_from_row: bool = False
+    file_is_quiz: bool | None = None
+    duration_unit: Literal["milliseconds", "seconds", "minutes"] | None = None
+    missing: Texts | None = None
+    right_words: Texts | None = None
+    wrong_words: Texts | None = None
+    tag_separator: str | None = Field(default=None, min_length=1)
+    sheet: str | None = None
+    leave_out: Texts | None = None
 
     @field_validator("encoding")
     @classmethod
@@ -345,9 +378,11 @@ def _parse_override(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--set {text}: write it as key=value, such as fit.seed=1.")
-    if value == "null" or value.startswith(("[", "{")):
+    if value == "null" or (value.startswith(("[", "{")) and not value.startswith(("{question}", "{max}"))):
         try:
-            return key.strip(), yaml.safe_load(value)
+            # The names and codes of a log are text, though YAML would take 007 for 7.
+            is_text = value != "null" and key.strip().startswith("input.")
+            return key.strip(), yaml.load(value, yaml.BaseLoader if is_text else yaml.SafeLoader)
         except yaml.YAMLError:
             pass
     # Left as text for the setting's own type to read, so that a column named "no" or "007" stays one.

@@ -29,9 +29,9 @@ PLACE = re.compile(r"""(?:local file|path|directory|\w:) ['"](/[^'"]+)['"]|(\w+:
 def refusal_in(error: Exception | str) -> LearntraceError | None:
     """The bad input or failing store behind an error that a task or a library has raised, if that is what it is."""
     text = str(error)
-    if ours := re.findall(r"^pipeline\.errors\.(InputError|StoreError): (.*)", text, re.MULTILINE):
+    if ours := re.findall(r"^pipeline\.[\w.]+\.(InputError|Unsure|StoreError): (.*)", text, re.MULTILINE):
         kind, message = ours[-1]
-        return InputError(message) if kind == "InputError" else StoreError(message)
+        return StoreError(message) if kind == "StoreError" else InputError(message)
     if failed := re.search(r"FAILED_READ_FILE.*? reading file (\S+)\. ", text):
         file = shown(unquote(failed[1]))
         return store_error(error, file, "read") or InputError(unreadable(file, cause_of(error)))

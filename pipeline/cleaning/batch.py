@@ -19,6 +19,7 @@ from pipeline.cleaning.sessions import NO_ENDS
 from pipeline.cleaning.standing import Fate, Standing, standing
 from pipeline.config import Config
 from pipeline.events import DELIVERED, MADE
+from pipeline.ingest import values
 from pipeline.ingest.arrays import holds, with_columns
 from pipeline.ingest.columns import PLACEHOLDER, PLAYER
 from pipeline.ingest.sources.lakes import Extent
@@ -120,7 +121,7 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
     is_gone = is_covered | _is_retracted(stored, history.voided, load.wholes)
 
     staying = _only(stored, ~is_gone)
-    new = _as_delivered(_only(parsed, rules.is_usable(parsed)), staying, load)
+    new = _as_delivered(_only(parsed, rules.is_usable(parsed)), stored, staying, load)
     is_runaway = _is_runaway(new, staying, stored.filter(is_gone), history.ends, load.config.limits.learner_events)
     runaway, new = new.filter(is_runaway), _only(new, ~is_runaway)
 
@@ -147,14 +148,20 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
 def as_events(usable: pa.Table, file_numbers: Mapping[str, int]) -> pa.Table:
     """Each row with its `order` and `event_id`."""
     usable = ordering.with_file_order(usable, file_numbers)
-    return with_columns(usable, event_id=ids.event_ids(usable))
+    usable = with_columns(usable, event_id=ids.event_ids(usable))
+    if usable["repeat"].null_count == len(usable):
+        return usable
+    order = pc.coalesce(usable["order"], values.whole_number(arrays.whole(usable["repeat"])))
+    return with_columns(usable, event_id=ids.with_repeats(usable["event_id"], usable["repeat"]), order=order)
 
 
-def _as_delivered(usable: pa.Table, stored: pa.Table, load: Load) -> pa.Table:
+def _as_delivered(usable: pa.Table, stored: pa.Table, staying: pa.Table, load: Load) -> pa.Table:
     files, has_own_id = load.files, holds(usable["event_id"].is_valid())
-    # A backfill has withdrawn whatever was stored of these rows, and gives them the ids of today.
-    mendable = stored[:0] if load.replaced else stored
+    # A backfill has withdrawn whatever was stored of the rows that were misread, and gives them the ids of today.
+    mendable = staying[:0] if load.replaced else staying
     rows, is_mended = former.with_stored_ids(as_events(usable, files.numbers), mendable, files.numbers)
+    rows, is_renamed = former.with_released_ids(rows, stored)
+    is_mended |= is_renamed
     source = ordering.of_source(rows, files.numbers)
     block, row = ordering.place_keys(rows)
     no = pa.repeat(False, len(rows))
@@ -164,14 +171,14 @@ def _as_delivered(usable: pa.Table, stored: pa.Table, load: Load) -> pa.Table:
         arrival=pc.add(rows["arrival"], files.first_arrival),
         block=block,
         row=row,
-        has_own_id=pa.array(has_own_id),
+        has_own_id=pa.array(has_own_id | holds(usable["repeat"].is_valid())),
         is_of_table=pa.array(np.isin(source, files.tables())),
         is_mended=pa.array(is_mended),
         is_taken=no,
         is_rejected=no,
         tonight=pa.repeat(1, len(rows)),
     )
-    rows = ordering.continuing(rows, has_own_id & ordering.is_unordered(usable), stored)
+    rows = ordering.continuing(rows, has_own_id & ordering.is_unordered(usable), staying)
     return _only(rows.select([*DELIVERED.names, "tonight", "withdrawal"]), ~holds(pc.equal(rows["role"], PLACEHOLDER)))
 
 

@@ -11,7 +11,7 @@ from pipeline.cleaning import arrays
 from pipeline.cleaning.arrays import Mask
 from pipeline.events import IDENTITY
 from pipeline.ingest.arrays import holds, with_columns
-from pipeline.ingest.columns import ECHO
+from pipeline.ingest.columns import ECHO, WITH_RESPONSE
 
 MOMENT_SECONDS = 10
 
@@ -56,7 +56,11 @@ def _repeats(result: dict[str, Any], other: dict[str, Any]) -> bool:
     """An event from before format 4 no longer has its verb, nor its first result if it was regraded."""
     if result["correct"] != other["correct"] and other["graded_at"] is None:
         return False
+    verb, _, response = result["verb"].partition(WITH_RESPONSE)
+    other_verb, _, other_response = (other["verb"] or "").partition(WITH_RESPONSE)
+    if response and other_response and response != other_response:
+        return False
     apart = abs(result["timestamp"] - other["timestamp"])
     if result["role"] == ECHO:
-        return bool(apart == 0 or (apart <= MOMENT_SECONDS and result["verb"] != other["verb"]))
-    return bool(apart == 0 and other["verb"] in (None, result["verb"]))
+        return bool(apart == 0 or (apart <= MOMENT_SECONDS and verb != other_verb))
+    return bool(apart == 0 and other_verb in ("", verb))

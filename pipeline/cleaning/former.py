@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.cleaning import arrays, ids
 from pipeline.cleaning.arrays import Indexes, Mask
-from pipeline.cleaning.ordering import with_file_order
-from pipeline.events import CONTENT
+from pipeline.cleaning.ordering import ORDER_STRIDE, with_file_order
+from pipeline.events import CONTENT, IDENTITY
 from pipeline.ingest.arrays import holds, same, with_columns
 from pipeline.ingest.columns import REGRADE
 from pipeline.ingest.parsing import FORMER_VALUES
@@ -39,6 +40,41 @@ def with_stored_ids(events: pa.Table, stored: pa.Table, file_numbers: Mapping[st
     pairs = pairs.group_by("then", use_threads=False).aggregate([("now", "min")])
     found = arrays.whole(pairs["then"].take(pc.index_in(events["event_id"], pairs["now_min"])))
     return with_columns(events, event_id=pc.coalesce(found, events["event_id"])), holds(found.is_valid())
+
+
+def with_released_ids(rows: pa.Table, stored: pa.Table) -> tuple[pa.Table, Mask]:
+    """Before format 4, a cell's id had its place in it, and no id had an attempt's number. Stored events keep theirs.
+
+    Also returns which rows have been given such an id.
+    """
+    earlier = stored.filter(pc.field("source").is_null() | pc.field("is_mended"))
+    is_new = holds(rows["repeat"].is_valid())
+    if not len(earlier) or not is_new.any():
+        return rows, np.zeros(len(rows), bool)
+    is_new &= ~holds(pc.is_in(rows["event_id"], stored["event_id"]))
+    new, earlier = _described(rows.filter(is_new)), _described(earlier)
+    earlier = earlier[~earlier.event_id.isin(rows["event_id"].to_pylist())]
+    cells, attempts = (new[new.is_cell == is_cell] for is_cell in (True, False))
+
+    bare = attempts.assign(then=attempts.event_id.str[: ids.LENGTH]).drop_duplicates("then")
+    pairs = dict(bare[bare.then.isin(earlier.event_id)][["event_id", "then"]].to_numpy())
+    for key in (["answer", "score"], ["answer"]):
+        left, right = cells[~cells.event_id.isin(pairs)], earlier[~earlier.event_id.isin(pairs.values())]
+        sides = (side.assign(turn=side.groupby(key).cumcount()) for side in (left, right))
+        pairs |= dict(pd.merge(*sides, on=[*key, "turn"])[["event_id_x", "event_id_y"]].to_numpy())
+    now, then = (pa.array(list(some), pa.string()) for some in (pairs, pairs.values()))
+    found = arrays.whole(then.take(pc.index_in(rows["event_id"], now)))
+    return with_columns(rows, event_id=pc.coalesce(found, rows["event_id"])), holds(found.is_valid())
+
+
+def _described(rows: pa.Table) -> pd.DataFrame:
+    """One row for each id, in order. Where there is no time, `order` shows which file an answer is from."""
+    when = pc.coalesce(rows["timestamp"].cast(pa.int64()), pc.divide(rows["order"], ORDER_STRIDE))
+    answer = arrays.joined([*rows.select(IDENTITY).columns, when])
+    is_cell = rows["is_cell"] if "is_cell" in rows.column_names else pa.repeat(False, len(rows))
+    columns = {"answer": answer, "score": rows["score"].fill_null(-1), "is_cell": is_cell}
+    frame = pa.table(columns | {name: rows[name] for name in ("event_id", "order")}).to_pandas()
+    return frame.sort_values(["order", "event_id"]).drop_duplicates("event_id")
 
 
 def as_one_version(rows: pa.Table, version: Indexes) -> Indexes:

@@ -8,6 +8,9 @@ import pyarrow.compute as pc
 
 from pipeline.cleaning.arrays import SEPARATOR, Column, joined, whole
 from pipeline.events import TRACK
+from pipeline.ingest.arrays import only
+
+LENGTH = 32  # of a digest
 
 
 def event_ids(rows: pa.Table) -> Column:
@@ -25,6 +28,12 @@ def event_ids(rows: pa.Table) -> Column:
         lacking["timestamp"].cast(pa.int64()),
     ]
     return pc.replace_with_mask(given, given.is_null(), _digests(joined(content)))
+
+
+def with_repeats(event_ids: Column, repeats: Column) -> pa.Array:
+    """A first attempt has the bare id."""
+    later = only(whole(repeats), pc.not_equal(whole(repeats), "1"))
+    return pc.coalesce(pc.binary_join_element_wise(whole(event_ids), later, "-"), whole(event_ids))
 
 
 def session_ids(first_event_ids: Column) -> pa.Array:

@@ -10,8 +10,8 @@ from pipeline.cleaning import arrays, ids
 from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import NO_ORDER, NO_TIME
 from pipeline.cleaning.outcomes import CONFLICT
-from pipeline.config import Columns
 from pipeline.ingest.arrays import each_distinct, with_columns
+from pipeline.ingest.columns import INPUT_COLUMNS
 
 LONGEST_ID = 1000
 
@@ -24,7 +24,7 @@ def refused(parsed: pa.Table) -> pa.Table:
 
 def turned_away(events: pa.Table, reason: str, files: Files) -> pa.Table:
     """Likewise for whole events, whose text as it was read is gone by now."""
-    raw = pa.array(map(_as_json, events.select(list(Columns.model_fields)).to_pylist()), pa.string())
+    raw = pa.array(map(_as_json, events.select(list(INPUT_COLUMNS)).to_pylist()), pa.string())
     reasons = pa.repeat(reason, len(events))
     sources = each_distinct(arrays.whole(events["source"]), files.name_of, pa.string())
     return pa.table({"source": sources, "raw": raw, "reason": reasons, "learner_id": events["learner_id"]})

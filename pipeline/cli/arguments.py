@@ -43,7 +43,8 @@ def parser() -> ArgumentParser:
 
     run = command(commands.run, "paths", "warehouse", "format", "model")
     run.add_argument("--refit", action=BooleanOptionalAction, help="fit again tonight, or do not")
-    command(commands.inspect, "paths", "format", "json")
+    inspect = command(commands.inspect, "paths", "format", "json")
+    inspect.add_argument("--write-config", type=_new_file, metavar="FILE", help="write the reading as settings to edit")
     command(commands.ingest, "paths", "warehouse", "format")
     fit = command(commands.fit, "warehouse", "model")
     fit.add_argument("--force", action="store_true", help="replace the current model without comparing the two")

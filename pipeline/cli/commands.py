@@ -58,10 +58,12 @@ def trace(arguments: Namespace, config: Config) -> str:
 
 
 def inspect(arguments: Namespace, config: Config) -> str:
-    """Show how logs would be read. It writes nothing."""
+    """Show how logs would be read. It needs no warehouse."""
     from pipeline.workflows.inspecting import inspect
+    from pipeline.workflows.proposing import inspect_and_write
 
-    found = inspect(arguments.paths, config)
+    path = arguments.write_config
+    found = inspect_and_write(arguments.paths, config, path) if path else inspect(arguments.paths, config)
     return json.dumps(found, indent=2) if arguments.json else summaries.inspection(found)
 
 

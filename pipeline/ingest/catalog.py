@@ -1,19 +1,21 @@
 """What is known of items: skills, titles, text and answer keys. It grows with the course, so the driver holds it."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.config import DEFAULT_COURSE
+from pipeline.config import DEFAULT_COURSE, Input
 from pipeline.errors import InputError
 from pipeline.events import tidy_tags
 from pipeline.ingest import values
-from pipeline.ingest.arrays import column, each_distinct, only, with_columns
+from pipeline.ingest.arrays import column, each_distinct, holds, only, with_columns
+from pipeline.ingest.asking import quoted
 from pipeline.ingest.columns import KEY_NAMES, USUAL_NAMES, with_former
+from pipeline.ingest.readers import meanings
 from pipeline.ingest.readers.documents import TOTAL
 from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import plain, read_sheet
@@ -79,9 +81,15 @@ class Lookup:
         if "response" not in rows.column_names:
             return rows
         course, item, response = (values.text(column(rows, name)) for name in [*KEY, "response"])
-        key = pc.coalesce(values.text(column(rows, "key")), _found(self.keys, course.fill_null(DEFAULT_COURSE), item))
+        key = pc.coalesce(
+            values.text(column(rows, "correct_answer")), _found(self.keys, course.fill_null(DEFAULT_COURSE), item)
+        )
+        # A cell such as T is a mark, unless its question's key is of that kind too.
+        is_mark = pc.and_(column(rows, "column").is_valid(), column(rows, "correct").is_valid())
+        key = only(key, pc.or_(pc.invert(is_mark), pc.is_in(pc.utf8_lower(key), pa.array(list(values.CHOICES)))))
         is_right = pc.equal(*(each_distinct(one, _comparable, pa.string()) for one in (response, key)))
-        lacks_key = pc.and_(pc.and_(response.is_valid(), item.is_valid()), key.is_null())
+        lacks_key = holds(response.is_valid()) & holds(item.is_valid()) & holds(key.is_null())
+        lacks_key &= holds(column(rows, "correct").is_null())
         if not values.text(column(rows, "timestamp")).drop_null() and "has_former" not in rows.column_names:
             # Without a time the mark is part of the id, so the row may be stored as another key marked it.
             rows = with_former(
@@ -109,7 +117,7 @@ def comes_with_logs(sample: Sample) -> bool:
     )
 
 
-def read(sample: Sample) -> pd.DataFrame:
+def read(sample: Sample, settings: Input) -> pd.DataFrame:
     name = sample.file.name
     if not sample.is_whole or sample.table is not None:
         raise InputError(
@@ -137,13 +145,42 @@ def read(sample: Sample) -> pd.DataFrame:
             f"{name} gives nothing as a catalog: it has {', '.join(table)}, and none of skills, title, text and "
             "correct_answer. Rename the column that you mean."
         )
+    if settings.tag_separator and "skills" in columns:
+        columns["skills"] = columns["skills"].map(_with_bars).str.replace(settings.tag_separator, "|")
     return pd.DataFrame({"course_id": ""} | columns)
+
+
+def doubts(listed: Mapping[str, pd.DataFrame], settings: Input, *, needs_keys: bool) -> list[str]:
+    """Warnings of tonight's catalogs. Two keys for one question stop a run that has chosen answers to mark."""
+    found = []
+    for name, rows in listed.items():
+        tags = [] if settings.tag_separator else list(map(_with_bars, rows.get("skills", [])))
+        found += [f"{name}: {remark}" for remark in meanings.joined_tags(tags)]
+    keyed = [rows.assign(file=name) for name, rows in listed.items() if "answer_key" in rows]
+    if keyed and len(rivals := _rival_keys(pd.concat(keyed))):
+        first = rivals[rivals.item_id == rivals.item_id.iloc[0]]
+        keys = " and ".join(f"'{key}' in {file}" for key, file in zip(first.answer_key, first.file, strict=True))
+        doubt = (
+            f"The catalog has several keys for {quoted(rivals.item_id.unique())}, such as {keys}. Keep one for each."
+        )
+        if needs_keys:
+            raise InputError(doubt)
+        found.append(f"{doubt} Until then they have none.")
+    return found
+
+
+def _rival_keys(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = rows[rows.answer_key.notna() & (rows.answer_key != "") & (rows.item_id != "")]
+    distinct = rows.assign(meaning=rows.answer_key.map(_comparable)).drop_duplicates([*KEY, "meaning"])
+    return distinct[distinct.duplicated(KEY, keep=False)]
 
 
 def updated(known: pd.DataFrame | None, listed: Sequence[pd.DataFrame], wholes: Collection[str]) -> pd.DataFrame:
     """With tonight's entries, and with the items that turned out to have parts. An empty `course_id` is any course."""
     rows = pd.concat([pd.DataFrame(columns=list(NAMES)), *listed]).astype(object)
-    rows = rows[rows.item_id != ""]
+    rows = rows[rows.item_id != ""].reset_index(drop=True)
+    is_contested = pd.MultiIndex.from_frame(rows[KEY]).isin(pd.MultiIndex.from_frame(_rival_keys(rows)[KEY]))
+    rows.loc[is_contested, "answer_key"] = ""
     joining = {"skills": _tags} | dict.fromkeys(["title", "text", "answer_key"], "max")
     merged = rows[KEY].drop_duplicates()
     for name, how in joining.items():
@@ -177,14 +214,15 @@ def _found(listing: pa.Table, courses: pa.Array, items: pa.Array) -> pa.Array:
 
 
 def _comparable(answer: str) -> str:
-    return re.sub(r"(?<=\d)\.0+$", "", answer).casefold()
+    """T is True, as a spreadsheet may have made it."""
+    return values.CHOICES.get(found := values.comparable(answer), found)
 
 
 def _tags(cells: Collection[str]) -> str:
-    """A cell may also list them as Python does: [3, 7] or ['a', 'b']."""
+    return tidy_tags("|".join(map(_with_bars, cells))) or ""
 
-    def with_bars(cell: str) -> str:
-        listed = re.fullmatch(r"\[(.*)\]", cell)
-        return "|".join(tag.strip(" '\"") for tag in listed[1].split(",")) if listed else cell
 
-    return tidy_tags("|".join(map(with_bars, cells))) or ""
+def _with_bars(cell: str) -> str:
+    """A cell may also list tags as Python does: [3, 7] or ['a', 'b']."""
+    listed = re.fullmatch(r"\[(.*)\]", cell)
+    return "|".join(tag.strip(" '\"") for tag in listed[1].split(",")) if listed else cell

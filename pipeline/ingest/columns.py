@@ -1,15 +1,17 @@
 """Which of a file's columns is which of ours."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import pyarrow as pa
 
 from pipeline.config import Columns
-from pipeline.errors import InputError
 from pipeline.ingest.arrays import column, with_columns
+from pipeline.ingest.asking import Unsure
 from pipeline.ingest.sources.sheets import plain
 
-INPUT_COLUMNS = tuple(Columns.model_fields)
+INPUT_COLUMNS = (
+    "learner_id", "item_id", "kind", "correct", "timestamp", "order", "duration", "skills", "course_id", "event_id",
+)  # fmt: skip
 # What an event's id is derived from, and a mended reader may give differently from the first release.
 FORMER = {
     name: f"former_{name}" for name in ("event_id", "course_id", "kind", "correct", "timestamp", "order", "duration")
@@ -20,16 +22,20 @@ ROW_COLUMNS = (
     "skip",  # a reason to pass the row over
     "problem",  # a reason to reject it
     "attempt",  # which try at the question this was, from 1
+    "repeat",  # the same, where it tells the row from others that are equal to it
+    "column",  # its question's place among those of a wide table
+    "origin",  # what stands for the time in the id of a wide table's cell, where there is none
     "role",  # one of those below
     "max_score",  # what `correct` is out of
     "response",  # the answer that was chosen, where the catalog has the key
-    "key",  # the right answer, where the log has that itself
+    "correct_answer",  # the right answer, where the log has that itself
     "voids",  # the id of an event that this row retracts
     "verb",  # what the result was sent as, where one result can be sent as several things
     "graded_at",  # where an attempt can be graded again
     "has_former",  # not null where the FORMER columns say how the first release read the row
     *FORMER.values(),
 )
+WITH_RESPONSE = " = "  # follows a `verb`, before a digest of what the learner answered
 HINT = "hint"  # a request for help, in the place of an answer
 PLAYER = "player"  # one of a burst that makes one use of a resource
 POINTS = "points"  # a score whose maximum the file may not state
@@ -51,6 +57,12 @@ USUAL_NAMES = {
     "course_id": ["course"],
     "event_id": [],
 }
+# These are read where a table has them, though they are no columns of `events`.
+COMPANIONS = {
+    "max_score": ["max_score", "max_points max_grade points_possible out_of"],
+    "date": ["date"],
+    "attempt": ["attempt", "attempt_number", "attempt_no", "attempt_num"],
+}
 # Tried one by one where none of those is there, and taken only if the values fit. The first release read none of them.
 FURTHER_NAMES = {
     "timestamp": "event_timestamp date_answered submit_time submission_time start_time started_at end_time",
@@ -58,26 +70,21 @@ FURTHER_NAMES = {
 }
 RESPONSE_NAMES = "user_answer chosen_answer selected_answer student_answer answer_value response answer choice"
 KEY_NAMES = "correct_answer answer_key correct_option correct_choice correct_response key"
-# Read where they are present, though they are not input columns.
-COMPANIONS = {"max_score": "max_score max_points max_grade points_possible out_of", "date": "date"}
 SCORE_NAMES = USUAL_NAMES["correct"][-1].split()
 
 
-def match_columns(header: Sequence[str], configured: Columns, source: str) -> dict[str, str]:
-    """The file's name for each input column that it has."""
-    names = find_columns(header, configured, source)
-    require_columns(names, header, configured, source)
-    return names
+Names = dict[str, tuple[str, ...]]  # for each of ours, the file's. Several are joined.
 
 
-def require_columns(names: Collection[str], header: Sequence[str], configured: Columns, source: str) -> None:
-    required = ["learner_id", "item_id"] + ["correct"] * ("kind" not in names and "response" not in names)
-    for ours, theirs in configured:
-        if ours not in names and (theirs or ours in required):
-            raise InputError(
-                f"{source} has no column '{theirs or ours}'; it has {', '.join(header)[:300]}. "
-                f"Name the right one with --set input.columns.{ours}=NAME."
-            )
+def listed(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+def lacking(found: Collection[str], configured: Columns) -> dict[str, str]:
+    """The columns that are needed or asked for, and were not found, each with the name that was sought."""
+    required = ["learner_id", "item_id"] + ["correct"] * ("kind" not in found and "response" not in found)
+    sought = {ours: " and ".join(listed(theirs)) or ours for ours, theirs in configured if theirs or ours in required}
+    return {ours: theirs for ours, theirs in sought.items() if ours not in found}
 
 
 def first_named(header: Sequence[str], names: str) -> str | None:
@@ -93,29 +100,30 @@ def with_former(rows: pa.Table, **former: pa.Array) -> pa.Table:
     return with_columns(rows, **{FORMER[name]: values for name, values in former.items()})
 
 
-def find_columns(header: Sequence[str], configured: Columns, source: str) -> dict[str, str]:
-    """As `match_columns`, with none required."""
-    taken = {plain(name) for _, name in configured if name}
-    tiers = {
-        ours: [
-            [theirs] if theirs else [],
-            *([n for n in tier.split() if plain(n) not in taken] for tier in [ours, *USUAL_NAMES[ours]]),
-        ]
-        for ours, theirs in configured
-    } | {ours: [names.split()] for ours, names in COMPANIONS.items()}
-    names = {}
-    for ours, candidates in tiers.items():
-        for tier in candidates:
-            wanted = set(map(plain, tier))
-            found = [name for name in header if name in tier] if len(tier) == 1 else []
-            if len(found := found or [name for name in header if plain(name) in wanted]) > 1:
-                raise InputError(
-                    f"{source}: '{found[0]}' and '{found[1]}' could each be {ours}. "
-                    f"Choose with --set input.columns.{ours}=NAME, or rename one."
-                )
-            if found:
-                names[ours] = found[0]
-                break
+def find_columns(header: Sequence[str], configured: Columns, source: str) -> Names:
+    """Those that the settings name, or else those with a usual name."""
+    taken = {plain(name) for _, theirs in configured for name in listed(theirs)}
+    usual: Mapping[str, list[str]] = {ours: [ours, *tiers] for ours, tiers in USUAL_NAMES.items()} | COMPANIONS
+    names: Names = {}
+    for ours, theirs in configured:
+        given = [name for one in listed(theirs) for name in _one_of(header, [one], ours, source)]
+        tiers = ([name for name in tier.split() if plain(name) not in taken] for tier in usual.get(ours, []))
+        if given and len(given) == len(listed(theirs)):
+            names[ours] = tuple(given)
+        elif found := next(filter(None, (_one_of(header, tier, ours, source) for tier in tiers)), None):
+            names[ours] = found
     if names.get("date") == names.get("timestamp"):
         names.pop("date", None)
     return names
+
+
+def _one_of(header: Sequence[str], wanted: Sequence[str], ours: str, source: str) -> tuple[str, ...]:
+    """A name as it is written comes before one that is only like it."""
+    exact = [name for name in header if name in wanted] if len(wanted) == 1 else []
+    alike = set(map(plain, wanted))
+    if len(found := exact or [name for name in header if plain(name) in alike]) > 1:
+        raise Unsure(
+            f"{source}: '{found[0]}' and '{found[1]}' could each be {ours}. Choose, or rename one.",
+            {f"input.columns.{ours}": found[0]} if found[0] != found[1] else {},
+        )
+    return tuple(found)

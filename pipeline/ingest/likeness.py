@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from pipeline.config import Config
+from pipeline.config import Config, Input
 from pipeline.ingest.readers import READERS
 from pipeline.ingest.readers.documents import DocumentReader, is_json
 from pipeline.ingest.readers.plain import likeliest_layout
@@ -27,7 +27,11 @@ class Likeness(NamedTuple):
             return cls(_digest(sample.table.column_names), start, start and _digest([start, str(sample.file.size)]))
         content = hashlib.sha256(sample.content).hexdigest()[:16]
         # Its encoding may be among the settings that are to be recalled.
-        sample = sample if sample.content.startswith(ZIP) or sample.content.isascii() else sample.in_encoding("latin-1")
+        sample = (
+            sample
+            if sample.content.startswith(ZIP) or sample.content.isascii()
+            else sample.read_as(Input(encoding="latin-1"))
+        )
         if not is_json(sample):
             titles = len(layout.above) if (layout := likeliest_layout(sample, Config())) else 0
             return cls(_digest(sample.lines[titles:][:1]), _digest(sample.lines[: titles + START_LINES]), content)

@@ -16,7 +16,9 @@ CORRECTING, ZONE = "clean.changed_rows", "input.time_zone"
 READING = [key for key in leaves("input") if key != "input.catalog"]
 READING += ["clean.earliest", "clean.max_duration_seconds", "clean.bad_duration", CORRECTING]
 # Those that go with a header. One quiz's maximum is not the next one's, and the zone holds for any new file.
-OF_A_SHAPE = [key for key in READING if key.startswith("input.") and key not in ("input.max_score", ZONE)]
+OF_A_SHAPE = [
+    key for key in READING if key.startswith("input.") and key not in ("input.max_score", "input.max_scores", ZONE)
+]
 DEFAULTS = Config().values(READING)
 UNSEEN = Likeness()
 
@@ -36,7 +38,7 @@ class Earlier(NamedTuple):
 
     settings: Settings
     open_at: int | None = None  # its size then, if its last line had no end
-    date_order: str | None = None  # that it was found to have
+    found: Settings | None = None  # the settings that its content showed, which may show others once it has grown
 
     def gives_other_rows(self, settings: Settings) -> bool:
         return self.settings | {CORRECTING: None} != settings | {CORRECTING: None}

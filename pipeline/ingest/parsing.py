@@ -64,11 +64,15 @@ PARSED = pa.schema(
         "verb": pa.string(),
         "graded_at": values.TIME,
         "former": FORMER_VALUES,  # only where it differs
+        "repeat": pa.string(),  # which attempt it is, where that has to go into a derived id
+        "is_cell": pa.bool_(),  # of a wide table
     }
 )
 IDS = ["learner_id", "course_id", "item_id", "event_id"]
 # This one stops the run, since the file's scores of 1 or less would be misread too.
-UNKNOWN_MAXIMUM = "scores go above 1, and nothing says what they are out of. Set input.max_score"
+UNKNOWN_MAXIMUM = (
+    "scores go above 1, and nothing says what they are out of. Set input.max_score or input.columns.max_score"
+)
 UNKNOWN_ZONE = "timestamp ends in an ambiguous zone; set input.time_zone to the region that it stands for"
 
 Columns = Mapping[str, pa.Array]
@@ -103,7 +107,9 @@ def parse(rows: pa.Table, config: Config) -> pa.Table:
         "verb": column(rows, "verb"),
         "graded_at": values.timestamp(column(rows, "graded_at"), "UTC"),
     }
+    parsed["is_cell"] = column(rows, "column").is_valid()
     parsed["event_id"] = pc.coalesce(given["event_id"], _attempt_ids(rows, parsed))
+    parsed |= _repeats(rows, parsed, has_own_id=given["event_id"].is_valid())
     parsed["former"] = _former(rows, given, parsed, config)
     return pa.table([parsed[name] for name in PARSED.names], schema=PARSED)
 
@@ -115,19 +121,42 @@ def require_maximum(parsed: pa.Table) -> None:
 
 
 def _attempt_ids(rows: pa.Table, parsed: Columns) -> pa.Array:
-    """A score that a later export or a mended key can change is no part of its event's id."""
-    response = values.text(column(rows, "response"))
-    can_change = holds(pc.equal(column(rows, "role"), REPORT)) | holds(response.is_valid())
-    can_change &= holds(parsed["timestamp"].is_valid())
+    """A score that a later export or a mended key can change is no part of its event's id, nor is a cell's place."""
+    response, is_cell, is_timed = (
+        values.text(column(rows, "response")),
+        parsed["is_cell"],
+        parsed["timestamp"].is_valid(),
+    )
+    can_change = holds(is_cell) | holds(pc.and_(response.is_valid(), is_timed))
     if not can_change.any():
         return pa.nulls(len(rows), pa.string())
-    when = [parsed[name].cast(pa.int64()).cast(pa.string()) for name in ("timestamp", "order")]
-    content = [parsed["learner_id"], parsed["course_id"], parsed["item_id"], *when, column(rows, "attempt"), response]
+    time, order = (parsed[name].cast(pa.int64()).cast(pa.string()) for name in ("timestamp", "order"))
+    own = [only(one, pc.invert(is_cell)) for one in (order, response)]
+    content = [
+        parsed["learner_id"],
+        parsed["course_id"],
+        parsed["item_id"],
+        pc.coalesce(time, column(rows, "origin")),
+        *own,
+    ]
     return digests(only(joined(content, "\x1f"), can_change))
 
 
+def _repeats(rows: pa.Table, parsed: Columns, has_own_id: pa.Array) -> dict[str, pa.Array]:
+    """An attempt's number tells rows apart, unless their ids or their places in a file with no times do."""
+    repeat = values.text(column(rows, "repeat"))
+    if repeat.null_count == len(repeat):
+        return {"repeat": repeat}
+    number, is_timed = values.whole_number(repeat), parsed["timestamp"].is_valid()
+    is_needed = holds(parsed["is_cell"]) | holds(is_timed) | holds(parsed["order"].is_valid())
+    return {
+        "repeat": only(pc.coalesce(number.cast(pa.string()), repeat), is_needed & ~holds(has_own_id)),
+        "order": pc.coalesce(parsed["order"], only(number, pc.and_(has_own_id, is_timed))),
+    }
+
+
 def _former(rows: pa.Table, given: Columns, parsed: Columns, config: Config) -> pa.Array:
-    has_former = holds(column(rows, "has_former").is_valid())
+    has_former = holds(column(rows, "has_former").is_valid()) & ~holds(parsed["is_cell"])
     if not has_former.any():
         return pa.nulls(len(rows), FORMER_VALUES)
     then = {**given, **{name: values.text(column(rows, kept)) for name, kept in FORMER.items()}}

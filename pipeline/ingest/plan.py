@@ -1,5 +1,6 @@
 """How each file is read: by which reader, and by which route its records reach that reader."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum
@@ -9,14 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import Config
-from pipeline.ingest.arrays import column, with_columns
+from pipeline.ingest.arrays import column, each_distinct, only, with_columns
 from pipeline.ingest.columns import find_columns, with_former
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.sources import records, streams
 from pipeline.ingest.sources.files import PACKED_ENDINGS, LogFile
+from pipeline.ingest.values import text
 
 TASK_BYTES = 16_000_000
+LEFT_OUT = "an account in input.leave_out"
 
 
 class Route(Enum):
@@ -38,6 +41,7 @@ class Source:
     # Set where its rows are taken back: 0 for a file that its table has removed. Each earlier reading of a file has
     # a number of its own, which is negative if that stopped in the middle of a line.
     withdrawal: int | None = None
+    number: int = 0  # its place among all the files that the warehouse has read
 
     @property
     def tasks(self) -> int:
@@ -55,7 +59,8 @@ class Source:
         with streams.opened(self.file, content) as stream:
             if self.route != Route.PARQUET:
                 limit = self.config.limits.whole_file_bytes if self.route == Route.WHOLE else inf
-                yield from self.reader.records(streams.blocks(stream, self.file, limit), self.config)
+                blocks = streams.blocks(stream, self.file, limit, self.config.input)
+                yield from self.reader.records(blocks, self.config, self.file.name)
                 return
             parquet = streams.parquet_file(stream, self.file)
             for group in range(task or 0, parquet.num_row_groups, 1 if task is None else self.tasks):
@@ -67,16 +72,30 @@ class Source:
         """As `parsing.parse` takes them."""
         rows = self.reader.rows(batch, self.file, self.config)
         marks = {"source": self.name, "arrival": self.arrival, "withdrawal": pa.scalar(self.withdrawal, pa.int32())}
-        return self._in_course(with_columns(rows, **{name: pa.repeat(mark, len(rows)) for name, mark in marks.items()}))
+        if "column" in rows.column_names and "origin" not in rows.column_names:
+            marks["origin"] = f"file {self.number}"
+        rows = with_columns(rows, **{name: pa.repeat(mark, len(rows)) for name, mark in marks.items()})
+        return self._in_course(self._without_left_out(rows))
+
+    def _without_left_out(self, rows: pa.Table) -> pa.Table:
+        if not (accounts := self.reader.chosen().get("input.leave_out") or self.config.input.leave_out):
+            return rows
+        ids = [*accounts, *(one for account in accounts for one in self.reader.learner_ids(account))]
+        pattern = re.compile("|".join(re.escape(one.strip()).replace(r"\*", ".*") for one in ids), re.IGNORECASE)
+        is_theirs = each_distinct(
+            text(column(rows, "learner_id")), lambda one: bool(pattern.fullmatch(one)), pa.bool_()
+        )
+        return with_columns(rows, skip=pc.coalesce(column(rows, "skip"), only(pa.scalar(LEFT_OUT), is_theirs)))
 
     def _in_course(self, rows: pa.Table) -> pa.Table:
         """In any format, a folder can name the course of the rows that have none."""
         partitions, courses = self.file.partitions, column(rows, "course_id")
         configured = self.config.input.columns
-        key = find_columns(list(partitions), configured, self.name).get("course_id") if partitions else None
-        if not key or not courses.null_count:
+        keys = find_columns(list(partitions), configured, self.name).get("course_id") if partitions else None
+        if not keys or not courses.null_count:
             return rows
-        return with_columns(with_former(rows), course_id=pc.coalesce(courses, pa.scalar(partitions[key], pa.string())))
+        course = pa.scalar(partitions[keys[0]], pa.string())
+        return with_columns(with_former(rows), course_id=pc.coalesce(courses, course))
 
 
 def weight(file: LogFile) -> int:

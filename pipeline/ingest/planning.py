@@ -50,7 +50,7 @@ def make_plan(
         reader, own = choose(name, sample)
         if not reader:
             continue
-        sample = sample.in_encoding(own.input.encoding)
+        sample = sample.read_as(own.input)
         source = Source(name, file, reader, _route(sample, scan, reader, own), own, arrival, withdrawal)
         sources.append(source)
         facts[name] |= (sampled := reader.survey(reader.sampled(sample, own), file, own))

@@ -80,8 +80,13 @@ def read_files(
     choices = _Choices(memory, config)
     made = make_plan(access, parts, choices.choose, config)
     catalogs = [*named, *choices.catalogs]
-    listed = [catalog.read(whole_sample(access, file, catalog.MOST_BYTES, config)) for file in catalogs]
-    items = catalog.updated(known_items, listed, {item for fact, item in made.facts if fact == WHOLE})
+    listed = {
+        file.name: catalog.read(whole_sample(access, file, catalog.MOST_BYTES, config), config.input)
+        for file in catalogs
+    }
+    is_keyed = any(_needs_keys(source) for source in made.sources)
+    doubts = catalog.doubts(listed, config.input, needs_keys=is_keyed)
+    items = catalog.updated(known_items, list(listed.values()), {item for fact, item in made.facts if fact == WHOLE})
     for source in made.sources:
         _require_usable(source, items)
 
@@ -92,7 +97,7 @@ def read_files(
     remarked, seen = defaultdict(list, choices.remarks), choices.seen
     for source in made.sources:
         now = seen[source.name]
-        seen[source.name] = now._replace(way=now.way._replace(date_order=rereading.date_order(source)))
+        seen[source.name] = now._replace(way=now.way._replace(found=rereading.found_in(source)))
         is_copy = bool(now.earlier) and not memory.of(source.name)
         remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, is_copy)
         remarks += rereading.hazards(source, seen, memory) if is_whole(source.name) and not in_part else []
@@ -105,9 +110,11 @@ def read_files(
         for name, known in entries.items()
     }
     in_order = sorted(made.sources, key=lambda source: (entries[source.name].rank, source.arrival))
-    made = replace(made, sources=[replace(source, arrival=place) for place, source in enumerate(in_order)])
+    numbered = [replace(one, arrival=place, number=entries[one.name].number) for place, one in enumerate(in_order)]
+    made = replace(made, sources=numbered)
     withdrawn = rereading.as_before(access, made, seen, in_part=in_part)
-    warnings = [warning for found in changes.values() for warning in found.warnings]
+    withdrawn += rereading.as_released(access, made, seen, memory)
+    warnings = doubts + [warning for found in changes.values() for warning in found.warnings]
     warnings += [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
 
     parse = partial(_parse, privacy.pseudonym_key(config), catalog.Lookup.of(items))
@@ -117,7 +124,7 @@ def read_files(
 
 def some_of(names: Sequence[str]) -> str:
     first, *others = dict.fromkeys(names)
-    return first + f" and {len(others):,} more" * bool(others)
+    return " and ".join([first, *others]) if len(others) < 2 else f"{first}, {others[0]} and {len(others) - 1:,} more"
 
 
 class _Choices:
@@ -134,9 +141,9 @@ class _Choices:
             self.catalogs.append(sample.file)
             self.remarks["it is read as a catalog of questions, and not as a log"].append(sample.file.name)
             return None, self.config
-        likeness = Likeness.of(sample)
+        likeness = Likeness.of(sample.read_as(self.memory.config_for(name, self.config).input))
         config = self.memory.config_for(name, self.config, sample.file, likeness)
-        if (as_text := sample.in_encoding(config.input.encoding)).is_empty:
+        if (as_text := sample.read_as(config.input)).is_empty:
             self.remarks["it is empty"].append(sample.file.name)
             return None, config
         try:
@@ -145,7 +152,7 @@ class _Choices:
             if config is self.config:
                 raise
             # Another kind of file has taken the name, and what was remembered does not fit it.
-            reader, config = reader_for(sample, self.config), self.config
+            reader, config = reader_for(sample.read_as(self.config.input), self.config), self.config
         way = Earlier(settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None)
         earlier = self.memory.earlier(name, sample.file, likeness)
         original = None if self.memory.of(name) else self.memory.original(sample.file, likeness)
@@ -155,12 +162,17 @@ class _Choices:
         return reader, config
 
 
+def _needs_keys(source: Source) -> bool:
+    return "response" in (mapping := source.reader.mapping()) and "correct_answer" not in mapping
+
+
 def _require_usable(source: Source, items: pd.DataFrame) -> None:
     mapping = source.reader.mapping()
-    if "response" in mapping and "key" not in mapping and items.answer_key.isna().all():
+    if _needs_keys(source) and items.answer_key.isna().all():
         raise InputError(
             f"{source.name} has chosen answers, and nothing says which are right. Give input.catalog a file with "
-            "item_id and correct_answer, or name a column of results with --set input.columns.correct=NAME."
+            "item_id and correct_answer, or name a column of results in input.columns.correct. "
+            "If they are marks and not answers, give input.right_words and input.wrong_words."
         )
     if source.file.kind != "file" and not {"timestamp", "order", "event_id"} & set(mapping):
         raise InputError(
@@ -176,7 +188,8 @@ def _remarks(source: Source, is_copy: bool) -> list[str]:
     if source.file.kind != "file":
         return ["it has no times and no order, so its rows follow as they are first read"]
     twice = "it begins as an earlier file did, and has no times, order or ids. If it is a copy, its rows count again"
-    return [twice] * (is_copy and "event_id" not in mapping)
+    is_report = isinstance(source.reader, Wide) and source.reader.role == REPORT
+    return [twice] * (is_copy and "event_id" not in mapping and not is_report)
 
 
 def _parse(key: bytes | None, items: catalog.Lookup, config: Config, rows: pa.Table) -> pa.Table:

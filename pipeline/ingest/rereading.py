@@ -1,12 +1,14 @@
 """A source that has been read before: which part of it to read now, and which of its stored rows to take back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest.access import Access
+from pipeline.ingest.asking import Unsure
 from pipeline.ingest.likeness import Likeness
 from pipeline.ingest.memory import (
     CORRECTING,
@@ -16,13 +18,16 @@ from pipeline.ingest.memory import (
     Earlier,
     Known,
     Memory,
+    Settings,
     settings_of,
 )
 from pipeline.ingest.plan import Route, Source, weight
 from pipeline.ingest.planning import Part, Plan, make_plan
-from pipeline.ingest.readers import reader_for
+from pipeline.ingest.readers import reader_for, released
 from pipeline.ingest.readers.base import Reader
+from pipeline.ingest.readers.plain import Plain
 from pipeline.ingest.readers.tables import TableReader
+from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.sources import lakes
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.sources.lakes import Changes, Extent
@@ -88,15 +93,33 @@ def as_before(access: Access, plan: Plan, seen: Mapping[str, Seen], *, in_part: 
     for source in plan.sources:
         known, file = seen[source.name].earlier, source.file
         for number, way in enumerate(known.readings if known else (), 1):
-            settings = DEFAULTS | way.settings | ({DATE_ORDER: way.date_order} if way.date_order else {})
+            settings = DEFAULTS | way.settings | (way.found or {})
             part = Part(file, source.name, source.arrival, 2 * number + (source.withdrawal is None))
             parts = [part] * _is_read_otherwise(source, way)
             is_text = source.route not in (Route.PARQUET, Route.FRAME) and not source.reader.is_one_document
             if way.open_at and way.open_at < weight(file) and is_text and not in_part:
                 parts.append(part._replace(file=replace(file, cut_at=way.open_at), withdrawal=-number))
             withdrawn += [
-                found for part in parts for found in _planned(access, part, source.config.changed(settings), plan)
+                replace(found, number=source.number)
+                for part in parts
+                for found in _planned(access, part, source.config.changed(settings), plan, reader_for)
             ]
+    return withdrawn
+
+
+def as_released(access: Access, plan: Plan, seen: Mapping[str, Seen], memory: Memory) -> list[Source]:
+    """Likewise, each table as an earlier release would have read it. That may have met it under another name."""
+    if not any(known.arrived_in is None for known in memory.sources):
+        return []
+    withdrawn = []
+    for source in (source for source in plan.sources if isinstance(source.reader, Wide | Plain)):
+        known = seen[source.name].earlier
+        if source.withdrawal is not None or (known and known.shape):
+            continue
+        config = source.config.changed(known.settings if known and known.readings else {})
+        choose = partial(released.reading_of, now=source.reader)
+        found = _planned(access, Part(source.file, source.name, source.arrival, 1), config, plan, choose)
+        withdrawn += [replace(one, number=source.number) for one in found]
     return withdrawn
 
 
@@ -162,32 +185,39 @@ def remembered(known: Known, file: LogFile, seen: Seen | None, run: int, *, in_p
     return replace(known, start=seen.likeness.start, content=seen.likeness.content)
 
 
-def date_order(source: Source) -> str | None:
-    day_first = source.reader.spelling.day_first if isinstance(source.reader, TableReader) else None
-    return None if day_first is None else "dmy" if day_first else "mdy"
+def found_in(source: Source) -> Settings | None:
+    """What its values, and not its header alone, have decided."""
+    chosen, given = source.reader.chosen(), settings_of(source.config)
+    keys = chosen if isinstance(source.reader, Wide) else chosen.keys() & {DATE_ORDER}
+    return {key: chosen[key] for key in keys if key in READING and chosen[key] != given.get(key)} or None
 
 
 def _is_read_otherwise(source: Source, way: Earlier) -> bool:
-    """A file that has grown can also show that its dates have another order than it was taken to have."""
-    has_other_dates = bool(way.date_order) and date_order(source) not in (None, way.date_order)
-    return way.gives_other_rows(settings_of(source.config)) or has_other_dates
+    """A file that has grown can also show that its dates or its columns are not what they were taken for."""
+    now = found_in(source)
+    return way.gives_other_rows(settings_of(source.config)) or bool(way.found and now and way.found != now)
 
 
 def _listed(values: Mapping[str, Any], keys: Sequence[str]) -> str:
     return " and ".join(f"{key}={'null' if values[key] is None else values[key]}" for key in keys)
 
 
-def _planned(access: Access, part: Part, config: Config, plan: Plan) -> list[Source]:
+def _planned(
+    access: Access, part: Part, config: Config, plan: Plan, reader_of: Callable[[Sample, Config], Reader | None]
+) -> list[Source]:
     """None if the file does not fit these settings, so that what it now holds was never read with them."""
 
     def choose(name: str, sample: Sample) -> tuple[Reader | None, Config]:
         try:
-            return reader_for(sample, config), config
+            return reader_of(sample.read_as(config.input), config), config
         except InputError:
             return None, config
 
+    try:
+        sources = make_plan(access, [part], choose, config, plan.facts).sources
+    except Unsure:
+        return []
     # Spark's own reader of lines would not stop short.
     return [
-        replace(source, route=Route.STREAM) if source.route == Route.LINES and part.file.cut_at else source
-        for source in make_plan(access, [part], choose, config, plan.facts).sources
+        replace(one, route=Route.STREAM) if one.route == Route.LINES and part.file.cut_at else one for one in sources
     ]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,27 +20,42 @@ SAMPLED_FILES = 32
 SKIPPED_SHARE = 0.1
 # A sample that cuts one document short shows no rows.
 MOST_BYTES_A_ROW = 1_000
+MOST_MEASURED_BYTES = 500_000_000
 
 
 def estimated_rows(files: Sequence[LogFile], config: Config) -> int:
     """From the starts of a few files on this machine, each of which stands for an equal share of all the bytes."""
-    ends = np.cumsum([0, *map(weight, files)])
+    sizes = unpacked_sizes(files)
+    ends = np.cumsum([0, *sizes.values()])
     if not ends[-1]:
         return 0
     share = ends[-1] / SAMPLED_FILES
-    chosen = Counter(files[n - 1] for n in np.searchsorted(ends, share * (np.arange(SAMPLED_FILES) + 0.5)))
-    return round(sum(times * share * _rows_in(file, config) / weight(file) for file, times in chosen.items()))
+    every = list(sizes.items())
+    chosen = Counter(every[n - 1] for n in np.searchsorted(ends, share * (np.arange(SAMPLED_FILES) + 0.5)))
+    return round(sum(times * share * _rows_in(file, size, config) / size for (file, size), times in chosen.items()))
 
 
-def _rows_in(file: LogFile, config: Config) -> float:
+def unpacked_sizes(files: Sequence[LogFile]) -> dict[LogFile, int]:
+    """Packed files are measured, until it is plain that together they are large."""
+    sizes, total = {}, 0
+    for file in files:
+        sizes[file] = weight(file)
+        if total < MOST_MEASURED_BYTES:
+            with suppress(InputError), streams.opened(file) as stream:  # Reading it will say what is wrong.
+                sizes[file] = streams.unpacked_size(stream, file, MOST_MEASURED_BYTES // 10)
+        total += sizes[file]
+    return sizes
+
+
+def _rows_in(file: LogFile, size: int, config: Config) -> float:
     try:
         with streams.opened(file) as stream:
-            sample = Sample.of(stream, file, config.input.encoding)
+            sample = Sample.of(stream, file, config.input.encoding).read_as(config.input)
             if sample.table is not None:
                 samples = streams.parquet_file(stream, file).metadata.num_rows / max(len(sample.table), 1)
             else:
-                samples = 1 if sample.is_whole else max(weight(file) / len(sample.content), 1)
-        return max(samples * _rows_of(sample, config), weight(file) / MOST_BYTES_A_ROW)
+                samples = 1 if sample.is_whole else max(size / len(sample.content), 1)
+        return max(samples * _rows_of(sample, config), size / MOST_BYTES_A_ROW)
     except InputError:
         return 0  # Reading it will say what is wrong.
 

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import Config
-from pipeline.errors import InputError
 from pipeline.ingest import times, values
 from pipeline.ingest.arrays import amended, column, each_distinct, holds, matching, only, with_columns
+from pipeline.ingest.asking import Unsure
 from pipeline.ingest.columns import with_former
 
 Facts = set[tuple[str, str]]  # what was seen, and which column, or an example
@@ -139,9 +139,10 @@ def _day_first(facts: Facts, everyones: Facts, name: str, config: Config) -> boo
         return None
     orders = {("day first", ""), ("month first", "")}
     if len(shown := (facts & orders) or (everyones & orders)) != 1:
-        raise InputError(
+        raise Unsure(
             f"{name}: nothing settles whether the day or the month comes first in '{min(examples)}'. "
-            "Say which with --set input.date_order=dmy or mdy."
+            "Say which with --set input.date_order=dmy or mdy.",
+            {},
         )
     return shown == {("day first", "")}
 

@@ -21,6 +21,8 @@ from pipeline.ingest.arrays import amended, each_distinct, holds, only
 
 RIGHT = ["true", "t", "yes", "y", "correct", "right"]
 WRONG = ["false", "f", "no", "n", "incorrect", "wrong"]
+# These may be marks, or the answers to a true-or-false question.
+CHOICES = {"t": "true", "true": "true", "f": "false", "false": "false", "y": "yes", "yes": "yes", "n": "no", "no": "no"}
 BLANK = ["na", "n/a", "#n/a", "null", "none", "\\n"]
 SPACE = " \t\r\n\u00a0\u200b\ufeff"
 TIME = pa.timestamp("us", "UTC")
@@ -66,6 +68,11 @@ def whole_number(values: pa.Array) -> pa.Array:
 def verdict(values: pa.Array) -> pa.Array:
     """A score that needs no maximum: a word, or a percentage."""
     return each_distinct(values, _verdict, pa.float64())
+
+
+def comparable(value: str) -> str:
+    """Without its case, or the ".0" that a spreadsheet may have added."""
+    return re.sub(r"(?<=\d)[.,]0+$", "", value).casefold()
 
 
 def timestamp(values: pa.Array, zone: str) -> pa.Array:

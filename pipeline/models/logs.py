@@ -36,6 +36,8 @@ def as_events(log: pd.DataFrame, config: Config) -> pd.DataFrame:
     is_stored = {"event_id", "position", "session_id"} <= set(log.columns)
     if is_stored:  # It is a warehouse's `events`, to which the settings have been applied already.
         config = config.model_copy(update={"input": Input()})
+    if config.input.questions or config.input.leave_out:
+        raise InputError("input.questions and input.leave_out are for files. Reshape or filter the frame instead.")
     parsed = _parsed(log, config)
     rows = with_columns(parsed, row=pa.array(np.arange(len(log))), is_labelled=parsed["event_id"].is_null())
     events = batch.as_events(rows, {})

@@ -20,14 +20,15 @@ from pipeline.errors import InputError
 from pipeline.events import UNPLACED
 from pipeline.ingest.access import Access, Location
 from pipeline.ingest.memory import Memory
-from pipeline.ingest.plan import weight
+from pipeline.ingest.readers import meanings
 from pipeline.ingest.reading import Reading, read_files
+from pipeline.ingest.sizes import unpacked_sizes
 from pipeline.models.protocol import Statistics
 from pipeline.paths import shown
 from pipeline.workflows import arrivals, misreads, sources, trials
 from pipeline.workflows.claims import Stored
 
-# Up to this much on this machine, `inspect` needs no Spark, whatever else would call for it.
+# Up to this much, unpacked, on this machine, `inspect` needs no Spark, whatever else would call for it.
 MOST_BYTES_HERE = 50_000_000
 
 
@@ -96,12 +97,14 @@ def _are_small_and_here(paths: Sequence[str]) -> bool:
         files = Access().find(paths)
     except InputError:
         return False  # Spark may know the path.
-    return all(file.kind == "file" and file.path for file in files) and sum(map(weight, files)) <= MOST_BYTES_HERE
+    are_here = all(file.kind == "file" and file.path for file in files)
+    return are_here and sum(unpacked_sizes(files).values()) <= MOST_BYTES_HERE
 
 
 def _formats(reading: Reading) -> list[dict[str, Any]]:
     formats: dict[str, dict[str, Any]] = {}
     for source in reading.sources:
         described = {"format": source.reader.name, "columns": source.reader.mapping(), "unused": source.reader.unused()}
+        described["settings"] = meanings.unusual(source.config.input) | source.reader.chosen()
         formats.setdefault(repr(described), described | {"files": {}})["files"][source.name] = None
     return [described | {"files": list(described["files"])} for described in formats.values()]

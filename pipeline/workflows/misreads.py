@@ -12,6 +12,7 @@ from pipeline.ingest.plan import Route, Source
 from pipeline.ingest.readers.documents import TOTAL
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.reading import Reading, some_of
+from pipeline.ingest.sources.records import TOO_LONG
 from pipeline.paths import shown
 
 # Platforms write a few impossible durations. More than this share suggests a wrong unit or spelling.
@@ -36,7 +37,11 @@ def of_cleaning(
     if cleared > MOST_CLEARED_SHARE * durations:
         found.append(
             f"{cleared:,} of {durations:,} durations were cleared as unreadable, negative or above "
-            "clean.max_duration_seconds. They should be in seconds."
+            "clean.max_duration_seconds. If they are not in seconds, set input.duration_unit."
+        )
+    if too_long := outcomes.rejected[TOO_LONG]:
+        found.append(
+            f"{too_long:,} lines are longer than limits.line_bytes. Each counts as one row, and may hold many."
         )
     if config.input.catalog and item_ids and not _is_of_use(reading.catalog, item_ids):
         catalog = shown(config.input.catalog)

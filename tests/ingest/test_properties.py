@@ -17,6 +17,7 @@ from pipeline.errors import InputError
 from pipeline.ingest.readers import READERS
 from pipeline.ingest.sources import decoding
 from tests.helpers import ingest, write
+from tests.ingest.classroom import EXPORTS
 
 QUESTIONS = ["11", "12", "13", "14"]
 NOTES = ["", "plain", "No, look again; é", 'said "hm"', "two\nlines"]
@@ -271,7 +272,7 @@ def test_documents_read_back_as_lines_or_as_an_array(shape, tmp_path):
 
 
 def test_every_format_is_among_these():
-    assert set(READERS) - {shape.__name__ for shape in TABLES + DOCUMENTS} == {"csv", "jsonl", "parquet"}
+    assert set(READERS) - {shape.__name__ for shape in TABLES + DOCUMENTS + EXPORTS} == {"csv", "jsonl", "parquet"}
 
 
 JUNK = ["", '"', "{", "]", ",", "\t", "\\", "\0", "null", "9" * 40, "-1e999", "\\ud800", "é"]

@@ -9,15 +9,18 @@ from pipeline.ingest.readers.caliper import Caliper
 from pipeline.ingest.readers.datashop import DataShop
 from pipeline.ingest.readers.matrix import Matrix
 from pipeline.ingest.readers.openedx import OpenEdx
-from pipeline.ingest.readers.plain import Csv, JsonLines, Parquet
+from pipeline.ingest.readers.plain import Csv, JsonLines, Parquet, has_documented_columns
+from pipeline.ingest.readers.presets import Blackboard, GoogleForms, Gradescope, MicrosoftForms, ZipGrade
 from pipeline.ingest.readers.quiz_reports import CanvasQuiz, MoodleQuiz
 from pipeline.ingest.readers.riiid import Riiid
+from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.readers.xapi import Xapi
 from pipeline.ingest.sources.samples import Sample
 
 # The first to recognize a file reads it.
 _IN_ORDER: list[type[Reader]] = [
-    Xapi, Caliper, OpenEdx, JsonLines, DataShop, Assistments, Riiid, MoodleQuiz, CanvasQuiz, Matrix, Parquet, Csv,
+    Xapi, Caliper, OpenEdx, JsonLines, DataShop, Assistments, Riiid,
+    MoodleQuiz, CanvasQuiz, Blackboard, ZipGrade, Gradescope, GoogleForms, MicrosoftForms, Matrix, Parquet, Csv,
 ]  # fmt: skip
 READERS = {reader.name: reader for reader in _IN_ORDER}
 
@@ -27,8 +30,9 @@ def reader_for(sample: Sample, config: Config) -> Reader:
         if name not in READERS:
             raise InputError(f"There is no format '{name}'. Choose from {', '.join(READERS)}.")
         return READERS[name].for_file(sample, config)
+    is_long = has_documented_columns(sample)
     for reader in READERS.values():
-        if reader.recognizes(sample, config):
+        if not (is_long and issubclass(reader, Wide)) and reader.recognizes(sample, config):
             return reader.for_file(sample, config)
     formats = ", ".join(READERS)
     raise InputError(

@@ -13,8 +13,9 @@ from pipeline.ingest.arrays import (
     only,
     with_columns,
 )
+from pipeline.ingest.readers import meanings
 from pipeline.ingest.readers.layouts import Cells
-from pipeline.ingest.readers.tables import TableReader, as_rows, from_milliseconds, where
+from pipeline.ingest.readers.tables import TableReader, as_rows, where
 from pipeline.ingest.sources.files import LogFile
 
 
@@ -44,7 +45,8 @@ class Assistments(TableReader):
 
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
         duration = values.text(column(rows, "duration"))
-        return with_columns(rows, duration=from_milliseconds(only(duration, pc.match_substring_regex(duration, r"\d"))))
+        duration = only(duration, pc.match_substring_regex(duration, r"\d"))
+        return with_columns(rows, duration=meanings.in_seconds(duration, "milliseconds"))
 
     @classmethod
     def combined(cls, rows: pa.Table) -> pa.Table:

@@ -1,13 +1,17 @@
 """What a reader is. It turns batches of records into rows of text, and knows nothing of Spark."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Self
 
 import pyarrow as pa
 
 from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.ingest.asking import Settings
 from pipeline.ingest.sources import decoding, records, streams
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.sources.samples import Sample
@@ -21,6 +25,9 @@ class Reader(ABC):
     name: ClassVar[str]
     # The column whose equal rows `combined` must see together, if rows of this format complete each other.
     meeting: ClassVar[str | None] = None
+
+    # What each record of a JSON format has once, by which those in broken text can be counted.
+    each_record: ClassVar[str] = r"\}\s*,?\s*\{|\A"
 
     @classmethod
     @abstractmethod
@@ -64,6 +71,10 @@ class Reader(ABC):
         """This reader, given the facts of its file and those of all the files that are read with it."""
         return self
 
+    def chosen(self) -> Settings:
+        """The settings that would read the file as it is read now, with nothing left to be found out."""
+        return {"input.format": self.name}
+
     def unused(self) -> list[str]:
         """The file's columns that are not read."""
         return []
@@ -89,11 +100,12 @@ class Reader(ABC):
     def joined(self, lines: Iterable[str]) -> Iterable[str]:
         return lines
 
-    def records(self, blocks: Iterable[bytes], config: Config) -> Iterator[pa.Table]:
-        """Batches of them, from a file's text."""
+    def records(self, blocks: Iterable[bytes], config: Config, name: str | None = None) -> Iterator[pa.Table]:
+        """Batches of them, from a file's text. It has a `name` if it is all there, and not a sample."""
         legacy, limits = config.input.encoding, config.limits
         if self.is_one_document:
-            return records.of_texts(decoding.json_records(decoding.decode(b"".join(blocks), legacy)), 2**31 - 1)
+            refuse = partial(self._require_last, name) if name else None
+            return records.of_texts(decoding.json_records(decoding.decode(b"".join(blocks), legacy), refuse), 2**31 - 1)
         lines = (
             decoding.decode_line(line, legacy).removeprefix("\ufeff")
             for line in streams.lines(blocks, limits.line_bytes)
@@ -106,3 +118,11 @@ class Reader(ABC):
             return records.of_table(sample.table)
         text = sample.text if self.is_one_document else "\n".join(sample.all_lines)
         return pa.concat_tables(self.records([text.encode(errors="replace")], config))
+
+    def _require_last(self, name: str, rest: str, place: str) -> None:
+        """Nothing shows where the next record begins after a broken one, so only the last can be rejected."""
+        if (count := len(re.findall(self.each_record, rest))) > 1:
+            raise InputError(
+                f"{name} is not valid JSON at {place}, so {count:,} records or so cannot be read. "
+                "Mend it there, or export it again."
+            )

@@ -34,6 +34,7 @@ class Caliper(DocumentReader):
     name = "caliper"
     marks = (r'imsglobal\.org\\?/ctx\\?/caliper|"eventTime"\s*:(?s:.*)"action"\s*:\s*"[A-Z]',)
     telling = "AssessmentItem"
+    each_record = r'"eventTime"\s*:'
     meeting = "event_id"
 
     questions: frozenset[str] = frozenset()

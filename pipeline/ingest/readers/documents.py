@@ -5,7 +5,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, ClassVar, Self
 
 import pyarrow as pa
@@ -91,7 +91,9 @@ class DocumentReader(Reader):
         try:
             parts = [part for document in parse(text, limits) for part in self.parts(document)]
         except ValueError as error:
-            yield {"raw": text[: limits.line_bytes], "problem": str(error)}
+            # A broken page or envelope loses all its events, and each is counted.
+            cuts = [0, *[found.start() for found in re.finditer(self.each_record, text)][1:], len(text)]
+            yield from ({"raw": text[a:b][: limits.line_bytes], "problem": str(error)} for a, b in pairwise(cuts))
             return
         if not parts:
             yield {"raw": text, "skip": "holds no event"}

@@ -3,9 +3,9 @@
 import csv
 import json
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import islice
 from typing import Any
@@ -14,11 +14,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipeline.ingest import values
 from pipeline.ingest.arrays import (
     column,
     each_distinct,
     first_reason,
     holds,
+    joined,
     matching,
     only,
     texts,
@@ -29,6 +31,7 @@ from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import DELIMITERS, MOST_TITLE_LINES, plain
 
 MALFORMED = "the row and the header differ in length"
+NUMERIC = re.compile(r"[\d\s.,:/%TZ+-]*\d[Z%]?")
 JSON = json.JSONDecoder(strict=False, parse_float=str, parse_int=str, parse_constant=str)
 
 
@@ -39,6 +42,7 @@ class Cells:
     records: pa.Table  # `place`, and any of `raw`, `skip` and `problem`
     names: tuple[str, ...]
     at: Callable[[int], pa.Array]  # a column as text, by its place in the header
+    widths: np.ndarray | int = 0  # how many fields each record has, where that can differ
 
     def __len__(self) -> int:
         return len(self.records)
@@ -54,6 +58,11 @@ class Cells:
         """The first of these columns that the table has."""
         found = [place for name in names for place in places_of(self.names, name)]
         return self.at(found[0]) if found else pa.nulls(len(self), pa.string())
+
+    def joined(self, places: Sequence[int]) -> pa.Array:
+        """These columns with spaces between, or null where all are blank."""
+        parts = [values.text(self.at(place)) for place in places] or [pa.nulls(len(self), pa.string())]
+        return parts[0] if len(parts) == 1 else values.text(joined(parts, " "))
 
     def number_id(self, name: str) -> pa.Array:
         """For ids that the format says are numbers. A trip through pandas or a spreadsheet can leave ".0" on them."""
@@ -98,7 +107,7 @@ class Delimited:
             found = pc.ascii_ltrim(found, " ") if self.has_quotes else found
             return found if pc.min(pc.binary_length(found)).as_py() else only(found, pc.not_equal(found, ""))
 
-        return Cells(with_columns(records, skip=skip, problem=problem), self.names, at)
+        return Cells(with_columns(records, skip=skip, problem=problem), self.names, at, counts)
 
     def runs_on(self, raw: pa.Array) -> bool:
         """Whether any of these records has a line break in a quoted field, or ends inside one."""
@@ -139,6 +148,23 @@ def find_layout(sample: Sample, likeness: Callable[[tuple[str, ...]], int]) -> D
     return best if best and likeness(best.names) else None
 
 
+def find_header(sample: Sample, likeness: Callable[[tuple[str, ...]], int]) -> Delimited | None:
+    """As `find_layout`, but never a row of data, whatever a learner has typed in it."""
+    best = max(filter(_could_be_header, _possible_layouts(sample)), key=lambda one: likeness(one.names), default=None)
+    return best if best and likeness(best.names) else None
+
+
+def _could_be_header(layout: Delimited) -> bool:
+    """It is fuller than any line above it, or else has no numbers, dates or marks. A table's corner may be blank."""
+
+    def fullness(line: str) -> int:
+        return 1 + sum(map(bool, replace(layout, header=line).names[1:]))
+
+    is_first = all(fullness(line) < fullness(layout.header) for line in layout.above)
+    words = [name for name in layout.names if len(name) == 1 or name.lower() in values.RIGHT + values.WRONG]
+    return is_first or (len(words) < 2 and not any(map(NUMERIC.fullmatch, layout.names)))
+
+
 @lru_cache(1)
 def _possible_layouts(sample: Sample) -> list[Delimited]:
     def of(delimiter: str) -> Iterator[Delimited]:
@@ -169,10 +195,10 @@ class Objects:
 
 def _object(text: str) -> dict[str, Any] | None:
     try:
-        found = JSON.raw_decode(text.lstrip())[0]
+        found, end = JSON.raw_decode(text := text.lstrip())
     except (ValueError, RecursionError):
         return None
-    return found if isinstance(found, dict) else None
+    return found if isinstance(found, dict) and "{" not in text[end:] else None
 
 
 def _json_text(value: Any) -> str:
@@ -192,29 +218,29 @@ class Typed:
         return Cells(records.select(["place"]), self.names, lambda place: as_text(columns.field(self.names[place])))
 
 
-def as_text(values: pa.Array) -> pa.Array:
-    kind = values.type
+def as_text(cells: pa.Array) -> pa.Array:
+    kind = cells.type
     if pa.types.is_dictionary(kind):
-        return as_text(values.dictionary).take(values.indices)
+        return as_text(cells.dictionary).take(cells.indices)
     if pa.types.is_timestamp(kind):
         # A time with no zone stays without, to be read in input.time_zone.
-        clock = values.cast(pa.timestamp(kind.unit)).cast(pa.timestamp("us"), safe=False).cast(pa.string())
+        clock = cells.cast(pa.timestamp(kind.unit)).cast(pa.timestamp("us"), safe=False).cast(pa.string())
         return pc.binary_join_element_wise(clock, "Z", "") if kind.tz else clock
     if pa.types.is_floating(kind):
         # pandas stores whole numbers as floats when some are missing, ids among them.
-        is_whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
-        whole = only(values, is_whole).cast(pa.int64(), safe=False).cast(pa.string())
-        return pc.coalesce(whole, only(values, pc.invert(pc.is_nan(values))).cast(pa.string()))
+        is_whole = pc.and_(pc.equal(pc.floor(cells), cells), pc.less(pc.abs(cells), 2.0**63))
+        whole = only(cells, is_whole).cast(pa.int64(), safe=False).cast(pa.string())
+        return pc.coalesce(whole, only(cells, pc.invert(pc.is_nan(cells))).cast(pa.string()))
     if pa.types.is_duration(kind):
-        return as_text(pc.divide(values.cast(pa.duration("us"), safe=False).cast(pa.int64()), 1e6))
+        return as_text(pc.divide(cells.cast(pa.duration("us"), safe=False).cast(pa.int64()), 1e6))
     if pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
         return texts(
             "|".join(str(part) for part in one if part is not None) if isinstance(one, list) else one
-            for one in values.to_pylist()
+            for one in cells.to_pylist()
         )
     if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(kind):
-        return _valid_text(values.cast(pa.binary()))
-    return values.cast(pa.string())
+        return _valid_text(cells.cast(pa.binary()))
+    return cells.cast(pa.string())
 
 
 def _valid_text(content: pa.Array) -> pa.Array:

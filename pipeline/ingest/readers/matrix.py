@@ -1,8 +1,7 @@
-"""A plain wide table: a row for each learner, and marks or chosen letters under the questions' names."""
+"""A wide table of no known format. Settings say what its columns are, or else their values suggest it."""
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -11,21 +10,21 @@ import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.ingest import values
-from pipeline.ingest.arrays import holds, matching
-from pipeline.ingest.columns import POINTS, SCORE_NAMES, find_columns, first_named
-from pipeline.ingest.readers import shapes
-from pipeline.ingest.readers.layouts import Typed
-from pipeline.ingest.readers.plain import likeliest_layout
-from pipeline.ingest.readers.wide import MARKS, SUMMARY, UNANSWERED, Question, Wide
+from pipeline.ingest.arrays import holds, joined
+from pipeline.ingest.asking import Settings, Unsure, quoted
+from pipeline.ingest.columns import POINTS, RESPONSE_NAMES, SCORE_NAMES, Names, find_columns, first_named
+from pipeline.ingest.readers import groups, patterns, questions, shapes, summaries
+from pipeline.ingest.readers.guessing import Guess
+from pipeline.ingest.readers.layouts import Cells, Layout, Typed, find_header
+from pipeline.ingest.readers.plain import likeness_to_header
+from pipeline.ingest.readers.roles import Column
+from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import plain
+from pipeline.ingest.spellings import Facts
 
-OUT_OF = re.compile(rf"(.*?\S) ?(?:/ ?({MARKS})|[(\[]/?({MARKS})(?: ?(?:pts?|points?|marks?))?[)\]])")
-NO_QUESTION = re.compile(
-    r"total|sum$|average|mean|percent|^(score|grade|points|age|sex|gender|group|class|year|attempt|unnamed\d+|)$"
-)
-LEARNER_NAMES = "id person_id email email_address name"
+SUMMARY = "summary row"  # a fact, with the row's fingerprint
 
 
 @dataclass(frozen=True)
@@ -33,74 +32,123 @@ class Matrix(Wide):
     name = "matrix"
     role = POINTS
 
+    summaries: frozenset[str] = frozenset()  # the fingerprints of the rows that were found to be no learners
+    ceiling: float | None = None  # set where such rows may lie beyond the sample
+
     @classmethod
-    def found(cls, sample: Sample, config: Config) -> Self | None:
-        layout = likeliest_layout(sample, config) if sample.table is None else Typed(tuple(sample.table.column_names))
-        if not layout or shapes.is_gradebook(sample):
-            return None
-        names, named = layout.names, find_columns(layout.names, config.input.columns, sample.file.name)
-        if _is_long(named, sample.file, config) or all(map(str.isdigit, names[:2])):
-            return None
-        cells = layout.cells(cls(layout).sampled(sample, config)).without_faults()
-        cells = cells.filtered(~matching(values.text(cells.at(0)), SUMMARY))
+    def recognizes(cls, sample: Sample, config: Config) -> bool:
+        if not (layout := _layout(sample, config)):
+            return False
+        if config.input.questions:
+            return bool(patterns.places(config.input.questions, groups.labels(layout.names)))
+        if shapes.is_gradebook(sample) or all(map(str.isdigit, layout.names[:2])):
+            return False
+        named = _named(layout.names, sample.file, config)
+        if config.input.columns.item_id or ("item_id" in named and {"correct", "kind", "response"} & set(named)):
+            return False
+        guess = cls(layout)._guess(sample, config)
+        if not guess.seems_wide():
+            return False
+        if "item_id" in named or plain(named.get("correct", ("score",))[0]) not in SCORE_NAMES:
+            if len(guess.chosen) > 2 and all(questions.is_numbered(one.name) for one in guess.asked):
+                doubt = f"{sample.file.name} seems to be a wide table, but has a log's columns too. {guess.shown}"
+                raise Unsure(doubt, {"input.format": cls.name})
+            return False
+        return True
 
-        learner = named.get("learner_id") or first_named(names, LEARNER_NAMES) or names[0]
-        shared = {ours: named[ours] for ours in ("timestamp", "course_id") if ours in named}
-        filled = {
-            place: _filled(cells.at(place))
-            for place, name in enumerate(names)
-            if name not in (learner, *shared.values()) and not NO_QUESTION.search(plain(name))
-        }
-        chosen, holds_responses = _question_places(filled, names)
-        is_likely = _are_learners(cells.at(names.index(learner))) and len(chosen) * 3 >= len(filled)
-        if len(chosen) < 2 or not (is_likely or config.input.format == cls.name):
-            return None
-        questions = tuple(_question(place, names[place]) for place in chosen)
-        return cls(layout, questions, (learner,), tuple(shared.items()), holds_responses)
+    @classmethod
+    def for_file(cls, sample: Sample, config: Config) -> Self:
+        if not (layout := _layout(sample, config)):
+            raise Unsure(f"{sample.file.name} has no header. Add one. {shapes.hint(sample)}".strip(), {})
+        guess = cls(layout)._guess(sample, config)
+        reader = cls(layout).with_settings(guess.proposed(), config.input)
+        if not reader.groups.questions:
+            raise guess.no_questions()
+        reader = reader._with_responses(guess.body) if config.input.cells is None else reader
+        guess.require_maxima(reader.groups, reader.settings)
+        fingerprints = reader._fingerprints(guess.cells).take(pa.array(guess.other_rows.rows, pa.int64()))
+        reader = replace(reader, summaries=frozenset(fingerprints.to_pylist()))
+        if not sample.is_whole and config.input.summary_rows is None:
+            marks = reader._marks(guess.cells.filtered(guess.is_body))
+            reader = (
+                reader
+                if (marks % summaries.FINEST_MARK > 0).any()
+                else replace(reader, ceiling=summaries.ceiling(marks))
+            )
+        return reader.doubting(*guess.doubts(reader.groups, reader.settings))
 
-    def is_ungraded(self, cell: pa.Array) -> pa.Array:
-        return pa.repeat(False, len(cell))
+    def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
+        is_found = holds(pc.is_in(self._fingerprints(cells), pa.array(self.summaries))) if self.summaries else False
+        return super().is_summary(cells, learner) | is_found
+
+    def survey(self, batch: pa.Table, file: LogFile, config: Config) -> Facts:
+        facts = super().survey(batch, file, config)
+        if self.ceiling is None:
+            return facts
+        cells = self.layout.cells(batch).without_faults()
+        odd = self._fingerprints(cells).filter(summaries.off_the_scale(self._marks(cells), self.ceiling))
+        return facts | {(SUMMARY, one) for one in odd[: summaries.MOST_BELOW + 1].to_pylist()}
+
+    def is_in_doubt(self, sampled: Facts) -> bool:
+        return self.ceiling is not None or super().is_in_doubt(sampled)
+
+    def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+        reader, odd = super().settled(facts, everyones, file, config), {one for fact, one in facts if fact == SUMMARY}
+        return replace(reader, summaries=self.summaries | odd) if len(odd) <= summaries.MOST_BELOW else reader
 
     def remarks(self, *, has_tags: bool) -> list[str]:
-        shape = f"it is read as a wide table, with a question in each of {self.mapping()['item_id']}"
-        return [*super().remarks(has_tags=has_tags), shape]
+        left_out = f"the rows {quoted(self._summary_labels)} are left out as averages, totals or maxima. "
+        advice = "If any is a learner, list the others in input.summary_rows"
+        return super().remarks(has_tags=has_tags) + ([left_out + advice] if self.summaries else [])
+
+    def chosen(self) -> Settings:
+        return super().chosen() | ({"input.summary_rows": self._summary_labels} if self.summaries else {})
+
+    def _guess(self, sample: Sample, config: Config) -> Guess:
+        return Guess(self.layout.cells(self.sampled(sample, config)).without_faults(), sample.file.name, config.input)
+
+    @property
+    def _summary_labels(self) -> list[str]:
+        return sorted({one.partition("\x1f")[0] for one in self.summaries})
+
+    def _fingerprints(self, cells: Cells) -> pa.Array:
+        """A row's label and marks, since a pupil may be called Mean too."""
+        label = cells.joined(dict(self.groups.shared).get("learner_id", ()))
+        given = [label, *(cells.at(one.marks[0]) for one in self.groups.questions)]
+        return joined([one.fill_null("") for one in given], "\x1f")
+
+    def _marks(self, cells: Cells) -> np.ndarray:
+        return np.array([Column("", values.text(cells.at(one.marks[0]))).marks for one in self.groups.questions]).T
+
+    def _with_responses(self, columns: Sequence[Column]) -> Self:
+        """Beside questions with chosen letters, T and F are chosen too."""
+        asked = [columns[one.marks[0]] for one in self.groups.questions]
+        if not any(one.holds_letters for one in asked):
+            return self
+        has_numbers = [values.number(one.filled).null_count < len(one.filled) / 2 for one in asked]
+        found = [
+            one._replace(holds_responses=not is_marked)
+            for one, is_marked in zip(self.groups.questions, has_numbers, strict=True)
+        ]
+        return replace(self, groups=self.groups.with_questions(found))
 
 
-def _is_long(named: dict[str, str], file: LogFile, config: Config) -> bool:
-    """A table with a column of questions or of results has a row for each answer. A `score` may be a row's total."""
-    has_items = "item_id" in named | find_columns(list(file.partitions), config.input.columns, file.name)
-    has_results = "correct" in named and plain(named["correct"]) not in SCORE_NAMES
-    return has_items or has_results or bool(config.input.columns.item_id)
+def _layout(sample: Sample, config: Config) -> Layout | None:
+    if sample.table is not None:
+        return Typed(tuple(sample.table.column_names))
+
+    def likeness(names: Sequence[str]) -> int:
+        return likeness_to_header(names, config) + len(patterns.places(config.input.questions, names))
+
+    return find_header(sample, likeness) or find_header(sample, lambda names: len(set(names)))
 
 
-def _are_learners(cells: pa.Array) -> bool:
-    ids = values.text(cells).drop_null()
-    return len(pc.unique(ids)) * 2 > len(ids) and not matching(ids, "[01]").all()
-
-
-def _question(place: int, name: str) -> Question:
-    match = OUT_OF.fullmatch(name)
-    return Question(place, match[1], match[2] or match[3]) if match else Question(place, name)
-
-
-def _filled(cells: pa.Array) -> pa.Array:
-    given = values.text(cells).drop_null()
-    return given.filter(pc.invert(pc.is_in(pc.utf8_lower(given), UNANSWERED)))
-
-
-def _question_places(filled: Mapping[int, pa.Array], names: Sequence[str]) -> tuple[list[int], bool]:
-    """Numbered columns of letters or of marks, or else any of right and wrong. Also whether they hold letters."""
-
-    def mostly(fits: np.ndarray) -> bool:
-        return bool(fits.sum() >= 0.8 * len(fits))
-
-    marks = {place: pc.coalesce(values.number(cells), values.verdict(cells)) for place, cells in filled.items()}
-    numbered = [place for place in filled if re.search(r"\d", names[place])]
-    of_marks = [place for place in numbered if mostly(holds(marks[place].is_valid()))]
-    of_shares = [
-        place for place in filled if len(filled[place]) and mostly(holds(pc.less_equal(pc.abs(marks[place]), 1)))
-    ]
-    of_letters = [place for place in numbered if mostly(matching(filled[place], "[A-Za-z]"))]
-    if len(of_letters) > len(of_marks):
-        return of_letters, True
-    return (of_marks if len(of_marks) * 2 > len(of_shares) else of_shares), False
+def _named(names: Sequence[str], file: LogFile, config: Config) -> Names:
+    """The columns that a log with a row for each answer would have."""
+    ignored = patterns.places(config.input.ignore, names)
+    names = [name for place, name in enumerate(names) if place not in ignored]
+    response = first_named(names, RESPONSE_NAMES)
+    found = find_columns(list(file.partitions), config.input.columns, file.name)
+    return (
+        found | find_columns(names, config.input.columns, file.name) | ({"response": (response,)} if response else {})
+    )

@@ -22,6 +22,7 @@ PLAYER_EVENTS = {f"{action}_video" for action in ("play", "pause", "seek", "stop
 class OpenEdx(DocumentReader):
     name = "openedx"
     marks = (r'"event_source"\s*:\s*"', r'"context"\s*:\s*\{|"username"\s*:')
+    each_record = r'"event_source"\s*:'
 
     def row(self, part: dict[str, Any]) -> Row:
         name, context = text_at(part, "name" if at(part, "name") else "event_type"), part.get("context")

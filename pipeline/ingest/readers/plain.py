@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import Self
@@ -12,14 +12,24 @@ from typing import Self
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.config import Config
+from pipeline.config import Config, Input
 from pipeline.errors import InputError
-from pipeline.ingest import columns, times, values
-from pipeline.ingest.arrays import column, each_distinct, holds, joined, matching, only, with_columns
-from pipeline.ingest.columns import FORMER, INPUT_COLUMNS, POINTS, USUAL_NAMES, find_columns, first_named, with_former
-from pipeline.ingest.readers import documents, shapes
-from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Objects, Typed, find_layout
-from pipeline.ingest.readers.tables import TableReader, as_rows, from_milliseconds
+from pipeline.ingest import columns, values
+from pipeline.ingest.arrays import column, holds, only, with_columns
+from pipeline.ingest.asking import Settings
+from pipeline.ingest.columns import (
+    FORMER,
+    INPUT_COLUMNS,
+    POINTS,
+    USUAL_NAMES,
+    Names,
+    find_columns,
+    first_named,
+    with_former,
+)
+from pipeline.ingest.readers import documents, ednet, meanings, patterns, roles, shapes, unknown_columns
+from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Objects, Typed, find_header, find_layout
+from pipeline.ingest.readers.tables import TableReader, as_rows, with_dates
 from pipeline.ingest.sources import decoding
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.sources.samples import Sample
@@ -28,93 +38,124 @@ from pipeline.ingest.sources.sheets import plain
 KNOWN_NAMES = {plain(name) for name in [*INPUT_COLUMNS, *" ".join(map(" ".join, USUAL_NAMES.values())).split()]}
 LEARNERS_FILE = re.compile(r"(u|user|student|learner)[ _-]?\d+", re.IGNORECASE)
 FIRST_MILLISECONDS = ("timems", "durationms", "milliseconds")  # the endings that the first release knew
-# What a column's name suggests that it holds, and how to say so.
-SUGGESTIVE = {
-    "duration": (
-        "durations",
-        r"duration|elapsed|latency|spent|taken|responsetime|timeontask|^rt$|^ms|secs?$|seconds$|time(in)?ms$",
-    ),
-    "timestamp": ("times", r"time|date|when|(ted|red|hed|ded)(at|on)$"),
-    "skills": ("skills", r"skill|concept|topic|subject|^kcs?|knowledge|objective|standard|competenc|^tag|tags$"),
-}
+SAMPLED_ROWS = 200
+LONGEST_USUAL_SECONDS = 600
 
 
 @dataclass(frozen=True)
 class Plain(TableReader):
-    names: tuple[tuple[str, str], ...] = ()  # ours, and the file's
+    names: tuple[tuple[str, tuple[str, ...]], ...] = ()  # ours, and the file's
     folders: tuple[tuple[str, str], ...] = ()  # ours, and the key of a folder such as course_id=algebra
     further: frozenset[str] = frozenset()  # those of ours that the first release did not find
-    dated: tuple[str, ...] = ()  # unused columns that hold dates
+    file_learner: str | None = None  # where no column names one
+    settings: Input = field(default=Input(), compare=False)
+    doubts: tuple[str, ...] = ()
+    suggestions: tuple[tuple[str, str], ...] = ()  # ours, and an unused column that may be it
 
     @classmethod
     def laid_out(cls, layout: Layout, sample: Sample, config: Config) -> Self:
-        file, configured = sample.file, config.input.columns
-        reader = cls(layout)
-        cells = layout.cells(reader.sampled(sample, config)[:200]).without_faults()
-        names = find_columns(layout.names, configured, file.name)
+        file, settings = sample.file, meanings.overlaid(config.input, ednet.preset(layout.names, config.input))
+        ignored = patterns.places(settings.ignore, layout.names)
+        header = [name for place, name in enumerate(layout.names) if place not in ignored]
+        sampled = layout.cells(cls(layout).sampled(sample, config)[:SAMPLED_ROWS]).without_faults()
+        names, cells = find_columns(header, settings.columns, file.name), sampled
         for required in {"learner_id", "item_id"} & set(names):
-            cells = cells.filtered(holds(cells.named(names[required]).is_valid()))
-        folders = _from_folders(names, file, config)
-        further = {ours: theirs for ours, theirs in _further(cells, config).items() if ours not in names | folders}
+            cells = cells.filtered(holds(cells.named(names[required][0]).is_valid()))
+        folders = _from_folders(names, file, settings)
+        further = {
+            ours: theirs for ours, theirs in _further(header, cells, settings).items() if ours not in names | folders
+        }
         names |= further
         if "correct" not in names | folders and "kind" not in names:
-            marks = {"response": columns.RESPONSE_NAMES, "key": columns.KEY_NAMES}
-            names |= {ours: theirs for ours, usual in marks.items() if (theirs := first_named(layout.names, usual))}
-        is_named = config.input.learner_from_file or LEARNERS_FILE.fullmatch(file.stem) or reader.has("solving_id")
-        try:
-            columns.require_columns(
-                [*names, *folders, *["learner_id"] * bool(is_named)], layout.names, configured, file.name
-            )
-        except InputError as error:
-            raise InputError(f"{error} {shapes.hint(sample, layout.names)}".strip()) from None
-        untimed = [] if "timestamp" in names else [name for name in layout.names if name not in names.values()]
-        dated = tuple(name for name in untimed if _holds_times(cells.named(name), config))
-        return cls(layout, tuple(names.items()), tuple(folders.items()), frozenset([*further, *folders]), dated)
+            usual = {"response": columns.RESPONSE_NAMES, "correct_answer": columns.KEY_NAMES}
+            names = {ours: (theirs,) for ours in usual if (theirs := first_named(header, usual[ours]))} | names
+        is_named = "learner_id" in names | folders
+        learner = (
+            file.stem if not is_named and (settings.learner_from_file or LEARNERS_FILE.fullmatch(file.stem)) else None
+        )
+        if lacking := columns.lacking([*names, *folders, *(["learner_id"] if learner else [])], settings.columns):
+            raise unknown_columns.refusal(sample, sampled, names, lacking, settings)
+        if settings.columns.duration and not config.input.columns.duration:
+            further["duration"] = names["duration"]
+        unread = frozenset([*further, *folders])
+        reader = cls(layout, tuple(names.items()), tuple(folders.items()), unread, learner, settings)
+        unused = [name for name in header if name in reader.unused()]
+        suggestions = unknown_columns.suggestions(cells, unused, reader.mapping(), settings)
+        return replace(
+            reader, doubts=tuple(reader._doubts(cells, file, config)), suggestions=tuple(suggestions.items())
+        )
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
-        given = {ours: cells.at(cells.names.index(theirs)) for ours, theirs in self.names}
+        def named(theirs: Sequence[str]) -> pa.Array:
+            places = [cells.names.index(name) for name in theirs]
+            return cells.at(places[0]) if len(places) == 1 else cells.joined(places)
+
+        given = {ours: named(theirs) for ours, theirs in self.names}
         given |= {
             ours: pa.repeat(pa.scalar(file.partitions.get(key), pa.string()), len(cells)) for ours, key in self.folders
         }
-        if "learner_id" not in given:
-            given["learner_id"] = pa.repeat(file.stem, len(cells))
-        if plain(dict(self.names).get("correct", "")) in columns.SCORE_NAMES:
+        if self.file_learner:
+            given["learner_id"] = pa.repeat(self.file_learner, len(cells))
+        if plain(self._name_of("correct")) in columns.SCORE_NAMES:
             given["role"] = pa.repeat(POINTS, len(cells))
-        if (date := given.pop("date", None)) is not None:
-            time = given["timestamp"]
-            given["timestamp"] = pc.if_else(matching(time, r"\s*\d\d?:\d\d.*"), joined([date, time], " "), time)
-        rows = as_rows(cells, **given)
+        if "attempt" in given:
+            given["repeat"] = given["attempt"]
+        rows = meanings.applied(as_rows(cells, **with_dates(given)), self.settings, file)
         unread = {name: pa.nulls(len(cells), pa.string()) for name in self.further if name in FORMER}
         return with_former(rows, **unread) if unread else rows
 
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
-        name = plain(dict(self.names).get("duration", ""))
-        if name.endswith(FIRST_MILLISECONDS):
+        if (unit := self._unit) in (None, "seconds"):
+            return rows
+        if plain(self._name_of("duration")).endswith(FIRST_MILLISECONDS):
             scaled = [one for one in ("duration", FORMER["duration"]) if one in rows.column_names]
-            return with_columns(rows, **{one: from_milliseconds(column(rows, one)) for one in scaled})
-        if re.search(r"^msfirst|(elapsed|taken|spent)ms$", name) or (name == "elapsedtime" and self.has("solving_id")):
-            return with_columns(with_former(rows), duration=from_milliseconds(column(rows, "duration")))
-        return rows
+            return with_columns(rows, **{one: meanings.in_seconds(column(rows, one), unit) for one in scaled})
+        return with_columns(with_former(rows), duration=meanings.in_seconds(column(rows, "duration"), unit))
 
     def mapping(self) -> Mapping[str, str]:
-        found = dict(self.names) | {ours: f"the folder {key}=" for ours, key in self.folders}
+        found = {ours: " and ".join(theirs) for ours, theirs in self.names}
+        found |= {ours: f"the folder {key}=" for ours, key in self.folders}
+        if "duration" in found and self._unit:
+            found["duration"] += f", in {self._unit}"
         return found if "learner_id" in found else {"learner_id": "the file's name"} | found
 
+    def chosen(self) -> Settings:
+        found: Settings = {
+            f"input.columns.{ours}": theirs[0] if len(theirs) == 1 else list(theirs) for ours, theirs in self.names
+        }
+        found |= {"input.duration_unit": self._unit or "seconds"} if self._name_of("duration") else {}
+        found |= {"input.learner_from_file": True} if self.file_learner else {}
+        return super().chosen() | meanings.unusual(self.settings) | found
+
     def unused(self) -> list[str]:
-        return [name for name in self.layout.names if name not in dict(self.names).values()]
+        used = {name for _, theirs in self.names for name in theirs}
+        return [name for name in self.layout.names if name not in used]
 
     def remarks(self, *, has_tags: bool) -> list[str]:
-        remarks, left = super().remarks(has_tags=has_tags), self.unused()
-        for ours, (what, pattern) in SUGGESTIVE.items():
-            likely = [
-                name
-                for name in left
-                if (ours == "timestamp" if name in self.dated else re.search(pattern, plain(name)))
-            ]
-            left = [name for name in left if name not in likely]
-            if likely and ours not in self.mapping() and not (ours == "skills" and has_tags):
-                remarks.append(f"'{likely[0]}' may hold {what}, and is not used. If so, set input.columns.{ours} to it")
-        return remarks
+        suggested = [unknown_columns.advice(*one) for one in self.suggestions if not (one[0] == "skills" and has_tags)]
+        return [*super().remarks(has_tags=has_tags), *self.doubts, *suggested]
+
+    def _name_of(self, ours: str) -> str:
+        return dict(self.names).get(ours, ("",))[0]
+
+    @property
+    def _unit(self) -> str | None:
+        name = self._name_of("duration")
+        is_known = plain(name).endswith(FIRST_MILLISECONDS) or re.search(
+            "^msfirst|(elapsed|taken|spent)ms$", plain(name)
+        )
+        return self.settings.duration_unit or ("milliseconds" if is_known else meanings.unit_named(name))
+
+    def _doubts(self, cells: Cells, file: LogFile, config: Config) -> Iterator[str]:
+        rows = self.as_written(cells, file, config)
+        if self.file_learner and not self.settings.learner_from_file:
+            yield "its name is taken for its learner. If a column names the learners, set input.columns.learner_id"
+        if not self.settings.tag_separator:
+            yield from meanings.joined_tags(pc.unique(column(rows, "skills")).drop_null().to_pylist())
+        typical = pc.approximate_median(values.number(values.text(column(rows, "duration")))).as_py() or 0
+        if typical > LONGEST_USUAL_SECONDS and not self._unit:
+            name = self._name_of("duration")
+            yield f"'{name}' is read as seconds, though most of its values are large. Set input.duration_unit"
 
 
 @dataclass(frozen=True)
@@ -175,7 +216,7 @@ class JsonLines(Plain):
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
         rows = super().as_written(cells, file, config)
-        if (key := dict(self.names).get("learner_id")) and (broken := column(rows, "problem").is_valid()).true_count:
+        if (key := self._name_of("learner_id")) and (broken := column(rows, "problem").is_valid()).true_count:
             # So that an erasure finds the row, whatever the key is called.
             pattern = rf'"\Q{key}\E"\s*:\s*"?(?P<id>[^",{{}}]+)[",}}]'
             (named,) = pc.extract_regex(only(column(rows, "raw"), broken), pattern).flatten()
@@ -205,7 +246,7 @@ class Parquet(Plain):
         if sample.table is None:
             raise InputError(f"{sample.file.name} is not a whole Parquet file. Copy it again.")
         reader = cls.laid_out(Typed(tuple(sample.table.column_names)), sample, config)
-        time = dict(reader.names).get("timestamp")
+        time = reader._name_of("timestamp")
         return replace(reader, had_utc_times=bool(time) and sample.table[time].type == pa.timestamp("ns"))
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
@@ -216,44 +257,42 @@ class Parquet(Plain):
 
 
 def likeliest_layout(sample: Sample, config: Config) -> Delimited | None:
-    known = KNOWN_NAMES | {plain(name) for _, name in config.input.columns if name}
-    return find_layout(sample, lambda names: len(known & set(map(plain, names)))) or find_layout(
-        sample, lambda names: len(set(names))
+    """A line with several usual names is the header, wherever it is."""
+    likeness = partial(likeness_to_header, config=config)
+    named = find_layout(sample, lambda names: likeness(names) if likeness(names) > 1 else 0)
+    return named or find_header(sample, likeness) or find_header(sample, lambda names: len(set(names)))
+
+
+def likeness_to_header(names: Sequence[str], config: Config) -> int:
+    configured = {plain(name) for _, theirs in config.input.columns for name in columns.listed(theirs)}
+    return len((KNOWN_NAMES | configured) & set(map(plain, names)))
+
+
+def has_documented_columns(sample: Sample) -> bool:
+    """Such a table has a row for each event, whatever else it has."""
+
+    def are_documented(names: Sequence[str]) -> bool:
+        return {"learnerid", "itemid"} <= set(map(plain, names))
+
+    return bool(
+        find_layout(sample, are_documented) if sample.table is None else are_documented(sample.table.column_names)
     )
 
 
-def _from_folders(names: Mapping[str, str], file: LogFile, config: Config) -> dict[str, str]:
+def _from_folders(names: Names, file: LogFile, settings: Input) -> dict[str, str]:
     """What the file lacks. A folder's date is too coarse to be a time, unless a setting or a clock time asks for it."""
-    configured = config.input.columns
+    configured = settings.columns
     found = find_columns(list(file.partitions), configured, file.name)
     coarse = {ours for ours in ("timestamp", "order") if not getattr(configured, ours) and file.kind == "file"}
-    folders = {ours: key for ours, key in found.items() if ours not in names and ours not in {*coarse, "date"}}
+    folders = {ours: keys[0] for ours, keys in found.items() if ours not in names and ours not in {*coarse, "date"}}
     date = first_named(list(file.partitions), "date dt day")
     return folders | ({"date": date} if date and "timestamp" in names and "date" not in names else {})
 
 
-def _further(cells: Cells, config: Config) -> dict[str, str]:
-    found = {}
-    time = first_named(cells.names, columns.FURTHER_NAMES["timestamp"])
-    if time and _holds_times(cells.named(time), config):
-        found["timestamp"] = time
-    # EdNet's elapsed_time is in milliseconds. Anyone else's could be in any unit.
-    is_ednet = first_named(cells.names, "solving_id")
-    if duration := first_named(cells.names, columns.FURTHER_NAMES["duration"] + " elapsed_time" * bool(is_ednet)):
-        found["duration"] = duration
+def _further(header: Sequence[str], cells: Cells, settings: Input) -> Names:
+    found: Names = {
+        ours: (theirs,) for ours, usual in columns.FURTHER_NAMES.items() if (theirs := first_named(header, usual))
+    }
+    if "timestamp" in found and not roles.holds_times(cells.named(*found["timestamp"]), settings):
+        del found["timestamp"]
     return found
-
-
-def _holds_times(given: pa.Array, config: Config) -> bool:
-    """Whether nearly all are times of this century or just before it."""
-    given = values.text(given[:40])
-    if len(given) and matching(given, times.SERIAL).all() and not matching(given, r"\d+").all():
-        return True
-    if not matching(given, r".*\d.{6,}").any():
-        return False
-    for day_first in (False, True):
-        respelled = each_distinct(given, partial(times.as_iso, day_first=day_first), pa.string())
-        years = pc.year(values.timestamp(respelled, config.input.time_zone))
-        if pc.is_in(years, pa.array(range(1990, 2100))).true_count >= 0.9 * len(given):
-            return True
-    return False

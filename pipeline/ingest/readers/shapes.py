@@ -40,10 +40,12 @@ def hint(sample: Sample, header: Sequence[str] = ()) -> str:
     if names & {"itemid", "questionid"} and names & {"title", "text", "tags", "skills"} and not is_log:
         return "It seems to be a catalog of questions. Give it as input.catalog."
     if sum(bool(re.search(r"\D\d+$", name)) for name in header) >= max(2, len(header) / 2):
-        return "It seems to be a wide table, which needs a column that names each learner, and marks in its cells."
+        return "It seems to be a wide table. If so, list its columns of marks in input.questions."
     return ""
 
 
 def is_gradebook(sample: Sample) -> bool:
     """Canvas's or Moodle's, for a whole course."""
-    return any(re.search(r'^[\s"]*Points Possible|\(Real\)', line) for line in sample.lines[:4])
+    header = "".join(sample.lines[:1])
+    is_canvas = re.match(r'"?Student"?\W+ID\W.* \(\d+\)', header) and "Points Possible" in "".join(sample.lines[1:4])
+    return bool(is_canvas or len(re.findall(r": [^,;\t]*\(Real\)|total \(Real\)", header)) > 1)

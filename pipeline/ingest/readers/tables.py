@@ -1,7 +1,7 @@
 """What every format of rows and columns shares."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import spellings, values
-from pipeline.ingest.arrays import column, only, with_columns
+from pipeline.ingest import spellings
+from pipeline.ingest.arrays import column, joined, matching, only, with_columns
+from pipeline.ingest.asking import Settings
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, find_layout, places_of
 from pipeline.ingest.sources import decoding
@@ -74,6 +75,10 @@ class TableReader(Reader):
     def remarks(self, *, has_tags: bool) -> list[str]:
         return list(self.spelling.remarks)
 
+    def chosen(self) -> Settings:
+        day_first = self.spelling.day_first
+        return super().chosen() | ({} if day_first is None else {"input.date_order": "dmy" if day_first else "mdy"})
+
     def unused(self) -> list[str]:
         said = " ".join(self.mapping().values()).lower()
         return [name for name in dict.fromkeys(self.layout.names) if name.lower() not in said]
@@ -85,7 +90,7 @@ class TableReader(Reader):
     def joined(self, lines: Iterable[str]) -> Iterable[str]:
         layout = self.layout
         return (
-            decoding.csv_records(lines, layout.delimiter)
+            decoding.csv_records(lines, layout.delimiter, len(layout.names))
             if isinstance(layout, Delimited) and layout.has_quotes
             else lines
         )
@@ -106,6 +111,10 @@ def where(condition: pa.Array, text: str) -> pa.Array:
     return only(pa.scalar(text), condition)
 
 
-def from_milliseconds(duration: pa.Array) -> pa.Array:
-    """What is not a number stays, to be counted as impossible."""
-    return pc.coalesce(pc.divide(values.number(values.text(duration)), 1000.0).cast(pa.string()), duration)
+def with_dates(given: Mapping[str, pa.Array]) -> dict[str, pa.Array]:
+    """Without `date`, which completes those times that are only a clock's."""
+    found = dict(given)
+    if (date := found.pop("date", None)) is not None:
+        time = found.get("timestamp", date)
+        found["timestamp"] = pc.if_else(matching(time, r"\s*\d\d?:\d\d.*"), joined([date, time], " "), time)
+    return found

@@ -1,103 +1,150 @@
-"""Wide tables, with a learner or an attempt in each row and a question in each column. A cell becomes a row."""
+"""Wide tables, with an attempt in each row and a group of columns for each question. A cell becomes a row.
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+Settings say what the columns are. A format only proposes some, from the header or from the values.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.config import Config
-from pipeline.errors import InputError
+from pipeline.config import Config, Input
 from pipeline.ingest import values
-from pipeline.ingest.arrays import column, first_reason, holds, joined, matching, places, stacked, with_columns
-from pipeline.ingest.columns import REPORT
-from pipeline.ingest.readers import shapes
-from pipeline.ingest.readers.layouts import Cells
-from pipeline.ingest.readers.tables import TableReader, where
+from pipeline.ingest.arrays import (
+    amended,
+    column,
+    digests,
+    each_distinct,
+    first_reason,
+    holds,
+    joined,
+    only,
+    places,
+    stacked,
+    with_columns,
+)
+from pipeline.ingest.asking import Settings, quoted
+from pipeline.ingest.columns import REPORT, listed
+from pipeline.ingest.readers import attempts, groups, marks, meanings
+from pipeline.ingest.readers.groups import Groups, Question
+from pipeline.ingest.readers.layouts import MALFORMED, Cells
+from pipeline.ingest.readers.patterns import QUESTION
+from pipeline.ingest.readers.tables import TableReader, where, with_dates
 from pipeline.ingest.sources.files import LogFile
-from pipeline.ingest.sources.samples import Sample
+from pipeline.ingest.spellings import Facts
 
-UNANSWERED = pa.array([*values.BLANK, "-", "–", ".", "nan"])
-SUMMARY = r"(?i)((overall|group|class) )?(average|mean|total|median|points possible)s?"
-MARKS = r"\d+(?:[.,]\d+)?"
-
-
-class Question(NamedTuple):
-    place: int
-    item_id: str
-    max_score: str | None = None
+NO_LEARNER, NOT_ANSWERED = "an average or a total", "not answered"
+HIGHEST = "highest mark of "  # begins a fact, which a question's name ends
+# A question's text may be a whole page. A longer name is cut, and ends in a digest.
+LONGEST_NAME = 500
 
 
 @dataclass(frozen=True)
 class Wide(TableReader):
     role: ClassVar[str] = REPORT
+    meeting = "learner_id"
 
-    questions: tuple[Question, ...] = ()
-    learner: tuple[str, ...] = ()  # the columns that name one
-    shared: tuple[tuple[str, str], ...] = ()  # ours and the file's, for what holds for a whole row
-    holds_responses: bool = False
+    groups: Groups = field(default=Groups())
+    settings: Input = field(default=Input(), compare=False)  # the proposed ones, under those that were given
+    doubts: tuple[str, ...] = ()  # the choices that nothing could check
+
+    def with_settings(self, proposed: Settings, given: Input) -> Self:
+        """A given column that this file lacks is meant for another, and gives way to the proposed one."""
+        names = groups.labels(self.layout.names)
+        lacking = {
+            ours: theirs
+            for ours, theirs in given.columns
+            if theirs and QUESTION not in "".join(theirs) and not groups.places_of(theirs, names)
+        }
+        given = given.model_copy(update={"columns": given.columns.model_copy(update=dict.fromkeys(lacking))})
+        if given.learner_from_row or given.columns.learner_id:
+            proposed = {key: value for key, value in proposed.items() if "learner" not in key}
+        if given.max_score:
+            proposed = {key: value for key, value in proposed.items() if key != "input.max_scores"}
+        settings = meanings.overlaid(given, proposed)
+        doubts = [f"it has no column {quoted(listed(lacking['learner_id']))}"] if "learner_id" in lacking else []
+        return replace(self, groups=Groups.of(names, settings), settings=settings, doubts=tuple(doubts))
+
+    def doubting(self, *doubts: str) -> Self:
+        return replace(self, doubts=(*self.doubts, *doubts))
 
     @classmethod
-    @abstractmethod
-    def found(cls, sample: Sample, config: Config) -> Self | None: ...
+    def combined(cls, rows: pa.Table) -> pa.Table:
+        return attempts.numbered(rows)
 
-    @classmethod
-    def recognizes(cls, sample: Sample, config: Config) -> bool:
-        return cls.found(sample, config) is not None
+    def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
+        shared = {ours: cells.joined(some) for ours, some in self.groups.shared}
+        if "learner_id" not in shared or self.settings.learner_from_row:
+            shared["learner_id"] = pa.repeat(file.stem, len(cells))
+        records = self._judged(cells, shared["learner_id"])
+        is_attempt = holds(pc.and_(column(records, "skip").is_null(), column(records, "problem").is_null()))
+        shared |= self._telling_apart(cells, shared, file)
 
-    @classmethod
-    def for_file(cls, sample: Sample, config: Config) -> Self:
-        if not (reader := cls.found(sample, config)):
-            raise InputError(
-                f"{sample.file.name} is not in the format {cls.name}. Check --format. {shapes.hint(sample)}".strip()
+        count = len(self.groups.questions)
+        record, question = np.repeat(np.flatnonzero(is_attempt), count), np.tile(np.arange(count), is_attempt.sum())
+        own = stacked(self._of_question(one, cells) for one in self.groups.questions).take(
+            question * len(cells) + record
+        )
+        block, row = (part.to_numpy()[record] for part in records["place"].combine_chunks().flatten())
+        answers = {ours: given.take(record) for ours, given in with_dates(shared).items()}
+        answers |= {
+            name: pc.coalesce(column(own, name), answers.get(name, column(own, name))) for name in own.column_names
+        }
+        answers |= {
+            "place": places(block, row * count + question),
+            "column": pa.array(question),
+            "item_id": _told_apart(answers["item_id"], record),
+            "role": pa.repeat(self.role, len(record)),
+        }
+        rows = meanings.applied(pa.table(answers), self.settings, file)
+        return stacked([with_columns(rows, skip=self._passed_over(rows)), records.filter(~is_attempt)])
+
+    def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
+        return meanings.is_among(learner, self.settings.summary_rows) | (
+            holds(learner.is_null()) & ("" in (self.settings.summary_rows or ()))
+        )
+
+    def survey(self, batch: pa.Table, file: LogFile, config: Config) -> Facts:
+        facts = super().survey(batch, file, config)
+        if self.settings.max_scores != "highest":
+            return facts
+        unprefixed = self.settings.model_copy(update={"file_is_quiz": False})
+        shared = tuple(pair for pair in self.groups.shared if pair[0] != "quiz")
+        reader = replace(self, settings=unprefixed, groups=replace(self.groups, shared=shared))
+        rows = reader.as_written(self.layout.cells(batch), file, config)
+        given = pa.table({"item": column(rows, "item_id"), "mark": values.number(column(rows, "correct"))}).drop_null()
+        highest = given.group_by("item", use_threads=False).aggregate([("mark", "max")]).to_pylist()
+        return facts | {(HIGHEST + row["item"], repr(row["mark_max"])) for row in highest}
+
+    def is_in_doubt(self, sampled: Facts) -> bool:
+        return self.settings.max_scores == "highest" or super().is_in_doubt(sampled)
+
+    def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+        reader = super().settled(facts, everyones, file, config)
+        if self.settings.max_scores != "highest":
+            return reader
+        seen = sorted((float(mark), fact.removeprefix(HIGHEST)) for fact, mark in facts if fact.startswith(HIGHEST))
+        highest = {name: mark for mark, name in seen}
+        above_one = {name: mark for name, mark in highest.items() if mark > 1}
+        reader = replace(reader, settings=self.settings.model_copy(update={"max_scores": above_one or None}))
+        if above_one and config.input.max_scores is None:
+            listing = ", ".join(f"{quoted([name])} {mark:g}" for name, mark in sorted(above_one.items())[:40])
+            reader = reader.doubting(
+                f"it has no maxima, so the highest marks stand for them: {listing}. See input.max_scores"
+            )
+        if unscored := sorted(name for name, mark in highest.items() if mark == 0):
+            reader = reader.doubting(
+                f"no one has a point for {quoted(unscored)}. If not marked, add it to input.ignore"
             )
         return reader
 
-    def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
-        learner = values.text(joined([cells.at(cells.names.index(name)) for name in self.learner], " "))
-        is_summary = (
-            matching(values.text(cells.at(0)), SUMMARY) | matching(learner, SUMMARY) | self.is_summary(cells, learner)
-        )
-        is_split = column(cells.records, "problem").is_null()
-        skip = pc.coalesce(column(cells.records, "skip"), where(holds(is_split) & is_summary, "an average or a total"))
-        records = with_columns(cells.records, skip=skip, learner_id=learner)
-        is_attempt = holds(skip.is_null()) & holds(is_split)
-
-        count, attempts = len(self.questions), np.flatnonzero(is_attempt)
-        record, question = np.repeat(attempts, count), np.tile(np.arange(count), len(attempts))
-        every_cell = pa.concat_arrays([cells.at(one.place) for one in self.questions])
-        cell = values.text(every_cell.take(question * len(cells) + record))
-        maximum = pa.array([one.max_score for one in self.questions], pa.string()).take(question)
-        block, row = (part.to_numpy()[record] for part in records["place"].combine_chunks().flatten())
-        answers = {ours: cells.named(theirs).take(record) for ours, theirs in self.shared} | {
-            "place": places(block, row * count + question),
-            "learner_id": learner.take(record),
-            "item_id": pa.array([one.item_id for one in self.questions]).take(question),
-            "response" if self.holds_responses else "correct": cell,
-            "max_score": maximum,
-            "role": pa.repeat(self.role, len(cell)),
-            "skip": first_reason(
-                {
-                    "not answered": pc.or_(cell.is_null(), pc.is_in(pc.utf8_lower(cell), UNANSWERED)),
-                    "no outcome": pc.or_kleene(pc.equal(values.number(maximum), 0), self.is_ungraded(cell)),
-                }
-            ),
-        }
-        if "timestamp" in answers:
-            answers["order"] = pa.array(question).cast(pa.string())
-        return stacked([pa.table(answers), records.filter(~is_attempt)])
-
-    def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
-        return np.zeros(len(cells), bool)
-
-    def is_ungraded(self, cell: pa.Array) -> pa.Array:
-        return pc.invert(pc.match_substring_regex(cell, r"\d"))
-
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
-        """A penalty or a bonus takes a mark past its bounds."""
+        """In a platform's report, a penalty or a bonus takes a mark past its bounds."""
+        rows = with_columns(rows, duration=meanings.in_seconds(column(rows, "duration"), self.settings.duration_unit))
         if self.role != REPORT:
             return rows
         given, maximum = column(rows, "correct"), values.number(column(rows, "max_score"))
@@ -107,15 +154,88 @@ class Wide(TableReader):
         return with_columns(rows, correct=pc.coalesce(bounded.cast(pa.string()), given))
 
     def mapping(self) -> Mapping[str, str]:
-        first, last = (self.questions[end].item_id for end in (0, -1))
-        cells = f"the {len(self.questions)} columns for '{first}' to '{last}'"
-        return {
-            "learner_id": " and ".join(self.learner),
-            "item_id": cells,
-            "response" if self.holds_responses else "correct": "their cells",
-            **dict(self.shared),
-        }
+        names, questions = groups.labels(self.layout.names), self.groups.questions
+        first, last = (questions[end].name or names[questions[end].marks[0]] for end in (0, -1))
+        found = {ours: " and ".join(names[place] for place in some) for ours, some in self.groups.shared}
+        cells = {"response" if one.holds_responses else "correct": "their cells" for one in questions}
+        learner = "its row" if self.settings.learner_from_row else found.get("learner_id", "the file's name")
+        found = (
+            {"learner_id": learner, "item_id": f"the {len(questions)} columns for '{first}' to '{last}'"}
+            | cells
+            | found
+        )
+        patterns = {ours: getattr(self.settings.columns, ours) for one in questions for ours, _ in one.others}
+        return (
+            found | {ours: " and ".join(listed(theirs)) for ours, theirs in patterns.items()} | {"learner_id": learner}
+        )
 
     def unused(self) -> list[str]:
-        used = {*self.learner, *dict(self.shared).values(), *(self.layout.names[one.place] for one in self.questions)}
+        used = {self.layout.names[place] for place in self.groups.used}
         return [name for name in self.layout.names if name not in used]
+
+    def remarks(self, *, has_tags: bool) -> list[str]:
+        return [*super().remarks(has_tags=has_tags), *self.doubts]
+
+    def chosen(self) -> Settings:
+        return super().chosen() | meanings.unusual(self.settings)
+
+    def _judged(self, cells: Cells, learner: pa.Array) -> pa.Table:
+        """The records, with any reason to skip or reject one. Some exports cut short the row of one who was absent."""
+        problem = column(cells.records, "problem")
+        first_mark = min(place for one in self.groups.questions for place in one.marks)
+        is_absent = holds(pc.equal(problem, MALFORMED)) & (cells.widths <= first_mark) & (cells.widths > 2)
+        is_summary = holds(problem.is_null()) & self.is_summary(cells, learner)
+        skip = pc.coalesce(column(cells.records, "skip"), where(is_summary, NO_LEARNER), where(is_absent, NOT_ANSWERED))
+        return with_columns(cells.records, skip=skip, problem=only(problem, ~is_absent), learner_id=learner)
+
+    def _telling_apart(self, cells: Cells, shared: Mapping[str, pa.Array], file: LogFile) -> dict[str, pa.Array]:
+        """A record that is repeated with its time is a copy. With no time, it is another attempt."""
+        block, row = (part.cast(pa.string()) for part in cells.records["place"].combine_chunks().flatten())
+        found = {"record": joined([block, row], " ")}
+        if self.settings.learner_from_row:
+            found["is_nameless"] = pa.repeat("", len(cells))
+        elif "timestamp" in shared:
+            every = joined([cells.at(place).fill_null("") for place in sorted(self.groups.used)], "\x1f")
+            content = digests(pc.coalesce(column(cells.records, "raw"), every))
+            found["record"] = pc.if_else(shared["timestamp"].is_valid(), content, found["record"])
+        if self.role == REPORT:
+            # A report may be downloaded again. Any other table is known by its file's number.
+            found["origin"] = pa.repeat("" if "quiz" in shared else file.stem, len(cells))
+        return found
+
+    def _of_question(self, question: Question, cells: Cells) -> pa.Table:
+        *overriding, last = (values.text(cells.at(place)) for place in question.marks)
+        cell = marks.given(pc.coalesce(*(only(one, values.number(one).is_valid()) for one in overriding), last))
+        own = {ours: cells.joined(some) for ours, some in question.others}
+        own["item_id"] = own.get("item_id", pa.nulls(len(cells), pa.string())).fill_null(question.name)
+        if question.holds_responses:
+            return pa.table(own | {"response": cell})
+        mark, out_of = marks.split(cell)
+        stated = pa.repeat(pa.scalar(question.max_score, pa.string()), len(cells))
+        own |= {"correct": mark, "max_score": pc.coalesce(out_of, own.get("max_score", stated), stated)}
+        if self.settings.cells is None and (is_either := marks.could_be_chosen(cell)).any():
+            own["response"] = only(cell, is_either)
+        return pa.table(own)
+
+    def _passed_over(self, rows: pa.Table) -> pa.Array:
+        mark = column(rows, "correct")
+        is_ungraded = pc.and_(pc.invert(pc.match_substring_regex(mark, r"\d")), values.verdict(mark).is_null())
+        is_worthless = pc.equal(values.number(column(rows, "max_score")), 0)
+        return first_reason(
+            {
+                NOT_ANSWERED: pc.and_(mark.is_null(), column(rows, "response").is_null()),
+                "no outcome": pc.or_kleene(is_worthless, pc.and_(is_ungraded, self.role == REPORT)),
+            }
+        )
+
+
+def _told_apart(names: pa.Array, record: Sequence[int] | np.ndarray) -> pa.Array:
+    """Two questions of one row with the same name are different questions."""
+
+    def shortened(long: pa.Array) -> pa.Array:
+        return joined([pc.utf8_slice_codeunits(long, 0, LONGEST_NAME - 33), digests(long)], "…")
+
+    names = amended(names, holds(pc.greater(pc.utf8_length(names), LONGEST_NAME)), shortened)
+    cells = pd.DataFrame({"record": record, "name": names.dictionary_encode().indices.to_numpy()})
+    turn = pa.array(cells.groupby(["record", "name"]).cumcount() + 1)
+    return joined([names, each_distinct(only(turn, pc.greater(turn, 1)), "({})".format, pa.string())], " ")

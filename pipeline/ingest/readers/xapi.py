@@ -2,12 +2,18 @@
 
 import hashlib
 import re
+import zlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
-from pipeline.ingest.columns import ECHO, FORMER, PLAYER
+from pipeline.config import Config
+from pipeline.ingest.asking import quoted
+from pipeline.ingest.columns import ECHO, FORMER, PLAYER, WITH_RESPONSE
 from pipeline.ingest.readers.documents import TOTAL, DocumentReader, Invalid, Row, at, number_at, seconds, text_at
+from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.samples import Sample
+from pipeline.ingest.spellings import Facts
 
 # Verbs and activity types go by the last word of their IRIs, on which the vocabularies agree.
 PLAYER_VERBS = {
@@ -25,6 +31,24 @@ PLAYER_VERBS = {
 READING_VERBS = {"experienced", "viewed", "read", "view", "opened", "accessed"}
 MEDIA = {"video", "audio", "media"}
 ANSWERING_VERBS = {"answered", "evaluated", "responded"}
+JUDGING_VERBS = {
+    "passed",
+    "failed",
+    "scored",
+    "completed",
+    "mastered",
+    "graded",
+    "submitted",
+    "attempted",
+    "interacted",
+}
+# With these, `success` says that the action worked, and not that an answer was right.
+OTHER_VERBS = {
+    "launched", "initialized", "started", "resumed", "suspended", "exited", "terminated", "abandoned", "waived",
+    "registered", "logged-in", "logged-out", "loggedin", "loggedout", "commented", "asked", "shared", "preferred",
+    "imported", "progressed",
+}  # fmt: skip
+QUIZZES = {"assessment", "quiz"}  # Authors give these types to single questions too.
 QUESTIONS = {"cmi.interaction", "question", "interaction"}
 CONTAINERS = {"assessment", "course", "module", "lesson", "objective", "quiz", "unit", "section"}
 # These may be read as resources, but their results are totals too.
@@ -33,6 +57,7 @@ H5P_SETS = re.compile(
     r"/H5P\.(QuestionSet|SingleChoiceSet|Column|CoursePresentation|Interactive(Video|Book)|BranchingScenario)-"
 )
 MOODLE_PAGE = re.compile(r"/(mod/\w+|course|grade)/[\w/]+\.php")
+UNKNOWN_VERB = "unknown verb"  # the fact that only `success` made its statements answers
 WHOLE = "whole"  # the fact that an activity has questions as its parts
 ATTEMPT = "http://id.tincanapi.com/extension/attempt-id"
 
@@ -41,7 +66,24 @@ ATTEMPT = "http://id.tincanapi.com/extension/attempt-id"
 class Xapi(DocumentReader):
     name = "xapi"
     marks = (r'"verb"\s*:\s*\{|"statements"\s*:\s*\[',)
-    telling = r'"(parent|grouping)"'
+    telling = r'"(parent|grouping|success)"'
+    each_record = r'"verb"\s*:'
+
+    ignored: frozenset[str] = frozenset()  # verbs
+    unknown_verbs: tuple[str, ...] = ()
+
+    @classmethod
+    def for_file(cls, sample: Sample, config: Config) -> Self:
+        return replace(super().for_file(sample, config), ignored=frozenset(map(_word, config.input.ignore or ())))
+
+    def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+        return replace(self, unknown_verbs=tuple(sorted(verb for fact, verb in facts if fact == UNKNOWN_VERB)))
+
+    def remarks(self, *, has_tags: bool) -> list[str]:
+        remark = (
+            f"statements with the verbs {quoted(self.unknown_verbs)} are read as answers, since they have `success`"
+        )
+        return [f"{remark}. List any that are not in input.ignore"] if self.unknown_verbs else []
 
     def parts(self, document: Any) -> Iterable[Any]:
         if isinstance(edges := at(document, "edges"), list):
@@ -58,9 +100,13 @@ class Xapi(DocumentReader):
             raise Invalid("object is missing")
         if verb == "voided":
             return {"skip": "voids another statement", "voids": text_at(part, "object", "id").lower()}
+        if verb in self.ignored:
+            return {"skip": "its verb is in input.ignore"}
         if at(part, "actor", "objectType") == "Group":
             return {"skip": "the actor is a group"}
         object_type, activity = target.get("objectType", "Activity"), _word(at(target, "definition", "type"))
+        if activity in QUIZZES and verb in ANSWERING_VERBS and at(part, "result", "response") is not None:
+            activity = "question"
         if object_type == "GroupActivity" or activity in CONTAINERS:
             return {"skip": TOTAL}
         if object_type != "Activity":
@@ -73,7 +119,13 @@ class Xapi(DocumentReader):
             )
         score = _score(part)
         if score is not None and not _is_total(part, verb, activity):
-            return _answer(part, verb, score)
+            is_evident = activity in QUESTIONS or any(at(part, "result", name) for name in ("response", "score"))
+            if verb in OTHER_VERBS and at(part, "result", "response") is None:
+                return {"skip": "a launch, a comment or the like"}
+            if is_evident or verb in ANSWERING_VERBS | JUDGING_VERBS:
+                return _answer(part, verb, score)
+            if verb not in READING_VERBS:
+                return _answer(part, verb, score) | {"facts": [*_wholes(part), (UNKNOWN_VERB, verb)]}
         if verb in READING_VERBS:
             return _event(part) | {"kind": "resource"}
         return {
@@ -129,6 +181,10 @@ def _answer(statement: dict[str, Any], verb: str, score: float) -> Row:
     attempt = at(statement, "object", "definition", "extensions", ATTEMPT)
     row = _event(statement) | {"correct": score, "attempt": attempt, "facts": _wholes(statement)}
     row |= {"verb": f"answered {attempt}"} if verb in ANSWERING_VERBS else {"verb": verb, "role": ECHO}
+    if row["event_id"]:
+        row["repeat"] = attempt
+        if (response := at(statement, "result", "response")) is not None:
+            row["verb"] += f"{WITH_RESPONSE}{zlib.crc32(str(response).encode(errors='replace')):08x}"
     scaled = number_at(statement, "result", "score", "scaled")
     if scaled is not None and not isinstance(at(statement, "result", "success"), bool):
         # The first release went by `scaled`.
@@ -154,7 +210,7 @@ def _is_total(statement: dict[str, Any], verb: str, activity: str) -> bool:
 
 def _wholes(answer: dict[str, Any]) -> list[tuple[str, str]]:
     """What an answer is part of is no question, whatever type it carries. Those whose type says so need no note."""
-    own, evident = at(answer, "object", "id"), CONTAINERS | GRADED_WHOLES
+    own, evident = at(answer, "object", "id"), (CONTAINERS | GRADED_WHOLES) - QUIZZES
     return [(WHOLE, iri) for iri, kind in _related(answer, "parent", "grouping") if iri != own and kind not in evident]
 
 

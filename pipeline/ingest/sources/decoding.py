@@ -8,13 +8,14 @@ import re
 import zipfile
 import zlib
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import date, time
 from itertools import chain, islice
 from typing import Any
 
 from pipeline.errors import InputError
+from pipeline.ingest.asking import Unsure, quoted
 
 ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
 BYTE_ORDER_MARKS = {
@@ -29,7 +30,7 @@ MOST_WORKBOOK_BYTES = 20_000_000
 # Of its parts unpacked, and of its cells as text. A small workbook can be huge in either way.
 MOST_SHEET_BYTES = 200_000_000
 MOST_CELLS = 20_000_000
-TOO_LARGE = "it is too large a workbook. Save it as CSV"
+TOO_LARGE = "it is too large a workbook or archive. Save it as CSV."
 # What `decode` raises on a damaged workbook.
 WORKBOOK_ERRORS = (zipfile.BadZipFile, KeyError, ValueError, SyntaxError, OSError, EOFError, zlib.error)
 
@@ -51,10 +52,10 @@ def wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def decode(content: bytes, legacy: str | None) -> str:
+def decode(content: bytes, legacy: str | None, sheet: str | None = None) -> str:
     """A line that is not UTF-8 is in the `legacy` encoding, or else in the one that Western spreadsheets save."""
     if content.startswith(ZIP):
-        return _sheet_as_csv(content)
+        return _unzipped(content, legacy, sheet)
     if encoding := wide_encoding(content):
         return content.decode(encoding, "replace")
 
@@ -63,7 +64,7 @@ def decode(content: bytes, legacy: str | None) -> str:
         return content.decode()
     lines = content.splitlines(keepends=True)
     if not legacy and b"\0" not in content[:100] and any(map(_is_foreign, lines)):
-        raise InputError("it is neither UTF-8 nor Western text. Name its code page in input.encoding")
+        raise InputError("it is neither UTF-8 nor Western text. Name its code page in input.encoding.")
     return "".join(decode_line(line, legacy) for line in lines)
 
 
@@ -82,8 +83,11 @@ def _is_foreign(line: bytes) -> bool:
     )
 
 
-def csv_records(lines: Iterable[str], delimiter: str) -> Iterator[str]:
-    """Lines, joined where a quoted field runs over several. A quote that never closes spoils only its own line."""
+def csv_records(lines: Iterable[str], delimiter: str, width: int = 0) -> Iterator[str]:
+    """Lines, joined where a quoted field runs over several. A quote that never closes spoils only its own line.
+
+    So does one that another stray quote would close, if each line between them is a whole row of that `width`.
+    """
     opens = re.compile(unclosed_quote(delimiter))
     closes = re.compile(rf'(?:[^"]|"")*+"(?:{re.escape(delimiter)}|$)')
     unread, put_back = iter(lines), deque[str]()
@@ -100,6 +104,7 @@ def csv_records(lines: Iterable[str], delimiter: str) -> Iterator[str]:
                     break
                 if not (is_open := bool(opens.search('"' + line))):
                     break
+        is_open |= bool(more) and width > 2 and all(line.count(delimiter) + 1 == width for line in [first, *more])
         if is_open:
             put_back.extendleft(reversed(more))
         yield first if is_open else "\n".join([first, *more])
@@ -112,8 +117,11 @@ def unclosed_quote(delimiter: str) -> str:
     return rf'^(?:{field}{separator})*+"(?:[^"]++|"")*+$'
 
 
-def json_records(text: str) -> Iterator[str]:
-    """Each document of a JSON file, or each element where it is an array. What is left over comes last."""
+def json_records(text: str, on_error: Callable[[str, str], None] | None = None) -> Iterator[str]:
+    """Each document of a JSON file, or each element where it is an array.
+
+    What is left over comes last, once `on_error` has seen it and the place of its fault.
+    """
     decoder, between, at, in_array = json.JSONDecoder(strict=False), re.compile(r"[\s,]*"), 0, False
     while (at := between.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         if text[at] == ("]" if in_array else "["):
@@ -121,24 +129,36 @@ def json_records(text: str) -> Iterator[str]:
             continue
         try:
             end = decoder.raw_decode(text, at)[1]
-        except (ValueError, RecursionError):
-            end = len(text)
+        except (ValueError, RecursionError) as error:
+            end, fault = len(text), json.JSONDecodeError("", text, getattr(error, "pos", at))
+            if on_error:
+                on_error(text[at:], f"line {fault.lineno:,}, column {fault.colno:,}")
         yield text[at:end]
         at = end
 
 
-def _sheet_as_csv(content: bytes) -> str:
+def _unzipped(content: bytes, legacy: str | None, sheet: str | None) -> str:
+    """A workbook, or an archive of one file, as Google Forms gives its download."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    if sum(member.file_size for member in archive.infolist()) > MOST_SHEET_BYTES:
+        raise InputError(TOO_LARGE)
+    if len(members := archive.namelist()) == 1 and not (inner := archive.read(members[0])).startswith(ZIP):
+        return decode(inner, legacy)
+    return _sheet_as_csv(content, sheet)
+
+
+def _sheet_as_csv(content: bytes, wanted: str | None) -> str:
     import openpyxl
 
-    if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MOST_SHEET_BYTES:
-        raise InputError(TOO_LARGE)
     workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    sheets = (_sheet_rows(sheet) for sheet in workbook.worksheets if sheet.sheet_state == "visible")
-    filled = [rows for rows in sheets if any(map(any, rows))]
-    tables = [rows for rows in filled if max(map(len, rows)) > 2] or filled
+    sheets = [sheet for sheet in workbook.worksheets if sheet.title == wanted]
+    sheets = sheets or [sheet for sheet in workbook.worksheets if sheet.sheet_state == "visible"]
+    filled = {sheet.title: rows for sheet in sheets if any(map(any, rows := _sheet_rows(sheet)))}
+    tables = {name: rows for name, rows in filled.items() if max(map(len, rows)) > 2} or filled
     if len(tables) > 1:
-        raise InputError("it has several sheets of rows. Save each log as a file of its own")
-    text, rows = io.StringIO(), tables[0] if tables else []
+        lacks = f"no sheet '{wanted}', and " if wanted else ""
+        raise Unsure(f"it has {lacks}several sheets of rows: {quoted(tables)}.", {"input.sheet": next(iter(tables))})
+    text, rows = io.StringIO(), next(iter(tables.values()), [])
     width = max(map(len, rows), default=0)
     csv.writer(text).writerows(chain(map(_spelled, row), [None] * (width - len(row))) for row in rows)
     return text.getvalue()

@@ -14,6 +14,7 @@ NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 # Spark unpacks a file by the ending of its name. Python has the first two of these, and not the others.
 PACKED_ENDINGS = (".gz", ".bz2")
 SPARK_ONLY_ENDINGS = (".deflate", ".lz4", ".snappy", ".zst", ".zstd")
+ENDINGS = "[ct]sv|tab|txt|dat|log|xls[xm]?|(nd)?jsonl?|parquet|pq|zip|gz|bz2|deflate|lz4|snappy|zstd?"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ class LogFile:
     @property
     def stem(self) -> str:
         """Without folders, endings, or the number that a browser gives to a second download."""
-        return re.sub(r"( ?\(\d+\))?(\.[A-Za-z]\w{1,6}){0,2}$", "", self.uri.rpartition("/")[2])
+        return re.sub(
+            rf"( ?\(\d+\))?(\.({ENDINGS})( ?\(\d+\))?)*$", "", self.uri.rpartition("/")[2], flags=re.IGNORECASE
+        )
 
     @property
     def partitions(self) -> dict[str, str | None]:

@@ -6,7 +6,9 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
+from pipeline.config import Input
 from pipeline.errors import InputError
+from pipeline.ingest.asking import Unsure
 from pipeline.ingest.sources import decoding, streams
 from pipeline.ingest.sources.files import PACKED_ENDINGS, LogFile
 
@@ -24,6 +26,7 @@ class Sample:
     table: pa.Table | None = None  # the first rows, where the columns have types
     is_frame: bool = False  # Spark reads those columns, and not a task from a file
     is_open: bool = False  # its last line has no end, and may be half written
+    sheet: str | None = None  # that is wanted of a workbook
 
     @classmethod
     def of(cls, stream: BinaryIO, file: LogFile, encoding: str | None, size: int = SAMPLE_BYTES) -> "Sample":
@@ -43,15 +46,19 @@ class Sample:
         )
         return cls(file, content, is_whole, encoding, is_packed, is_open=is_open)
 
-    def in_encoding(self, legacy: str | None) -> "Sample":
-        return self if legacy == self.legacy_encoding else replace(self, legacy_encoding=legacy)
+    def read_as(self, settings: Input) -> "Sample":
+        """In their encoding, and from their sheet."""
+        is_same = (settings.encoding, settings.sheet) == (self.legacy_encoding, self.sheet)
+        return self if is_same else replace(self, legacy_encoding=settings.encoding, sheet=settings.sheet)
 
     @cached_property
     def text(self) -> str:
         try:
-            return decoding.decode(self.content, self.legacy_encoding)
+            return decoding.decode(self.content, self.legacy_encoding, self.sheet)
+        except Unsure as error:
+            raise Unsure(f"{self.file.name}: {error.doubt}", error.settings) from error
         except InputError as error:
-            raise InputError(f"{self.file.name}: {error}.") from error
+            raise InputError(f"{self.file.name}: {error}") from error
         except decoding.WORKBOOK_ERRORS as error:
             raise InputError(
                 f"{self.file.name} is not a whole .xlsx workbook of up to {decoding.MOST_WORKBOOK_BYTES // 10**6} MB. "

@@ -5,15 +5,17 @@ import codecs
 import gzip
 import io
 import sys
+import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.config import Input
 from pipeline.errors import InputError, unreadable
 from pipeline.ingest.sources import decoding
 from pipeline.ingest.sources.files import LogFile
@@ -21,6 +23,7 @@ from pipeline.ingest.sources.files import LogFile
 BLOCK_BYTES = 1 << 23
 ROWS_A_BATCH = 50_000
 PARQUET = b"PAR1"
+BYTES_A_CELL = 4
 TOO_LARGE = "larger than limits.whole_file_bytes. Split it, or save it in UTF-8 with one record a line"
 
 
@@ -67,7 +70,24 @@ def unpacked(stream: BinaryIO, name: str = "") -> Any:
     return bz2.open(stream) if (start[:3], start[4:]) == (b"BZh", b"1AY&SY") or name.endswith(".bz2") else stream
 
 
-def blocks(stream: BinaryIO, file: LogFile, most_bytes: float) -> Iterator[bytes]:
+def unpacked_size(stream: BinaryIO, file: LogFile, most: int) -> int:
+    """About how much it holds. Past `most` bytes, the rest is taken to be packed as tightly as the start."""
+    start = start_of(stream)
+    if start.startswith(PARQUET):
+        metadata = parquet_file(stream, file).metadata
+        return max(file.size, metadata.num_rows * metadata.num_columns * BYTES_A_CELL)
+    if start.startswith(decoding.ZIP):
+        with suppress(zipfile.BadZipFile):
+            return sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
+    if (source := unpacked(stream, file.uri)) is stream:
+        return file.size
+    size = 0
+    while size < most and (block := source.read(BLOCK_BYTES)):
+        size += len(block)
+    return round(size * file.size / max(stream.tell(), 1))
+
+
+def blocks(stream: BinaryIO, file: LogFile, most_bytes: float, settings: Input) -> Iterator[bytes]:
     """Its text. UTF-16 and workbooks come as UTF-8."""
 
     def within_limit() -> Iterator[bytes]:
@@ -81,7 +101,7 @@ def blocks(stream: BinaryIO, file: LogFile, most_bytes: float) -> Iterator[bytes
     rest = within_limit()
     first = next(rest, b"")
     if first.startswith(decoding.ZIP):
-        yield decoding.decode(first + b"".join(rest), None).encode()
+        yield decoding.decode(first + b"".join(rest), settings.encoding, settings.sheet).encode()
     elif encoding := decoding.wide_encoding(first):
         yield from (text.encode() for text in codecs.iterdecode(chain([first], rest), encoding, "replace"))
     else:

@@ -1,0 +1,97 @@
+"""What a table's cells mean, where settings say so: codes, words, units, separators and quizzes."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.config import Config, Input
+from pipeline.ingest import values
+from pipeline.ingest.arrays import column, each_distinct, holds, joined, only, with_columns
+from pipeline.ingest.asking import Settings, flags
+from pipeline.ingest.sources.files import LogFile
+
+UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "min mins minutes"}
+MAY_BE_MISSING = ("correct", "response", "max_score", "duration", "skills")
+ADDING_UP = ("input.ignore", "input.missing", "input.leave_out")
+
+
+def overlaid(given: Input, proposed: Mapping[str, Any]) -> Input:
+    """The given settings, with the proposed ones where they say nothing."""
+    config = Config(input=given)
+    own, unset = config.values(proposed), Config().values(proposed)
+    lacking = {key: value for key, value in proposed.items() if own[key] == unset[key]}
+    lists = {key: [*proposed[key], *own[key]] for key in ADDING_UP if own.get(key)}
+    return config.changed(lacking | lists).input
+
+
+def unusual(settings: Input) -> Settings:
+    """Those that are not at their defaults, by their dotted keys."""
+    found = settings.model_dump(mode="json", exclude_defaults=True)
+    columns = {f"input.columns.{ours}": theirs for ours, theirs in found.pop("columns", {}).items()}
+    return columns | {f"input.{name}": value for name, value in found.items()}
+
+
+def applied(rows: pa.Table, settings: Input, file: LogFile) -> pa.Table:
+    """For rows as they are written."""
+    present = set(rows.column_names)
+    for name in present.intersection(MAY_BE_MISSING) if settings.missing else ():
+        rows = with_columns(rows, **{name: without_codes(column(rows, name), settings.missing)})
+    if "correct" in present:
+        rows = with_columns(rows, correct=with_verdicts(column(rows, "correct"), settings))
+    if settings.tag_separator and "skills" in present:
+        rows = with_columns(rows, skills=pc.replace_substring(column(rows, "skills"), settings.tag_separator, "|"))
+    if isinstance(settings.max_scores, dict):
+        listed = each_distinct(values.text(column(rows, "item_id")), settings.max_scores.get, pa.float64())
+        rows = with_columns(rows, max_score=pc.coalesce(listed.cast(pa.string()), column(rows, "max_score")))
+    if settings.file_is_quiz or "quiz" in present:
+        quiz = values.text(column(rows, "quiz"))
+        quiz = quiz.fill_null(file.stem) if settings.file_is_quiz else quiz
+        item = values.text(column(rows, "item_id"))
+        rows = with_columns(rows, item_id=only(joined([quiz, item], " / "), item.is_valid()))
+    return rows
+
+
+def without_codes(cells: pa.Array, codes: Iterable[str] | None) -> pa.Array:
+    return only(cells, ~is_among(cells, codes)) if codes else cells
+
+
+def with_verdicts(cells: pa.Array, settings: Input) -> pa.Array:
+    """The settings' words for right and wrong become ours."""
+    verdicts = [("true", settings.right_words), ("false", settings.wrong_words)]
+    found = [only(pa.scalar(verdict), is_among(cells, words)) for verdict, words in verdicts if words]
+    return pc.coalesce(*found, cells) if found else cells
+
+
+def is_among(cells: pa.Array, words: Iterable[str] | None) -> np.ndarray:
+    wanted = {values.comparable(word.strip()) for word in words or ()}
+    return holds(each_distinct(values.text(cells), lambda cell: values.comparable(cell) in wanted, pa.bool_()))
+
+
+def unit_named(name: str) -> str | None:
+    """The unit that a column's name ends in, as in latency_ms, timeInMs or "Time (min)"."""
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
+    return next((unit for unit, names in UNIT_NAMES.items() if words and words[-1].lower() in names.split()), None)
+
+
+def in_seconds(duration: pa.Array, unit: str | None) -> pa.Array:
+    """What is not a number stays, to be read as a clock time or counted as impossible."""
+    if unit in (None, "seconds"):
+        return duration
+    amount = values.number(values.text(duration))
+    seconds = pc.divide(amount, 1000.0) if unit == "milliseconds" else pc.multiply(amount, 60.0)
+    return pc.coalesce(seconds.cast(pa.string()), duration)
+
+
+def joined_tags(tags: Collection[str]) -> list[str]:
+    """A remark if some tags seem to be several. A comma may be part of a name, unless the pieces recur."""
+    distinct = sorted({tag.strip() for several in tags for tag in several.split("|")})
+    pieces = [piece.strip() for tag in distinct for piece in tag.split(",")]
+    for separator in [";", "~~", *[","] * (len(set(pieces)) < len(pieces))]:
+        if example := next((tag for tag in distinct if separator in tag), None):
+            setting = flags({"input.tag_separator": separator})
+            return [f"'{example[:80]}' is read as one skill. If it is several, name their separator with {setting}"]
+    return []

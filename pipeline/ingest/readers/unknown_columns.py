@@ -1,0 +1,64 @@
+"""A log whose columns have no usual names: what to ask, and which unused columns to point out."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+
+from pipeline.config import Input
+from pipeline.ingest.asking import Settings, Unsure, quoted
+from pipeline.ingest.columns import Names
+from pipeline.ingest.readers import roles, shapes
+from pipeline.ingest.readers.layouts import Cells
+from pipeline.ingest.readers.roles import Column
+from pipeline.ingest.sources.samples import Sample
+from pipeline.ingest.sources.sheets import plain
+
+# What a column's name suggests that it holds. That only leads to a warning.
+SUGGESTIVE = {
+    "duration": r"duration|elapsed|latency|spent|taken|responsetime|timeontask|^rt$|^ms|secs?$|seconds$|time(in)?ms$",
+    "timestamp": r"time|date|when|(ted|red|hed|ded)(at|on)$",
+    "skills": r"skill|concept|topic|subject|^kcs?|knowledge|objective|standard|competenc|^tag|tags$",
+}
+HOLDINGS = {"duration": "durations", "timestamp": "times", "skills": "skills"}
+
+
+def refusal(sample: Sample, cells: Cells, found: Names, lacking: Mapping[str, str], settings: Input) -> Unsure:
+    sought, keys = "' or '".join(lacking.values()), ", ".join(f"input.columns.{ours}" for ours in lacking)
+    doubt = f"{sample.file.name} has no column '{sought}'; it has {quoted(cells.names)}. Name the right ones in {keys}."
+    if hint := shapes.hint(sample, cells.names):
+        return Unsure(f"{doubt} {hint}", {})
+    return Unsure(doubt, _likeliest(Column.all_of(cells, settings), found, lacking, settings))
+
+
+def suggestions(cells: Cells, unused: Sequence[str], found: Collection[str], settings: Input) -> dict[str, str]:
+    """For each of ours that was not found, an unused column that may be it."""
+    dated = [] if "timestamp" in found else [name for name in unused if roles.holds_times(cells.named(name), settings)]
+    suggested, left = {}, [name for name in unused if name not in dated]
+    for ours, pattern in SUGGESTIVE.items():
+        likely = [name for name in left if re.search(pattern, plain(name))]
+        left = [name for name in left if name not in likely]
+        if (likely := dated + likely if ours == "timestamp" else likely) and ours not in found:
+            suggested[ours] = likely[0]
+    return suggested
+
+
+def advice(ours: str, name: str) -> str:
+    unit = ", and input.duration_unit unless they are seconds" if ours == "duration" else ""
+    return f"'{name}' may hold {HOLDINGS[ours]}, and is not used. If so, set input.columns.{ours} to it{unit}"
+
+
+def _likeliest(columns: Sequence[Column], found: Names, lacking: Collection[str], settings: Input) -> Settings:
+    """A result is the first column of marks. Learners and questions repeat, and learners usually come first."""
+    used = {name for theirs in found.values() for name in theirs}
+    free = [place for place, one in enumerate(columns) if one.name not in used and len(one.filled)]
+    dated = [place for place in free if roles.holds_times(columns[place].filled, settings)]
+    results = [place for place in free if columns[place].holds_shares]
+    ids = [place for place in free if place not in dated and place not in results]
+    ids.sort(key=lambda place: columns[place].distinct in (1, len(columns[place].cells)))
+    nameless = [ours for ours in ("learner_id", "item_id") if ours in lacking]
+    pair = roles.repeating_pair(columns, ids) if len(nameless) == 2 else None
+    guessed = dict(zip(nameless, pair or ids, strict=False))
+    guessed |= {"correct": results[0]} if "correct" in lacking and results else {}
+    if set(lacking) - set(guessed):
+        return {}
+    guessed |= {"timestamp": dated[0]} if dated and "timestamp" not in found else {}
+    return {f"input.columns.{ours}": columns[place].name for ours, place in guessed.items()}
