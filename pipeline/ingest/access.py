@@ -1,6 +1,7 @@
 """How logs are reached. This is the way to this machine's disks; Spark's engine adds stores, catalogs and tasks."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -68,4 +69,7 @@ def examine(file: LogFile, content: bytes | None, config: Config) -> tuple[Sampl
     with streams.opened(file, content) as stream:
         sample = Sample.of(stream, file, config.input.encoding)
         stream.seek(0)
-        return sample, streams.scan(stream) if sample.has_plain_lines and not sample.is_whole else UNSCANNED
+        if sample.is_whole and sample.table is None:
+            return sample, UNSCANNED
+        scan = streams.scan(stream) if sample.has_plain_lines else UNSCANNED
+        return replace(sample, checksum=scan.checksum or streams.checksum_of_end(stream, file.size)), scan

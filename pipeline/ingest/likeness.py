@@ -18,14 +18,15 @@ START_LINES = 3
 class Likeness(NamedTuple):
     shape: str | None = None  # of its header, or of what stands for one
     start: str | None = None  # of its first records, where they can be told
-    content: str | None = None  # of all its sample, unpacked
+    content: str | None = None  # of all of it, unpacked, as far as that was seen
 
     @classmethod
     def of(cls, sample: Sample) -> "Likeness":
+        rest = str(sample.checksum or sample.file.size)
         if sample.table is not None:
             start = _first_rows(sample)
-            return cls(_digest(sample.table.column_names), start, start and _digest([start, str(sample.file.size)]))
-        content = hashlib.sha256(sample.content).hexdigest()[:16]
+            return cls(_digest(sample.table.column_names), start, start and _digest([start, rest]))
+        content = hashlib.sha256(sample.content + (b"" if sample.is_whole else rest.encode())).hexdigest()[:16]
         # Its encoding may be among the settings that are to be recalled.
         sample = (
             sample

@@ -1,9 +1,10 @@
 """What a warehouse remembers of its sources, so that a file is read alike whichever command meets it."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ OF_A_SHAPE = [
 ]
 DEFAULTS = Config().values(READING)
 UNSEEN = Likeness()
+UNRECORDED = "unrecorded"  # stands for the shape of a file that an earlier release read
 
 Settings = dict[str, Any]  # those of `READING` that are not at their defaults
 
@@ -69,7 +71,8 @@ class Known:
 
     @property
     def row(self) -> dict[str, Any]:
-        return vars(self) | {"readings": json.dumps(self.readings)}
+        is_unrecorded = self.arrived_in is None and not self.readings  # as by a release before format 4
+        return vars(self) | {"readings": None if is_unrecorded else json.dumps(self.readings)}
 
     @property
     def rank(self) -> tuple[int, int, int]:
@@ -91,6 +94,7 @@ class Memory:
     sources: Sequence[Known] = ()
     names: Mapping[str, str] = field(default_factory=dict)  # what `sources` calls a file, if not by its name
     run: int = 1  # the one that is being made
+    zone_given_in: int = 0  # the last run to change the zone with no file to read in it, and so for every feed
 
     def of(self, name: str) -> Known | None:
         return self._latest_by["source"].get(self.names.get(name, name))
@@ -129,15 +133,31 @@ class Memory:
         """As it was last read. A new file follows the last one of its shape."""
         if (known := self.earlier(name, file, likeness)) and known.readings:
             return config.recalling(known.settings)
-        if not likeness.shape or not (like := self.latest(name, likeness.shape) or self.latest(None, likeness.shape)):
+        if not likeness.shape:
             return config
-        # A zone that was given with no file to read in it was meant for every feed.
-        is_of_a_feed = config.input.time_zone == self._feeds[None, None].settings[ZONE]
-        return config.recalling({key: like.settings[key] for key in [*OF_A_SHAPE, *[ZONE] * is_of_a_feed]})
+        like = self.like(name, file, likeness.shape)
+        recalled = {key: like.settings[key] for key in OF_A_SHAPE} if like else {}
+        feeds = (self.latest(name, likeness.shape), self.latest(name, None), like)
+        if feed := next((one for one in feeds if one and (one.set_in or 0) >= self.zone_given_in), None):
+            recalled[ZONE] = feed.settings[ZONE]
+        return config.recalling(recalled)
+
+    def like(self, name: str, file: LogFile | None, shape: str) -> Known | None:
+        """The file whose settings a new one takes. Those from before format 4 have no shape, so any may fit."""
+        copied = file and self._latest_by["size"].get(file.size)
+        return self.latest(name, shape) or copied or self.latest(name, UNRECORDED) or self.latest(None, shape)
 
     def latest(self, beside: str | None, shape: str | None) -> Known | None:
-        """The source that was last given its settings, in this file's folder and of this shape. None is any."""
-        return self._feeds.get((beside and _folder(beside), shape))
+        """The source that was last given its settings, in this file's feed and of this shape. None is any."""
+        feeds = _feeds_of(beside) if beside else [None]
+        return next(filter(None, (self._feeds.get((feed, shape)) for feed in feeds)), None)
+
+    def rivals(self, name: str, shape: str | None) -> list[Known]:
+        """For a file of a new feed: the last file of its shape in each other feed."""
+        if not shape or self.latest(name, shape):
+            return []
+        widest = {_feeds_of(known.source)[-1] for known in self.sources if known.shape == shape}
+        return [self._feeds[feed, shape] for feed in sorted(widest)]
 
     def with_sources(self, changed: Sequence[Known]) -> "Memory":
         every = {known.number: known for known in [*self.sources, *changed]}
@@ -151,13 +171,26 @@ class Memory:
             "start": {known.start: known for known in self.sources if known.start},
             # Before format 4 nothing was kept of a file's content, but to move one changes neither of these.
             "stamp": {(known.size, known.modified): known for known in self.sources if not known.shape},
+            "size": {known.size: known for known in self.sources if known.readings and not known.shape},
         }
 
     @cached_property
     def _feeds(self) -> dict[tuple[str | None, str | None], Known]:
-        seen = sorted((known for known in self.sources if known.shape), key=lambda known: known.set_in or 0)
-        return {feed: known for known in seen for feed in product([_folder(known.source), None], [known.shape, None])}
+        found: dict[tuple[str | None, str | None], Known] = {}
+        for known in sorted((known for known in self.sources if known.readings), key=lambda known: known.set_in or 0):
+            feeds = _feeds_of(known.source)
+            keys = product([*feeds, None], [known.shape, None]) if known.shape else product(feeds, [UNRECORDED])
+            found |= dict.fromkeys(keys, known)
+        return found
 
 
-def _folder(name: str) -> str:
-    return name.rpartition("/")[0]
+def _feeds_of(name: str) -> tuple[str, ...]:
+    return _patterns(name.rpartition("/")[0])
+
+
+@lru_cache(4096)
+def _patterns(folder: str) -> tuple[str, ...]:
+    """The folder, and then with the numbers of more and more of its parts left open, as in logs/#-#-#/quiz."""
+    parts = folder.split("/")
+    opened = [re.sub(r"\d+", "#", part) for part in parts]
+    return tuple(f"{kept}:" + "/".join(parts[:kept] + opened[kept:]) for kept in range(len(parts), -1, -1))

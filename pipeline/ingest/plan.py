@@ -15,7 +15,7 @@ from pipeline.ingest.columns import find_columns, with_former
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.sources import records, streams
-from pipeline.ingest.sources.files import PACKED_ENDINGS, LogFile
+from pipeline.ingest.sources.files import FRAME, PACKED_ENDINGS, LogFile
 from pipeline.ingest.values import text
 
 TASK_BYTES = 16_000_000
@@ -100,4 +100,6 @@ class Source:
 
 def weight(file: LogFile) -> int:
     """About how many bytes there are to go through."""
+    if file.name == FRAME:
+        return 0
     return file.size * (10 if file.uri.endswith(PACKED_ENDINGS) else 1)

@@ -109,6 +109,7 @@ def read_files(
         )
         for name, known in entries.items()
     }
+    entries = rereading.reranked(entries, seen, memory)
     in_order = sorted(made.sources, key=lambda source: (entries[source.name].rank, source.arrival))
     numbered = [replace(one, arrival=place, number=entries[one.name].number) for place, one in enumerate(in_order)]
     made = replace(made, sources=numbered)

@@ -1,6 +1,6 @@
 """A source that has been read before: which part of it to read now, and which of its stored rows to take back."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from pipeline.ingest.memory import (
     DEFAULTS,
     OF_A_SHAPE,
     READING,
+    ZONE,
     Earlier,
     Known,
     Memory,
@@ -29,7 +30,7 @@ from pipeline.ingest.readers.plain import Plain
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.sources import lakes
-from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.sources.files import FRAME, LogFile
 from pipeline.ingest.sources.lakes import Changes, Extent
 from pipeline.ingest.sources.samples import Sample
 
@@ -130,21 +131,56 @@ def remarks(source: Source, seen: Seen, command: Config, memory: Memory) -> list
     if recalled := [key for key in READING if not command.gives(key) and {now[key], others[key]} != {DEFAULTS[key]}]:
         found.append(f"it is read with {_listed(now, recalled)}, as remembered. Give another value to change that")
     if not known or not known.readings:
-        neighbour = memory.latest(source.name, None)
-        theirs = neighbour.readings[-1].settings if neighbour and neighbour.shape != seen.likeness.shape else {}
-        if lacking := [
-            key for key in OF_A_SHAPE if key in theirs and theirs[key] != now[key] and not command.gives(key)
-        ]:
-            found.append(f"its header is not its neighbours', so it is not read with their {_listed(theirs, lacking)}")
+        found += _of_a_new_file(source, seen, command, memory)
     elif known.readings[-1].gives_other_rows(seen.way.settings):
         keys = [key for key in READING if now[key] != known.settings[key] and key != CORRECTING]
         new, old = _listed(now, keys), _listed(known.settings, keys)
         found.append(f"it is now read with {new}, and its rows take the place of any that were read with {old}")
+        if known.source != source.name and not memory.of(source.name):
+            found.append(
+                f"it begins as {known.source} did, which keeps its settings. Give a backfill of both the new ones"
+            )
     elif not known.shape and any(way.gives_other_rows(seen.way.settings) for way in known.readings):
         found.append(
             "an earlier release read it, in runs whose settings differed and were not recorded for each file. "
             "If it is now read wrongly, give its settings and backfill it"
         )
+    return found
+
+
+def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) -> Iterator[str]:
+    now, shape = DEFAULTS | seen.way.settings, seen.likeness.shape
+
+    def differing(other: Known, keys: Sequence[str]) -> list[str]:
+        return [key for key in keys if other.settings[key] != now[key] and not command.gives(key)]
+
+    neighbour = memory.latest(source.name, None)
+    if neighbour and neighbour.shape != shape:
+        keys = [key for key in differing(neighbour, OF_A_SHAPE) if key in neighbour.readings[-1].settings]
+        if theirs := _listed(neighbour.settings, keys):
+            yield f"its header is not its neighbours', so it is not read with their {theirs}"
+    for rival in memory.rivals(source.name, shape):
+        if keys := differing(rival, [*OF_A_SHAPE, ZONE]):
+            yield f"it is read with {_listed(now, keys)}, though {rival.source} has its header and other settings"
+    last = memory.of(FRAME) if source.name == FRAME else None
+    if last and last.readings and last.readings[-1].gives_other_rows(seen.way.settings):
+        old = _listed(last.settings, [key for key in READING if now[key] != last.settings[key]])
+        yield f"the last one with these columns had {old}. Rows that both have may count twice"
+
+
+def reranked(entries: Mapping[str, Known], seen: Mapping[str, Seen], memory: Memory) -> dict[str, Known]:
+    """When logs are rotated, a place in the order of arrival goes with the content, and not with the name."""
+    starts = {known.number: known.start for known in [*memory.sources, *entries.values()]}
+    present = set(starts.values())
+    found = dict(entries)
+    for name, known in entries.items():
+        own, earlier = memory.of(name), seen[name].earlier if name in seen else None
+        if not earlier or not known.content:
+            continue
+        if earlier is not own and starts[earlier.number] != earlier.start:
+            found[name] = replace(known, arrived_in=earlier.arrived_in, copy_of=earlier.rank[1])
+        elif own and own.content and own.start and own.start != known.start and own.start in present:
+            found[name] = replace(known, arrived_in=memory.run, copy_of=None)
     return found
 
 

@@ -24,6 +24,8 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
         files = _files_of(warehouse, found, number)
         earlier, last = found.runs[number - 1], found.runs[-1]
         cuts = {key: value for key, value in settings.in_force(found.runs[:number]).items() if key in settings.CUTS}
+        for key in (key for key, value in config.values(cuts).items() if config.gives(key) and value != cuts[key]):
+            log.warning("Warning: a rollback cannot change %s. Give it to the next run.", key)
         config = config.recalling(settings.in_force(found.runs)).changed(cuts)
         for key, change in (changes := settings.changes(found.runs, config)).items():
             restored = f"{key} goes back to {settings.spelled(cuts.get(key))}, by which run {number}'s tables were cut."

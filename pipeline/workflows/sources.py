@@ -13,7 +13,7 @@ from pipeline.cleaning.ordering import Ordering
 from pipeline.config import Config, values_in
 from pipeline.ingest import privacy
 from pipeline.ingest.erased import Erased
-from pipeline.ingest.memory import READING, Earlier, Known, Memory, Settings, unusual
+from pipeline.ingest.memory import READING, ZONE, Earlier, Known, Memory, Settings, unusual
 from pipeline.ingest.reading import Reading
 from pipeline.ingest.sources.files import FRAME, LogFile
 from pipeline.ingest.sources.lakes import Extent
@@ -32,20 +32,24 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
     erased = Erased(set(draft.frame("erased").digest), privacy.pseudonym_key(config))
     names = erasure.stored_names([file.name for file in files], {row["source"] for row in rows}, erased)
     names |= _moved_tables([file for file in files if file.kind == "delta"], names, rows)
-    given, stamps = set(names.values()), {(file.size, file.modified) for file in files}
-    guesses = _Guesses(draft.earlier_runs)
+    names |= {file.name: f"{FRAME} {file.size:08x}" for file in files if file.name == FRAME}
+    given, guesses = set(names.values()), _Guesses(draft.earlier_runs)
+    # A new file may be a copy of an old one, or the next of its feed.
+    sizes, last = {file.size for file in files}, {row["source"].rpartition("/")[0]: row["source"] for row in rows}
+    given |= set(last.values())
     known = [
         replace(Known.of(row), readings=guesses.of(row))
-        if row["readings"] is None and (row["source"] in given or (row["size"], row["modified"]) in stamps)
+        if row["readings"] is None and (row["source"] in given or row["size"] in sizes)
         else Known.of(row)
         for row in rows
     ]
-    return Memory(known, names, draft.number)
+    return Memory(known, names, draft.number, _zone_given_in(draft.earlier_runs))
 
 
 def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> Files:
     """`run` is the one that these rows count as arriving with."""
     entries = reading.entries
+    starts = {known.start for known in entries.values() if known.start}
 
     def is_again(name: str, known: Known) -> bool:
         # A backfill's own earlier steps do not count, or it would go on otherwise after a kill.
@@ -54,7 +58,10 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
     def is_whole(name: str, known: Known) -> bool:
         earlier = memory.of(name)
         is_same = earlier and earlier.start and earlier.start == known.start
-        return reading.extents[name] == Extent.WHOLE if name in reading.extents else bool(is_same and known.in_step)
+        is_rotated = earlier and not is_same and earlier.start in starts
+        if name in reading.extents:
+            return reading.extents[name] == Extent.WHOLE
+        return bool((is_same or is_rotated) and known.in_step)
 
     moved = [
         earlier.source
@@ -90,7 +97,19 @@ def with_sources(
     marked = {*replaced, *stored["number"].filter(stored["is_replaced"]).to_pylist()} - {one.number for one in entries}
     entries += [replace(known, is_replaced=True) for known in memory.sources if known.number in marked]
     rows = [known.row for known in memory.with_sources(entries).sources]
+    draft = draft.noting(files_read=len(reading.entries))
     return draft.with_rows("sources", pd.DataFrame(rows, columns=list(TABLES["sources"].columns), dtype=object))
+
+
+def _zone_given_in(runs: Sequence[Run]) -> int:
+    number = len(runs)
+    while number > 1 and runs[number - 2]["format_version"] >= 4:
+        details = json.loads(runs[number - 1]["details"])
+        zones = {values_in(json.loads(run["config"]), [ZONE])[ZONE] for run in runs[number - 2 : number]}
+        if len(zones) > 1 and not details.get("files_read") and "restored_run" not in details:
+            return number
+        number = details.get("restored_run", number - 1)
+    return 0
 
 
 def _moved_tables(

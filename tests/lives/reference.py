@@ -28,6 +28,7 @@ class Row:
     source: str | None = field(default=None, compare=False)
     corrects: bool = field(default=False, compare=False)
     arrived: int = field(default=0, compare=False)
+    first_score: float | None = field(default=None, compare=False)
 
     @property
     def id(self):
@@ -52,6 +53,7 @@ def one_for_each_id(rows):
         rivals = [row for row in rivals if row.identity == rivals[0].identity]
         times = [row.graded or 0 for row in rivals]
         first, last = (best([row for row in rivals if (row.graded or 0) == end(times)]) for end in (min, max))
+        first = replace(first, first_score=first.score)
         yield replace(first, own_id=first.id, score=last.score, graded=last.graded) if any(times) else first
 
 
@@ -60,7 +62,7 @@ def best(rivals):
 
 
 def is_echo(row, other):
-    if not (row.verb and other.verb) or (row.score >= 0.5) != (other.score >= 0.5):
+    if not (row.verb and other.verb) or (row.first_score >= 0.5) != (other.first_score >= 0.5):
         return False
     apart = abs(row.time - other.time)
     return apart == 0 or (apart <= 10 and row.verb != other.verb) if row.role else apart == 0 and row.verb == other.verb
@@ -132,6 +134,8 @@ class Warehouse:
     zone: str = "UTC"
     idle: int = 1800
     commands: int = 0
+    zone_given_in: int = 0  # the last command that changed the zone with no file to read
+    last_zone: str = "UTC"
 
     @property
     def events(self):
@@ -219,20 +223,29 @@ class Warehouse:
     def _opened(self, logs, zone):
         """In the order of first arrival, each with what is remembered of it or its like, and its zone now."""
         self.commands += 1
+        self.zone_given_in = self.commands if self.zone != self.last_zone and not logs else self.zone_given_in
+        self.last_zone = self.zone
         copies, alike = (
             {getattr(one, key): one for one in self.memory.values() if one.text} for key in ("text", "start")
         )
-        zones = [(one.shape, one.zones[-1]) for one in sorted(self.memory.values(), key=lambda one: one.set_in)]
-        earlier = {}
+        in_order = sorted(self.memory.values(), key=lambda one: one.set_in)
+        zones = [(one.shape, one.zones[-1]) for one in in_order if one.set_in > self.zone_given_in]
+        earlier, starts = {}, {one.name: one.start for one in self.memory.values()}
         for log in logs:
             own, like = self.memory.get(log.name), copies.get(log.text) or alike.get(log.start)
             earlier[log.name] = replace(own if own and (own.start == log.start or not like) else like or Memory())
         for log in sorted(logs, key=lambda log: log.name):
-            rank = (copies[log.text].rank[0] if log.text in copies else len(self.memory), len(self.memory))
-            memory = self.memory.setdefault(log.name, Memory(log.name, log.shape, rank=rank))
+            place = copies[log.text].rank[:2] if log.text in copies else (self.commands, len(self.memory))
+            memory = self.memory.setdefault(log.name, Memory(log.name, log.shape, rank=(*place, len(self.memory))))
             memory.start, memory.text = log.start, log.text
+        for log in logs:  # A rotated file's place goes with its content.
+            memory, last, own = self.memory[log.name], earlier[log.name], starts.get(log.name)
+            if last.name not in ("", log.name) and self.memory[last.name].start != last.start:
+                memory.rank = (*last.rank[:2], memory.rank[2])
+            elif own not in (None, log.start) and own in [one.start for one in self.memory.values()]:
+                memory.rank = (self.commands, memory.rank[2], memory.rank[2])
         for log in sorted(logs, key=lambda log: self.memory[log.name].rank):
-            feed = [then for shape, then in zones if shape == log.shape and zones[-1][1] == self.zone]
+            feed = [then for _, then in zones[-1:]] + [then for shape, then in zones if shape == log.shape]
             last = earlier[log.name]
             now = zone or (self.zone, *feed, *last.zones)[-1]
             self.memory[log.name].set_in = last.set_in if last.zones[-1:] == (now,) else self.commands

@@ -108,3 +108,14 @@ def test_a_migration_that_dies_among_its_commits_carries_on(quickly, logs, monke
     quickly("ingest", logs)
     assert_kept(logs, before)
     quickly("check", "--logs", logs)
+
+
+def test_a_files_settings_outlast_a_run_that_is_not_given_it_and_pass_to_the_next_of_its_feed(quickly, logs):
+    before, answers = tables(logs)["events"], logs / "answers.csv"
+    other = write(logs.parent / "other" / "a.csv", "learner_id,item_id,correct,timestamp", "zed,q,1,2025-03-01 09:00")
+    quickly("ingest", other, "--set=input.time_zone=UTC")
+    shutil.copy(answers, logs / "again.csv")
+    for file in (logs / "again.csv", answers):
+        file.touch()
+        quickly("ingest", file)
+        assert len(read_table(logs.parent / "w", "events")) == len(before) + 1

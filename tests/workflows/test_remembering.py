@@ -144,3 +144,46 @@ def test_of_an_earlier_releases_values_for_what_is_kept_the_safer_holds(once, in
     configs = [Config().changed({"upkeep.keep_runs": once}), Config()]
     runs = [{"format_version": 3, "rows_read": 1, "config": config.as_json()} for config in configs]
     assert settings.in_force(runs)["upkeep.keep_runs"] == in_force
+
+
+@pytest.mark.parametrize("folder", ["{feed}/2025-03-0{day}", "2025-03-0{day}/{feed}"])
+def test_a_feed_keeps_its_settings_in_dated_folders_and_a_new_feed_is_warned_of(quickly, tmp_path, folder):
+    def night(feed, day, *settings, header=HEADER):
+        rows = [f"{feed},q,0.6,2025-03-0{day} 10:00,9"]
+        file = write(tmp_path / "logs" / folder.format(feed=feed, day=day) / "x.csv", header, *rows)
+        return quickly("ingest", file, *settings).err
+
+    night("strict", 1, "--set=input.correct_threshold=0.8", "--set=input.time_zone=America/Lima")
+    night("lax", 1, "--set=input.correct_threshold=0.5", "--set=input.time_zone=UTC")
+    night("strict", 2)
+    assert "not read with their input.correct_threshold=0.8" in night("strict", 3, header=HEADER + "2")
+    assert "has its header and other settings" in night("new", 1)
+    strict = events(tmp_path).query("learner_id == 'strict'").sort_values("position")
+    assert (list(strict.correct), set(strict.timestamp.dt.hour)) == ([0, 0, 1], {15})
+
+
+CORRECTING = "--set=clean.changed_rows=apply"
+NAMED = "event_id,learner_id,item_id,correct,timestamp"
+
+
+def test_a_rotated_log_keeps_its_place_and_takes_its_rejects_along(quickly, tmp_path):
+    def day(number):
+        return [f"e{number}{n},kid{n},q,0,2025-03-0{number} 10:00" for n in range(20)]
+
+    live = write(tmp_path / "logs" / "app.csv", NAMED, *day(1), "broken")
+    quickly("ingest", live.parent, CORRECTING)
+    write(live.with_name("app.1.csv"), NAMED, *day(1), "broken", "x,kid,r,0,2025-03-01 23:00")
+    write(live, NAMED, *day(2), "x,kid,r,1,2025-03-01 23:00", "e10,kid0,q,1,2025-03-01 10:00")
+    for command in (["ingest"], ["backfill", "--from=2025-03-01"]):
+        quickly(*command, live.parent, CORRECTING)
+        assert set(events(tmp_path).query("correct == 1").event_id) == {"x", "e10"}
+        assert list(read_table(tmp_path / "w", "rejects").source) == [str(live.with_name("app.1.csv"))]
+
+
+def test_a_large_export_is_no_copy_for_beginning_alike(quickly, tmp_path):
+    rows = [f"e{n},kid{n % 9},q{'.' * 900},0,2025-03-01 10:00" for n in range(900)]
+    quickly("ingest", write(tmp_path / "logs" / "1.csv", NAMED, *rows), CORRECTING)
+    write(tmp_path / "logs" / "2.csv", NAMED, rows[450].replace(",0,", ",0.5,"))
+    write(tmp_path / "logs" / "3.csv", NAMED, *rows[:450], rows[450].replace(",0,", ",1,"), *rows[451:])
+    quickly("ingest", tmp_path / "logs", CORRECTING)
+    assert events(tmp_path).score.sum() == 1

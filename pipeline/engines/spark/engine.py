@@ -53,7 +53,7 @@ class SparkEngine(Engine):
             name, frame = location, frames.of_catalog(self.spark, location)
         else:
             return stores.files_at(self.spark, location)
-        file = frames.as_file(name)
+        file = frames.as_file(name, frame)
         self._frames[file.name] = frame
         return [file]
 

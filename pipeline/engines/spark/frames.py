@@ -1,6 +1,7 @@
 """Tables as DataFrames: those of the session's catalog, and those of a warehouse."""
 
 import time
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from pipeline.errors import InputError
-from pipeline.ingest.sources.files import TABLE_PREFIX, LogFile
+from pipeline.ingest.sources.files import FRAME, TABLE_PREFIX, LogFile
 from pipeline.paths import literal, shown
 from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.store import Warehouse
@@ -28,9 +29,10 @@ def cause_of(error: Exception) -> str:
     return shown(str(message).strip().partition("\n")[0].rstrip("."))
 
 
-def as_file(name: str) -> LogFile:
-    """Nothing tells whether a table has changed, so it always counts as new."""
-    return LogFile(name, 0, time.time_ns() // 10**6, "table")
+def as_file(name: str, frame: DataFrame) -> LogFile:
+    """Nothing tells whether a table has changed, so it always counts as new. DataFrames differ in their columns."""
+    size = zlib.crc32("\n".join(frame.columns).encode()) if name == FRAME else 0
+    return LogFile(name, size, time.time_ns() // 10**6, "table")
 
 
 def of_catalog(spark: SparkSession, path: str) -> DataFrame:

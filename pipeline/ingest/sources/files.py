@@ -22,6 +22,7 @@ class LogFile:
     """With the same name, size and modification time as before, it has nothing new.
 
     A Delta table's `size` is its version. A catalog table's `modified` is the last value of `input.new_rows_column`.
+    A DataFrame's `size` is a checksum of its columns' names.
     """
 
     uri: str

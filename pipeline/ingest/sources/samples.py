@@ -26,6 +26,7 @@ class Sample:
     table: pa.Table | None = None  # the first rows, where the columns have types
     is_frame: bool = False  # Spark reads those columns, and not a task from a file
     is_open: bool = False  # its last line has no end, and may be half written
+    checksum: int | None = None  # of the rest of the file, or of its end
     sheet: str | None = None  # that is wanted of a workbook
 
     @classmethod

@@ -24,12 +24,14 @@ BLOCK_BYTES = 1 << 23
 ROWS_A_BATCH = 50_000
 PARQUET = b"PAR1"
 BYTES_A_CELL = 4
+END_BYTES = 1 << 18
 TOO_LARGE = "larger than limits.whole_file_bytes. Split it, or save it in UTF-8 with one record a line"
 
 
 class Scan(NamedTuple):
     has_quotes: bool
     has_huge_line: bool  # Spark would hold all of it before anything could measure it
+    checksum: int | None = None  # of all its text
 
 
 UNSCANNED = Scan(has_quotes=True, has_huge_line=False)
@@ -123,12 +125,17 @@ def lines(text: Iterable[bytes], most_bytes: int) -> Iterator[bytes]:
 
 
 def scan(stream: BinaryIO) -> Scan:
-    has_quotes, source = False, unpacked(stream)
+    has_quotes, checksum, source = False, 0, unpacked(stream)
     while block := source.read(BLOCK_BYTES):
         if len(block) == BLOCK_BYTES and b"\n" not in block and b"\r" not in block:
             return Scan(has_quotes=False, has_huge_line=True)
-        has_quotes = has_quotes or b'"' in block
-    return Scan(has_quotes, has_huge_line=False)
+        has_quotes, checksum = has_quotes or b'"' in block, zlib.crc32(block, checksum)
+    return Scan(has_quotes, has_huge_line=False, checksum=checksum)
+
+
+def checksum_of_end(stream: BinaryIO, size: int) -> int:
+    stream.seek(max(size - END_BYTES, 0))
+    return zlib.crc32(stream.read(END_BYTES), size)
 
 
 def parquet_file(stream: BinaryIO, file: LogFile) -> pq.ParquetFile:
