@@ -206,9 +206,11 @@ class Warehouse:
         """A file that comes again corrects nothing with its old lines, nor with what another file has corrected."""
         stored, old = [row for row in self.rows if row.arrived < self.commands], Counter(memory.rows)
         latest = {(row.id, row.learner): row.source for row in stored if row.corrects}
+        edited = {(row.id, row.learner) for row in new if row not in stored}
         for row in new:
             old[row] -= 1
-            is_old = old[row] >= 0 or latest.get((row.id, row.learner), row.source) != row.source
+            is_old = old[row] >= 0 and (row.id, row.learner) not in edited
+            is_old = is_old or latest.get((row.id, row.learner), row.source) != row.source
             self.rows.append(replace(row, corrects=False) if is_again and is_old and row in stored else row)
 
     def _is_kept(self, row):

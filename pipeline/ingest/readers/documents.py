@@ -117,7 +117,7 @@ def is_json(sample: Sample) -> bool:
 def is_spread(sample: Sample) -> bool:
     """Unless it has one whole document a line. A page on one long line counts as not."""
     first = sample.lines[0].strip() if sample.lines else "["
-    if first.startswith("[") and not re.match(r"\[\w", first):
+    if (first.startswith("[") and not re.match(r"\[\w", first)) or re.fullmatch(r'\{\s*"\w+"\s*:\s*\[', first):
         return True
     return bool(re.fullmatch(r"\{(.*[{\[,])?", first)) and not any(line.startswith('{"') for line in sample.lines[1:3])
 

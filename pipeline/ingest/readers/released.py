@@ -63,7 +63,9 @@ def reading_of(sample: Sample, config: Config, now: Reader) -> Reader | None:
 
 
 def _stem(file: LogFile) -> str:
-    return re.sub(r"( ?\(\d+\))?(\.[A-Za-z]\w{1,6}){0,2}$", "", file.uri.rpartition("/")[2])
+    """Of its first download."""
+    name = re.sub(r" ?\(\d+\)(?=\.\w+$)", "", file.uri.rpartition("/")[2])
+    return re.sub(r"( ?\(\d+\))?(\.[A-Za-z]\w{1,6}){0,2}$", "", name)
 
 
 def _cells(layout: Layout, sample: Sample, config: Config) -> Cells:

@@ -1,0 +1,253 @@
+"""Whatever a person can see in a table, a setting can say."""
+
+import bz2
+import gzip
+import json
+import shlex
+import zipfile
+
+import openpyxl
+import pytest
+import yaml
+
+from pipeline.config import Config
+from pipeline.errors import InputError
+from pipeline.ingest.access import Access
+from pipeline.ingest.sizes import estimated_rows, unpacked_sizes
+from pipeline.ingest.sources import samples
+from pipeline.workflows.inspecting import inspect
+from tests.helpers import ingest, read_table, write
+from tests.ingest.test_formats import statement
+from tests.ingest.test_tables import read, results
+
+LOG = "learner_id,item_id,correct,timestamp"
+
+
+def warnings(path, **settings):
+    config = Config().changed({key.replace("__", "."): value for key, value in settings.items()})
+    return " ".join(inspect([str(path)], config)["warnings"])
+
+
+def test_a_pattern_finds_each_questions_mark_maximum_name_and_duration(tmp_path):
+    events = read(
+        tmp_path,
+        "who,Text 1,Got 1,Of 1,RT 1,Text 2,Got 2,Of 2,RT 2",
+        "a,Why?,3,4,1500,How?,99,2,20",
+        "b,How?,2,2,500,Why?,1,4,40",
+        input__questions="got {question}",
+        input__columns={"item_id": "Text {question}", "max_score": "Of {question}", "duration": "RT {question}"},
+        input__duration_unit="milliseconds",
+        input__missing=99,
+    ).events
+    assert events[["learner_id", "item_id", "score", "duration"]].to_numpy().tolist() == [
+        ["a", "Why?", 0.75, 1.5],
+        ["b", "How?", 1, 0.5],
+        ["b", "Why?", 0.25, 0.04],
+    ]
+
+
+def test_constant_columns_are_maxima_whatever_max_score_says(tmp_path):
+    lines = ["student,Got 1,Of 1,Got 2,Of 2", "a,1,2,4,4", "b,2,2,1,4", "c,0,2,2,4"]
+    for settings in ({}, {"input__max_score": 4}):
+        assert list(read(tmp_path, *lines, **settings).events.score) == [0.5, 1, 1, 0.25, 0, 0.5]
+
+
+def test_a_log_has_its_learner_in_two_columns_and_its_own_words_codes_and_units(tmp_path):
+    events, rejects, outcomes = read(
+        tmp_path,
+        "first,last,item_id,result,time,took,tags",
+        *["A,B,q,richtig,1,2,x;y", "A,C,q,Falsch,2,-9,x", "A,C,r,-9.0,3,1,", "Test,Teacher,q,richtig,4,1,"],
+        input__columns={"learner_id": ["first", "last"], "correct": "result", "duration": "took"},
+        input__ignore="time",
+        input__right_words="richtig",
+        input__wrong_words=["falsch"],
+        input__missing=[-9],
+        input__duration_unit="minutes",
+        input__tag_separator=";",
+        input__leave_out="test *",
+        input__file_is_quiz=True,
+    )
+    assert events[["learner_id", "item_id", "score", "duration", "skills"]].fillna(-1).to_numpy().tolist() == [
+        ["A B", "log / q", 1, 120, "x|y"],
+        ["A C", "log / q", 0, -1, "x"],
+        ["A C", "log / r", -1, 60, -1],
+    ]
+    assert (len(rejects), outcomes.skipped.total(), outcomes.durations_cleared) == (0, 1, 0)
+
+
+def test_each_row_can_be_a_learner_and_numbers_can_be_chosen_answers(tmp_path):
+    key = write(tmp_path / "key.csv", "item_id,correct_answer", "Q1,3", "Q2,1")
+    with pytest.raises(InputError, match=r"'Q1', 'Q2'.*--set input.learner_from_row=true"):
+        read(tmp_path, "Q1,Q2", "3,2", "3,2", "4,1")
+    settings = {"input__learner_from_row": True, "input__cells": "responses", "input__catalog": str(key)}
+    events = read(tmp_path, "Q1,Q2", "3,2", "3,2", "4,1", **settings).events
+    assert (list(events.learner_id[::2]), list(events.correct)) == (["log #1", "log #2", "log #3"], [1, 0, 1, 0, 0, 1])
+
+
+def test_true_and_false_are_marks_unless_the_key_is_true_or_false(tmp_path):
+    key = write(tmp_path / "key.csv", "item_id,correct_answer", "Q1,FALSE", "Q2,B")
+    assert list(read(tmp_path, "student,Q1,Q2", "a,T,T", "b,F,F", input__catalog=str(key)).events.correct) == [
+        0,
+        1,
+        1,
+        0,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("lines", "advice"),
+    [
+        (["student,Q1,Q2", "a,1,9", "b,0,1", "c,9,0"], 'input.missing=["9"]'),
+        (["student,Q1,Q2", "a,3,1", "b,0,5", "c,2,0"], 'input.max_scores={"Q1": 3.0, "Q2": 5.0}'),
+        (["student,Q1,RT1,Q2,RT2", "a,1,31,0,12", "b,0,8,1,40"], 'input.ignore=["RT*"]'),
+        (["student,qid,Q1,Q2,Q3", "a,f,1,0,1", "b,f,0,1,1"], "input.format=matrix"),
+    ],
+)
+def test_a_refusal_ends_in_the_setting_that_gets_the_file_in(learntrace, tmp_path, lines, advice):
+    file = write(tmp_path / "quiz.csv", *lines)
+    refusal = learntrace("inspect", file, "--write-config", tmp_path / "guess.yaml", status=2).err
+    assert shlex.split(refusal[refusal.index("--set") :]) == ["--set", advice]
+    assert (
+        learntrace("inspect", file, "--set", advice).out
+        == learntrace("inspect", file, "--config", tmp_path / "guess.yaml").out
+    )
+
+
+def test_written_settings_cover_several_quizzes_and_replace_no_file(learntrace, tmp_path):
+    write(tmp_path / "logs" / "a.csv", "student,Q1,Q2,room", "a,1,0,x", "b,0,1,y")
+    write(tmp_path / "logs" / "b.csv", "student,Q2,Q3", "a,1,0", "b,0,1")
+    command = ["inspect", tmp_path / "logs", "--set=spark.settings.token=secret", "--write-config"]
+    learntrace(*command, written := tmp_path / "reading.yaml")
+    expected = {"format": "matrix", "columns": {"learner_id": "student"}, "questions": ["Q1", "Q2", "Q3"]}
+    assert yaml.safe_load(written.read_text()) == {"input": expected | {"ignore": ["room"]}}
+    assert "is there already" in learntrace(*command, written, status=2).err
+    write(tmp_path / "logs" / "c.csv", LOG, "a,q,1,2025-01-01")
+    assert "no one file of settings fits both" in learntrace(*command, tmp_path / "other.yaml", status=2).err
+
+
+def test_a_new_column_of_marks_is_named_though_the_questions_are_listed(tmp_path):
+    file = write(tmp_path / "quiz.csv", "student,Q1,Q2,Q3", "a,1,0,1", "b,0,1,1")
+    assert "'Q3' may be questions" in warnings(file, input__questions=["Q1", "Q2"])
+    assert "'Q3'" not in warnings(file, input__questions=["Q1", "Q2"], input__ignore="Q3")
+
+
+def test_tags_that_seem_to_be_several_and_large_durations_are_warned_of(tmp_path):
+    found = warnings(write(tmp_path / "log.csv", f"{LOG},tags,duration", "a,q,1,2025-01-01,add;carry,4000"))
+    assert "'add;carry' is read as one skill" in found and "input.duration_unit" in found
+    assert list(
+        read(
+            tmp_path, f"{LOG},latency_ms", "a,q,1,2025-01-01,4000", input__columns__duration="latency_ms"
+        ).events.duration
+    ) == [4]
+
+
+def test_a_sheet_is_chosen_and_remembered_and_a_zip_of_one_file_is_read(quickly, tmp_path):
+    book = openpyxl.Workbook()
+    for name in ("Notes", "Log"):
+        sheet = book.create_sheet(name)
+        sheet.append(LOG.split(","))
+        sheet.append([name, "q", 1, "2025-01-01"])
+    book.save(file := tmp_path / "book.xlsx")
+    assert "'Notes', 'Log'" in quickly("ingest", file, status=2).err
+    quickly("ingest", file, "--set=input.sheet=Log")
+    sheet.append(["later", "q", 1, "2025-01-02"])
+    book.save(file)
+    with zipfile.ZipFile(packed := tmp_path / "log.csv.zip", "w") as archive:
+        archive.writestr("log.csv", f"{LOG}\nzipped,q,1,2025-01-01\n")
+    quickly("ingest", file, packed)
+    assert set(read_table(tmp_path / "w", "events").learner_id) == {"Log", "later", "zipped"}
+
+
+def test_two_keys_for_one_question_stop_a_run_that_needs_them(tmp_path):
+    write(tmp_path / "keys" / "1.csv", "item_id,correct_answer", "q,C", "r,a")
+    write(tmp_path / "keys" / "2.csv", "item_id,correct_answer", "q,A", "r,A")
+    with pytest.raises(InputError, match=r"several keys for 'q', such as 'C' in .*1.csv and 'A' in .*2.csv"):
+        read(tmp_path, "learner_id,item_id,response", "a,q,A", input__catalog=str(tmp_path / "keys"))
+    marked = write(tmp_path / "log.csv", LOG, "a,q,1,2025-01-01")
+    assert "several keys" in warnings(marked, input__catalog=str(tmp_path / "keys"))
+
+
+def test_files_whose_names_differ_after_a_dot_are_different_learners(tmp_path):
+    for name in ("pupil.red.csv", "pupil.blue (1).csv"):
+        write(tmp_path / name, "item_id,correct", "q,1")
+    assert set(ingest(None, tmp_path, input__learner_from_file=True).events.learner_id) == {"pupil.red", "pupil.blue"}
+
+
+def test_an_attempts_number_tells_rows_apart_and_orders_them(tmp_path):
+    rows = [f"a,q,{int(attempt == 10)},2025-01-01 09:00,{attempt}" for attempt in (10, 2, 1, 2)]
+    events, _, outcomes = read(tmp_path, f"{LOG},attempt", *rows)
+    assert (list(events.order), list(events.correct), outcomes.duplicates) == ([1, 2, 10], [0, 0, 1], 1)
+
+
+def test_moodles_attempts_of_one_minute_go_by_their_starts(tmp_path):
+    header = "Last name,First name,Username,State,Started on,Completed,Time taken,Grade/2.00,Q. 1 /1.00,Q. 2 /1.00"
+    rows = [f"A,B,ab,Finished,4 May 2025 9:0{5 - 4 * n},4 May 2025 9:05,x,1,{1 - n},1" for n in (0, 1, 1)]
+    events, _, outcomes = read(tmp_path, header, *rows)
+    assert (list(events.correct), outcomes.duplicates) == ([0, 1, 1, 1], 2)
+
+
+def test_an_edited_table_of_marks_does_not_double(quickly, tmp_path):
+    file = tmp_path / "quiz.csv"
+    quickly("ingest", write(file, "Pupil,Q1,Q2,Q3", "Ann,,1,0", "Bo,1,0,1"))
+    assert "changed content" in quickly("ingest", write(file, "Pupil,Q3,Q1,Q2,Q4", "Ann,0,1,1,1", "Bo,1,1,1,0")).err
+    assert len(read_table(tmp_path / "w", "events")) == 8
+    # Now its values show that the learner is two columns.
+    quickly("ingest", write(file, "Pupil,Kin,Q1,Q2", "Ann,Ash,1,1", "Bo,Ash,1,0", "Cy,Ash,1,0"))
+    quickly("ingest", write(file, "Pupil,Kin,Q1,Q2", "Ann,Ash,1,1", "Bo,Ash,1,0", "Cy,Ash,1,0", "Cy,Elm,0,0"))
+    assert "Cy" not in set(read_table(tmp_path / "w", "events").learner_id)
+
+
+def test_an_average_beyond_the_sample_is_no_learner(tmp_path):
+    rows = [f"{'s' * 200}{n},{n % 2},{n % 3 % 2},1" for n in range(samples.SAMPLE_BYTES // 190)]
+    assert read(tmp_path, "student,Q1,Q2,Q3", *rows, "Schnitt,0.5,0.33,0.99").events.learner_id.nunique() == len(rows)
+
+
+def statements(tmp_path, *some, **settings):
+    return ingest(None, write(tmp_path / "log.jsonl", *map(json.dumps, some)), **settings)
+
+
+def test_statements_of_one_instant_differ_by_their_ids_and_responses(tmp_path):
+    some = [statement(id=f"s{n}", result={"success": False, "response": typed}) for n, typed in enumerate("aab")]
+    assert list(statements(tmp_path, *some).events.event_id) == ["s0", "s2"]
+
+
+def test_a_launch_that_succeeded_is_no_answer_and_an_unknown_verb_is_named(tmp_path):
+    verbs = ["launched", "commented", "answered", "cracked"]
+    some = [statement(verb, n, id=verb, object={"id": verb}, result={"success": True}) for n, verb in enumerate(verbs)]
+    assert list(statements(tmp_path, *some).events.item_id) == ["answered", "cracked"]
+    assert "'cracked' are read as answers" in warnings(tmp_path / "log.jsonl")
+    assert list(statements(tmp_path, *some, input__ignore="cracked").events.item_id) == ["answered"]
+
+
+def test_a_left_out_account_is_named_as_its_log_has_it(tmp_path):
+    some = [statement(id=name, actor={"mbox": f"mailto:{name}@x.example"}) for name in ("staff", "pupil")]
+    assert list(statements(tmp_path, *some, input__leave_out="staff@x.example").events.event_id) == ["pupil"]
+
+
+@pytest.mark.parametrize("broken", range(5))
+@pytest.mark.parametrize("shape", ["[\n{}\n]", '{{"statements": [\n{}\n]}}', "a page a line"])
+def test_every_record_of_broken_json_is_counted_or_the_file_is_refused(tmp_path, shape, broken):
+    texts = [json.dumps(statement(minute=n, id=f"s{n}")) for n in range(5)]
+    texts[broken] = texts[broken].replace('"id": "s', '"id": ""s')
+    pages = "\n".join(f'{{"statements": [{",".join(some)}]}}' for some in (texts[:3], texts[3:]))
+    file = write(tmp_path / "log.json", pages if "{}" not in shape else shape.format(",\n".join(texts)))
+    try:
+        assert ingest(None, file).outcomes.read == 5
+    except InputError as error:
+        assert f"log.json is not valid JSON at line {broken + 2}," in str(error)
+
+
+def test_two_stray_quotes_swallow_no_rows(tmp_path):
+    rows = ['a,q,1,"open', "b,q,1,x", 'c,q,1,5"']
+    assert results(read(tmp_path, "learner_id,item_id,correct,note", *rows).events) == [[n, "q", 1] for n in "abc"]
+
+
+@pytest.mark.parametrize(
+    ("name", "packed"), [("log.csv.gz", gzip.compress), ("log", gzip.compress), ("log.bz2", bz2.compress)]
+)
+def test_a_files_size_is_what_it_unpacks_to(tmp_path, name, packed):
+    text = f"{LOG}\n".encode() + b"a,q,1,2025-01-01\n" * 100_000
+    (tmp_path / name).write_bytes(packed(text))
+    files = Access().find([str(tmp_path)])
+    assert list(unpacked_sizes(files).values()) == [len(text)]
+    assert estimated_rows(files, Config()) == pytest.approx(100_000, rel=0.01)
