@@ -76,13 +76,13 @@ class Guess:
             place for some in questions.families(dict(enumerate(self.columns))).values() for place in some.values()
         }
         likely = [place for place in others if not self._is_marked(place) and place not in series]
-        if usual := first_named([self.names[place] for place in others], LEARNER_NAMES):
-            first = self.names.index(usual)
-            return roles.learner_among(sorted({first, *likely}), self.cells, first)
-        if self.given.learner_from_file:
-            return []
         first_mark = next((place for place in others if place not in likely and self.columns[place].holds_points), 0)
         leading = [place for place in likely if place < first_mark]
+        if usual := first_named([self.names[place] for place in others], LEARNER_NAMES):
+            first = self.names.index(usual)
+            return roles.learner_among(sorted({first, *(leading if first < first_mark else likely)}), self.cells, first)
+        if self.given.learner_from_file:
+            return []
         unique = [place for place in likely if self.columns[place].distinct == len(self.cells)]
         return roles.learner_among(leading, self.cells) or roles.learner_among(unique, self.cells)
 
@@ -176,7 +176,9 @@ class Guess:
         doubts, names = [], self.names
         left_out = [names[place] for place in self.free if place not in found.used]
         if not self.given.questions:
-            asked = [one.name + (f" (out of {one.max_score})" if one.max_score else "") for one in found.questions]
+            asked = [
+                names[one.marks[0]] + (f", out of {one.max_score}" if one.max_score else "") for one in found.questions
+            ]
             learner = f"the learner is {self.shown_learner}, " if self.learner else ""
             rest = f"{quoted(left_out)} {'is' if len(left_out) == 1 else 'are'}" if left_out else "no column is"
             doubts.append(

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -43,7 +44,8 @@ def found_in(marks: np.ndarray, labels: Sequence[str]) -> Summaries:
     rows: set[int] = {*outer, *odd, *(row for row in ends if is_unlike[row])}
     unlike_ends = [row for row in [*body[:1], *body[-1:]] if is_unlike[row]]
     doubtful: set[int] = {*np.flatnonzero(is_odd).tolist(), *ends, *unlike_ends} - rows
-    return Summaries(sorted(map(int, rows)), sorted(map(int, doubtful)))
+    learners = set(np.flatnonzero(_share_a_form(labels) & ~is_odd).tolist())
+    return Summaries(sorted(map(int, rows - learners)), sorted(map(int, doubtful - learners)))
 
 
 def ceiling(marks: np.ndarray) -> float:
@@ -65,6 +67,13 @@ def _unlike(labels: Sequence[str]) -> np.ndarray:
     """The labels that are blank, or are plain words where most are ids."""
     is_id = np.array([bool(re.search(r"[\d@]", label)) for label in labels], bool)
     return np.array([not label for label in labels], bool) | (~is_id & (is_id.sum() * 2 > len(labels)))
+
+
+def _share_a_form(labels: Sequence[str]) -> np.ndarray:
+    """The labels that are ids of the form that most have, as s12 is among s1 to s30."""
+    forms = ["@" if "@" in label else re.sub(r"\d+", "0", label) for label in labels]
+    usual = {form for form, count in Counter(forms).items() if count * 2 > len(forms) and re.search("[0@]", form)}
+    return np.array([form in usual for form in forms], bool)
 
 
 def _outer_statistics(marks: np.ndarray, ordinary: np.ndarray, odd: np.ndarray) -> list[int]:
