@@ -31,6 +31,7 @@ class Survey(AddsByField):
     ordering: Ordering = field(default_factory=Ordering)
     passed_over: Outcomes = field(default_factory=Outcomes)  # the skipped rows, which go no further
     busiest: Counter[str] = field(default_factory=Counter)
+    repeated: Counter[tuple[str, int]] = field(default_factory=Counter)
     by_parts: Counter[int] = field(default_factory=Counter)  # the rows, by how many ranges they were dealt into
 
     def sent(self, buckets: int) -> int:
@@ -51,7 +52,8 @@ def deal(parsed: pa.Table, buckets: int) -> tuple[list[Parcel], Survey]:
     passed_over = Outcomes(read=len(read) - read["skip"].null_count, skipped=tally(read["skip"]))
     given_ids = len(rows) - rows["event_id"].null_count
     by_parts = Counter({parcels.parts_for(len(rows), buckets): len(rows)})
-    return sent, Survey(len(rows), given_ids, Ordering.of(rows), passed_over, floods.busiest_tracks(rows), by_parts)
+    busiest, repeated = floods.busiest_tracks(rows), floods.repeated_rejects(rows)
+    return sent, Survey(len(rows), given_ids, Ordering.of(rows), passed_over, busiest, repeated, by_parts)
 
 
 def to_meeting(reader: type[Reader], shares: int, rows: pa.Table) -> Iterator[Parcel]:

@@ -59,24 +59,28 @@ def text_rows(engine: Engine, sources: Sequence[Source]) -> Partitions[pa.Table]
 def deal(parsed: Partitions[pa.Table], buckets: int, config: Config, caches: ExitStack) -> Dealt:
     """There will be at least this many `buckets`."""
     first_try = caches.enter_context(ExitStack())
-    dealt = _deal(parsed, buckets, first_try)
+    dealt = _deal(parsed, buckets, config, first_try)
     if not (flooding := floods.floods(dealt.survey.busiest, config)):
         return dealt
     first_try.close()
-    return _deal(parsed.map(partial(floods.refusing, flooding)), buckets, caches)
+    return _deal(parsed.map(partial(floods.refusing, flooding)), buckets, config, caches)
 
 
-def _deal(parsed: Partitions[pa.Table], buckets: int, caches: ExitStack) -> Dealt:
+def _deal(parsed: Partitions[pa.Table], buckets: int, config: Config, caches: ExitStack) -> Dealt:
     def each_task(batches: Iterator[pa.Table]) -> Iterator[Parcel]:
         survey = Survey()
         for rows in parcels.in_chunks(batches):
-            sent, found = arrivals.deal(rows, buckets)
+            # A task that sees a flood by itself need not read it all to learn that there is no room.
+            sent, found = arrivals.deal(floods.refusing(floods.floods(survey.busiest, config), rows), buckets)
             survey += found
+            floods.require_room(survey.repeated)
             yield from sent
         yield parcels.of_sums({"survey": survey})
 
     dealt = parsed.each_task(each_task).kept(caches)
-    return Dealt(dealt, dealt.total(start={"survey": Survey()})["survey"])
+    survey = dealt.total(start={"survey": Survey()})["survey"]
+    floods.require_room(survey.repeated)
+    return Dealt(dealt, survey)
 
 
 def for_shuffle(dealt: Dealt, buckets: int) -> Partitions[Parcel]:

@@ -125,6 +125,16 @@ def test_a_flood_from_one_account_is_refused_and_spread_over_the_buckets(learntr
     assert len(list((tmp_path / "w" / "rejects").glob("run-*/*"))) == 4
 
 
+@pytest.mark.parametrize("row", ["bot,c,q,1,2025-03-01", "a,c,q,maybe,2025-03-01"])
+def test_a_rejected_row_that_would_fill_a_bucket_is_named(learntrace, tmp_path, monkeypatch, row):
+    monkeypatch.setattr("pipeline.cleaning.floods.FEWEST_ROWS", 0)
+    monkeypatch.setattr("pipeline.cleaning.floods.MOST_EQUAL_ROWS", 150)
+    logs = [write(tmp_path / name, HEADER, f"{name},c,q,1,2025-03-01", *[row] * 100) for name in ("a.csv", "b.csv")]
+    learntrace("inspect", logs[0], "--set=limits.learner_events=10")
+    refusal = learntrace("inspect", *logs, "--set=limits.learner_events=10", status=2).err
+    assert ".csv repeats one row over 150 times" in refusal
+
+
 def test_a_warehouse_that_grows_into_many_buckets_equals_one_of_a_single_bucket(learntrace, course_log, tmp_path):
     log = course_log.sort_values("timestamp", ignore_index=True)
     log[:200].to_csv(tmp_path / "first.csv", index=False)
