@@ -18,7 +18,7 @@ from pipeline.cleaning.replacing import CLAIM, Replacement
 from pipeline.cleaning.sessions import NO_ENDS
 from pipeline.cleaning.standing import Fate, Standing, standing
 from pipeline.config import Config
-from pipeline.events import DELIVERED, MADE
+from pipeline.events import DELIVERED, IDENTITY, MADE
 from pipeline.ingest import values
 from pipeline.ingest.arrays import holds, with_columns
 from pipeline.ingest.columns import PLACEHOLDER, PLAYER
@@ -93,7 +93,7 @@ def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
     retracted = [rejects.refused(found.parsed.filter(is_withdrawn)), earlier]
     removed = rejects.refused(found.parsed.filter(pc.field("withdrawal") == 0))
     is_rewritten = pc.is_in(arrays.keys(refused, ["source", "raw"]), arrays.keys(removed, ["source", "raw"]))
-    outcomes = _outcomes(found, made, differences, tally(refused["reason"]))
+    outcomes = _outcomes(found, made, differences, tally(refused["reason"]), load.files.first_arrival)
     return Batch(
         differences,
         pa.concat_tables([found.untouched, aside]),
@@ -228,7 +228,9 @@ def _is_runaway(new: pa.Table, staying: pa.Table, gone: pa.Table, ends: pa.Table
     return np.asarray(is_new & (stored + np.bincount(track, is_counted) > limit)[track])
 
 
-def _outcomes(found: Joined, made: Standing, differences: Differences, rejected: Counter[str]) -> Outcomes:
+def _outcomes(
+    found: Joined, made: Standing, differences: Differences, rejected: Counter[str], first_arrival: int
+) -> Outcomes:
     """A row is kept if an event is new or different for it. Any other rows of that event are duplicates."""
     parsed, rows = found.parsed, found.delivered.rows
     tonight, number = rows["tonight"].to_numpy(), rows["id"].to_numpy()
@@ -258,9 +260,21 @@ def _outcomes(found: Joined, made: Standing, differences: Differences, rejected:
         unmatched=found.delivered.unmatched,
         displaced=ordering.displaced(rows),
         reverted=found.delivered.reverted,
+        outranked=found.delivered.outranked,
+        edited=_edited(rows, first_arrival),
         overruled=found.delivered.overruled,
         still_held=found.delivered.still_held,
     )
+
+
+def _edited(rows: pa.Table, first_arrival: int) -> int:
+    is_new, is_left = rows["arrival"].to_numpy() >= first_arrival, rows["tonight"].to_numpy() == 0
+    if not is_left.any():
+        return 0
+    is_plain = holds(rows["timestamp"].is_valid()) & holds(rows["role"].is_null())
+    moment = arrays.codes(rows, [*IDENTITY, "kind", "timestamp"])
+    is_taken = np.isin(moment, moment[is_plain & is_left & ~is_new])
+    return int((is_taken & is_new & is_plain & ~holds(rows["has_own_id"])).sum())
 
 
 def _only(rows: pa.Table, wanted: Mask) -> pa.Table:

@@ -52,7 +52,8 @@ class Delivered(NamedTuple):
     unmatched: int = 0  # the rows that a table has removed, and that were not stored
     still_held: int = 0  # those that another source has delivered too
     overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
-    reverted: int = 0  # those that correct an event from before format 4, which may itself have been a correction
+    reverted: int = 0  # those that may have undone one
+    outranked: int = 0  # events that such a file corrects in vain, since a file that first came later has them
 
 
 def after(rows: pa.Table, files: Files) -> Delivered:
@@ -73,9 +74,7 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     _match_tables(frame, files)
     overruled = _disarm_old_news(frame, files)
     _keep_one_copy(frame)
-    is_correcting = frame.is_added & frame.is_kept & frame.corrects & frame.source.isin(files.again)
-    earlier = frame[frame.is_kept & (frame.source < 0)]
-    reverted = int((is_correcting & frame.who.isin(earlier.who) & ~frame.version.isin(earlier.version)).sum())
+    reverted, outranked = _reverted(frame, files), _outranked(frame, files)
 
     kept = frame[frame.is_kept]
     leads = kept.drop_duplicates("version")
@@ -90,9 +89,8 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     lead = leads.set_index("version").described_by[copies.version].to_numpy()
     tags = met["skills"].take(copies.index.to_numpy())
     retagged = int((holds(tags.is_valid()) & ~same(tags, met["skills"].take(lead))).sum())
-    return Delivered(
-        pa.concat_tables([rows.filter(is_alone), result]), retagged, unmatched, still_held, overruled, reverted
-    )
+    result = pa.concat_tables([rows.filter(is_alone), result])
+    return Delivered(result, retagged, unmatched, still_held, overruled, reverted, outranked)
 
 
 def _numbered(rows: pa.Table) -> pd.DataFrame:
@@ -188,6 +186,24 @@ def _disarm_old_news(rows: pd.DataFrame, files: Files) -> int:
     rows.loc[old.index, "corrects"] = False
     is_overruled = (old.version != old.who.map(latest.version)) & (old.source != old.who.map(latest.source))
     return int((is_overruled & ~old.own_version.isin(stored.own_version)).sum())
+
+
+def _reverted(rows: pd.DataFrame, files: Files) -> int:
+    """Under other settings a file's old rows seem new, and nothing shows if an event before format 4 was corrected."""
+    stored = rows[rows.is_stored & rows.is_kept]
+    again = rows[rows.is_added & rows.is_kept & rows.corrects & rows.source.isin(files.again)]
+    earlier, latest = stored[stored.source < 0], stored[stored.corrects].drop_duplicates("who", keep="last")
+    of_earlier = again.who.isin(earlier.who) & ~again.version.isin(earlier.version)
+    is_anothers = again.who.isin(latest.who) & ~again.own.isin(latest.own) & ~again.version.isin(latest.version)
+    return int((of_earlier | (is_anothers & again.own.isin(rows.own[rows.is_withdrawn & ~rows.is_of_table]))).sum())
+
+
+def _outranked(rows: pd.DataFrame, files: Files) -> int:
+    """A file has one place in the order of arrival, however late its last lines were written."""
+    correcting = rows[rows.is_added & rows.corrects & ~rows.is_of_table]
+    last = correcting.drop_duplicates("who", keep="last")
+    again = correcting[correcting.source.isin(files.again)]
+    return int(again.who[~again.own.isin(last.own) & ~again.version.isin(last.version)].nunique())
 
 
 def _paired(keys: pd.Series, left: pd.Series, right: pd.Series) -> tuple[Mask, Mask]:

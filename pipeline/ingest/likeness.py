@@ -19,13 +19,15 @@ class Likeness(NamedTuple):
     shape: str | None = None  # of its header, or of what stands for one
     start: str | None = None  # of its first records, where they can be told
     content: str | None = None  # of all of it, unpacked, as far as that was seen
+    has_records: bool = True  # A header alone could begin any file of its shape.
 
     @classmethod
     def of(cls, sample: Sample) -> "Likeness":
         rest = str(sample.checksum or sample.file.size)
         if sample.table is not None:
             start = _first_rows(sample)
-            return cls(_digest(sample.table.column_names), start, start and _digest([start, rest]))
+            shape = _digest(sample.table.column_names)
+            return cls(shape, start, start and _digest([start, rest]), len(sample.table) > 0)
         content = hashlib.sha256(sample.content + (b"" if sample.is_whole else rest.encode())).hexdigest()[:16]
         # Its encoding may be among the settings that are to be recalled.
         sample = (
@@ -35,14 +37,15 @@ class Likeness(NamedTuple):
         )
         if not is_json(sample):
             titles = len(layout.above) if (layout := likeliest_layout(sample, Config())) else 0
-            return cls(_digest(sample.lines[titles:][:1]), _digest(sample.lines[: titles + START_LINES]), content)
+            shape, start = _digest(sample.lines[titles:][:1]), _digest(sample.lines[: titles + START_LINES])
+            return cls(shape, start, content, any(sample.lines[titles + 1 :]))
         start = _digest(sample.lines[:START_LINES])
         formats = [
             one for one in READERS.values() if issubclass(one, DocumentReader) and one.recognizes(sample, Config())
         ]
         keys = sorted(re.findall(r'"([^"]*)"\s*:', sample.text.partition("}")[0]))
-        has_records = any(line.rstrip().endswith("}") for line in sample.lines[:1])
-        return cls(_digest([formats[0].name] if formats else keys), start if has_records else None, content)
+        is_by_lines = any(line.rstrip().endswith("}") for line in sample.lines[:1])
+        return cls(_digest([formats[0].name] if formats else keys), start if is_by_lines else None, content, bool(keys))
 
 
 def _first_rows(sample: Sample) -> str | None:

@@ -17,9 +17,8 @@ CORRECTING, ZONE = "clean.changed_rows", "input.time_zone"
 READING = [key for key in leaves("input") if key != "input.catalog"]
 READING += ["clean.earliest", "clean.max_duration_seconds", "clean.bad_duration", CORRECTING]
 # Those that go with a header. One quiz's maximum is not the next one's, and the zone holds for any new file.
-OF_A_SHAPE = [
-    key for key in READING if key.startswith("input.") and key not in ("input.max_score", "input.max_scores", ZONE)
-]
+OF_A_SHAPE = [key for key in READING if key.startswith("input.")] + ["clean.earliest", "clean.bad_duration"]
+OF_A_SHAPE = [key for key in OF_A_SHAPE if key not in ("input.max_score", "input.max_scores", ZONE)]
 DEFAULTS = Config().values(READING)
 UNSEEN = Likeness()
 UNRECORDED = "unrecorded"  # stands for the shape of a file that an earlier release read
@@ -118,16 +117,16 @@ class Memory:
         if name == FRAME:
             return None
         known = self.of(name)
-        if not file or file.kind != "file" or (known and known.start in (None, likeness.start)):
+        is_the_same = known and known.start in (None, likeness.start)
+        if is_the_same or not file or file.kind != "file" or not likeness.has_records:
             return known
         # Rotated logs pass their names on.
         return self.original(file, likeness) or self._latest_by["start"].get(likeness.start) or known
 
     def original(self, file: LogFile, likeness: Likeness) -> Known | None:
         """The file that this one is a copy of."""
-        return self._latest_by["content"].get(likeness.content) or self._latest_by["stamp"].get(
-            (file.size, file.modified)
-        )
+        same = self._latest_by["content"].get(likeness.content) if likeness.has_records else None
+        return same or self._latest_by["stamp"].get((file.size, file.modified))
 
     def config_for(self, name: str, config: Config, file: LogFile | None = None, likeness: Likeness = UNSEEN) -> Config:
         """As it was last read. A new file follows the last one of its shape."""
@@ -156,8 +155,9 @@ class Memory:
         """For a file of a new feed: the last file of its shape in each other feed."""
         if not shape or self.latest(name, shape):
             return []
-        widest = {_feeds_of(known.source)[-1] for known in self.sources if known.shape == shape}
-        return [self._feeds[feed, shape] for feed in sorted(widest)]
+        shapes = {shape} if self.latest(name, UNRECORDED) else {shape, UNRECORDED}
+        feeds = {(_feeds_of(known.source)[-1], known.shape or UNRECORDED) for known in self.sources if known.readings}
+        return [self._feeds[feed] for feed in sorted(feeds) if feed[1] in shapes]
 
     def with_sources(self, changed: Sequence[Known]) -> "Memory":
         every = {known.number: known for known in [*self.sources, *changed]}

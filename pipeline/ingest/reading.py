@@ -95,11 +95,17 @@ def read_files(
 
     extents = {name: found.extent for name, found in changes.items()}
     remarked, seen = defaultdict(list, choices.remarks), choices.seen
+    firsts: dict[str | None, LogFile] = {}
     for source in made.sources:
         now = seen[source.name]
         seen[source.name] = now._replace(way=now.way._replace(found=rereading.found_in(source)))
-        is_copy = bool(now.earlier) and not memory.of(source.name)
-        remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, is_copy)
+        first = firsts.setdefault(now.likeness.start or source.name, now.earlier.file if now.earlier else source.file)
+        twin = (
+            first
+            if first.name != source.file.name and now.likeness.has_records and not memory.of(source.name)
+            else None
+        )
+        remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, twin)
         remarks += rereading.hazards(source, seen, memory) if is_whole(source.name) and not in_part else []
         for remark in remarks + rereading.remarks(source, now, config, memory):
             remarked[remark].append(source.name)
@@ -182,15 +188,18 @@ def _require_usable(source: Source, items: pd.DataFrame) -> None:
         )
 
 
-def _remarks(source: Source, is_copy: bool) -> list[str]:
-    """Where rows have no order of their own, how they were delivered shows in the events."""
-    if {"timestamp", "order"} & set(mapping := source.reader.mapping()):
+def _remarks(source: Source, twin: LogFile | None) -> list[str]:
+    """Where how its rows were delivered shows in the events. `twin` is an earlier file that begins as it does."""
+    reader, mapping = source.reader, source.reader.mapping()
+    if isinstance(reader, Wide) and (reader.role == REPORT or "timestamp" in mapping):
+        renamed = "it begins as a file of another name did. If it is that quiz, give it that name, or it counts again"
+        return [renamed] * bool(twin and twin.stem != source.file.stem and reader.goes_by_file_name)
+    if {"timestamp", "order"} & set(mapping):
         return []
     if source.file.kind != "file":
         return ["it has no times and no order, so its rows follow as they are first read"]
     twice = "it begins as an earlier file did, and has no times, order or ids. If it is a copy, its rows count again"
-    is_report = isinstance(source.reader, Wide) and source.reader.role == REPORT
-    return [twice] * (is_copy and "event_id" not in mapping and not is_report)
+    return [twice] * bool(twin and "event_id" not in mapping)
 
 
 def _parse(key: bytes | None, items: catalog.Lookup, config: Config, rows: pa.Table) -> pa.Table:

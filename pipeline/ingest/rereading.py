@@ -1,5 +1,6 @@
 """A source that has been read before: which part of it to read now, and which of its stored rows to take back."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -128,7 +129,7 @@ def remarks(source: Source, seen: Seen, command: Config, memory: Memory) -> list
     """Where its settings are not the command's, or not those that it or its neighbours were last read with."""
     found, known, now = [], seen.earlier, DEFAULTS | seen.way.settings
     others = DEFAULTS | settings_of(command)
-    if recalled := [key for key in READING if not command.gives(key) and {now[key], others[key]} != {DEFAULTS[key]}]:
+    if recalled := [key for key in READING if not command.gives(key) and not now[key] == others[key] == DEFAULTS[key]]:
         found.append(f"it is read with {_listed(now, recalled)}, as remembered. Give another value to change that")
     if not known or not known.readings:
         found += _of_a_new_file(source, seen, command, memory)
@@ -148,6 +149,17 @@ def remarks(source: Source, seen: Seen, command: Config, memory: Memory) -> list
     return found
 
 
+def passed_over(files: Sequence[LogFile], config: Config, memory: Memory) -> dict[str, list[str]]:
+    """Of files that have not changed, the names of those that the command would read otherwise, by how."""
+    given, found = config.values([key for key in READING if config.gives(key) and key != CORRECTING]), defaultdict(list)
+    for file in files:
+        if (known := memory.of(file.name)) and known.shape:
+            then = known.settings | (known.readings[-1].found or {})
+            if keys := [key for key in given if given[key] != then[key]]:
+                found[_listed(given, keys)].append(file.name)
+    return found
+
+
 def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) -> Iterator[str]:
     now, shape = DEFAULTS | seen.way.settings, seen.likeness.shape
 
@@ -161,7 +173,7 @@ def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) 
             yield f"its header is not its neighbours', so it is not read with their {theirs}"
     for rival in memory.rivals(source.name, shape):
         if keys := differing(rival, [*OF_A_SHAPE, ZONE]):
-            yield f"it is read with {_listed(now, keys)}, though {rival.source} has its header and other settings"
+            yield f"it is read with {_listed(now, keys)}, though {rival.source} is like it and has other settings"
     last = memory.of(FRAME) if source.name == FRAME else None
     if last and last.readings and last.readings[-1].gives_other_rows(seen.way.settings):
         old = _listed(last.settings, [key for key in READING if now[key] != last.settings[key]])
@@ -180,7 +192,7 @@ def reranked(entries: Mapping[str, Known], seen: Mapping[str, Seen], memory: Mem
         if earlier is not own and starts[earlier.number] != earlier.start:
             found[name] = replace(known, arrived_in=earlier.arrived_in, copy_of=earlier.rank[1])
         elif own and own.content and own.start and own.start != known.start and own.start in present:
-            found[name] = replace(known, arrived_in=memory.run, copy_of=None)
+            found[name] = replace(known, arrived_in=memory.run, copy_of=len(starts))  # after tonight's new files
     return found
 
 
@@ -189,8 +201,14 @@ def hazards(source: Source, seen: Mapping[str, Seen], memory: Memory) -> list[st
     found, known, now = [], memory.of(source.name), seen[source.name]
     if now.earlier and now.earlier.is_replaced:
         found.append("a backfill from other logs has replaced some of its rows, and they now come back with it")
-    was_open = known and known.start not in (None, now.likeness.start) and any(way.open_at for way in known.readings)
-    if was_open and isinstance(source.reader, TableReader):
+    if not known or known.start in (None, now.likeness.start) or not isinstance(source.reader, TableReader):
+        return found
+    if isinstance(source.reader, Plain) and not {"timestamp", "order", "event_id"} & set(source.reader.mapping()):
+        found.append(
+            "it was written anew, and has no times, order or ids. A row like the one that stood in its place "
+            "is a duplicate, so give each new file its own name"
+        )
+    if any(way.open_at for way in known.readings):
         is_carried_on = any(other.earlier is known for name, other in seen.items() if name != source.name)
         found += ["it was written anew, and its last line then had no end. If that was half a row, it stays"] * (
             not is_carried_on
@@ -210,7 +228,7 @@ def remembered(known: Known, file: LogFile, seen: Seen | None, run: int, *, in_p
         return known
     last = seen.earlier if seen.earlier and seen.earlier.shape else None
     set_in = last.set_in if last and last.readings[-1].settings == seen.way.settings else run
-    others = [way for way in known.readings if in_part and way != seen.way]
+    others = [way for way in (seen.earlier or known).readings if in_part and way != seen.way]
     known = replace(known, readings=(*others, seen.way), shape=seen.likeness.shape, set_in=set_in)
     if file.kind != "file":
         return known

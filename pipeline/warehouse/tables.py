@@ -390,7 +390,10 @@ _TABLES = [
             "content": (TEXT, "A digest of its first 256 kB."),
             "arrived_in": (COUNT, "The run that first read its content, or a quiz report's latest."),
             "set_in": (COUNT, "The run that last gave it other settings, or that first read it."),
-            "copy_of": (COUNT, "The `number` of the file that had that content first."),
+            "copy_of": (
+                COUNT,
+                "The `number` of the file that had that content first, or else its place within that run.",
+            ),
             "ordered_by": (COUNT, "For a table: 2 if any of its rows had a time, or else 1 if any had an order."),
             "in_step": (FLAG, "Whether its stored rows are those of the version in `size`; null before format 4."),
             "is_replaced": (FLAG, "Whether a backfill from other logs has since changed or removed events of it."),

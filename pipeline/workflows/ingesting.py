@@ -1,5 +1,6 @@
 """The ingest step: bring the files that have arrived into `events`, `sessions` and `rejects`."""
 
+import json
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -19,13 +20,13 @@ from pipeline.cleaning.differences import ADDED, CHANGED, REMOVED
 from pipeline.cleaning.ordering import Ordering
 from pipeline.cleaning.outcomes import CONFLICT, Outcomes, require_few_rejects
 from pipeline.cleaning.replacing import Replacement
-from pipeline.config import Config
+from pipeline.config import Config, values_in
 from pipeline.engines.base import Partitions
-from pipeline.ingest import privacy
+from pipeline.ingest import privacy, rereading
 from pipeline.ingest.access import Location
 from pipeline.ingest.erased import Erased
-from pipeline.ingest.memory import Memory
-from pipeline.ingest.reading import Reading, read_files
+from pipeline.ingest.memory import READING, Memory
+from pipeline.ingest.reading import Reading, read_files, some_of
 from pipeline.ingest.sources.files import LogFile
 from pipeline.progress import log
 from pipeline.warehouse import erasure
@@ -40,12 +41,22 @@ def ingest(draft: Draft, paths: Sequence[Location], config: Config, then: Sequen
     """Each bucket goes on to the steps in `then`, in the same task."""
     found = logs_at(draft, paths)
     memory = sources.memory_of(draft, found, config)
-    if files := [file for file in found if not memory.has_read(file)]:
+    files = [file for file in found if not memory.has_read(file)]
+    if not files or _is_newly_set(draft, config):
+        for settings, names in rereading.passed_over(list(filter(memory.has_read, found)), config, memory).items():
+            advice = "To apply that, backfill its days or `touch` it."
+            _warn([f"{some_of(names)}: it has not changed, so it is not read again with {settings}. {advice}"])
+    if files:
         log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
     elif not (config.input.catalog and draft.earlier_runs):
         return draft
     reading = read(draft, files, memory, config)
     return take_in(draft, reading, memory, arrivals.parsed_rows(draft.engine, reading), config, then)
+
+
+def _is_newly_set(draft: Draft, config: Config) -> bool:
+    given = [key for key in READING if config.gives(key)]
+    return any(values_in(json.loads(run["config"]), given) != config.values(given) for run in draft.earlier_runs[-1:])
 
 
 def logs_at(draft: Draft, paths: Sequence[Location]) -> list[LogFile]:

@@ -62,8 +62,12 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
         "A backfill from the table removes them.": outcomes.still_held,
         "rows of a file that came again say what another file has since corrected, and were left as duplicates. "
         "To correct an event back, send its row in a file of its own.": outcomes.overruled,
-        "rows of a file that came again have corrected events that an earlier release stored. If a later file had "
-        "corrected those, read that one again too, or backfill from both.": outcomes.reverted,
+        "rows of a file that came again have corrected events that another file or an earlier release stored. If a "
+        "later file had corrected those, read that one again too, or backfill from both.": outcomes.reverted,
+        "events differ between two files, and follow the one that first arrived later. If a correction was added "
+        "to the other since, send it in a file of its own.": outcomes.outranked,
+        "rows with no event_id have the learner, item and time of a stored event, but other content, and both now "
+        "count. If the log was edited or has gained a column, backfill those days.": outcomes.edited,
         "rows of a file with no times stand where it once had other rows, and both now count. If the file was "
         "edited, backfill its course from all the logs. Otherwise give each new file its own name.": outcomes.displaced,
     }

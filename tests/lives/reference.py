@@ -167,8 +167,8 @@ class Warehouse:
             readings = [self._read(log, log.rows, one, corrects) for one in [now, *set(earlier.zones) - {now}]]
             lines += zip(*readings, strict=True)
             memory = self.memory[log.name]
-            memory.zones += (now,)
-            memory.halves += ((log.half, now),) if log.half else ()
+            memory.zones = (*earlier.zones, now)
+            memory.halves = earlier.halves + (((log.half, now),) if log.half else ())
             memory.epoch = memory.epoch if memory.stamp == log.stamp else None
         lines = [line for line in lines if not self._is_total(line[0])]
         first, end = (day * DAY - ZONES[self.zone] for day in (days[0], days[1] + 1)) if days else (0, float("inf"))
@@ -245,7 +245,7 @@ class Warehouse:
             if last.name not in ("", log.name) and self.memory[last.name].start != last.start:
                 memory.rank = (*last.rank[:2], memory.rank[2])
             elif own not in (None, log.start) and own in [one.start for one in self.memory.values()]:
-                memory.rank = (self.commands, memory.rank[2], memory.rank[2])
+                memory.rank = (self.commands, len(self.memory), memory.rank[2])
         for log in sorted(logs, key=lambda log: self.memory[log.name].rank):
             feed = [then for _, then in zones[-1:]] + [then for shape, then in zones if shape == log.shape]
             last = earlier[log.name]

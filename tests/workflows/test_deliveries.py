@@ -258,3 +258,38 @@ def test_a_moved_files_rejects_are_stored_once(quickly, tmp_path):
     quickly("ingest", log := write(tmp_path / "a.csv", HEADER, "a,q,?,2025-03-01"), "--set=clean.max_reject_share=1")
     quickly("ingest", moved := log.rename(tmp_path / "b.csv"), "--set=clean.max_reject_share=1")
     assert list(read_table(tmp_path / "w", "rejects").source) == [str(moved)]
+
+
+def test_a_reused_name_comes_after_the_files_that_were_rotated_out_of_it(quickly, tmp_path):
+    header, applying = f"{HEADER},event_id", "--set=clean.changed_rows=apply"
+    log = write(tmp_path / "logs" / "log.csv", header, "a,q,1,2025-03-01,e1")
+    quickly("ingest", log.parent, applying)
+    log.rename(log.with_name("log-1.csv"))
+    write(log.with_name("log-2.csv"), header, "b,q,0,2025-03-02,e2")
+    quickly("ingest", write(log, header, "b,q,1,2025-03-02,e2").parent, applying)
+    assert events(tmp_path, "correct") == [1, 1]
+
+
+def test_a_correction_that_the_order_of_files_defeats_or_undoes_is_warned_of(quickly, tmp_path):
+    header, applying = f"{HEADER},event_id", "--set=clean.changed_rows=apply"
+    first = write(tmp_path / "logs" / "a.csv", header, "a,q,0,2025-03-01,e1")
+    quickly("ingest", first.parent, applying)
+    write(first, header, "a,q,0,2025-03-01,e1", "b,q,1,2025-03-02,e2")
+    write(first.with_name("b.csv"), header, "a,q,1,2025-03-01,e1", "b,q,0,2025-03-02,e2")
+    assert "1 events differ between two files" in quickly("ingest", first.parent, applying).err
+    write(first, header, "a,q,0,2025-03-01,e1")
+    shown = quickly("ingest", first.parent, applying, "--set=input.time_zone=Asia/Tokyo").err
+    assert "1 rows of a file that came again have corrected events that another file" in shown
+
+
+@pytest.mark.parametrize(
+    ("first", "again", "warning"),
+    [
+        ([HEADER, "a,q,1,2025-03-01"], [f"{HEADER},duration", "a,q,1,2025-03-01,9"], "1 rows with no event_id"),
+        ([HEADER, "a,q,1,2025-03-01"], [HEADER, "a,q,0.5,2025-03-01"], "1 rows with no event_id"),
+        (["user,item,correct", "a,q,1", "b,q,1"], ["user,item,correct", "c,q,1", "a,q,1", "d,q,1"], "written anew"),
+    ],
+)
+def test_a_log_without_ids_that_is_written_otherwise_is_warned_of(quickly, tmp_path, first, again, warning):
+    assert warning not in quickly("ingest", write(tmp_path / "log.csv", *first)).err
+    assert warning in quickly("ingest", write(tmp_path / "log.csv", *again)).err

@@ -157,7 +157,7 @@ def test_a_feed_keeps_its_settings_in_dated_folders_and_a_new_feed_is_warned_of(
     night("lax", 1, "--set=input.correct_threshold=0.5", "--set=input.time_zone=UTC")
     night("strict", 2)
     assert "not read with their input.correct_threshold=0.8" in night("strict", 3, header=HEADER + "2")
-    assert "has its header and other settings" in night("new", 1)
+    assert "is like it and has other settings" in night("new", 1)
     strict = events(tmp_path).query("learner_id == 'strict'").sort_values("position")
     assert (list(strict.correct), set(strict.timestamp.dt.hour)) == ([0, 0, 1], {15})
 
@@ -187,3 +187,34 @@ def test_a_large_export_is_no_copy_for_beginning_alike(quickly, tmp_path):
     write(tmp_path / "logs" / "3.csv", NAMED, *rows[:450], rows[450].replace(",0,", ",1,"), *rows[451:])
     quickly("ingest", tmp_path / "logs", CORRECTING)
     assert events(tmp_path).score.sum() == 1
+
+
+@pytest.mark.parametrize(
+    "setting", ["input.leave_out=[kid0]", "input.missing=[0.6]", "input.ignore=[secs]", "clean.earliest=2025-03-03"]
+)
+def test_a_feed_keeps_a_setting_of_any_type_through_a_quiet_day(quickly, learntrace, tmp_path, setting):
+    logs, flags = write(tmp_path / "logs" / "1.csv", HEADER).parent, ["--set=clean.max_reject_share=1"]
+    quickly("ingest", write(logs / "2.csv", HEADER, "a,q,1,2025-03-03,1").parent)
+    write(logs / "3.csv", HEADER, *ROWS)
+    quickly("ingest", logs, f"--set={setting}")
+    quickly("ingest", write(logs / "4.csv", HEADER).parent)
+    quickly("ingest", write(logs / "4.csv", HEADER, *LATER, "b,q,1,2000-01-01,1").parent, *flags)
+    learntrace("ingest", logs, "--warehouse", tmp_path / "fresh", f"--set={setting}", *flags)
+    assert_same_tables(tmp_path / "w", tmp_path / "fresh", ["events"])
+
+
+def test_a_setting_that_does_not_reach_an_unchanged_file_is_warned_of(quickly, tmp_path):
+    logs, setting = write(tmp_path / "logs" / "1.csv", HEADER, *ROWS).parent, "--set=input.leave_out=kid0"
+    quickly("ingest", logs)
+    assert "1.csv: it has not changed" in quickly("ingest", logs, setting).err
+    assert "1.csv: it has not changed" in quickly("ingest", write(logs / "2.csv", HEADER, *LATER).parent, setting).err
+    assert "not changed" not in quickly("ingest", write(logs / "3.csv", HEADER, LATER[-1]).parent, setting).err
+
+
+def test_a_renamed_file_whose_zone_a_backfill_mends_in_part_does_not_double(quickly, tmp_path):
+    log = write(tmp_path / "logs" / "a.csv", HEADER, *ROWS, *LATER)
+    quickly("ingest", log.parent)
+    log.rename(log.with_name("b.csv"))
+    quickly("backfill", log.parent, "--from=2025-03-03", "--to=2025-03-03", "--set=input.time_zone=Europe/Paris")
+    quickly("ingest", log.parent)
+    assert events(tmp_path).timestamp.dt.hour.tolist() == [22] * 12

@@ -22,8 +22,22 @@ def numbered(rows: pa.Table) -> pa.Table:
     place = cells["column"].to_numpy()
     width = pd.Series(place).groupby(_codes(cells, ["source"])).transform("max").to_numpy() + 1
     order = only(pa.array((turn - 1) * width + place), values.text(column(cells, "timestamp")).is_valid())
+    # With no times, places give the order. So an answer's attempts take theirs in turn.
+    answer, places = _codes(cells, ANSWER), cells["place"].combine_chunks()
+    taken = np.empty(len(cells), np.int64)
+    taken[np.lexsort([turn, answer])] = np.lexsort([*map(np.asarray, reversed(places.flatten())), answer])
+    cells = with_columns(cells, place=places.take(taken))
     cells = with_columns(cells, order=order.cast(pa.string()), repeat=pc.coalesce(attempt, _as_text(turn)))
     return stacked([cells, rows.filter(~is_cell)])
+
+
+def go_backward(rows: pa.Table) -> bool:
+    """Whether a log lists some answer's attempts with the first one later. A count that starts again is no such."""
+    number = values.whole_number(values.text(column(rows, "attempt")))
+    if number.null_count == len(number):
+        return False
+    attempts = pd.Series(number.to_numpy(zero_copy_only=False)).groupby(_codes(rows, ANSWER))
+    return bool((attempts.first() > attempts.min()).any())
 
 
 def _with_row_learners(cells: pa.Table) -> pa.Table:

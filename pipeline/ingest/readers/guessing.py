@@ -1,6 +1,5 @@
 """The settings that a wide table's values suggest, with whatever in them a person should check."""
 
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -172,7 +171,7 @@ class Guess:
         )
         raise Unsure(doubt, self._for_maxima(lacking, found))
 
-    def doubts(self, found: Groups, settings: Input) -> list[str]:
+    def doubts(self, found: Groups) -> list[str]:
         doubts, names = [], self.names
         left_out = [names[place] for place in self.free if place not in found.used]
         if not self.given.questions:
@@ -186,20 +185,10 @@ class Guess:
             )
         else:
             doubts += self._doubts_of_settings(found)
-        if settings.file_is_quiz is None and "quiz" not in self.shared:
-            doubts.append(
-                "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"
-            )
         if doubtful := [self.labels[row] for row in self.other_rows.doubtful]:
             doubts.append(
                 f"{quoted(doubtful)} may be an average or a row of maxima, and is read as a learner. "
                 "If so, set input.summary_rows"
-            )
-        counts = Counter(label for label, is_body in zip(self.labels, self.is_body, strict=True) if label and is_body)
-        if not {"timestamp", "attempt"} & set(self.shared) and (again := [one for one in counts if counts[one] > 1]):
-            doubts.append(
-                f"{len(again):,} of its learners have several rows, which are read as attempts. "
-                f"If {self.shown_learner} does not tell people apart, set input.columns.learner_id"
             )
         return doubts
 

@@ -13,7 +13,7 @@ from pipeline.ingest import values
 from pipeline.ingest.arrays import holds, joined
 from pipeline.ingest.asking import Settings, Unsure, quoted
 from pipeline.ingest.columns import POINTS, RESPONSE_NAMES, SCORE_NAMES, Names, find_columns, first_named
-from pipeline.ingest.readers import groups, patterns, questions, shapes, summaries
+from pipeline.ingest.readers import checks, groups, patterns, questions, shapes, summaries
 from pipeline.ingest.readers.guessing import Guess
 from pipeline.ingest.readers.layouts import Cells, Layout, Typed, find_header
 from pipeline.ingest.readers.plain import likeness_to_header
@@ -75,7 +75,8 @@ class Matrix(Wide):
                 if (marks % summaries.FINEST_MARK > 0).any()
                 else replace(reader, ceiling=summaries.ceiling(marks))
             )
-        return reader.doubting(*guess.doubts(reader.groups, reader.settings))
+        found = checks.doubts(reader, guess.cells, sample.file, config)
+        return reader.doubting(*guess.doubts(reader.groups), *found)
 
     def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
         is_found = holds(pc.is_in(self._fingerprints(cells), pa.array(self.summaries))) if self.summaries else False

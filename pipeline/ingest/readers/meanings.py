@@ -15,6 +15,7 @@ from pipeline.ingest.asking import Settings, flags
 from pipeline.ingest.sources.files import LogFile
 
 UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "min mins minutes"}
+LONGEST_USUAL_SECONDS = 600
 MAY_BE_MISSING = ("correct", "response", "max_score", "duration", "skills")
 ADDING_UP = ("input.ignore", "input.missing", "input.leave_out")
 
@@ -75,6 +76,13 @@ def unit_named(name: str) -> str | None:
     """The unit that a column's name ends in, as in latency_ms, timeInMs or "Time (min)"."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
     return next((unit for unit, names in UNIT_NAMES.items() if words and words[-1].lower() in names.split()), None)
+
+
+def large_durations(rows: pa.Table, name: str) -> list[str]:
+    """A remark, for a column of no known unit."""
+    typical = pc.approximate_median(values.number(values.text(column(rows, "duration")))).as_py() or 0
+    remark = f"'{name}' is read as seconds, though most of its values are large. Set input.duration_unit"
+    return [remark] * (typical > LONGEST_USUAL_SECONDS)
 
 
 def in_seconds(duration: pa.Array, unit: str | None) -> pa.Array:

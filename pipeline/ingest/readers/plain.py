@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from pipeline.config import Config, Input
 from pipeline.errors import InputError
-from pipeline.ingest import columns, values
+from pipeline.ingest import columns
 from pipeline.ingest.arrays import column, holds, only, with_columns
 from pipeline.ingest.asking import Settings
 from pipeline.ingest.columns import (
@@ -27,7 +27,7 @@ from pipeline.ingest.columns import (
     first_named,
     with_former,
 )
-from pipeline.ingest.readers import documents, ednet, meanings, patterns, roles, shapes, unknown_columns
+from pipeline.ingest.readers import attempts, documents, ednet, meanings, patterns, roles, shapes, unknown_columns
 from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Objects, Typed, find_header, find_layout
 from pipeline.ingest.readers.tables import TableReader, as_rows, with_dates
 from pipeline.ingest.sources import decoding
@@ -39,7 +39,6 @@ KNOWN_NAMES = {plain(name) for name in [*INPUT_COLUMNS, *" ".join(map(" ".join, 
 LEARNERS_FILE = re.compile(r"(u|user|student|learner)[ _-]?\d+", re.IGNORECASE)
 FIRST_MILLISECONDS = ("timems", "durationms", "milliseconds")  # the endings that the first release knew
 SAMPLED_ROWS = 200
-LONGEST_USUAL_SECONDS = 600
 
 
 @dataclass(frozen=True)
@@ -152,10 +151,10 @@ class Plain(TableReader):
             yield "its name is taken for its learner. If a column names the learners, set input.columns.learner_id"
         if not self.settings.tag_separator:
             yield from meanings.joined_tags(pc.unique(column(rows, "skills")).drop_null().to_pylist())
-        typical = pc.approximate_median(values.number(values.text(column(rows, "duration")))).as_py() or 0
-        if typical > LONGEST_USUAL_SECONDS and not self._unit:
-            name = self._name_of("duration")
-            yield f"'{name}' is read as seconds, though most of its values are large. Set input.duration_unit"
+        if not self._unit:
+            yield from meanings.large_durations(rows, self._name_of("duration"))
+        if not {"timestamp", "order"} & set(self.mapping()) and attempts.go_backward(rows):
+            yield "it has no times, and its attempts are out of order. Sort it, or set input.columns.order"
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from pipeline.errors import InputError
 from pipeline.ingest import values
 from pipeline.ingest.arrays import matching
 from pipeline.ingest.asking import Settings, quoted
-from pipeline.ingest.readers import groups, marks, patterns, roles, shapes
+from pipeline.ingest.columns import listed
+from pipeline.ingest.readers import checks, groups, marks, patterns, roles, shapes
 from pipeline.ingest.readers.layouts import Cells, find_header
 from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.sources.files import LogFile
@@ -34,8 +35,12 @@ class Export(Wide):
         """None if this is not its header. For the learner it lists choices, with the best first."""
 
     @classmethod
+    def is_header(cls, names: Sequence[str]) -> bool:
+        return bool(cls.preset(names))
+
+    @classmethod
     def recognizes(cls, sample: Sample, config: Config) -> bool:
-        return find_header(sample, lambda names: bool(cls.preset(names))) is not None
+        return find_header(sample, cls.is_header) is not None
 
     @classmethod
     def for_file(cls, sample: Sample, config: Config) -> Self:
@@ -49,7 +54,7 @@ class Export(Wide):
             reader = reader.doubting(*doubts)
         if not (reader := reader.refined(cells, sample.file)).groups.questions:
             raise InputError(f"{name}: the settings leave none of its columns as a question. Check input.questions.")
-        return reader
+        return reader.doubting(*checks.doubts(reader, cells, sample.file, config))
 
     @classmethod
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:
@@ -57,13 +62,28 @@ class Export(Wide):
         names = groups.labels(cells.names)
         choices = [one for one in preset[LEARNER] if groups.places_of(one, names)]
         filled = (one for one in choices if roles.names_learners(cells.joined(groups.places_of(one, names))))
-        return preset | {LEARNER: next(filled, choices[0] if choices else None)}, []
+        learner = next(filled, choices[0] if choices else None)
+        if choices and (
+            learner != choices[0] or values.text(cells.joined(groups.places_of(learner, names))).null_count
+        ):
+            others = " or ".join(quoted(listed(one)) for one in choices if one != learner)
+            doubt = (
+                f"{quoted(listed(choices[0]))} does not name everyone. The learner is {quoted(listed(learner))}, "
+                f"unless input.columns.learner_id says otherwise, such as {others}"
+            )
+            return preset | {LEARNER: learner}, [doubt] * bool(others)
+        return preset | {LEARNER: learner}, []
 
     def refined(self, cells: Cells, file: LogFile) -> Self:
         """With whatever of the format no setting can say."""
         if "learner_id" not in dict(self.groups.shared) and not self.settings.learner_from_row:
             raise roles.no_learner(file.name, cells.names)
         return self
+
+    def _wanted(self, names: Sequence[str]) -> set[int]:
+        """For a format that finds its questions without a pattern."""
+        given = patterns.places(self.settings.questions or ["*"], names)
+        return given - patterns.places(self.settings.ignore, names)
 
     def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
         orders, dates = (
@@ -86,11 +106,10 @@ class Blackboard(Export):
     def preset(cls, names: Sequence[str]) -> Settings | None:
         if not _has(names, "Possible Points *", "Auto Score *", "Manual Score *"):
             return None
-        has_one_a_row = "Auto Score" in names
         return {
             "input.questions": ["Manual Score {question}", "Auto Score {question}"],
             "input.columns.max_score": "Possible Points {question}",
-            "input.columns.item_id": ["Question ID {question}", "Question {question}"][not has_one_a_row :],
+            "input.columns.item_id": "Question {question}",
             LEARNER: ["Username", ["First Name", "Last Name"]],
         }
 
@@ -166,13 +185,12 @@ class Form(Export):
             if values.number(marks.split(values.text(cells.at(match.place)))[0]).null_count < len(cells):
                 break
             unscored.append(match.place - 1)
-        if not (learner := [names[place] for place in roles.learner_among(unscored, cells)]):
+        if not (learner := [names[place] for place in roles.learner_among(unscored, cells, step=3)]):
             doubt = (
                 "it names no accounts, so each row is a learner. If a column names them, set input.columns.learner_id"
             )
             return preset | {"input.learner_from_row": True}, [doubt]
-        doubt = f"it names no accounts, so the learner is {quoted(learner)}. If not, set input.columns.learner_id"
-        return preset | {LEARNER: learner}, [doubt]
+        return preset | {LEARNER: learner}, [no_accounts(learner)]
 
 
 @dataclass(frozen=True)
@@ -211,6 +229,10 @@ class MicrosoftForms(Form):
 
     def refined(self, cells: Cells, file: LogFile) -> Self:
         return replace(self, groups=replace(self.groups, shared=(*self.groups.shared, ("started", (1,)))))
+
+
+def no_accounts(learner: Sequence[str]) -> str:
+    return f"it names no accounts, so the learner is {quoted(learner)}. If not, set input.columns.learner_id"
 
 
 def _has(names: Sequence[str], *wanted: str) -> bool:

@@ -116,8 +116,14 @@ def _constant_families(columns: Mapping[int, Column]) -> dict[str, dict[str, int
 
 
 def _maxima(columns: Mapping[int, Column]) -> set[int]:
-    """Whole series of constant columns beside others that vary, and lone ones above 1."""
-    series = {place for members in _constant_families(columns).values() for place in members.values()}
+    """Whole series of constant columns that are numbered as another is, and lone ones above 1."""
+    numbers = [members.keys() for members in families(columns).values()]
+    series = {
+        place
+        for members in _constant_families(columns).values()
+        for place in members.values()
+        if numbers.count(members.keys()) > 1
+    }
     lone = {place for place, one in columns.items() if one.is_constant and one.highest > 1}
     lone -= {place for place, one in columns.items() if is_numbered(one.name) or Stated.of(one.name)}
     return series | lone if any(one.distinct > 1 for one in columns.values()) else set()

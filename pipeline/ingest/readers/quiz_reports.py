@@ -14,11 +14,11 @@ from pipeline.ingest import values
 from pipeline.ingest.arrays import holds, matching
 from pipeline.ingest.asking import Settings
 from pipeline.ingest.columns import first_named
-from pipeline.ingest.readers import patterns
 from pipeline.ingest.readers.groups import Question
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.patterns import MARKS
-from pipeline.ingest.readers.presets import LEARNER, TIME, Export
+from pipeline.ingest.readers.presets import LEARNER, TIME, Export, no_accounts
+from pipeline.ingest.readers.questions import Stated
 from pipeline.ingest.sources.files import LogFile
 
 
@@ -30,28 +30,42 @@ class MoodleQuiz(Export):
     QUESTION = re.compile(rf"[^\W\d]{{1,3}}\. ?(\d+) ?/ ?({MARKS})")
 
     @classmethod
+    def is_header(cls, names: Sequence[str]) -> bool:
+        """A teacher's own sheet may have such headers too, among others like them, and with no total or account."""
+        if not (preset := cls.preset(names)):
+            return False
+        total = _total(names)
+        marked = [name for place, name in enumerate(names) if place > total and Stated.of(name)]
+        return bool(total > 1 or preset[LEARNER]) and all(map(cls.QUESTION.fullmatch, marked))
+
+    @classmethod
     def preset(cls, names: Sequence[str]) -> Settings | None:
         if not any(map(cls.QUESTION.fullmatch, names)):
             return None
         # The state, the start, the end and the time taken come just before the total.
-        total = next((place for place, name in enumerate(names) if re.fullmatch(rf"\D+/ ?{MARKS}", name)), 0)
-        time = first_named(names, "completed") or (names[total - 2] if total > 5 else None)
+        time = first_named(names, "completed") or (names[_total(names) - 2] if _total(names) > 5 else None)
         return {LEARNER: first_named(names, "email_address username id_number"), TIME: time}
 
     @classmethod
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:
         addresses = (name for name in cells.names if matching(cells.named(name), r"\S+@\S+").any())
-        return preset | {LEARNER: preset[LEARNER] or next(addresses, None) or list(cells.names[:2])}, []
+        if account := preset[LEARNER] or next(addresses, None):
+            return preset | {LEARNER: account}, []
+        return preset | {LEARNER: list(cells.names[:2])}, [no_accounts(cells.names[:2])]
 
     def refined(self, cells: Cells, file: LogFile) -> Self:
         quiz = "" if self.settings.file_is_quiz is not None else f"{file.stem.removesuffix('-grades')} / "
-        ignored = patterns.places(self.settings.ignore, cells.names)
+        wanted = self._wanted(cells.names)
         found = [(place, match) for place, match in enumerate(map(self.QUESTION.fullmatch, cells.names)) if match]
-        questions = [Question(f"{quiz}Q{match[1]}", (at,), match[2]) for at, match in found if at not in ignored]
+        questions = [Question(f"{quiz}Q{match[1]}", (at,), match[2]) for at, match in found if at in wanted]
         shared = dict(self.groups.shared)
         if (end := shared.get("timestamp", (0,))[0]) > 3:
             shared["started"] = (end - 1,)
         return replace(self, groups=replace(self.groups, questions=tuple(questions), shared=tuple(shared.items())))
+
+    @property
+    def goes_by_file_name(self) -> bool:
+        return self.settings.file_is_quiz is None or super().goes_by_file_name
 
     def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
         """In any language, an average has a label and marks, and nothing else."""
@@ -96,8 +110,8 @@ class CanvasQuiz(Export):
                 f"{file.name} is an anonymous Canvas report, which names no learners. "
                 "Move it away, or make each row a learner with --set input.learner_from_row=true"
             )
-        ignored = patterns.places(self.settings.ignore, cells.names)
-        questions = [one for one in self.questions_in(cells.names) if one.marks[0] - 1 not in ignored]
+        wanted = self._wanted(cells.names)
+        questions = [one for one in self.questions_in(cells.names) if one.marks[0] - 1 in wanted]
         return replace(self, groups=self.groups.with_questions(questions))
 
     def unused(self) -> list[str]:
@@ -108,3 +122,7 @@ class CanvasQuiz(Export):
         unread = sorted(set(listed) - {question.name for question in self.questions_in(self.layout.names)})
         lacking = [f"no column of points follows the questions {', '.join(unread)}, so they are not read"]
         return super().remarks(has_tags=has_tags) + lacking * bool(unread)
+
+
+def _total(names: Sequence[str]) -> int:
+    return next((place for place, name in enumerate(names) if re.fullmatch(rf"\D+/ ?{MARKS}", name)), 0)

@@ -59,7 +59,7 @@ def reading_of(sample: Sample, config: Config, now: Reader) -> Reader | None:
     found = _moodle(sample, config) if named in (None, "moodle") and now.name != "jsonl" else None
     if not found and isinstance(now, Plain) and now.file_learner:
         return replace(now, file_learner=_stem(sample.file)) if _stem(sample.file) != now.file_learner else None
-    return found or (_matrix(sample, config) if now.name != "jsonl" and named not in ("csv", "parquet") else None)
+    return found or (_matrix(sample, config, now) if now.name != "jsonl" and named not in ("csv", "parquet") else None)
 
 
 def _stem(file: LogFile) -> str:
@@ -89,7 +89,7 @@ def _moodle(sample: Sample, config: Config) -> Wide | None:
     return ReleasedReport(layout, Groups(questions, tuple(shared.items())), MARKS_ALONE)
 
 
-def _matrix(sample: Sample, config: Config) -> Wide | None:
+def _matrix(sample: Sample, config: Config, now: Reader) -> Wide | None:
     layout = likeliest_layout(sample, config) if sample.table is None else Typed(tuple(sample.table.column_names))
     if not layout:
         return None
@@ -113,6 +113,8 @@ def _matrix(sample: Sample, config: Config) -> Wide | None:
         name, maximum = (match[1], match[2] or match[3]) if match else (names[place], None)
         questions.append(Question(name, (place,), maximum, (), holds_responses))
     places = tuple((ours, (names.index(theirs),)) for ours, theirs in shared.items())
+    # Stored events are matched to attempts later, and alike for both readings.
+    places += tuple(pair for pair in now.groups.shared if pair[0] == "attempt") if isinstance(now, Wide) else ()
     return ReleasedMatrix(layout, Groups(tuple(questions), places), MARKS_ALONE)
 
 

@@ -101,23 +101,29 @@ def names_learners(cells: pa.Array) -> bool:
     return not len(cells) or (len(pc.unique(ids)) * 2 > len(ids) > len(cells) / 2 and not is_mark)
 
 
-def learner_among(places: Sequence[int], cells: Cells, first: int | None = None) -> list[int]:
-    """The first of these columns that tells rows apart. A single name takes its other half, or gives way to an id."""
+def learner_among(places: Sequence[int], cells: Cells, first: int | None = None, step: int = 1) -> list[int]:
+    """The first of these columns that tells rows apart. A single name takes its other half, or gives way to an id.
+
+    `first` is one with a learner's usual name, and `step` is how far apart neighbours are.
+    """
+    is_named = first is not None
     columns = {place: Column("", values.text(cells.at(place))) for place in places}
     likely = [place for place, one in columns.items() if names_learners(one.cells) and not _is_dated(one)]
     if first is None and (first := next(iter(likely), None)) is None:
         named = [place for place, one in columns.items() if one.holds_words]
-        halves = ([place, place + 1] for place in named if place + 1 in named)
+        halves = ([place, place + step] for place in named if place + step in named)
         return next((both for both in halves if names_learners(cells.joined(both))), [])
     one = columns[first]
-    if not one.holds_words or (one.distinct == len(one.filled) and matching(one.filled, r".*\S\s+\S.*").mean() > 0.5):
+    if not one.holds_words:
+        return [first]
+    if one.distinct == len(one.filled) and (is_named or matching(one.filled, r".*\S\s+\S.*").mean() > 0.5):
         return [first]
 
     def completes(place: int) -> bool:
         both = len(pc.unique(cells.joined([first, place])))
         return columns[place].holds_words and (place in likely or both > one.distinct)
 
-    other_half = [place for place in (first + 1, first - 1) if place in columns and completes(place)][:1]
+    other_half = [place for place in (first + step, first - step) if place in columns and completes(place)][:1]
     ids = [place for place, other in columns.items() if other.holds_ids][:1]
     is_enough = one.distinct == len(one.filled) and not other_half
     return [first] if is_enough else ids or sorted([first, *other_half])

@@ -29,15 +29,15 @@ from pipeline.ingest.arrays import (
 )
 from pipeline.ingest.asking import Settings, quoted
 from pipeline.ingest.columns import REPORT, listed
-from pipeline.ingest.readers import attempts, groups, marks, meanings
-from pipeline.ingest.readers.groups import Groups, Question
+from pipeline.ingest.readers import attempts, groups, marks, meanings, patterns
+from pipeline.ingest.readers.groups import OF_A_ROW, Groups, Question
 from pipeline.ingest.readers.layouts import MALFORMED, Cells
 from pipeline.ingest.readers.patterns import QUESTION
 from pipeline.ingest.readers.tables import TableReader, where, with_dates
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.spellings import Facts
 
-NO_LEARNER, NOT_ANSWERED = "an average or a total", "not answered"
+NO_LEARNER, NOT_ANSWERED, IGNORED = "an average or a total", "not answered", "in input.ignore"
 HIGHEST = "highest mark of "  # begins a fact, which a question's name ends
 # A question's text may be a whole page. A longer name is cut, and ends in a digest.
 LONGEST_NAME = 500
@@ -50,6 +50,7 @@ class Wide(TableReader):
 
     groups: Groups = field(default=Groups())
     settings: Input = field(default=Input(), compare=False)  # the proposed ones, under those that were given
+    lacks_maxima: bool = False  # so that the highest marks stand for any that are not given
     doubts: tuple[str, ...] = ()  # the choices that nothing could check
 
     def with_settings(self, proposed: Settings, given: Input) -> Self:
@@ -66,8 +67,10 @@ class Wide(TableReader):
         if given.max_score:
             proposed = {key: value for key, value in proposed.items() if key != "input.max_scores"}
         settings = meanings.overlaid(given, proposed)
-        doubts = [f"it has no column {quoted(listed(lacking['learner_id']))}"] if "learner_id" in lacking else []
-        return replace(self, groups=Groups.of(names, settings), settings=settings, doubts=tuple(doubts))
+        doubts = tuple(f"it has no column {quoted(listed(lacking[ours]))}" for ours in OF_A_ROW if ours in lacking)
+        lacks_maxima = "highest" in (settings.max_scores, proposed.get("input.max_scores"))
+        found = Groups.of(names, settings)
+        return replace(self, groups=found, settings=settings, lacks_maxima=lacks_maxima, doubts=doubts)
 
     def doubting(self, *doubts: str) -> Self:
         return replace(self, doubts=(*self.doubts, *doubts))
@@ -101,7 +104,27 @@ class Wide(TableReader):
             "role": pa.repeat(self.role, len(record)),
         }
         rows = meanings.applied(pa.table(answers), self.settings, file)
-        return stacked([with_columns(rows, skip=self._passed_over(rows)), records.filter(~is_attempt)])
+        skip = pc.coalesce(where(self._is_ignored(answers["item_id"]), IGNORED), self._passed_over(rows))
+        return stacked([with_columns(rows, skip=skip), records.filter(~is_attempt)])
+
+    def unprefixed(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
+        """The rows, with questions named as settings name them: without their quiz."""
+        shared = tuple(pair for pair in self.groups.shared if pair[0] != "quiz")
+        settings = self.settings.model_copy(update={"file_is_quiz": False})
+        return replace(self, settings=settings, groups=replace(self.groups, shared=shared)).as_written(
+            cells, file, config
+        )
+
+    @property
+    def goes_by_file_name(self) -> bool:
+        """Whether its answers would be others under another name."""
+        shared = dict(self.groups.shared)
+        is_its_quiz = "quiz" not in shared and (self.settings.file_is_quiz or "timestamp" not in shared)
+        return is_its_quiz or "learner_id" not in shared or self.settings.learner_from_row
+
+    @property
+    def duration_unit(self) -> str | None:
+        return self.settings.duration_unit or meanings.unit_named(" ".join(listed(self.settings.columns.duration)))
 
     def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
         return meanings.is_among(learner, self.settings.summary_rows) | (
@@ -110,28 +133,27 @@ class Wide(TableReader):
 
     def survey(self, batch: pa.Table, file: LogFile, config: Config) -> Facts:
         facts = super().survey(batch, file, config)
-        if self.settings.max_scores != "highest":
+        if not self.lacks_maxima:
             return facts
-        unprefixed = self.settings.model_copy(update={"file_is_quiz": False})
-        shared = tuple(pair for pair in self.groups.shared if pair[0] != "quiz")
-        reader = replace(self, settings=unprefixed, groups=replace(self.groups, shared=shared))
-        rows = reader.as_written(self.layout.cells(batch), file, config)
+        rows = self.unprefixed(self.layout.cells(batch), file, config)
+        rows = rows.filter(column(rows, "skip").is_null())
         given = pa.table({"item": column(rows, "item_id"), "mark": values.number(column(rows, "correct"))}).drop_null()
         highest = given.group_by("item", use_threads=False).aggregate([("mark", "max")]).to_pylist()
         return facts | {(HIGHEST + row["item"], repr(row["mark_max"])) for row in highest}
 
     def is_in_doubt(self, sampled: Facts) -> bool:
-        return self.settings.max_scores == "highest" or super().is_in_doubt(sampled)
+        return self.lacks_maxima or super().is_in_doubt(sampled)
 
     def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
         reader = super().settled(facts, everyones, file, config)
-        if self.settings.max_scores != "highest":
+        if not self.lacks_maxima:
             return reader
+        given = self.settings.max_scores if isinstance(self.settings.max_scores, dict) else {}
         seen = sorted((float(mark), fact.removeprefix(HIGHEST)) for fact, mark in facts if fact.startswith(HIGHEST))
-        highest = {name: mark for mark, name in seen}
+        highest = {name: mark for mark, name in seen if name not in given}
         above_one = {name: mark for name, mark in highest.items() if mark > 1}
-        reader = replace(reader, settings=self.settings.model_copy(update={"max_scores": above_one or None}))
-        if above_one and config.input.max_scores is None:
+        reader = replace(reader, settings=self.settings.model_copy(update={"max_scores": above_one | given or None}))
+        if above_one and config.input.max_scores != "highest":
             listing = ", ".join(f"{quoted([name])} {mark:g}" for name, mark in sorted(above_one.items())[:40])
             reader = reader.doubting(
                 f"it has no maxima, so the highest marks stand for them: {listing}. See input.max_scores"
@@ -144,8 +166,8 @@ class Wide(TableReader):
 
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
         """In a platform's report, a penalty or a bonus takes a mark past its bounds."""
-        rows = with_columns(rows, duration=meanings.in_seconds(column(rows, "duration"), self.settings.duration_unit))
-        if self.role != REPORT:
+        rows = with_columns(rows, duration=meanings.in_seconds(column(rows, "duration"), self.duration_unit))
+        if self.role != REPORT or self.lacks_maxima:
             return rows
         given, maximum = column(rows, "correct"), values.number(column(rows, "max_score"))
         bounded = pc.max_element_wise(
@@ -216,6 +238,12 @@ class Wide(TableReader):
         if self.settings.cells is None and (is_either := marks.could_be_chosen(cell)).any():
             own["response"] = only(cell, is_either)
         return pa.table(own)
+
+    def _is_ignored(self, names: pa.Array) -> np.ndarray:
+        """A platform's questions are left out by name too, since each has several columns."""
+        distinct = pc.unique(names).to_pylist() if self.settings.ignore and self.role == REPORT else []
+        ignored = [distinct[place] for place in patterns.places(self.settings.ignore, distinct)]
+        return holds(pc.is_in(names, pa.array(ignored, pa.string())))
 
     def _passed_over(self, rows: pa.Table) -> pa.Array:
         mark = column(rows, "correct")

@@ -48,9 +48,12 @@ class LogFile:
 
     @property
     def stem(self) -> str:
-        """Without folders, endings, or the number that a browser gives to a second download."""
+        """Without folders, endings, the number that a browser gives to a second download, or a range such as (1-24)."""
         return re.sub(
-            rf"( ?\(\d+\))?(\.({ENDINGS})( ?\(\d+\))?)*$", "", self.uri.rpartition("/")[2], flags=re.IGNORECASE
+            rf"(\(1-\d+\))?( ?\(\d+\))?(\.({ENDINGS})( ?\(\d+\))?)*$",
+            "",
+            self.uri.rpartition("/")[2],
+            flags=re.IGNORECASE,
         )
 
     @property
