@@ -12,7 +12,7 @@ from pipeline.cli.arguments import parser
 from pipeline.warehouse.check import check
 from pipeline.warehouse.store import Warehouse
 from tests import shell
-from tests.helpers import QUICK_FIT, read_table
+from tests.helpers import QUICK_FIT, read_table, write
 from tests.test_docs import blocks
 from tests.warehouse.nights import unpack
 
@@ -24,7 +24,7 @@ SAYS = {
     "erase": "Erased|would remove",
     "evaluate": "[1-9][0-9,]* held-out",
     "fit": "Published run 3",
-    "inspect": "525 read",
+    "inspect": "525 read|6 read = 6 kept",
     "rollback": "Published run 3",
     "run": 'Published run 3|"run": 3',
     "trace": "Published run 3",
@@ -51,6 +51,9 @@ def test_a_command_of_the_docs_runs(line, tmp_path):
     warehouse = unpack(tmp_path)
     line = with_a_lake(line, tmp_path / "answers")
     shutil.copytree(warehouse, tmp_path / "demo" / "warehouse")
+    write(tmp_path / "quiz.csv", "student,q001,q002", "learner01,1,0", "learner02,0,1", "learner03,1,1")
+    if "--config quiz.yaml" in line:
+        shell.learntrace(tmp_path, "inspect", "quiz.csv", "--write-config", "quiz.yaml")
     # The small course has fewer learners, whose ids have two digits.
     arguments = shlex.split(line.replace("learner012", "learner011").replace("learner0", "learner"))
 

@@ -16,7 +16,7 @@ from pipeline.ingest import values
 from pipeline.ingest.arrays import matching
 from pipeline.ingest.columns import POINTS, REPORT, SCORE_NAMES, find_columns, first_named
 from pipeline.ingest.readers.base import Reader
-from pipeline.ingest.readers.groups import Groups, Question
+from pipeline.ingest.readers.groups import Groups, Places, Question
 from pipeline.ingest.readers.layouts import Cells, Layout, Typed, find_layout
 from pipeline.ingest.readers.patterns import MARKS
 from pipeline.ingest.readers.plain import Plain, likeliest_layout
@@ -112,7 +112,7 @@ def _matrix(sample: Sample, config: Config, now: Reader) -> Wide | None:
         match = OUT_OF.fullmatch(names[place])
         name, maximum = (match[1], match[2] or match[3]) if match else (names[place], None)
         questions.append(Question(name, (place,), maximum, (), holds_responses))
-    places = tuple((ours, (names.index(theirs),)) for ours, theirs in shared.items())
+    places: Places = tuple((ours, (names.index(theirs),)) for ours, theirs in shared.items())
     # Stored events are matched to attempts later, and alike for both readings.
     places += tuple(pair for pair in now.groups.shared if pair[0] == "attempt") if isinstance(now, Wide) else ()
     return ReleasedMatrix(layout, Groups(tuple(questions), places), MARKS_ALONE)
