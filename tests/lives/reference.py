@@ -161,7 +161,7 @@ class Warehouse:
 
     def backfill(self, logs, zone, corrects, days, course, replaces):
         """Returns False if the logs have nothing in the range."""
-        lines, known, stored = [], {}, self.events
+        lines, known, stored, kept = [], {}, self.events, list(filter(self._is_kept, self.rows))
         for log, earlier, now in self._opened(logs, zone):
             known[log.name] = earlier
             readings = [self._read(log, log.rows, one, corrects) for one in [now, *set(earlier.zones) - {now}]]
@@ -179,7 +179,7 @@ class Warehouse:
         def is_inside(row):
             return first <= row.time < end and row.course in courses
 
-        inside = [row for line in lines for row in line] + [row for row in self.rows if self._is_kept(row)]
+        inside = [row for line in lines for row in line] + kept
         ids = {row.own_id for row in inside if replaces and row.own_id and is_inside(row)}
         lines = [line for line in lines if line[0].own_id in ids or any(map(is_inside, line))]
         new, old = [line[0] for line in lines], [row for line in lines for row in line[1:]]
