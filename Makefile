@@ -2,10 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 MATHS := tests/kalman tests/models tests/analytics
 PARTS := tests/ingest tests/engines $(MATHS)
-COMMANDS := tests/test_shell.py tests/test_jobs.py tests/workflows
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
 
-.PHONY: install demo demo-spark test test-maths test-spark test-parts test-whole test-slow test-commands test-servers lint java s3-jars
+.PHONY: install demo demo-spark test test-maths test-spark test-parts test-whole test-slow lint java s3-jars
 
 install: .venv/installed
 
@@ -56,13 +55,7 @@ test-whole: java
 
 # Every test that `make test` leaves out: whole processes, other Sparks and servers.
 test-slow: java s3-jars .venv/sparks/installed
-	@$(MAKE) --no-print-directory -j2 --old-file=java test-commands test-servers
-
-test-commands: java
-	$(PYTEST) -m slow -p no:cacheprovider $(COMMANDS)
-
-test-servers: java
-	$(PYTEST) -m slow $(addprefix --ignore=,$(COMMANDS))
+	$(PYTEST) -m slow
 
 # The maths alone, and everything else.
 test-maths: install
