@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 import pandas as pd
 import pyarrow as pa
@@ -215,6 +216,8 @@ def _found(listing: pa.Table, courses: pa.Array, items: pa.Array) -> pa.Array:
 
 def _comparable(answer: str) -> str:
     """T is True, as a spreadsheet may have made it."""
+    if re.fullmatch(r"-?\d*\.\d+", answer):  # .5 is 0.50
+        answer = format(Decimal(answer).normalize(), "f")
     return values.CHOICES.get(found := values.comparable(answer), found)
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import catalog, parsing, privacy, rereading
+from pipeline.ingest import catalog, namesakes, parsing, privacy, rereading
 from pipeline.ingest.access import Access
 from pipeline.ingest.columns import REPORT
 from pipeline.ingest.likeness import Likeness
@@ -109,6 +109,8 @@ def read_files(
         remarks += rereading.hazards(source, seen, memory) if is_whole(source.name) and not in_part else []
         for remark in remarks + rereading.remarks(source, now, config, memory):
             remarked[remark].append(source.name)
+    for name, remark in namesakes.remarks(made.sources, memory):
+        remarked[remark].append(name)
     entries = {
         name: rereading.remembered(
             known, by_name[name], seen.get(name), memory.run, in_part=in_part, is_whole=is_whole(name)

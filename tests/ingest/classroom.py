@@ -191,6 +191,20 @@ def microsoft_forms(rng):
     return Draw(rows, answers(taken, texts, maxima, lambda pupil: pupil.email))
 
 
+def canvas_new_quizzes(rng):
+    texts, maxima, taken = quiz(rng, retries=0.1)
+    ids = [str(9000 + n) for n in range(len(texts))]
+    header = ["Name", "ID", "Submitted", "Attempt"]
+    header += [one for text in texts for one in ["ItemID", "ItemType", text, "EarnedPoints", "Status"]]
+    rows = [[*header, "OverallScore"]]
+    for one in taken:
+        rows.append([one.pupil.name, one.pupil.number, one.time, sum(row[1] == one.pupil.number for row in rows) + 1])
+        for item, mark in zip(ids, one.marks, strict=True):
+            rows[-1] += [item, "choice", rng.choice(TYPED), blank(mark), "Graded"]
+        rows[-1].append(total(one))
+    return Draw(rows, answers(taken, ids, maxima, lambda pupil: str(pupil.number)))
+
+
 def moodle(rng):
     texts, maxima, taken = quiz(rng, retries=0.3)
     header = ["Last name", "First name", "Email address", "State", "Started on", "Completed", "Time taken"]
@@ -297,5 +311,5 @@ def log(rng):
     return Draw(rows, answers(taken, texts, maxima, lambda pupil: pupil.name))
 
 
-EXPORTS = [blackboard, zipgrade, gradescope, google_forms, microsoft_forms]
+EXPORTS = [blackboard, zipgrade, gradescope, google_forms, microsoft_forms, canvas_new_quizzes]
 SHAPES = [*EXPORTS, moodle, log, *[marks_table] * 7]

@@ -83,7 +83,7 @@ def test_an_export_needs_no_settings_and_gives_the_same_events_however_it_was_sa
 @pytest.mark.parametrize("seed", range(24))
 def test_the_written_settings_read_a_file_as_it_was_read(seed, tmp_path):
     rng, file = random.Random(seed), tmp_path / "quiz.csv"
-    file.write_bytes(saved([*SHAPES, marks_table][seed % 15](rng).rows, rng))
+    file.write_bytes(saved([*SHAPES, marks_table][seed % 16](rng).rows, rng))
     events, _, pasted = read_as_advised(file)
     inspect_and_write([str(file)], load_config(None, pasted), tmp_path / "reading.yaml")
     again, warnings = read(file, load_config(tmp_path / "reading.yaml"))

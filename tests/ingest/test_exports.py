@@ -17,6 +17,8 @@ MICROSOFT = [
     "1,3/14/25 9:00:00,3/14/25 9:05:00,a@x.test,Ann,x,4,x,3,yes,0",
     "2,3/14/25 9:00:00,3/14/25 9:06:00,b@x.test,Bob,x,1,x,2,no,0",
 ]
+LOG = "learner_id,item_id,correct,timestamp"
+WEEK = ["Student,Q1,Q2", "Out of,5,5", "s1,2,1", "s2,0,1", "s3,2,0"]
 ZIPGRADE = "QuizName,FirstName,LastName,StudentID,QuizCreated,Stu1,PriKey1,Mark1"
 
 
@@ -65,6 +67,15 @@ def test_a_maximum_that_is_given_leaves_the_others_and_is_held_to(tmp_path):
         ),
         ([ZIPGRADE, *(f"U,{one},2025-03-01,A,A,C" for one in ["A,B,1", "C,D,2", "E,F,"])], {}, "'FirstName'"),
         (["learner_id,item_id,correct,attempt", "a,q,1,2", "a,q,0,1"], {}, "attempts are out of order"),
+        ([*MOODLE, "Lee,Bo,a@x.test,1,1,0"], {}, "different names share 'a@x.test'"),
+        ([*MOODLE, "Lee,Ann,A@x.test,1,1,0"], {}, "differ only in case"),
+        ([line.replace(":00,", ",") for line in MICROSOFT], {}, "no seconds"),
+        ([MICROSOFT[0], MICROSOFT[2]], {}, "'Why?' 1"),
+        ([f"{LOG},try", "a,q,0,2025-03-01,1", "a,q,0,2025-03-01,2"], {}, "differ only in 'try'"),
+        ([f"{LOG},Test", "a,1,0,2025-03-01,x", "b,1,0,2025-03-02,y"], {}, "for each 'Test'"),
+        ([LOG, "a,q,1,2025-03-01"], {"input__max_score": 5}, "go up to 1"),
+        (WEEK, {"input__summary_rows": "Out of", "input__max_scores": {"Q1": 2, "Q2": 5}}, "other maxima for 'Q1'"),
+        ([*WEEK, "Mean,1.33,0.67"], {"input__summary_rows": "Out of"}, "'Mean' may be an average"),
     ],
 )
 def test_what_may_be_amiss_is_named(tmp_path, lines, settings, warning):
@@ -114,3 +125,60 @@ def test_microsofts_count_of_responses_is_no_part_of_a_files_name(quickly, tmp_p
     quickly("ingest", write(tmp_path / "Quiz(1-1).csv", *lines[:2]))
     quickly("ingest", write(tmp_path / "Quiz(1-2).csv", *lines))
     assert set(read_table(tmp_path / "w", "events").learner_id) == {"Quiz #1", "Quiz #2"}
+
+
+def test_a_row_of_totals_below_an_export_is_no_learner_and_sets_no_maxima(tmp_path):
+    totals = {"Total,,,,6,4,": BLACKBOARD, "Total,,,,,,5,,5,,0": MICROSOFT}
+    for total, lines in totals.items():
+        with_total = read(tmp_path, *lines, total, clean__max_reject_share=1).events
+        assert with_total.equals(read(tmp_path, *lines).events)
+
+
+def test_a_separator_at_the_end_of_each_line_makes_no_question(tmp_path):
+    lines = ["Name,Q1 (3),Q2 (2),female", "Ann Lee,3,0,1", "Bo Ray,1,2,0", "Cy Do,2,1,0"]
+    assert set(read(tmp_path, *(f"{line}," for line in lines)).events.item_id) == {"Q1", "Q2"}
+
+
+def test_zipgrades_spelled_headers_and_new_quizzes_need_no_settings(tmp_path):
+    parts = ["Student Response", "Primary Answer", "Grade Mark", "Points Earned", "Points Possible"]
+    header = "Quiz Name,Student First Name,Student Last Name,Student ID,Paper Timestamp,Earned Points,"
+    header += ",".join(f"#{n} {part}" for n in (1, 2) for part in parts)
+    events = read(tmp_path, header, "U,Ann,Lee,7,2025-03-14 09:00,1,A,A,C,1,1,D,B,X,0,1").events
+    assert results(events) == [["7", "U / 1", 1], ["7", "U / 2", 0]]
+    header = "Name,ID,Submitted,Attempt," + "ItemID,ItemType,Why?,EarnedPoints,Status," * 2 + "OverallScore"
+    rows = [f"A,{n},2025-03-14 09:00:01 UTC,1,51,choice,a,{n},Graded,52,essay,b,0,Graded,2" for n in (1, 4)]
+    events = read(tmp_path, header, *rows).events
+    assert list(events.item_id) == ["51", "52"] * 2 and list(events.score) == [0.25, 0, 1, 0]
+
+
+def test_a_moodle_attempt_that_has_not_ended_is_skipped(tmp_path):
+    header = "Surname,First name,Email address,State,Started on,Completed,Time taken,Grade/2,Q. 1 /1,Q. 2 /1"
+    rows = ["Lee,Ann,a@x.test,Finished,2025-03-14 09:00,2025-03-14 09:05,5 mins,1,1,0", "Do,Cy,c@x.test,,,-,-,-,1,-"]
+    events, rejects, _ = read(tmp_path, header, *rows)
+    assert set(events.learner_id) == {"a@x.test"} and rejects.empty
+
+
+def test_a_forms_questions_may_have_no_title(tmp_path):
+    events = read(tmp_path, *google(["Why?", "", ""], "x,1 / 1,,x,0 / 1,,x,1 / 1,")).events
+    assert list(events.item_id) == ["Why?", "Untitled question", "Untitled question (2)"]
+
+
+@pytest.mark.parametrize(
+    ("files", "warning"),
+    [
+        ({"a/test.csv": BLACKBOARD, "b/test (1).csv": BLACKBOARD[:2]}, "the same quiz as"),
+        ({"a.csv": google(["Choose"], "x,1 / 1,"), "b.csv": google(["Choose"], "y,0 / 1,")}, "share the questions"),
+    ],
+)
+def test_files_that_names_alone_join_are_warned_of(tmp_path, files, warning):
+    for name, lines in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        write(tmp_path / name, *lines)
+    assert warning in warnings(tmp_path)
+    assert warning not in warnings(tmp_path / name)
+
+
+def test_a_code_for_no_answer_leaves_real_durations_and_a_typed_number_is_a_number(tmp_path):
+    lines = ["learner_id,item_id,response,correct_answer,duration", "a,q,.50,0.5,9", "a,q,9,0.5,-1", "a,q,5,0.5,2"]
+    events = read(tmp_path, *lines, input__missing=[9, -1]).events
+    assert list(events.duration.fillna(0)) == [9, 0, 2] and list(events.correct.fillna(-1)) == [1, -1, 0]

@@ -11,7 +11,7 @@ from pipeline.ingest.readers.matrix import Matrix
 from pipeline.ingest.readers.openedx import OpenEdx
 from pipeline.ingest.readers.plain import Csv, JsonLines, Parquet, has_documented_columns
 from pipeline.ingest.readers.presets import Blackboard, GoogleForms, Gradescope, MicrosoftForms, ZipGrade
-from pipeline.ingest.readers.quiz_reports import CanvasQuiz, MoodleQuiz
+from pipeline.ingest.readers.quiz_reports import CanvasNewQuiz, CanvasQuiz, MoodleQuiz
 from pipeline.ingest.readers.riiid import Riiid
 from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.readers.xapi import Xapi
@@ -20,7 +20,8 @@ from pipeline.ingest.sources.samples import Sample
 # The first to recognize a file reads it.
 _IN_ORDER: list[type[Reader]] = [
     Xapi, Caliper, OpenEdx, JsonLines, DataShop, Assistments, Riiid,
-    MoodleQuiz, CanvasQuiz, Blackboard, ZipGrade, Gradescope, GoogleForms, MicrosoftForms, Matrix, Parquet, Csv,
+    MoodleQuiz, CanvasQuiz, CanvasNewQuiz, Blackboard, ZipGrade, Gradescope, GoogleForms, MicrosoftForms,
+    Matrix, Parquet, Csv,
 ]  # fmt: skip
 READERS = {reader.name: reader for reader in _IN_ORDER}
 

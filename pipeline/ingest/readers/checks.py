@@ -1,13 +1,14 @@
 """What a person should check in a wide table of any format, going by the rows that a sample of it gives."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import Config, Input
-from pipeline.ingest.arrays import column
+from pipeline.ingest.arrays import column, matching
 from pipeline.ingest.asking import quoted
 from pipeline.ingest.columns import REPORT, listed
 from pipeline.ingest.readers import groups, meanings, patterns
@@ -17,6 +18,7 @@ from pipeline.ingest.sources.files import LogFile
 
 # Q1, 2b or Question 3, which any quiz may have. Canvas's ids are longer.
 BARE_NUMBER = re.compile(r"[^\W\d]{0,12}[ .#]{0,2}\d{1,2}[a-z]?[.)]?")
+WHOLE_MINUTE = r"[^:]*\d:\d\d(?: ?[A-Za-z]{2})?"
 
 
 def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterator[str]:
@@ -26,6 +28,7 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
         yield from _unmatched(reader, config.input, names)
     if not reader.duration_unit:
         yield from meanings.large_durations(rows, " and ".join(listed(settings.columns.duration)))
+    yield from meanings.low_marks(rows, settings) + _alike_but_for_case(column(rows, "learner_id"))
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
     if may_recur and settings.file_is_quiz is None and "quiz" not in shared:
         yield "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"
@@ -36,6 +39,33 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
             f"{again:,} of its learners have several rows that no time tells apart, which are read as attempts. "
             f"If {learner or 'its name'} does not tell people apart, set input.columns.learner_id or learner_from_row"
         )
+
+
+def shared_accounts(cells: Cells, account: str | Sequence[str] | None, person: str | Sequence[str]) -> list[str]:
+    """A family's address or a blank form's id may stand for several people."""
+    names = groups.labels(cells.names)
+    ids, people = (cells.joined(groups.places_of(one, names)).to_pylist() for one in (account, person))
+    counts = Counter(one for one, name in set(zip(ids, people, strict=True)) if one and name)
+    shared = sorted(one for one, count in counts.items() if count > 1)
+    doubt = f"people of different names share {quoted(shared)}, and are one learner. See input.columns.learner_id"
+    return [doubt] * bool(shared)
+
+
+def lost_seconds(reader: Wide, cells: Cells) -> list[str]:
+    """For an export that is written with them."""
+    times = cells.joined(dict(reader.groups.shared).get("timestamp", ())).drop_null()
+    doubt = (
+        "its times have no seconds, as when a spreadsheet has saved it again. "
+        "Read either it or the export itself, or the answers count twice"
+    )
+    return [doubt] * bool(len(times) and matching(times, WHOLE_MINUTE).all())
+
+
+def _alike_but_for_case(learners: pa.Array) -> list[str]:
+    distinct = sorted(pc.unique(learners).drop_null().to_pylist())
+    counts = Counter(map(str.casefold, distinct))
+    alike = [one for one in distinct if counts[one.casefold()] > 1]
+    return [f"{quoted(alike)} differ only in case, and are different learners. If not, mend the file"] * bool(alike)
 
 
 def _unmatched(reader: Wide, given: Input, names: Sequence[str]) -> Iterator[str]:

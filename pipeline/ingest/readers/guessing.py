@@ -41,9 +41,10 @@ class Guess:
 
     @cached_property
     def free(self) -> list[int]:
-        """The columns of which the settings say nothing."""
+        """The columns of which the settings say nothing. A separator at the end of each line makes none."""
         said = patterns.places(self.given.ignore, self.names) | Groups.of(self.names, self.given).used
-        return [place for place in range(len(self.names)) if place not in said]
+        present = [place for place, name in enumerate(self.cells.names) if name or len(self.columns[place].filled)]
+        return [place for place in present if place not in said]
 
     @cached_property
     def shared(self) -> dict[str, tuple[int, ...]]:
@@ -97,7 +98,15 @@ class Guess:
 
     @cached_property
     def other_rows(self) -> summaries.Summaries:
-        if self.given.summary_rows is not None or not self.learner or not self.labels:
+        """Where the settings list some, any others are only doubted."""
+        found, listed = self._seeming_summaries, self.given.summary_rows
+        if listed is None:
+            return found
+        return summaries.Summaries([], [row for row in found.rows if listed and self.labels[row] not in listed])
+
+    @cached_property
+    def _seeming_summaries(self) -> summaries.Summaries:
+        if not self.learner or not self.labels:
             return summaries.Summaries([], [])
         # The rows at either end may be what is sought.
         is_inner = np.ones(len(self.labels), bool)
@@ -190,6 +199,9 @@ class Guess:
                 f"{quoted(doubtful)} may be an average or a row of maxima, and is read as a learner. "
                 "If so, set input.summary_rows"
             )
+        given, stated = self.given.max_scores, self._maxima_in_first_row()
+        if isinstance(given, dict) and (other := [name for name in stated if given.get(name) != stated[name]]):
+            doubts.append(f"its row '{self.labels[0]}' has other maxima for {quoted(other)} than input.max_scores")
         return doubts
 
     def _doubts_of_settings(self, found: Groups) -> list[str]:
@@ -219,21 +231,20 @@ class Guess:
         else:
             stated = questions.maxima_in_headers(self.asked)
             listed = [one.pattern if one else column.name for one, column in zip(stated, self.asked, strict=True)]
-            taken, found = (
-                set(self.chosen),
-                {"input.questions": list(dict.fromkeys(listed))} | self._row_of_maxima(stated),
-            )
+            taken, found = set(self.chosen), {"input.questions": list(dict.fromkeys(listed))}
+            if not any(stated) and (in_first_row := self._maxima_in_first_row()):
+                found["input.max_scores"] = in_first_row
         kept = {self.names[place] for place in taken}
         ignored = [self.names[place] for place in self.candidates if self.names[place] not in kept]
         return found | ({"input.ignore": ignored} if ignored else {})
 
-    def _row_of_maxima(self, stated: list[questions.Stated | None]) -> Settings:
-        if self.other_rows.rows[:1] != [0] or any(stated):
+    def _maxima_in_first_row(self) -> dict[str, float]:
+        if self.is_body[:1].all():
             return {}
         maxima = {self.names[place]: float(self.columns[place].marks[0]) for place in self.chosen}
         is_above = all(maxima[one.name] >= max(one.highest, 1) and maxima[one.name] % 0.5 == 0 for one in self.asked)
         is_sum = all(maxima[one.name] == np.nansum(one.marks) for one in self.asked)
-        return {"input.max_scores": maxima} if is_above and not is_sum and max(maxima.values(), default=0) > 1 else {}
+        return maxima if is_above and not is_sum and max(maxima.values(), default=0) > 1 else {}
 
     def _for_maxima(self, lacking: list[Question], found: Groups) -> Settings:
         """A stray 9 or 99 is a code. A series of large numbers beside one of marks is of times, or the like."""

@@ -16,7 +16,7 @@ from pipeline.ingest.sources.files import LogFile
 
 UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "min mins minutes"}
 LONGEST_USUAL_SECONDS = 600
-MAY_BE_MISSING = ("correct", "response", "max_score", "duration", "skills")
+RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills")
 ADDING_UP = ("input.ignore", "input.missing", "input.leave_out")
 
 
@@ -39,8 +39,10 @@ def unusual(settings: Input) -> Settings:
 def applied(rows: pa.Table, settings: Input, file: LogFile) -> pa.Table:
     """For rows as they are written."""
     present = set(rows.column_names)
-    for name in present.intersection(MAY_BE_MISSING) if settings.missing else ():
-        rows = with_columns(rows, **{name: without_codes(column(rows, name), settings.missing)})
+    for name in present.intersection(RESULTS + DETAILS) if settings.missing else ():
+        # A 9 that stands for no answer is also a real duration or tag.
+        codes = [code for code in settings.missing or () if name in RESULTS or not code.strip().isdigit()]
+        rows = with_columns(rows, **{name: without_codes(column(rows, name), codes)})
     if "correct" in present:
         rows = with_columns(rows, correct=with_verdicts(column(rows, "correct"), settings))
     if settings.tag_separator and "skills" in present:
@@ -83,6 +85,14 @@ def large_durations(rows: pa.Table, name: str) -> list[str]:
     typical = pc.approximate_median(values.number(values.text(column(rows, "duration")))).as_py() or 0
     remark = f"'{name}' is read as seconds, though most of its values are large. Set input.duration_unit"
     return [remark] * (typical > LONGEST_USUAL_SECONDS)
+
+
+def low_marks(rows: pa.Table, settings: Input) -> list[str]:
+    """A remark if `max_score` seems to be meant for another file."""
+    marks = values.number(values.text(column(rows, "correct"))).filter(column(rows, "max_score").is_null())
+    if pc.max(marks).as_py() != 1 or (settings.max_score or 1) <= 1:
+        return []
+    return [f"its marks go up to 1, but are out of input.max_score, {settings.max_score:g}. If not, read it without"]
 
 
 def in_seconds(duration: pa.Array, unit: str | None) -> pa.Array:

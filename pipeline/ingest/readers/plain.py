@@ -153,8 +153,18 @@ class Plain(TableReader):
             yield from meanings.joined_tags(pc.unique(column(rows, "skills")).drop_null().to_pylist())
         if not self._unit:
             yield from meanings.large_durations(rows, self._name_of("duration"))
-        if not {"timestamp", "order"} & set(self.mapping()) and attempts.go_backward(rows):
+        yield from meanings.low_marks(rows, self.settings)
+        is_placed = bool({"timestamp", "order"} & set(self.mapping()))
+        if not is_placed and attempts.go_backward(rows):
             yield "it has no times, and its attempts are out of order. Sort it, or set input.columns.order"
+        ignored = patterns.places(self.settings.ignore, cells.names)
+        unused = {
+            name: cells.at(at) for at, name in enumerate(cells.names) if name in self.unused() and at not in ignored
+        }
+        if is_placed:
+            yield from unknown_columns.telling_rows_apart(rows, list(self.mapping()), unused)
+        if self.settings.file_is_quiz is None and "quiz" not in self.mapping():
+            yield from unknown_columns.telling_questions_apart(rows, unused)
 
 
 @dataclass(frozen=True)

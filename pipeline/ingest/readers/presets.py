@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import ClassVar, Self
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import values
-from pipeline.ingest.arrays import matching
+from pipeline.ingest.arrays import holds, matching
 from pipeline.ingest.asking import Settings, quoted
 from pipeline.ingest.columns import listed
 from pipeline.ingest.readers import checks, groups, marks, patterns, roles, shapes
@@ -27,7 +29,9 @@ LEARNER, TIME = "input.columns.learner_id", "input.columns.timestamp"
 
 @dataclass(frozen=True)
 class Export(Wide):
-    writes_month_first: ClassVar[bool] = False  # unless a spreadsheet has saved it again
+    # These hold unless a spreadsheet has saved it again.
+    writes_month_first: ClassVar[bool] = False
+    writes_seconds: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
@@ -54,7 +58,8 @@ class Export(Wide):
             reader = reader.doubting(*doubts)
         if not (reader := reader.refined(cells, sample.file)).groups.questions:
             raise InputError(f"{name}: the settings leave none of its columns as a question. Check input.questions.")
-        return reader.doubting(*checks.doubts(reader, cells, sample.file, config))
+        found = checks.doubts(reader, cells, sample.file, config)
+        return reader.doubting(*found, *(checks.lost_seconds(reader, cells) if cls.writes_seconds else ()))
 
     @classmethod
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:
@@ -72,7 +77,7 @@ class Export(Wide):
                 f"unless input.columns.learner_id says otherwise, such as {others}"
             )
             return preset | {LEARNER: learner}, [doubt] * bool(others)
-        return preset | {LEARNER: learner}, []
+        return preset | {LEARNER: learner}, checks.shared_accounts(cells, learner, choices[-1]) if choices else []
 
     def refined(self, cells: Cells, file: LogFile) -> Self:
         """With whatever of the format no setting can say."""
@@ -113,19 +118,33 @@ class Blackboard(Export):
             LEARNER: ["Username", ["First Name", "Last Name"]],
         }
 
+    def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
+        """A row that someone has added below the results names no question."""
+        asked = [values.text(cells.at(place)) for place in patterns.places(["Question*"], cells.names)]
+        return super().is_summary(cells, learner) | (holds(pc.coalesce(*asked).is_null()) if asked else False)
+
 
 @dataclass(frozen=True)
 class ZipGrade(Export):
-    """The full format, with the students' responses."""
+    """With the students' responses, under short headers or spelled ones."""
 
     name = "zipgrade"
     writes_month_first = True
 
     @classmethod
     def preset(cls, names: Sequence[str]) -> Settings | None:
+        words: Settings = {"input.right_words": ["C"], "input.wrong_words": ["X", "P"]}
+        if _has(names, "#1 Student Response", "#1 Grade Mark"):
+            return words | {
+                "input.questions": ["#{question} Grade Mark"],
+                LEARNER: ["Student ID", "External Ref", ["Student First Name", "Student Last Name"]],
+                TIME: "Paper Timestamp",
+                "input.columns.quiz": "Quiz Name",
+                "input.file_is_quiz": True,
+            }
         if not _has(names, "Stu 1", "PriKey 1"):
             return None
-        marked = {"input.questions": ["Mark {question}"], "input.right_words": ["C"], "input.wrong_words": ["X", "P"]}
+        marked = words | {"input.questions": ["Mark {question}"]}
         chosen = {
             "input.questions": ["Stu {question}"],
             "input.ignore": ["Student*"],
@@ -141,11 +160,12 @@ class ZipGrade(Export):
 
     def refined(self, cells: Cells, file: LogFile) -> Self:
         reader = super().refined(cells, file)
-        if len(pc.unique(cells.named("Key Version")).drop_null()) < 2 or self.settings.columns.quiz != "QuizName":
+        quiz = self.settings.columns.quiz
+        if len(pc.unique(cells.named("Key Version")).drop_null()) < 2 or len(listed(quiz)) > 1:
             return reader
         return reader.doubting(
             "it has several values of Key Version, and a number is read as the same question in each. "
-            "If their questions differ, set input.columns.quiz to [QuizName, Key Version]"
+            f"If their questions differ, set input.columns.quiz to [{quiz}, Key Version]"
         )
 
 
@@ -154,6 +174,7 @@ class Gradescope(Export):
     """One assignment's Download Grades."""
 
     name = "gradescope"
+    writes_seconds = True
 
     @classmethod
     def preset(cls, names: Sequence[str]) -> Settings | None:
@@ -170,6 +191,8 @@ class Gradescope(Export):
 @dataclass(frozen=True)
 class Form(Export):
     """Its headers are translated, but keep their shape: a question's text, and then that text twice with a word."""
+
+    writes_seconds = True
 
     @classmethod
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:

@@ -8,17 +8,21 @@ from typing import Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import values
-from pipeline.ingest.arrays import holds, matching
+from pipeline.ingest.arrays import column, holds, matching, with_columns
 from pipeline.ingest.asking import Settings
 from pipeline.ingest.columns import first_named
+from pipeline.ingest.readers import checks
 from pipeline.ingest.readers.groups import Question
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.patterns import MARKS
 from pipeline.ingest.readers.presets import LEARNER, TIME, Export, no_accounts
 from pipeline.ingest.readers.questions import Stated
+from pipeline.ingest.readers.tables import where
 from pipeline.ingest.sources.files import LogFile
 
 
@@ -50,7 +54,7 @@ class MoodleQuiz(Export):
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:
         addresses = (name for name in cells.names if matching(cells.named(name), r"\S+@\S+").any())
         if account := preset[LEARNER] or next(addresses, None):
-            return preset | {LEARNER: account}, []
+            return preset | {LEARNER: account}, checks.shared_accounts(cells, account, cells.names[:2])
         return preset | {LEARNER: list(cells.names[:2])}, [no_accounts(cells.names[:2])]
 
     def refined(self, cells: Cells, file: LogFile) -> Self:
@@ -62,6 +66,12 @@ class MoodleQuiz(Export):
         if (end := shared.get("timestamp", (0,))[0]) > 3:
             shared["started"] = (end - 1,)
         return replace(self, groups=replace(self.groups, questions=tuple(questions), shared=tuple(shared.items())))
+
+    def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
+        """An attempt may have marks before it has ended. A later report will have it whole."""
+        rows = super().as_written(cells, file, config)
+        is_open = matching(column(rows, "timestamp"), "-")
+        return with_columns(rows, skip=pc.coalesce(column(rows, "skip"), where(is_open, "the attempt is not finished")))
 
     @property
     def goes_by_file_name(self) -> bool:
@@ -83,6 +93,7 @@ class CanvasQuiz(Export):
     """A quiz's Student Analysis. Each question has a column of responses, and then one headed by its points."""
 
     name = "canvas"
+    writes_seconds = True
 
     @staticmethod
     def questions_in(names: Sequence[str]) -> list[Question]:
@@ -122,6 +133,27 @@ class CanvasQuiz(Export):
         unread = sorted(set(listed) - {question.name for question in self.questions_in(self.layout.names)})
         lacking = [f"no column of points follows the questions {', '.join(unread)}, so they are not read"]
         return super().remarks(has_tags=has_tags) + lacking * bool(unread)
+
+
+@dataclass(frozen=True)
+class CanvasNewQuiz(Export):
+    """The Student Analysis of New Quizzes. Each question repeats the same headers, and none has its maximum."""
+
+    name = "canvas_new_quizzes"
+    writes_seconds = True
+
+    @classmethod
+    def preset(cls, names: Sequence[str]) -> Settings | None:
+        if not all(first_named(names, one) for one in ("ItemID", "ItemType", "EarnedPoints", "OverallScore")):
+            return None
+        return {
+            "input.questions": ["EarnedPoints{question}"],
+            "input.columns.item_id": "ItemID{question}",
+            "input.columns.attempt": "Attempt",
+            "input.max_scores": "highest",
+            LEARNER: ["ID", "SISID", "Name"],
+            TIME: "Submitted",
+        }
 
 
 def _total(names: Sequence[str]) -> int:

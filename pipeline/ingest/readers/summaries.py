@@ -60,7 +60,7 @@ def off_the_scale(marks: np.ndarray, limit: float) -> np.ndarray:
 
 
 def _is_fine(marks: np.ndarray) -> np.ndarray:
-    return np.asarray(marks % FINEST_MARK > 0)
+    return np.asarray(np.nan_to_num(marks, posinf=0, neginf=0) % FINEST_MARK > 0)
 
 
 def _unlike(labels: Sequence[str]) -> np.ndarray:

@@ -3,10 +3,13 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 
+import pyarrow as pa
+
 from pipeline.config import Input
+from pipeline.ingest.arrays import column
 from pipeline.ingest.asking import Settings, Unsure, quoted
 from pipeline.ingest.columns import Names
-from pipeline.ingest.readers import roles, shapes
+from pipeline.ingest.readers import questions, roles, shapes
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
 from pipeline.ingest.sources.samples import Sample
@@ -18,6 +21,7 @@ SUGGESTIVE = {
     "timestamp": r"time|date|when|(ted|red|hed|ded)(at|on)$",
     "skills": r"skill|concept|topic|subject|^kcs?|knowledge|objective|standard|competenc|^tag|tags$",
 }
+QUIZ = r"(quiz|test|exam|assessment|assignment)(name|title|id)?"
 HOLDINGS = {"duration": "durations", "timestamp": "times", "skills": "skills"}
 
 
@@ -46,12 +50,39 @@ def advice(ours: str, name: str) -> str:
     return f"'{name}' may hold {HOLDINGS[ours]}, and is not used. If so, set input.columns.{ours} to it{unit}"
 
 
+def telling_rows_apart(rows: pa.Table, read: Sequence[str], unused: Mapping[str, pa.Array]) -> list[str]:
+    """A remark if rows would be duplicates, though they differ."""
+    key = [column(rows, name) for name in read]
+    telling = [name for name, cells in unused.items() if _distinct([*key, cells]) > _distinct(key)]
+    remark = (
+        f"some rows differ only in {quoted(telling)}, and count once. If they are different answers, name that "
+        "in input.columns.attempt, quiz, learner_id or event_id. If not, add it to input.ignore"
+    )
+    return [remark] * bool(telling)
+
+
+def telling_questions_apart(rows: pa.Table, unused: Mapping[str, pa.Array]) -> list[str]:
+    items = [column(rows, "item_id")]
+    return [
+        f"a question's name means the same question for each '{name}'. If not, set input.columns.quiz to it"
+        for name, cells in unused.items()
+        if re.fullmatch(QUIZ, plain(name)) and _distinct([*items, cells]) > _distinct(items)
+    ]
+
+
+def _distinct(columns: Sequence[pa.Array]) -> int:
+    return len(set(zip(*(one.to_pylist() for one in columns), strict=True)))
+
+
 def _likeliest(columns: Sequence[Column], found: Names, lacking: Collection[str], settings: Input) -> Settings:
     """A result is the first column of marks. Learners and questions repeat, and learners usually come first."""
     used = {name for theirs in found.values() for name in theirs}
     free = [place for place, one in enumerate(columns) if one.name not in used and len(one.filled)]
     dated = [place for place in free if roles.holds_times(columns[place].filled, settings)]
     results = [place for place in free if columns[place].holds_shares]
+    series = questions.families({place: columns[place] for place in results})
+    if "item_id" in lacking and (wide := [pattern for pattern, members in series.items() if len(members) > 2]):
+        return {"input.questions": wide[:1]}
     ids = [place for place in free if place not in dated and place not in results]
     ids.sort(key=lambda place: columns[place].distinct in (1, len(columns[place].cells)))
     nameless = [ours for ours in ("learner_id", "item_id") if ours in lacking]

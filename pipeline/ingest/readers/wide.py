@@ -38,6 +38,7 @@ from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.spellings import Facts
 
 NO_LEARNER, NOT_ANSWERED, IGNORED = "an average or a total", "not answered", "in input.ignore"
+UNTITLED = "Untitled question"
 HIGHEST = "highest mark of "  # begins a fact, which a question's name ends
 # A question's text may be a whole page. A longer name is cut, and ends in a digest.
 LONGEST_NAME = 500
@@ -136,7 +137,7 @@ class Wide(TableReader):
         if not self.lacks_maxima:
             return facts
         rows = self.unprefixed(self.layout.cells(batch), file, config)
-        rows = rows.filter(column(rows, "skip").is_null())
+        rows = rows.filter(pc.and_(column(rows, "skip").is_null(), values.text(column(rows, "learner_id")).is_valid()))
         given = pa.table({"item": column(rows, "item_id"), "mark": values.number(column(rows, "correct"))}).drop_null()
         highest = given.group_by("item", use_threads=False).aggregate([("mark", "max")]).to_pylist()
         return facts | {(HIGHEST + row["item"], repr(row["mark_max"])) for row in highest}
@@ -153,8 +154,9 @@ class Wide(TableReader):
         highest = {name: mark for mark, name in seen if name not in given}
         above_one = {name: mark for name, mark in highest.items() if mark > 1}
         reader = replace(reader, settings=self.settings.model_copy(update={"max_scores": above_one | given or None}))
-        if above_one and config.input.max_scores != "highest":
-            listing = ", ".join(f"{quoted([name])} {mark:g}" for name, mark in sorted(above_one.items())[:40])
+        scored = {name: mark for name, mark in highest.items() if mark}
+        if scored and config.input.max_scores != "highest":
+            listing = ", ".join(f"{quoted([name])} {max(mark, 1):g}" for name, mark in sorted(scored.items())[:40])
             reader = reader.doubting(
                 f"it has no maxima, so the highest marks stand for them: {listing}. See input.max_scores"
             )
@@ -229,7 +231,7 @@ class Wide(TableReader):
         *overriding, last = (values.text(cells.at(place)) for place in question.marks)
         cell = marks.given(pc.coalesce(*(only(one, values.number(one).is_valid()) for one in overriding), last))
         own = {ours: cells.joined(some) for ours, some in question.others}
-        own["item_id"] = own.get("item_id", pa.nulls(len(cells), pa.string())).fill_null(question.name)
+        own["item_id"] = own.get("item_id", pa.repeat(question.name or UNTITLED, len(cells))).fill_null(question.name)
         if question.holds_responses:
             return pa.table(own | {"response": cell})
         mark, out_of = marks.split(cell)

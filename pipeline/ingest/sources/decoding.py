@@ -157,7 +157,8 @@ def _sheet_as_csv(content: bytes, wanted: str | None) -> str:
     tables = {name: rows for name, rows in filled.items() if max(map(len, rows)) > 2} or filled
     if len(tables) > 1:
         lacks = f"no sheet '{wanted}', and " if wanted else ""
-        raise Unsure(f"it has {lacks}several sheets of rows: {quoted(tables)}.", {"input.sheet": next(iter(tables))})
+        doubt = f"it has {lacks}several sheets of rows: {quoted(tables)}. To read more than one, save each as a file."
+        raise Unsure(doubt, {"input.sheet": next(iter(tables))})
     text, rows = io.StringIO(), next(iter(tables.values()), [])
     width = max(map(len, rows), default=0)
     csv.writer(text).writerows(chain(map(_spelled, row), [None] * (width - len(row))) for row in rows)
