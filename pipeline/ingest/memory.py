@@ -12,7 +12,7 @@ from pipeline.config import Config, leaves
 from pipeline.ingest.likeness import Likeness
 from pipeline.ingest.sources.files import FRAME, LogFile
 
-CORRECTING, ZONE = "clean.changed_rows", "input.time_zone"
+CORRECTING, ZONE, DATE_ORDER = "clean.changed_rows", "input.time_zone", "input.date_order"
 # The settings that decide what a file's rows are.
 READING = [key for key in leaves("input") if key != "input.catalog"]
 READING += ["clean.earliest", "clean.max_duration_seconds", "clean.bad_duration", CORRECTING]
@@ -140,6 +140,11 @@ class Memory:
         if feed := next((one for one in feeds if one and (one.set_in or 0) >= self.zone_given_in), None):
             recalled[ZONE] = feed.settings[ZONE]
         return config.recalling(recalled)
+
+    def date_order(self, name: str, earlier: Known | None, shape: str | None) -> str | None:
+        """What the dates showed when it was last read, or else those of its feed."""
+        readings = (known.readings[-1] for known in (earlier, self.latest(name, shape)) if known and known.readings)
+        return next((way.found[DATE_ORDER] for way in readings if way.found and DATE_ORDER in way.found), None)
 
     def like(self, name: str, file: LogFile | None, shape: str) -> Known | None:
         """The file whose settings a new one takes. Those from before format 4 have no shape, so any may fit."""

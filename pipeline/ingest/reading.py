@@ -19,6 +19,7 @@ from pipeline.ingest.plan import Source
 from pipeline.ingest.planning import Part, make_plan, whole_sample
 from pipeline.ingest.readers import reader_for
 from pipeline.ingest.readers.base import Reader
+from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.readers.xapi import WHOLE
 from pipeline.ingest.sources import lakes
@@ -164,6 +165,8 @@ class _Choices:
             reader, config = reader_for(sample.read_as(self.config.input), self.config), self.config
         way = Earlier(settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None)
         earlier = self.memory.earlier(name, sample.file, likeness)
+        if isinstance(reader, TableReader) and (order := self.memory.date_order(name, earlier, likeness.shape)):
+            reader = reader.expecting(order)
         original = None if self.memory.of(name) else self.memory.original(sample.file, likeness)
         self.seen[name] = rereading.Seen(
             way, likeness, earlier, original, isinstance(reader, Wide) and reader.role == REPORT

@@ -13,6 +13,7 @@ from pipeline.ingest.asking import Unsure
 from pipeline.ingest.likeness import Likeness
 from pipeline.ingest.memory import (
     CORRECTING,
+    DATE_ORDER,
     DEFAULTS,
     OF_A_SHAPE,
     READING,
@@ -35,7 +36,7 @@ from pipeline.ingest.sources.files import FRAME, LogFile
 from pipeline.ingest.sources.lakes import Changes, Extent
 from pipeline.ingest.sources.samples import Sample
 
-DATE_ORDER = "input.date_order"
+LEAVE_OUT = "input.leave_out"
 
 
 class Seen(NamedTuple):
@@ -171,6 +172,9 @@ def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) 
         keys = [key for key in differing(neighbour, OF_A_SHAPE) if key in neighbour.readings[-1].settings]
         if theirs := _listed(neighbour.settings, keys):
             yield f"its header is not its neighbours', so it is not read with their {theirs}"
+    for other, key in [(memory.latest(source.name, shape), "input.max_score"), (memory.latest(None, None), LEAVE_OUT)]:
+        if other and not now[key] and differing(other, [key]):
+            yield f"it is not read with {_listed(other.settings, [key])}, as {other.source} was"
     for rival in memory.rivals(source.name, shape):
         if keys := differing(rival, [*OF_A_SHAPE, ZONE]):
             yield f"it is read with {_listed(now, keys)}, though {rival.source} is like it and has other settings"
@@ -201,6 +205,11 @@ def hazards(source: Source, seen: Mapping[str, Seen], memory: Memory) -> list[st
     found, known, now = [], memory.of(source.name), seen[source.name]
     if now.earlier and now.earlier.is_replaced:
         found.append("a backfill from other logs has replaced some of its rows, and they now come back with it")
+    if now.original and now.original.file.partitions != source.file.partitions:
+        found.append(
+            f"it is a copy of {now.original.source}, but its folders give it other columns. "
+            "If that changes its events, they count again: backfill both courses"
+        )
     if not known or known.start in (None, now.likeness.start) or not isinstance(source.reader, TableReader):
         return found
     if isinstance(source.reader, Plain) and not {"timestamp", "order", "event_id"} & set(source.reader.mapping()):

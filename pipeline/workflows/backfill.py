@@ -26,7 +26,7 @@ from pipeline.ingest.sources.files import LogFile
 from pipeline.models.protocol import Statistics
 from pipeline.progress import log
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.workflows import arrivals, fitting, ingesting, learners, ranges, settings, sources, trials
+from pipeline.workflows import arrivals, fitting, ingesting, learners, misreads, ranges, settings, sources, trials
 from pipeline.workflows.claims import Stored
 from pipeline.workflows.draft import Draft
 from pipeline.workflows.publishing import drafting, looking, publish, writing
@@ -153,10 +153,13 @@ def _job(draft: Draft, paths: Sequence[str], scope: Scope, replaces: bool, confi
     kept = logs.parsed.map(lambda rows: parcels.undealt("parsed", rows.cast(PARSED))).kept(caches)
     logs = replace(logs, parsed=kept.map(lambda parcel: parcel.rows))
     census = ranges.census(logs.parsed, scope, config)
-    dropped = _courses_of(draft, logs) - set(census.courses) if replaces else set()
+    require_few_rejects(census.outcomes, census.examples, config)
+    for warning in misreads.of_range(logs.reading, census, replaces=replaces):
+        log.warning("Warning: %s", warning)
+    dropped = _courses_of(draft, logs, scope, config) - set(census.courses) if replaces else set()
     for course in sorted(dropped - {scope.course}):
         log.warning(
-            "Warning: these files gave events in the course '%s', and no longer have it. "
+            "Warning: these files gave events in the course '%s', and no longer have it on these days. "
             "If any of those are left after this, a backfill with that --course removes them.",
             course,
         )
@@ -165,14 +168,19 @@ def _job(draft: Draft, paths: Sequence[str], scope: Scope, replaces: bool, confi
     return Job(logs, scope, census, replaces, config)
 
 
-def _courses_of(draft: Draft, logs: Logs) -> set[str]:
-    """Those in which these files have delivered events."""
+def _courses_of(draft: Draft, logs: Logs, scope: Scope, config: Config) -> set[str]:
+    """Those in which these files have delivered events, and which have some on these days."""
     numbers = pa.array([known.number for known in logs.reading.earlier.values()], pa.int64())
     stored = Stored(draft.engine, draft.warehouse.uri, draft.files)
     if not (len(numbers) and stored.has("origins")):
         return set()
-    theirs = stored.rows("origins", columns=["course_id"], scope=pc.field("source").isin(numbers))
-    return set(theirs.sum(lambda rows: {"courses": tally(rows["course_id"])}, {"courses": Counter()})["courses"])
+
+    def courses(table: str, within: scopes.Scope) -> set[str]:
+        rows = stored.rows(table, columns=["course_id"], scope=within)
+        return set(rows.sum(lambda some: {"courses": tally(some["course_id"])}, {"courses": Counter()})["courses"])
+
+    on_days = ranges.on_days(scope.days, config, with_untimed=not scope.is_dated)
+    return courses("origins", pc.field("source").isin(numbers)) & courses("events", on_days)
 
 
 def _progress(warehouse: Warehouse, job: str) -> tuple[int, int, dict[str, int]]:

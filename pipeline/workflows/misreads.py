@@ -8,12 +8,14 @@ from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import OrderedBy, Ordering
 from pipeline.cleaning.outcomes import NO_LONGER_THERE, Outcomes
 from pipeline.config import Config
+from pipeline.ingest.memory import settings_of
 from pipeline.ingest.plan import Route, Source
 from pipeline.ingest.readers.documents import TOTAL
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.reading import Reading, some_of
 from pipeline.ingest.sources.records import TOO_LONG
 from pipeline.paths import shown
+from pipeline.workflows.ranges import Census
 
 # Platforms write a few impossible durations. More than this share suggests a wrong unit or spelling.
 MOST_CLEARED_SHARE = 0.1
@@ -53,7 +55,7 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
     """Where rows disagree, so that the order of their arrival has decided."""
     found = {
         "rows came again under their event_id with changed content, and were left as duplicates. "
-        "Set clean.changed_rows=apply for such rows to correct their events.": outcomes.changed,
+        "For them to correct their events, backfill their days with clean.changed_rows=apply.": outcomes.changed,
         "rows repeat an event with other tags, and it keeps its own. "
         "To give it several, join them with a vertical bar. To retag it, backfill its day.": outcomes.retagged,
         "rows that a table has removed were not among its stored rows. Unless a backfill had replaced them, "
@@ -80,6 +82,25 @@ def of_other_files(replaced: Mapping[int, int], files: Files) -> list[str]:
         return []
     names, count = some_of(list(map(files.name_of, others))), sum(replaced[number] for number in others)
     return [f"{count:,} events that came from {names} are changed or removed, as these logs have them otherwise."]
+
+
+def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
+    """Where a backfill would take a fault for an absence, or reach beyond its range."""
+    files = {one.name: one for one in reading.sources if one.file.kind == "file" and one.withdrawal is None}
+    lost = "Events of the range that came from there are removed."
+    found = []
+    if replaces and (rejected := census.outcomes.rejected.total()):
+        found.append(f"{rejected:,} rows of the range are rejected. {lost}")
+    if replaces and (barren := [name for name in files if name not in census.placed and name in reading.earlier]):
+        found.append(f"{some_of(barren)}: no row is usable and has a time. {lost}")
+    ways = {name: known.readings[-1] for name, known in reading.earlier.items() if name in files and known.readings}
+    changed = [name for name, way in ways.items() if way.gives_other_rows(settings_of(files[name].config))]
+    if bystanders := [name for name in changed if name not in census.sources]:
+        found.append(
+            f"{some_of(bystanders)}: no row is in the range, but the new settings are remembered there too. "
+            "If they are wrong there, give the old ones to a backfill of those files."
+        )
+    return found
 
 
 def of_nights(reading: Reading, outcomes: Outcomes, *, is_first_run: bool) -> list[str]:

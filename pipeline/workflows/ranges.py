@@ -16,7 +16,7 @@ from pipeline.buckets.discrepancies import local_days
 from pipeline.buckets.parcels import Delivery
 from pipeline.cleaning import arrays, rules
 from pipeline.cleaning.ordering import is_unordered, place_keys
-from pipeline.cleaning.outcomes import OUTSIDE, tally
+from pipeline.cleaning.outcomes import OUTSIDE, Examples, Outcomes, tally
 from pipeline.config import Config
 from pipeline.engines.base import Partitions, united
 from pipeline.ingest.arrays import holds, with_columns
@@ -49,30 +49,50 @@ class Scope:
 
 class Census(NamedTuple):
     days: Sequence[tuple[date | None, str, int]]  # the range's rows by day and course, after those with no day
-    courses: Collection[str]  # in all the logs
-    rows: int  # likewise
+    courses: Collection[str]  # that have rows on its days
+    outcomes: Outcomes  # of the rows in it, as far as each shows by itself
+    examples: Examples
+    sources: Collection[str]  # that have a row in it, by any reading
+    placed: Collection[str]  # the sources with a usable row that could lie in such a range
+    rows: int  # in all the logs
     has_ids: bool
     is_read_anew: bool  # a file's stored rows were read with other settings
 
 
 def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census:
-    wanted = ADDED & on_days(scope.days, config, with_untimed=not scope.is_dated)
-    if scope.course:
-        wanted &= pc.field("course_id") == scope.course
+    is_on_days = on_days(scope.days, config, with_untimed=not scope.is_dated)
+    is_inside = is_on_days & (pc.field("course_id") == scope.course) if scope.course else is_on_days
+    is_placed = ADDED & pc.field("timestamp").is_valid() if scope.is_dated else ADDED
+    is_rejected = is_inside & pc.field("problem").is_valid() & pc.field("withdrawal").is_null()
 
     def count(rows: pa.Table) -> Statistics:
-        ours = rows.filter(wanted)
+        ours, rejects = rows.filter(ADDED & is_inside), rows.filter(is_rejected).rename_columns({"problem": "reason"})
         days = pa.table({"day": local_days(ours["timestamp"], config.input.time_zone), "course": ours["course_id"]})
         counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
         found = Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
-        courses = tally(rows.filter(ADDED)["course_id"])
-        return {"days": found, "courses": courses, "others": others + Counter(rows=len(rows))}
+        read = rows.filter(is_inside & pc.field("withdrawal").is_null()).num_rows
+        return {
+            "days": found,
+            "others": others + Counter(rows=len(rows)),
+            "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
+            "sources": tally(rows.filter(is_inside)["source"]),
+            "placed": tally(rows.filter(is_placed)["source"]),
+            "outcomes": Outcomes(read=read, rejected=tally(rejects["reason"])),
+            "examples": Examples.of(rejects),
+        }
 
-    counts = parsed.sum(count, {"days": Counter(), "courses": Counter(), "others": Counter()})
+    tallies: Statistics = {name: Counter() for name in ("days", "others", "courses", "sources", "placed")}
+    counts = parsed.sum(count, tallies | {"outcomes": Outcomes(), "examples": Examples()})
     days = sorted(((*key, events) for key, events in counts["days"].items()), key=lambda row: row[0] or date.min)
     others = counts["others"]
-    return Census(days, set(counts["courses"]), others["rows"], bool(others["event_id"]), bool(others["withdrawal"]))
+    return Census(
+        days,
+        **{name: counts[name] for name in ("courses", "outcomes", "examples", "sources", "placed")},
+        rows=others["rows"],
+        has_ids=bool(others["event_id"]),
+        is_read_anew=bool(others["withdrawal"]),
+    )
 
 
 def steps(found: Census, days: Days, most_events: int) -> Iterator[Days]:

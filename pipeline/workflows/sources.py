@@ -95,6 +95,9 @@ def with_sources(
     # Earlier steps of this backfill have marked some already.
     stored = draft.warehouse.read("sources", draft.files["sources"])
     marked = {*replaced, *stored["number"].filter(stored["is_replaced"]).to_pylist()} - {one.number for one in entries}
+    # A later export that begins as a marked one does has its rows too.
+    starts = {known.start for known in memory.sources if known.number in marked & set(replaced) and known.start}
+    marked |= {known.number for known in memory.sources if known.start in starts} - {one.number for one in entries}
     entries += [replace(known, is_replaced=True) for known in memory.sources if known.number in marked]
     rows = [known.row for known in memory.with_sources(entries).sources]
     draft = draft.noting(files_read=len(reading.entries))

@@ -172,9 +172,10 @@ class Warehouse:
             memory.epoch = memory.epoch if memory.stamp == log.stamp else None
         lines = [line for line in lines if not self._is_total(line[0])]
         first, end = (day * DAY - ZONES[self.zone] for day in (days[0], days[1] + 1)) if days else (0, float("inf"))
-        courses = {new.course for new, *_ in lines if first <= new.time < end and course in (None, new.course)}
+        in_logs = {new.course for new, *_ in lines if first <= new.time < end}
         theirs = {row.course for row in stored if row.source in {earlier.name for earlier in known.values()}}
-        courses |= {course} & theirs - {new.course for new, *_ in lines} if replaces else set()
+        theirs &= {row.course for row in stored if replaces and first <= row.time < end}
+        courses = {course} & (in_logs | theirs) if course else in_logs
 
         def is_inside(row):
             return first <= row.time < end and row.course in courses

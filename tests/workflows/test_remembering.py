@@ -218,3 +218,23 @@ def test_a_renamed_file_whose_zone_a_backfill_mends_in_part_does_not_double(quic
     quickly("backfill", log.parent, "--from=2025-03-03", "--to=2025-03-03", "--set=input.time_zone=Europe/Paris")
     quickly("ingest", log.parent)
     assert events(tmp_path).timestamp.dt.hour.tolist() == [22] * 12
+
+
+def test_a_feed_keeps_the_order_of_day_and_month_that_its_dates_showed(quickly, tmp_path):
+    logs = write(tmp_path / "logs" / "uk" / "a.csv", HEADER, "a,q,1,03/04/2025 10:00,9").parents[1]
+    write(logs / "uk" / "b.csv", HEADER, "b,q,1,25/03/2025 10:00,9")
+    quickly("ingest", logs)
+    write(logs / "uk" / "a.csv", HEADER, "a,q,1,03/04/2025 10:00,9", "")
+    write(logs / "uk" / "c.csv", HEADER, "c,q,1,04/05/2025 10:00,9")
+    write(logs / "us" / "d.csv", HEADER, "d,q,1,06/28/2025 10:00,9")
+    quickly("ingest", logs)
+    assert events(tmp_path).sort_values("learner_id").timestamp.dt.month.tolist() == [4, 3, 5, 6]
+    quickly("check", "--logs", logs)
+
+
+@pytest.mark.parametrize(("setting", "header"), [("max_score=4", HEADER), ("leave_out=staff", HEADER + "onds")])
+def test_a_setting_that_a_new_file_goes_without_is_named(quickly, tmp_path, setting, header):
+    quickly("ingest", write(tmp_path / "March" / "a.csv", HEADER, *ROWS), f"--set=input.{setting}")
+    folder = "March" if header == HEADER else "April"
+    warned = quickly("ingest", write(tmp_path / folder / "b.csv", header, *LATER)).err
+    assert f"not read with input.{setting.partition('=')[0]}" in warned

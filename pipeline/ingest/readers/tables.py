@@ -70,7 +70,13 @@ class TableReader(Reader):
         return any(fact in spellings.IN_DOUBT for fact, _ in sampled)
 
     def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+        if self.spelling.day_first is not None:
+            everyones = {("day first" if self.spelling.day_first else "month first", "")}
         return replace(self, spelling=Spelling.of(facts, everyones, file.name, config))
+
+    def expecting(self, date_order: str) -> Self:
+        """Where its own dates settle nothing, this order comes before that of the files that are read with it."""
+        return replace(self, spelling=Spelling(day_first=date_order == "dmy"))
 
     def remarks(self, *, has_tags: bool) -> list[str]:
         return list(self.spelling.remarks)

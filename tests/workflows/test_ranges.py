@@ -1,0 +1,63 @@
+"""A backfill's range, among logs that reach far beyond it."""
+
+import pytest
+
+from tests.helpers import read_table, write
+
+HEADER = "learner_id,course_id,item_id,correct,timestamp,duration"
+DAYS = ["--from=2025-03-04", "--to=2025-03-05"]
+
+
+def rows(day, correct=1, course="art"):
+    return [f"kid{n},{course},q,{correct},2025-03-{day:02}T10:00,30" for n in range(3)]
+
+
+@pytest.fixture
+def logs(quickly, tmp_path):
+    for day in range(1, 13):
+        write(tmp_path / "logs" / f"{day:02}.csv", HEADER, *rows(day))
+    quickly("ingest", tmp_path / "logs")
+    return tmp_path / "logs"
+
+
+def test_rows_outside_it_do_not_make_up_for_its_rejects(quickly, logs, tmp_path):
+    write(logs / "05.csv", HEADER, *rows(5, correct="richtig"))
+    assert "3 of 6 rows were rejected" in quickly("backfill", logs, *DAYS, status=2).err
+    assert len(read_table(tmp_path / "w", "events")) == 36
+    warned = quickly("backfill", logs, *DAYS, "--dry-run", "--set=clean.max_reject_share=0.5").err
+    assert "3 rows of the range are rejected" in warned
+
+
+@pytest.mark.parametrize("left", [[], ["kid0,art,q,1,,30"]])
+def test_a_file_that_has_lost_its_rows_or_times_is_named(quickly, logs, left):
+    write(logs / "05.csv", HEADER, *left)
+    assert "05.csv: no row is usable" in quickly("backfill", logs, *DAYS, "--dry-run").err
+
+
+def test_a_course_that_has_left_only_these_days_is_named_and_can_be_removed(quickly, logs, tmp_path):
+    for day in (4, 5):
+        write(logs / f"0{day}.csv", HEADER, *rows(day, course="music"))
+    assert "the course 'art', and no longer have it" in quickly("backfill", logs, *DAYS).err
+    quickly("backfill", logs, *DAYS, "--course=art")
+    assert read_table(tmp_path / "w", "events").course_id.value_counts().to_dict() == {"art": 30, "music": 6}
+
+
+def test_files_that_only_take_its_settings_are_named(quickly, logs):
+    warned = quickly("backfill", logs, *DAYS, "--dry-run", "--set=input.duration_unit=minutes").err
+    assert "02.csv and 8 more: no row is in the range" in warned
+
+
+def test_rows_that_it_removed_are_warned_of_when_a_later_export_brings_them_back(quickly, tmp_path):
+    for last in (3, 4):
+        quickly("ingest", write(tmp_path / f"to-{last}.csv", HEADER, *rows(4), *rows(last + 2)))
+    quickly("backfill", write(tmp_path / "mended.csv", HEADER, rows(4)[1]), "--from=2025-03-04", "--to=2025-03-04")
+    assert "come back" in quickly("ingest", write(tmp_path / "to-9.csv", HEADER, *rows(4), *rows(9))).err
+
+
+def test_a_file_in_a_renamed_folder_of_a_course_is_warned_of(quickly, tmp_path):
+    for course in ("art", "arts"):
+        file = write(
+            tmp_path / f"course_id={course}" / "a.csv", "learner_id,item_id,correct,timestamp", "a,q,1,2025-03-04"
+        )
+        warned = quickly("ingest", file).err
+    assert "its folders give it other columns" in warned
