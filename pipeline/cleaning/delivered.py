@@ -113,6 +113,7 @@ def _numbered(rows: pa.Table) -> pd.DataFrame:
         "is_of_table": holds(rows["is_of_table"]),
         "is_stored": is_stored,
         "is_withdrawn": is_withdrawn,
+        "is_misread": holds(pc.greater(rows["withdrawal"], 0)),  # as a file was read under other settings
         "is_added": ~is_stored & ~is_withdrawn,
         "is_kept": ~is_withdrawn,
         "is_cancelled": False,
@@ -130,6 +131,8 @@ def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
     is_due = rows.is_withdrawn & ~removed & (is_change | ~rows.exact.isin(rows.exact[rows.is_added]))
 
     of_files = rows.version.isin(rows.version[is_due & ~rows.is_of_table])
+    # An id that the file no longer gives goes with the versions that it once had, which no reading now shows.
+    of_files |= rows.own.isin(rows.own[is_due & rows.is_misread]) & ~rows.own.isin(rows.own[rows.is_added])
     rows["is_kept"] &= ~(rows.is_stored & ~rows.is_of_table & of_files)
     is_due &= rows.is_of_table
     # Since a row was stored, a catalog may have changed its tags or its mark.

@@ -20,6 +20,7 @@ READING += ["clean.earliest", "clean.max_duration_seconds", "clean.bad_duration"
 OF_A_SHAPE = [key for key in READING if key.startswith("input.")] + ["clean.earliest", "clean.bad_duration"]
 OF_A_SHAPE = [key for key in OF_A_SHAPE if key not in ("input.max_score", "input.max_scores", ZONE)]
 DEFAULTS = Config().values(READING)
+DOWNLOAD = re.compile(r" ?\((\d+)\)(?=\.[^/]*$)")
 UNSEEN = Likeness()
 UNRECORDED = "unrecorded"  # stands for the shape of a file that an earlier release read
 
@@ -104,7 +105,7 @@ class Memory:
 
     def entries(self, files: Sequence[LogFile]) -> dict[str, Known]:
         """Each file's, by its name, in the order of first arrival. A new file gets the next number."""
-        new = [file.name for file in files if not self.of(file.name)]
+        new = _downloads_in_turn([file.name for file in files if not self.of(file.name)])
         found = {
             name: Known(self.names.get(name, name), len(self.sources) + n, arrived_in=self.run)
             for n, name in enumerate(new)
@@ -187,6 +188,17 @@ class Memory:
             keys = product([*feeds, None], [known.shape, None]) if known.shape else product(feeds, [UNRECORDED])
             found |= dict.fromkeys(keys, known)
         return found
+
+
+def _downloads_in_turn(names: Sequence[str]) -> list[str]:
+    """A browser saves "quiz.csv" and then "quiz (1).csv", which would come first by name."""
+    firsts: dict[str, int] = {}
+
+    def turn(name: str) -> tuple[int, int]:
+        number = DOWNLOAD.search(name)
+        return firsts.setdefault(DOWNLOAD.sub("", name), len(firsts)), int(number[1]) if number else 0
+
+    return sorted(names, key=turn)
 
 
 def _feeds_of(name: str) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ from pipeline.warehouse.datafiles import DataFile
 from pipeline.warehouse.store import Snapshot, Warehouse
 from pipeline.warehouse.tables import TABLES
 
+ACCOUNT_STAYS = "Warning: the account %s has that name, and stays. To erase it, give its whole id."
 OF_ROWS = ["events", "set_aside"]
 
 
@@ -61,6 +62,10 @@ def looked_up(warehouse: Warehouse, files: Snapshot, given: Sequence[str], key: 
     wanted = {one.strip(): stored_ids(one.strip(), key) for one in given}
     digests = set(warehouse.read("erased", files["erased"])["digest"].to_pylist())
     present = _learners(warehouse, files, _among(set().union(*wanted.values())))
+    for name in (name for name, ids in wanted.items() if ids & present and not key):
+        accounts = _learners(warehouse, files, pc.ends_with(ds.field("learner_id"), f"#{name}"))
+        for namesake in sorted(one for one in accounts if account_name(one) == name and one not in wanted):
+            log.warning(ACCOUNT_STAYS, namesake)
     if not (lacking := [name for name, ids in wanted.items() if not ids & present]):
         return sorted(set().union(*wanted.values())), True
 
@@ -128,7 +133,7 @@ def _account(warehouse: Warehouse, files: Snapshot, name: str, *, was_given: boo
     if len(found) > 1:
         raise InputError(f"'{name}' is the name of {len(found)} accounts: {', '.join(found)}. Give the one to erase.")
     if found and was_given:  # It may then have meant someone else.
-        log.warning("Warning: the account %s has that name, and stays. To erase it, give its whole id.", found[0])
+        log.warning(ACCOUNT_STAYS, found[0])
     return found[0] if found and not was_given else None
 
 

@@ -91,7 +91,16 @@ def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
     found = []
     if replaces and (rejected := census.outcomes.rejected.total()):
         found.append(f"{rejected:,} rows of the range are rejected. {lost}")
-    if replaces and (barren := [name for name in files if name not in census.placed and name in reading.earlier]):
+    if replaces and (damaged := [name for name in census.unplaced if name in census.sources]):
+        count = sum(census.unplaced[name] for name in damaged)
+        found.append(f"{some_of(sorted(damaged))}: {count:,} rejected rows have no sure time. {lost}")
+
+    def had_times(name: str) -> bool:
+        has_other_header = reading.earlier[name].shape != reading.entries[name].shape
+        return has_other_header or "timestamp" in files[name].reader.mapping()
+
+    barren = [name for name in files if name not in census.placed and name in reading.earlier and had_times(name)]
+    if replaces and barren:
         found.append(f"{some_of(barren)}: no row is usable and has a time. {lost}")
     ways = {name: known.readings[-1] for name, known in reading.earlier.items() if name in files and known.readings}
     changed = [name for name, way in ways.items() if way.gives_other_rows(settings_of(files[name].config))]

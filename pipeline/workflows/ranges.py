@@ -54,6 +54,7 @@ class Census(NamedTuple):
     examples: Examples
     sources: Collection[str]  # that have a row in it, by any reading
     placed: Collection[str]  # the sources with a usable row that could lie in such a range
+    unplaced: Counter[str]  # by source, the rejected rows whose time cannot be trusted
     rows: int  # in all the logs
     has_ids: bool
     is_read_anew: bool  # a file's stored rows were read with other settings
@@ -63,10 +64,12 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
     is_on_days = on_days(scope.days, config, with_untimed=not scope.is_dated)
     is_inside = is_on_days & (pc.field("course_id") == scope.course) if scope.course else is_on_days
     is_placed = ADDED & pc.field("timestamp").is_valid() if scope.is_dated else ADDED
-    is_rejected = is_inside & pc.field("problem").is_valid() & pc.field("withdrawal").is_null()
+    is_rejected = pc.field("problem").is_valid() & pc.field("withdrawal").is_null()
+    lacks_time = pc.field("timestamp").is_null() | pc.starts_with(pc.field("problem"), "timestamp")
 
     def count(rows: pa.Table) -> Statistics:
-        ours, rejects = rows.filter(ADDED & is_inside), rows.filter(is_rejected).rename_columns({"problem": "reason"})
+        ours = rows.filter(ADDED & is_inside)
+        rejects = rows.filter(is_rejected & is_inside).rename_columns({"problem": "reason"})
         days = pa.table({"day": local_days(ours["timestamp"], config.input.time_zone), "course": ours["course_id"]})
         counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
         found = Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
@@ -78,17 +81,18 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
             "sources": tally(rows.filter(is_inside)["source"]),
             "placed": tally(rows.filter(is_placed)["source"]),
+            "unplaced": tally(rows.filter(is_rejected & lacks_time & scopes.outside(is_inside))["source"]),
             "outcomes": Outcomes(read=read, rejected=tally(rejects["reason"])),
             "examples": Examples.of(rejects),
         }
 
-    tallies: Statistics = {name: Counter() for name in ("days", "others", "courses", "sources", "placed")}
+    tallies: Statistics = {name: Counter() for name in ("days", "others", "courses", "sources", "placed", "unplaced")}
     counts = parsed.sum(count, tallies | {"outcomes": Outcomes(), "examples": Examples()})
     days = sorted(((*key, events) for key, events in counts["days"].items()), key=lambda row: row[0] or date.min)
     others = counts["others"]
     return Census(
         days,
-        **{name: counts[name] for name in ("courses", "outcomes", "examples", "sources", "placed")},
+        **{name: counts[name] for name in ("courses", "outcomes", "examples", "sources", "placed", "unplaced")},
         rows=others["rows"],
         has_ids=bool(others["event_id"]),
         is_read_anew=bool(others["withdrawal"]),

@@ -12,8 +12,10 @@ from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import Ordering
 from pipeline.config import Config, values_in
 from pipeline.ingest import privacy
+from pipeline.ingest.columns import REPORT
 from pipeline.ingest.erased import Erased
 from pipeline.ingest.memory import READING, ZONE, Earlier, Known, Memory, Settings, unusual
+from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.reading import Reading
 from pipeline.ingest.sources.files import FRAME, LogFile
 from pipeline.ingest.sources.lakes import Extent
@@ -50,8 +52,11 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
     """`run` is the one that these rows count as arriving with."""
     entries = reading.entries
     starts = {known.start for known in entries.values() if known.start}
+    reports = {one.name for one in reading.sources if isinstance(one.reader, Wide) and one.reader.role == REPORT}
 
     def is_again(name: str, known: Known) -> bool:
+        if name in reports and (own := memory.of(name)) and own.content not in (None, known.content):
+            return False  # It was exported anew, and says how things stand.
         # A backfill's own earlier steps do not count, or it would go on otherwise after a kill.
         return name in reading.earlier and max(known.size, reading.earlier[name].size) >= 0
 

@@ -2,6 +2,7 @@
 
 import pytest
 
+from pipeline.errors import InputError
 from tests.helpers import read_table, write
 from tests.ingest.test_settings import warnings
 from tests.ingest.test_tables import read, results
@@ -73,6 +74,8 @@ def test_a_maximum_that_is_given_leaves_the_others_and_is_held_to(tmp_path):
         ([MICROSOFT[0], MICROSOFT[2]], {}, "'Why?' 1"),
         ([f"{LOG},try", "a,q,0,2025-03-01,1", "a,q,0,2025-03-01,2"], {}, "differ only in 'try'"),
         ([f"{LOG},Test", "a,1,0,2025-03-01,x", "b,1,0,2025-03-02,y"], {}, "for each 'Test'"),
+        ([f"{LOG},Test", *[f"{n},1,0,2025-03-01,{n // 300}" for n in range(400)]], {}, "for each 'Test'"),
+        ([f"{LOG},Max", "a,q,1,2025-03-01,5"], {}, "'Max' may hold maxima"),
         ([LOG, "a,q,1,2025-03-01"], {"input__max_score": 5}, "go up to 1"),
         (WEEK, {"input__summary_rows": "Out of", "input__max_scores": {"Q1": 2, "Q2": 5}}, "other maxima for 'Q1'"),
         ([*WEEK, "Mean,1.33,0.67"], {"input__summary_rows": "Out of"}, "'Mean' may be an average"),
@@ -182,3 +185,20 @@ def test_a_code_for_no_answer_leaves_real_durations_and_a_typed_number_is_a_numb
     lines = ["learner_id,item_id,response,correct_answer,duration", "a,q,.50,0.5,9", "a,q,9,0.5,-1", "a,q,5,0.5,2"]
     events = read(tmp_path, *lines, input__missing=[9, -1]).events
     assert list(events.duration.fillna(0)) == [9, 0, 2] and list(events.correct.fillna(-1)) == [1, -1, 0]
+
+
+def test_blackboards_ids_can_name_its_questions(tmp_path):
+    events = read(tmp_path, *BLACKBOARD, input__columns={"item_id": "Question ID"}).events
+    assert set(events.item_id) == {"Question ID 1", "Question ID 2"}
+
+
+def test_a_name_takes_the_surname_beside_it_though_it_is_unique(tmp_path):
+    events = read(tmp_path, "Name,Surname,Q1,Q2", "Ann,Lee,1,0", "Bo,Lee,0,1", "Cy,Lee,1,1").events
+    assert set(events.learner_id) == {"Ann Lee", "Bo Lee", "Cy Lee"}
+
+
+def test_a_line_of_many_records_counts_for_each_and_a_wrapper_is_explained(tmp_path):
+    record = '{"user": "a", "item": "q", "correct": 1}'
+    assert len(read(tmp_path, record, record * 3, clean__max_reject_share=1).rejects) == 3
+    with pytest.raises(InputError, match="nothing around it"):
+        read(tmp_path, f'{{"count": 1, "rows": [{record}]}}')

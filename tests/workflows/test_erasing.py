@@ -87,3 +87,9 @@ def test_an_account_with_only_a_broken_statement_is_erased_with_the_file_of_its_
     quickly("ingest", write(tmp_path / "annie.jsonl", other, theirs[:-20]), ANY_REJECTS)
     quickly("erase", "--learner", "annie")
     assert not files_mentioning(tmp_path / "w", "annie")
+
+
+def test_an_account_that_is_named_like_the_erased_id_is_warned_of(quickly, tmp_path):
+    plain = write(tmp_path / "a.csv", HEADER, "annie,q,1,2025-03-01,1")
+    quickly("ingest", plain, statements(tmp_path / "a.jsonl", ACCOUNT), ANY_REJECTS)
+    assert "#annie has that name, and stays" in quickly("erase", "--learner", "annie").err

@@ -61,3 +61,11 @@ def test_a_file_in_a_renamed_folder_of_a_course_is_warned_of(quickly, tmp_path):
         )
         warned = quickly("ingest", file).err
     assert "its folders give it other columns" in warned
+
+
+def test_rejects_that_have_lost_their_times_are_named(quickly, logs):
+    write(logs / "05.csv", HEADER, rows(5)[0], "kid1,art,q,1,########,30")
+    write(logs / "untimed.csv", "learner_id,item_id,correct", "a,q,1")
+    quickly("ingest", logs / "untimed.csv")
+    warned = quickly("backfill", logs, *DAYS, "--dry-run").err
+    assert "05.csv: 1 rejected rows have no sure time" in warned and "untimed.csv" not in warned

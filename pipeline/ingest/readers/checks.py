@@ -32,12 +32,16 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
     if may_recur and settings.file_is_quiz is None and "quiz" not in shared:
         yield "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"
+    if settings.columns.item_id and (twins := [name for name in names if f"{name} (2)" in names]):
+        yield f"several questions read {quoted(twins)}, and only order tells them apart. See input.columns.item_id"
     is_told_apart = "attempt" in shared or settings.learner_from_row
     if not is_told_apart and (again := _with_several_rows(reader.as_written(cells, file, config))):
         learner = quoted(groups.labels(cells.names)[place] for place in shared.get("learner_id", ()))
         yield (
             f"{again:,} of its learners have several rows that no time tells apart, which are read as attempts. "
             f"If {learner or 'its name'} does not tell people apart, set input.columns.learner_id or learner_from_row"
+            + ". If different questions have one name, set input.columns.item_id"
+            * bool(settings.columns.item_id)
         )
 
 

@@ -37,7 +37,7 @@ class Groups:
         companions = {
             ours: [{match[1:3]: match.place for match in patterns.matches(one, names)} for one in some]
             for ours in OF_A_QUESTION
-            if (some := [one for one in listed(getattr(settings.columns, ours)) if QUESTION in one])
+            if (some := _patterns_of(ours, settings))
         }
         taken |= {place for some in companions.values() for found in some for place in found.values()}
         questions = []
@@ -67,6 +67,12 @@ def places_of(wanted: str | Sequence[str] | None, names: Sequence[str]) -> tuple
     """Of all these columns, or else of none."""
     found = [None if QUESTION in name else patterns.place_of(name, names) for name in listed(wanted)]
     return () if None in found else tuple(place for place in found if place is not None)
+
+
+def _patterns_of(ours: str, settings: Input) -> list[str]:
+    """Where a row has one question, the column that names it has no number."""
+    given = listed(getattr(settings.columns, ours))
+    return [one if QUESTION in one else one + QUESTION for one in given if QUESTION in one or ours == "item_id"]
 
 
 def _marks(names: Sequence[str], wanted: Sequence[str], taken: set[int]) -> dict[tuple[str, int], list[patterns.Match]]:

@@ -12,8 +12,10 @@ from pipeline.ingest.readers import groups, patterns, questions, roles, summarie
 from pipeline.ingest.readers.groups import Groups, Question
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
+from pipeline.ingest.sources.sheets import plain
 
 LEARNER_NAMES = "id person_id email email_address name"
+LAST_NAMES = "surname last_name family_name"
 WRITE = "`learntrace inspect --write-config FILE` writes this reading, for you to correct"
 
 
@@ -80,6 +82,8 @@ class Guess:
         leading = [place for place in likely if place < first_mark]
         if usual := first_named([self.names[place] for place in others], LEARNER_NAMES):
             first = self.names.index(usual)
+            if plain(usual) == "name" and first + 1 in others and first_named([self.names[first + 1]], LAST_NAMES):
+                return [first, first + 1]
             return roles.learner_among(sorted({first, *(leading if first < first_mark else likely)}), self.cells, first)
         if self.given.learner_from_file:
             return []

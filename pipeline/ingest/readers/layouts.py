@@ -31,6 +31,7 @@ from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import DELIMITERS, MOST_TITLE_LINES, plain
 
 MALFORMED = "the row and the header differ in length"
+BETWEEN_OBJECTS = re.compile(r"(?<=\})[\s,]*(?=\{)")
 NUMERIC = re.compile(r"[\d\s.,:/%TZ+-]*\d[Z%]?")
 JSON = json.JSONDecoder(strict=False, parse_float=str, parse_int=str, parse_constant=str)
 
@@ -161,7 +162,8 @@ def _could_be_header(layout: Delimited) -> bool:
         return 1 + sum(map(bool, replace(layout, header=line).names[1:]))
 
     is_first = all(fullness(line) < fullness(layout.header) for line in layout.above)
-    words = [name for name in layout.names if len(name) == 1 or name.lower() in values.RIGHT + values.WRONG]
+    marks = {*values.RIGHT, *values.WRONG, *values.BLANK} - {""}
+    words = [name for name in layout.names if len(name) == 1 or name.lower() in marks]
     return is_first or (len(words) < 2 and not any(map(NUMERIC.fullmatch, layout.names)))
 
 
@@ -183,6 +185,8 @@ class Objects:
 
     def cells(self, records: pa.Table) -> Cells:
         objects = [_object(text) for text in column(records, "raw").to_pylist()]
+        if None in objects:
+            records, objects = _with_each_lost_record(records, objects)
         is_invalid = np.array([one is None for one in objects], bool)
         problem = pc.coalesce(column(records, "problem"), only(pa.scalar("not a JSON object"), is_invalid))
 
@@ -191,6 +195,19 @@ class Objects:
             return texts(value if value is None or type(value) is str else _json_text(value) for value in found)
 
         return Cells(with_columns(records, problem=problem), self.names, at)
+
+
+def _with_each_lost_record(
+    records: pa.Table, objects: Sequence[dict[str, Any] | None]
+) -> tuple[pa.Table, list[dict[str, Any] | None]]:
+    """A broken line may hold many records, and each is counted."""
+    lines = zip(column(records, "raw").to_pylist(), objects, strict=True)
+    pieces = [[text] if one is not None else BETWEEN_OBJECTS.split(text) for text, one in lines]
+    origins = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
+    raw = texts(piece for some in pieces for piece in some)
+    return with_columns(records.drop_columns("raw").take(origins), raw=raw), [
+        objects[line] for line in origins.tolist()
+    ]
 
 
 def _object(text: str) -> dict[str, Any] | None:

@@ -38,7 +38,7 @@ from pipeline.ingest.sources.sheets import plain
 KNOWN_NAMES = {plain(name) for name in [*INPUT_COLUMNS, *" ".join(map(" ".join, USUAL_NAMES.values())).split()]}
 LEARNERS_FILE = re.compile(r"(u|user|student|learner)[ _-]?\d+", re.IGNORECASE)
 FIRST_MILLISECONDS = ("timems", "durationms", "milliseconds")  # the endings that the first release knew
-SAMPLED_ROWS = 200
+WRAPPER = re.compile(r"[^\[]*:\s*\[\s*\{")  # as in {"count": 2, "results": [{
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Plain(TableReader):
         file, settings = sample.file, meanings.overlaid(config.input, ednet.preset(layout.names, config.input))
         ignored = patterns.places(settings.ignore, layout.names)
         header = [name for place, name in enumerate(layout.names) if place not in ignored]
-        sampled = layout.cells(cls(layout).sampled(sample, config)[:SAMPLED_ROWS]).without_faults()
+        sampled = layout.cells(cls(layout).sampled(sample, config)).without_faults()
         names, cells = find_columns(header, settings.columns, file.name), sampled
         for required in {"learner_id", "item_id"} & set(names):
             cells = cells.filtered(holds(cells.named(names[required][0]).is_valid()))
@@ -80,9 +80,8 @@ class Plain(TableReader):
         reader = cls(layout, tuple(names.items()), tuple(folders.items()), unread, learner, settings)
         unused = [name for name in header if name in reader.unused()]
         suggestions = unknown_columns.suggestions(cells, unused, reader.mapping(), settings)
-        return replace(
-            reader, doubts=tuple(reader._doubts(cells, file, config)), suggestions=tuple(suggestions.items())
-        )
+        doubts = reader._doubts(cells, file, config)
+        return replace(reader, doubts=tuple(doubts), suggestions=tuple(suggestions.items()))
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
         def named(theirs: Sequence[str]) -> pa.Array:
@@ -210,10 +209,16 @@ class JsonLines(Plain):
         # A key that a damaged row misspells must not rival the right one.
         commonest = {plain(key): count for key, count in reversed(counts.most_common())}
         keys = [key for key, count in counts.items() if count * 10 > commonest[plain(key)]]
+        is_wrapped = any(map(WRAPPER.match, texts[:1])) and not set(map(plain, keys)) & KNOWN_NAMES
+        if not keys or (is_wrapped and not any(theirs for _, theirs in config.input.columns)):
+            raise InputError(
+                f"{sample.file.name} has no flat JSON objects. "
+                "Save one on each line, or as an array with nothing around it."
+            )
         one_a_line = "\n".join(re.sub(r"[\r\n]", " ", text) for text in texts).encode(errors="replace")
         reader = cls.laid_out(Objects(tuple(keys)), Sample(sample.file, one_a_line, is_whole=True), config)
         # An optional key may first turn up further down.
-        later = [name for name in INPUT_COLUMNS if name not in reader.mapping() and name not in keys]
+        later = [name for name in [*INPUT_COLUMNS, "max_score"] if name not in reader.mapping() and name not in keys]
         return replace(reader, layout=Objects((*keys, *later)), later=tuple(later), is_spread=is_spread)
 
     @classmethod

@@ -19,6 +19,7 @@ OUT_OF = re.compile(
 FRACTION = re.compile(r"(?:.*\W)?\d+/\d+", re.DOTALL)
 # Q1, alg2b, Item 3, or "4. Find the mode"
 NUMBERED = re.compile(r"[\w.#-]*\d[\w.#-]*|[^\W\d]+\.? #?\d+[a-z]?|[^\W\d]{0,8} ?\d+[a-z]?[.:)] .*", re.DOTALL)
+MOST_STRAYS = 0.1  # of a column's marks may be above its maximum, as slips of the pen
 # The usual names of columns that describe a row. Only a whole name counts.
 DESCRIBING = "total sum score grade points average percent percentage age sex gender group class year"
 
@@ -74,7 +75,9 @@ def maxima_in_headers(columns: Sequence[Column]) -> list[Stated | None]:
         if FRACTION.fullmatch(one.name):
             is_series = all(found) and has_points and all(is_numbered(other.name) for other in found if other)
             return is_series or max(stated.maximum / 2, 1) < one.highest <= stated.maximum
-        return is_habit or one.highest > 1 or stated.maximum == 1 or bool(re.search("[a-z].$", stated.pattern[-4:]))
+        has_points_within = one.highest > 1 and (one.marks > stated.maximum).mean() <= MOST_STRAYS
+        has_unit = bool(re.search("[a-z].$", stated.pattern[-4:]))
+        return is_habit or has_points_within or stated.maximum == 1 or has_unit
 
     return [
         stated if stated and is_borne_out(one, stated) else None for one, stated in zip(columns, found, strict=True)

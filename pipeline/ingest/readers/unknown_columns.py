@@ -20,9 +20,17 @@ SUGGESTIVE = {
     "duration": r"duration|elapsed|latency|spent|taken|responsetime|timeontask|^rt$|^ms|secs?$|seconds$|time(in)?ms$",
     "timestamp": r"time|date|when|(ted|red|hed|ded)(at|on)$",
     "skills": r"skill|concept|topic|subject|^kcs?|knowledge|objective|standard|competenc|^tag|tags$",
+    "course_id": r"^course(name|title|code)$",
+    "max_score": r"^(max|maximum|possible|pointspossible|possiblepoints)$",
 }
 QUIZ = r"(quiz|test|exam|assessment|assignment)(name|title|id)?"
-HOLDINGS = {"duration": "durations", "timestamp": "times", "skills": "skills"}
+HOLDINGS = {
+    "duration": "durations",
+    "timestamp": "times",
+    "skills": "skills",
+    "course_id": "courses",
+    "max_score": "maxima",
+}
 
 
 def refusal(sample: Sample, cells: Cells, found: Names, lacking: Mapping[str, str], settings: Input) -> Unsure:
@@ -71,7 +79,8 @@ def telling_questions_apart(rows: pa.Table, unused: Mapping[str, pa.Array]) -> l
 
 
 def _distinct(columns: Sequence[pa.Array]) -> int:
-    return len(set(zip(*(one.to_pylist() for one in columns), strict=True)))
+    table = pa.table(list(columns), [str(place) for place in range(len(columns))])
+    return len(table.group_by(table.column_names, use_threads=False).aggregate([]))
 
 
 def _likeliest(columns: Sequence[Column], found: Names, lacking: Collection[str], settings: Input) -> Settings:

@@ -128,6 +128,8 @@ class Xapi(DocumentReader):
                 return _answer(part, verb, score) | {"facts": [*_wholes(part), (UNKNOWN_VERB, verb)]}
         if verb in READING_VERBS:
             return _event(part) | {"kind": "resource"}
+        if score is None and number_at(part, "result", "score", "raw") is not None and verb in ANSWERING_VERBS:
+            return {"skip": "a raw score with no max", "facts": _wholes(part)}
         return {
             "skip": "no outcome" if score is None else TOTAL,
             "facts": _wholes(part) if verb in ANSWERING_VERBS else (),
