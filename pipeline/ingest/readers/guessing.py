@@ -12,7 +12,6 @@ from pipeline.ingest.readers import groups, patterns, questions, roles, summarie
 from pipeline.ingest.readers.groups import Groups, Question
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
-from pipeline.ingest.sources.sheets import plain
 
 LEARNER_NAMES = "id person_id email email_address name"
 LAST_NAMES = "surname last_name family_name"
@@ -73,17 +72,24 @@ class Guess:
     def learner(self) -> list[int]:
         if "learner_id" in self.shared or self.given.learner_from_row:
             return list(self.shared.get("learner_id", ()))
+        found = self._telling_rows_apart()
+        if len(found) == 1 and self.columns[found[0]].holds_words and (after := found[0] + 1) in self.free:
+            # A small class may have no two first names alike.
+            return found + [after] * bool(first_named([self.names[after]], LAST_NAMES))
+        return found
+
+    def _telling_rows_apart(self) -> list[int]:
         others = [place for place in self.free if (place,) not in self.shared.values()]
         series = {
             place for some in questions.families(dict(enumerate(self.columns))).values() for place in some.values()
         }
         likely = [place for place in others if not self._is_marked(place) and place not in series]
-        first_mark = next((place for place in others if place not in likely and self.columns[place].holds_points), 0)
+        marked = [place for place in others if place not in likely]
+        # Under a row of totals, no column seems to hold points.
+        first_mark = min([place for place in marked if self.columns[place].holds_points] or marked, default=0)
         leading = [place for place in likely if place < first_mark]
         if usual := first_named([self.names[place] for place in others], LEARNER_NAMES):
             first = self.names.index(usual)
-            if plain(usual) == "name" and first + 1 in others and first_named([self.names[first + 1]], LAST_NAMES):
-                return [first, first + 1]
             return roles.learner_among(sorted({first, *(leading if first < first_mark else likely)}), self.cells, first)
         if self.given.learner_from_file:
             return []

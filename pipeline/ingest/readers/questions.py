@@ -50,11 +50,12 @@ def chosen(columns: Mapping[int, Column], settings: Input) -> list[int]:
         del answers[place]
     numbered = [place for place, one in answers.items() if is_numbered(one.name)]
     scaled = [place for place, one in answers.items() if one.holds_shares or _is_within_maximum(one, settings)]
-    if len(numbered) * 2 > len(scaled) and len(numbered) > 1:
+    if len(numbered) * 2 >= len(scaled) and len(numbered) > 1:
         lettered = [place for place, one in answers.items() if one.holds_letters]
         return sorted({*numbered, *(place for place in scaled + lettered if numbered[0] < place < numbered[-1])})
     with_points = [place for place, one in answers.items() if place in scaled or (one.holds_points and one.highest)]
-    if sum(one.holds_shares for one in answers.values()) > 1 or len(scaled) * 2 > len(with_points) > 1:
+    shares = sum(one.holds_shares for one in answers.values())
+    if (shares > 1 and shares * 3 > len(with_points)) or len(scaled) * 2 > len(with_points) > 1:
         return scaled
     filled = [place for place, one in answers.items() if len(one.filled) and not one.holds_ids]
     return with_points if len(with_points) * 2 > len(filled) else filled
