@@ -20,7 +20,7 @@ from pipeline.ingest.planning import Part, make_plan, whole_sample
 from pipeline.ingest.readers import reader_for
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.tables import TableReader
-from pipeline.ingest.readers.wide import Wide
+from pipeline.ingest.readers.wide import Wide, is_report
 from pipeline.ingest.readers.xapi import WHOLE
 from pipeline.ingest.sources import lakes
 from pipeline.ingest.sources.files import LogFile
@@ -168,9 +168,7 @@ class _Choices:
         if isinstance(reader, TableReader) and (order := self.memory.date_order(name, earlier, likeness.shape)):
             reader = reader.expecting(order)
         original = None if self.memory.of(name) else self.memory.original(sample.file, likeness)
-        self.seen[name] = rereading.Seen(
-            way, likeness, earlier, original, isinstance(reader, Wide) and reader.role == REPORT
-        )
+        self.seen[name] = rereading.Seen(way, likeness, earlier, original, is_report(reader))
         return reader, config
 
 

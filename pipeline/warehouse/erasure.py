@@ -62,9 +62,10 @@ def looked_up(warehouse: Warehouse, files: Snapshot, given: Sequence[str], key: 
     wanted = {one.strip(): stored_ids(one.strip(), key) for one in given}
     digests = set(warehouse.read("erased", files["erased"])["digest"].to_pylist())
     present = _learners(warehouse, files, _among(set().union(*wanted.values())))
-    for name in (name for name, ids in wanted.items() if ids & present and not key):
-        accounts = _learners(warehouse, files, pc.ends_with(ds.field("learner_id"), f"#{name}"))
-        for namesake in sorted(one for one in accounts if account_name(one) == name and one not in wanted):
+    if not key and (matched := [name for name, ids in wanted.items() if ids & present]):
+        endings = pc.replace_substring_regex(ds.field("learner_id"), "(?s)^.*#", "")
+        accounts = _learners(warehouse, files, endings.isin(matched))
+        for namesake in sorted(one for one in accounts if account_name(one) and one not in wanted):
             log.warning(ACCOUNT_STAYS, namesake)
     if not (lacking := [name for name, ids in wanted.items() if not ids & present]):
         return sorted(set().union(*wanted.values())), True

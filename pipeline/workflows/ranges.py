@@ -68,21 +68,21 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
     lacks_time = pc.field("timestamp").is_null() | pc.starts_with(pc.field("problem"), "timestamp")
 
     def count(rows: pa.Table) -> Statistics:
-        ours = rows.filter(ADDED & is_inside)
-        rejects = rows.filter(is_rejected & is_inside).rename_columns({"problem": "reason"})
+        inside = rows.filter(is_inside)
+        ours = inside.filter(ADDED)
+        rejects = inside.filter(is_rejected).rename_columns({"problem": "reason"})
         days = pa.table({"day": local_days(ours["timestamp"], config.input.time_zone), "course": ours["course_id"]})
         counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
         found = Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
-        read = rows.filter(is_inside & pc.field("withdrawal").is_null()).num_rows
         return {
             "days": found,
             "others": others + Counter(rows=len(rows)),
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
-            "sources": tally(rows.filter(is_inside)["source"]),
+            "sources": tally(inside["source"]),
             "placed": tally(rows.filter(is_placed)["source"]),
             "unplaced": tally(rows.filter(is_rejected & lacks_time & scopes.outside(is_inside))["source"]),
-            "outcomes": Outcomes(read=read, rejected=tally(rejects["reason"])),
+            "outcomes": Outcomes(read=inside["withdrawal"].null_count, rejected=tally(rejects["reason"])),
             "examples": Examples.of(rejects),
         }
 

@@ -12,10 +12,9 @@ from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import Ordering
 from pipeline.config import Config, values_in
 from pipeline.ingest import privacy
-from pipeline.ingest.columns import REPORT
 from pipeline.ingest.erased import Erased
 from pipeline.ingest.memory import READING, ZONE, Earlier, Known, Memory, Settings, unusual
-from pipeline.ingest.readers.wide import Wide
+from pipeline.ingest.readers.wide import is_report
 from pipeline.ingest.reading import Reading
 from pipeline.ingest.sources.files import FRAME, LogFile
 from pipeline.ingest.sources.lakes import Extent
@@ -52,7 +51,7 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
     """`run` is the one that these rows count as arriving with."""
     entries = reading.entries
     starts = {known.start for known in entries.values() if known.start}
-    reports = {one.name for one in reading.sources if isinstance(one.reader, Wide) and one.reader.role == REPORT}
+    reports = {one.name for one in reading.sources if is_report(one.reader)}
 
     def is_again(name: str, known: Known) -> bool:
         if name in reports and (own := memory.of(name)) and own.content not in (None, known.content):

@@ -37,11 +37,11 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     is_told_apart = "attempt" in shared or settings.learner_from_row
     if not is_told_apart and (again := _with_several_rows(reader.as_written(cells, file, config))):
         learner = quoted(groups.labels(cells.names)[place] for place in shared.get("learner_id", ()))
+        or_questions = ". If different questions have one name, set input.columns.item_id"
         yield (
             f"{again:,} of its learners have several rows that no time tells apart, which are read as attempts. "
             f"If {learner or 'its name'} does not tell people apart, set input.columns.learner_id or learner_from_row"
-            + ". If different questions have one name, set input.columns.item_id"
-            * bool(settings.columns.item_id)
+            + (or_questions if settings.columns.item_id else "")
         )
 
 

@@ -205,9 +205,8 @@ def _with_each_lost_record(
     pieces = [[text] if one is not None else BETWEEN_OBJECTS.split(text) for text, one in lines]
     origins = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
     raw = texts(piece for some in pieces for piece in some)
-    return with_columns(records.drop_columns("raw").take(origins), raw=raw), [
-        objects[line] for line in origins.tolist()
-    ]
+    split = with_columns(records.drop_columns("raw").take(origins), raw=raw)
+    return split, [objects[line] for line in origins.tolist()]
 
 
 def _object(text: str) -> dict[str, Any] | None:

@@ -89,8 +89,10 @@ def large_durations(rows: pa.Table, name: str) -> list[str]:
 
 def low_marks(rows: pa.Table, settings: Input) -> list[str]:
     """A remark if `max_score` seems to be meant for another file."""
+    if (settings.max_score or 1) <= 1:
+        return []
     marks = values.number(values.text(column(rows, "correct"))).filter(column(rows, "max_score").is_null())
-    if pc.max(marks).as_py() != 1 or (settings.max_score or 1) <= 1:
+    if pc.max(marks).as_py() != 1:
         return []
     return [f"its marks go up to 1, but are out of input.max_score, {settings.max_score:g}. If not, read it without"]
 

@@ -80,7 +80,7 @@ class Plain(TableReader):
         reader = cls(layout, tuple(names.items()), tuple(folders.items()), unread, learner, settings)
         unused = [name for name in header if name in reader.unused()]
         suggestions = unknown_columns.suggestions(cells, unused, reader.mapping(), settings)
-        doubts = reader._doubts(cells, file, config)
+        doubts = reader._doubts(cells, unused, file, config)
         return replace(reader, doubts=tuple(doubts), suggestions=tuple(suggestions.items()))
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
@@ -144,7 +144,7 @@ class Plain(TableReader):
         )
         return self.settings.duration_unit or ("milliseconds" if is_known else meanings.unit_named(name))
 
-    def _doubts(self, cells: Cells, file: LogFile, config: Config) -> Iterator[str]:
+    def _doubts(self, cells: Cells, unused_names: Sequence[str], file: LogFile, config: Config) -> Iterator[str]:
         rows = self.as_written(cells, file, config)
         if self.file_learner and not self.settings.learner_from_file:
             yield "its name is taken for its learner. If a column names the learners, set input.columns.learner_id"
@@ -156,10 +156,7 @@ class Plain(TableReader):
         is_placed = bool({"timestamp", "order"} & set(self.mapping()))
         if not is_placed and attempts.go_backward(rows):
             yield "it has no times, and its attempts are out of order. Sort it, or set input.columns.order"
-        ignored = patterns.places(self.settings.ignore, cells.names)
-        unused = {
-            name: cells.at(at) for at, name in enumerate(cells.names) if name in self.unused() and at not in ignored
-        }
+        unused = {name: cells.at(at) for at, name in enumerate(cells.names) if name in unused_names}
         if is_placed:
             yield from unknown_columns.telling_rows_apart(rows, list(self.mapping()), unused)
         if self.settings.file_is_quiz is None and "quiz" not in self.mapping():

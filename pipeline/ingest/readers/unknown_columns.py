@@ -61,7 +61,8 @@ def advice(ours: str, name: str) -> str:
 def telling_rows_apart(rows: pa.Table, read: Sequence[str], unused: Mapping[str, pa.Array]) -> list[str]:
     """A remark if rows would be duplicates, though they differ."""
     key = [column(rows, name) for name in read]
-    telling = [name for name, cells in unused.items() if _distinct([*key, cells]) > _distinct(key)]
+    events = _distinct(key)
+    telling = [name for name, cells in unused.items() if _distinct([*key, cells]) > events]
     remark = (
         f"some rows differ only in {quoted(telling)}, and count once. If they are different answers, name that "
         "in input.columns.attempt, quiz, learner_id or event_id. If not, add it to input.ignore"

@@ -30,6 +30,7 @@ from pipeline.ingest.arrays import (
 from pipeline.ingest.asking import Settings, quoted
 from pipeline.ingest.columns import REPORT, listed
 from pipeline.ingest.readers import attempts, groups, marks, meanings, patterns
+from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.groups import OF_A_ROW, Groups, Question
 from pipeline.ingest.readers.layouts import MALFORMED, Cells
 from pipeline.ingest.readers.patterns import QUESTION
@@ -257,6 +258,11 @@ class Wide(TableReader):
                 "no outcome": pc.or_kleene(is_worthless, pc.and_(is_ungraded, self.role == REPORT)),
             }
         )
+
+
+def is_report(reader: Reader) -> bool:
+    """Whether it reads a platform's export, each of which says anew how things stand."""
+    return isinstance(reader, Wide) and reader.role == REPORT
 
 
 def _told_apart(names: pa.Array, record: Sequence[int] | np.ndarray) -> pa.Array:
