@@ -176,7 +176,7 @@ def _keep_one_copy(rows: pd.DataFrame) -> None:
 def _disarm_old_news(rows: pd.DataFrame, files: Files) -> int:
     """A file that comes again brings its old rows with it. They must not undo a correction.
 
-    Returns how many of them may not be old in that file, since the copy that is stored came from another.
+    Returns how many of them differ from it. Nothing shows whether one was meant to correct the event back.
     """
     stored = rows[rows.is_stored & rows.is_kept]
     latest = stored[stored.corrects].drop_duplicates("who", keep="last").set_index("who")
@@ -187,8 +187,7 @@ def _disarm_old_news(rows: pd.DataFrame, files: Files) -> int:
     is_unchanged = ends_alike & is_known.groupby(again.own).transform("all")
     old = again[is_known & again.corrects & (is_anothers | is_unchanged)]
     rows.loc[old.index, "corrects"] = False
-    is_overruled = (old.version != old.who.map(latest.version)) & (old.source != old.who.map(latest.source))
-    return int((is_overruled & ~old.own_version.isin(stored.own_version)).sum())
+    return int(((old.version != old.who.map(latest.version)) & (old.source != old.who.map(latest.source))).sum())
 
 
 def _reverted(rows: pd.DataFrame, files: Files) -> int:

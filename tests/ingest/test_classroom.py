@@ -68,7 +68,7 @@ def test_any_quiz_is_read_right_or_asked_about(tmp_path):
     assert outcomes["right"] > 0.7 * outcomes.total()
 
 
-@pytest.mark.parametrize("seed", [10774, 10880, 11375, 20107, 20185, 21654, 21951, 32597])
+@pytest.mark.parametrize("seed", [10774, 10880, 11375, 20107, 20185, 21654, 21951, 32597, 41487, 41703])
 def test_rare_draws(seed, tmp_path):
     assert outcome(seed, tmp_path / "quiz.csv") != "warned of" or seed == 21951
 

@@ -251,3 +251,31 @@ def test_a_files_size_is_what_it_unpacks_to(tmp_path, name, packed):
     files = Access().find([str(tmp_path)])
     assert list(unpacked_sizes(files).values()) == [len(text)]
     assert estimated_rows(files, Config()) == pytest.approx(100_000, rel=0.01)
+
+
+def test_a_quoted_success_is_an_outcome(tmp_path):
+    some = [statement(minute=n, result={"success": word}) for n, word in enumerate(["true", "False"])]
+    assert list(statements(tmp_path, *some).events.correct) == [1, 0]
+
+
+@pytest.mark.parametrize(("ours", "other"), [("correct", "is_correct"), ("skills", "topic")])
+def test_a_key_that_changes_its_name_within_a_file_is_warned_of(tmp_path, ours, other):
+    rows = [{"user": "a", "item": "q", "correct": 1, "skills": "sums", "time": f"2025-01-0{day}"} for day in (1, 2)]
+    rows[1][other] = rows[1][ours]
+    assert other not in warnings(write(tmp_path / "log.jsonl", *map(json.dumps, rows)))
+    del rows[1][ours]
+    assert f"'{other}' in the place of {ours}" in warnings(write(tmp_path / "log.jsonl", *map(json.dumps, rows)))
+
+
+@pytest.mark.parametrize(
+    ("time", "zone", "is_doubted"),
+    [
+        ("10:00", "UTC", True),
+        ("10:00", "Asia/Tokyo", False),
+        ("10:00:00+09:00", "UTC", False),
+        ("10:00Z", "UTC", False),
+    ],
+)
+def test_a_column_of_zones_is_warned_of_where_it_would_move_a_time(tmp_path, time, zone, is_doubted):
+    file = write(tmp_path / "log.csv", f"{LOG},timezone", f"a,q,1,2025-01-01 {time},Asia/Tokyo")
+    assert ("'timezone' is not used" in warnings(file, input__time_zone=zone)) == is_doubted

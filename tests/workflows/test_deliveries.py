@@ -138,7 +138,7 @@ def test_an_old_file_that_is_packed_does_not_undo_its_correction(quickly, tmp_pa
         write(tmp_path / "logs" / name, f"event_id,{HEADER}", f"e1,a,q,{correct},2025-03-01")
         quickly("ingest", tmp_path / "logs", "--set=clean.changed_rows=apply")
     packed(tmp_path / "logs" / "a.csv")
-    quickly("ingest", tmp_path / "logs")
+    assert "1 rows of a file that came again say what another file has" in quickly("ingest", tmp_path / "logs").err
     assert events(tmp_path, "correct") == [1]
     quickly("check", "--logs", tmp_path / "logs")
 

@@ -14,7 +14,7 @@ from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
 
 LEARNER_NAMES = "id person_id email email_address name"
-LAST_NAMES = "surname last_name family_name"
+NAME_HALVES = "first_name given_name forename", "surname last_name family_name"
 WRITE = "`learntrace inspect --write-config FILE` writes this reading, for you to correct"
 
 
@@ -50,10 +50,9 @@ class Guess:
     @cached_property
     def shared(self) -> dict[str, tuple[int, ...]]:
         """The columns with a usual name for what holds for a whole row, unless their values say otherwise."""
-        free = [self.names[place] for place in self.free]
         found = {
             ours: groups.places_of(theirs, self.names)
-            for ours, theirs in find_columns(free, Input().columns, self.file).items()
+            for ours, theirs in find_columns(self._free_names, Input().columns, self.file).items()
         }
         fits = {
             "learner_id": lambda one: True,
@@ -73,10 +72,18 @@ class Guess:
         if "learner_id" in self.shared or self.given.learner_from_row:
             return list(self.shared.get("learner_id", ()))
         found = self._telling_rows_apart()
-        if len(found) == 1 and self.columns[found[0]].holds_words and (after := found[0] + 1) in self.free:
-            # A small class may have no two first names alike.
-            return found + [after] * bool(first_named([self.names[after]], LAST_NAMES))
-        return found
+        if len(found) != 1 or not self.columns[found[0]].holds_words:
+            return found
+        # In a small class, either half of the names may tell them all apart.
+        halves = [self.names.index(name) for usual in NAME_HALVES if (name := first_named(self._free_names, usual))]
+        return sorted(halves) if len(halves) == 2 and found[0] in halves else found + self._last_name_after(found[0])
+
+    def _last_name_after(self, place: int) -> list[int]:
+        return [place + 1] if place + 1 in self.free and first_named([self.names[place + 1]], NAME_HALVES[1]) else []
+
+    @property
+    def _free_names(self) -> list[str]:
+        return [self.names[place] for place in self.free]
 
     def _telling_rows_apart(self) -> list[int]:
         others = [place for place in self.free if (place,) not in self.shared.values()]

@@ -157,6 +157,7 @@ class Plain(TableReader):
         if not is_placed and attempts.go_backward(rows):
             yield "it has no times, and its attempts are out of order. Sort it, or set input.columns.order"
         unused = {name: cells.at(at) for at, name in enumerate(cells.names) if name in unused_names}
+        yield from unknown_columns.filling_blanks(rows, unused) + unknown_columns.zones(rows, unused, self.settings)
         if is_placed:
             yield from unknown_columns.telling_rows_apart(rows, list(self.mapping()), unused)
         if self.settings.file_is_quiz is None and "quiz" not in self.mapping():

@@ -6,9 +6,10 @@ from collections.abc import Collection, Mapping, Sequence
 import pyarrow as pa
 
 from pipeline.config import Input
-from pipeline.ingest.arrays import column
+from pipeline.ingest import values
+from pipeline.ingest.arrays import column, matching
 from pipeline.ingest.asking import Settings, Unsure, quoted
-from pipeline.ingest.columns import Names
+from pipeline.ingest.columns import USUAL_NAMES, Names, first_named
 from pipeline.ingest.readers import questions, roles, shapes
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
@@ -24,6 +25,7 @@ SUGGESTIVE = {
     "max_score": r"^(max|maximum|possible|pointspossible|possiblepoints)$",
 }
 QUIZ = r"(quiz|test|exam|assessment|assignment)(name|title|id)?"
+ZONE = r"tz|(time)?zone|(utc|tz|timezone)offset"
 HOLDINGS = {
     "duration": "durations",
     "timestamp": "times",
@@ -68,6 +70,31 @@ def telling_rows_apart(rows: pa.Table, read: Sequence[str], unused: Mapping[str,
         "in input.columns.attempt, quiz, learner_id or event_id. If not, add it to input.ignore"
     )
     return [remark] * bool(telling)
+
+
+def filling_blanks(rows: pa.Table, unused: Mapping[str, pa.Array]) -> list[str]:
+    """A remark where some rows have a value under another of its usual names, as after a platform's upgrade."""
+    return [
+        f"some rows have '{name}' in the place of {ours}, and it is not used. "
+        "Give them one name or a file of their own, or add it to input.ignore"
+        for ours in rows.column_names
+        for name, cells in unused.items()
+        if ours in USUAL_NAMES and first_named([name], " ".join([ours, *USUAL_NAMES[ours]]))
+        if values.text(column(rows, ours)).filter(values.text(cells).is_valid()).null_count
+    ]
+
+
+def zones(rows: pa.Table, unused: Mapping[str, pa.Array], settings: Input) -> list[str]:
+    """A remark if a column gives the zones of times that have none of their own."""
+    has_clock_times = matching(column(rows, "timestamp"), r".*:\d\d([.,]\d+)?( ?[AaPp][Mm])?").any()
+    has_offsets = matching(column(rows, "timestamp"), r".*:\d\d([.,]\d+)? ?[+-]\d\d:\d\d").all()
+    return [
+        f"'{name}' is not used, and times are read in {settings.time_zone}. "
+        "If they are not, set input.time_zone or give them offsets. If they are, add it to input.ignore"
+        for name, cells in unused.items()
+        if re.fullmatch(ZONE, plain(name)) and has_clock_times and not has_offsets
+        if set(values.text(cells).drop_null().to_pylist()) - {settings.time_zone}
+    ]
 
 
 def telling_questions_apart(rows: pa.Table, unused: Mapping[str, pa.Array]) -> list[str]:

@@ -253,4 +253,5 @@ def _score(statement: dict[str, Any]) -> float | None:
         share = (raw - (least or 0)) / (most - (least or 0))
         if scaled is None or (least is not None and 0 <= share <= 1):
             return share
-    return None if scaled is None else max(scaled, 0.0)
+    # Some senders quote their booleans.
+    return {"true": 1.0, "false": 0.0}.get(str(success).lower()) if scaled is None else max(scaled, 0.0)
