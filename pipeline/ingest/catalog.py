@@ -216,6 +216,8 @@ def _found(listing: pa.Table, courses: pa.Array, items: pa.Array) -> pa.Array:
 
 def _comparable(answer: str) -> str:
     """T is True, as a spreadsheet may have made it."""
+    if re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", answer):  # 2,000 is 2000
+        answer = answer.replace(",", "")
     if re.fullmatch(r"-?\d*\.\d+", answer):  # .5 is 0.50
         answer = format(Decimal(answer).normalize(), "f")
     return values.CHOICES.get(found := values.comparable(answer), found)

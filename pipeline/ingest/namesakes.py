@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 from pipeline.ingest.asking import quoted
 from pipeline.ingest.columns import REPORT
@@ -26,14 +27,16 @@ def _quizzes(sources: Sequence[Source], memory: Memory) -> Iterator[tuple[str, s
         firsts.setdefault(file.stem, file.name)
     for source in named:
         if (first := firsts[source.file.stem]) != source.file.name and not memory.of(source.name):
-            yield source.name, f"it is taken for the same quiz as {first}, by its name. If it is another, rename it"
+            same = "quiz and learners" if cast(Wide, source.reader).settings.learner_from_row else "quiz"
+            yield source.name, f"it is taken for the same {same} as {first}, by its name. If it is another, rename it"
 
 
 def _is_named_by_file(source: Source) -> bool:
     reader = source.reader
     if not isinstance(reader, Wide):
         return False
-    return reader.goes_by_file_name and (reader.role == REPORT or bool(reader.settings.file_is_quiz))
+    settings = reader.settings
+    return reader.goes_by_file_name and (reader.role == REPORT or settings.file_is_quiz or settings.learner_from_row)
 
 
 def _questions(sources: Sequence[Source]) -> Iterator[tuple[str, str]]:

@@ -279,3 +279,86 @@ def test_a_key_that_changes_its_name_within_a_file_is_warned_of(tmp_path, ours, 
 def test_a_column_of_zones_is_warned_of_where_it_would_move_a_time(tmp_path, time, zone, is_doubted):
     file = write(tmp_path / "log.csv", f"{LOG},timezone", f"a,q,1,2025-01-01 {time},Asia/Tokyo")
     assert ("'timezone' is not used" in warnings(file, input__time_zone=zone)) == is_doubted
+
+
+@pytest.mark.parametrize(
+    ("lines", "warning", "mend", "scores"),
+    [
+        (
+            ["user,item,answer,key,points", "a,q,A,A,1", "a,r,C,B,1"],
+            "'points' is read as",
+            {"ignore": "points"},
+            [1, 0],
+        ),
+        (
+            ["user,item,answer,correct", "a,q,F,F", "a,r,F,T"],
+            "key to",
+            {"columns": {"correct_answer": "correct"}},
+            [1, 0],
+        ),
+        (["user,item,correct,max_points", "a,q,1,5", "a,r,0,5"], "higher maxima", {"ignore": "max_points"}, [1, 0]),
+        (
+            ["user,item,kind,answer,key", "a,q,answer,A,A"],
+            "To mark 'answer'",
+            {"columns": {"response": "answer", "correct_answer": "key"}},
+            [1],
+        ),
+        (
+            ["user,item,correct,date,began", "a,q,1,2025-01-01,14:00", "a,r,0,2025-01-01,10:00"],
+            "'began' may hold times",
+            {"columns": {"timestamp": "began"}},
+            [0, 1],
+        ),
+        (
+            ["user,item,part,correct", "a,1,x,1", "a,1,y,0", "b,1,x,0", "b,1,y,0"],
+            "same question for each 'part'",
+            {"columns": {"quiz": "part"}},
+            [1, 0, 0, 0],
+        ),
+        (
+            ["user,exercise,Q1,Q2,Q3,score", "a,sums,1,0,1,67%", "b,sums,0,0,1,33%"],
+            "'Q1', 'Q2', 'Q3' may be questions",
+            {"format": "matrix"},
+            [1, 0, 1, 0, 0, 1],
+        ),
+    ],
+)
+def test_a_column_that_should_be_read_is_named_with_a_setting_that_reads_it(tmp_path, lines, warning, mend, scores):
+    file, settings = write(tmp_path / "log.csv", *lines), {f"input__{name}": value for name, value in mend.items()}
+    assert warning in warnings(file) and warning not in warnings(file, **settings)
+    assert list(read(tmp_path, *lines, **settings).events.score) == scores
+
+
+def test_a_maximum_does_not_divide_a_verdict(tmp_path):
+    events = read(tmp_path, "user,item,is_correct,points,max_points", "a,q,1,5,5", "a,r,0,1,5").events
+    assert list(events.score) == [1, 0]
+    row = {"user": "a", "item": "q", "isCorrect": 1, "maxScore": 10, "Duration": 5}
+    events = statements(tmp_path, row, input__ignore="Duration").events
+    assert list(events.score) == [1] and events.duration.isna().all()
+
+
+def test_a_comma_between_thousands_is_no_part_of_an_answer(tmp_path):
+    events = read(tmp_path, "user;item;answer;key", "a;q;1,000;1", "a;r;2,000;2000", "a;s;5;5,000", "a;t;5,0;5").events
+    assert list(events.score) == [0, 1, 0, 1]
+
+
+def test_a_wide_table_may_have_its_date_and_its_time_apart(tmp_path):
+    events = read(tmp_path, "Name,Date,Time,Q1,Q2", "A B,2025-03-01,10:00,1,0", "C D,2025-03-02,10:05,0,1").events
+    assert sorted(set(events.timestamp.dt.strftime("%d %H:%M"))) == ["01 10:00", "02 10:05"]
+
+
+def test_a_setting_that_names_no_column_and_an_object_for_an_id_are_warned_of(tmp_path):
+    file = write(tmp_path / "log.jsonl", json.dumps({"user": {"id": "a"}, "item": "q", "correct": 1}))
+    found = warnings(file, input__columns={"learner_id": "user.id"})
+    assert "no column 'user.id', so learner_id is 'user'" in found and "'user' holds objects" in found
+
+
+def test_joined_tables_with_their_columns_in_two_orders_are_refused(tmp_path):
+    with pytest.raises(InputError, match="header again, in another order"):
+        read(tmp_path, "user,item,correct", "a,q,1", "item,user,correct", "q,b,1")
+
+
+def test_rows_that_stand_for_learners_are_warned_of_in_two_files_of_one_name(tmp_path):
+    for folder in "ab":
+        write(tmp_path / folder / "quiz.csv", "Q1,Q2,Q3", "1,0,1", "0,0,1")
+    assert "the same quiz and learners as" in warnings(tmp_path, input__learner_from_row=True)

@@ -57,12 +57,15 @@ class Guess:
         fits = {
             "learner_id": lambda one: True,
             "timestamp": lambda one: not one.holds_shares or not one.highest,
+            "date": lambda one: roles.holds_times(one.filled, self.given),
             "course_id": lambda one: not one.holds_shares,
             "attempt": lambda one: one.holds_marks and not (one.marks == 0).any(),
         }
         found = {ours: some for ours, some in found.items() if ours in fits and fits[ours](self.columns[some[0]])}
-        if "timestamp" in found and not roles.holds_times(
-            (time := self.columns[found["timestamp"][0]]).cells, self.given
+        if (
+            "timestamp" in found
+            and "date" not in found
+            and not roles.holds_times((time := self.columns[found["timestamp"][0]]).cells, self.given)
         ):
             found = {ours: some for ours, some in found.items() if ours != "timestamp" or not time.holds_marks}
         return found | dict(Groups.of(self.names, self.given).shared)

@@ -110,6 +110,12 @@ class Delimited:
 
         return Cells(with_columns(records, skip=skip, problem=problem), self.names, at, counts)
 
+    def reordered_in(self, lines: Iterable[str]) -> str | None:
+        """A line with the header's names in another order, as where two files were joined."""
+        others = (replace(self, header=line) for line in lines if max(self.names, key=len) in line)
+        alike = (one for one in others if one.names != self.names and sorted(one.names) == sorted(self.names))
+        return next((one.header for one in alike), None)
+
     def runs_on(self, raw: pa.Array) -> bool:
         """Whether any of these records has a line break in a quoted field, or ends inside one."""
         quoted = raw.filter(pc.match_substring(raw, '"'))

@@ -16,6 +16,7 @@ from pipeline.ingest.sources.files import LogFile
 
 UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "min mins minutes"}
 LONGEST_USUAL_SECONDS = 600
+LOW = "its marks go up to 1, but are out of"
 RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills")
 ADDING_UP = ("input.ignore", "input.missing", "input.leave_out")
 
@@ -88,13 +89,13 @@ def large_durations(rows: pa.Table, name: str) -> list[str]:
 
 
 def low_marks(rows: pa.Table, settings: Input) -> list[str]:
-    """A remark if `max_score` seems to be meant for another file."""
-    if (settings.max_score or 1) <= 1:
-        return []
-    marks = values.number(values.text(column(rows, "correct"))).filter(column(rows, "max_score").is_null())
-    if pc.max(marks).as_py() != 1:
-        return []
-    return [f"its marks go up to 1, but are out of input.max_score, {settings.max_score:g}. If not, read it without"]
+    """A remark if a maximum seems to be meant for another file, or for another column."""
+    marks, maxima = (values.number(values.text(column(rows, name))) for name in ("correct", "max_score"))
+    if (settings.max_score or 1) > 1 and pc.max(marks.filter(maxima.is_null())).as_py() == 1:
+        return [f"{LOW} input.max_score, {settings.max_score:g}. If not, read it without"]
+    if 0 < (pc.max(marks.filter(pc.greater(maxima, 1))).as_py() or 0) <= 1:
+        return [f"{LOW} higher maxima. If those are not theirs, add them to input.ignore"]
+    return []
 
 
 def in_seconds(duration: pa.Array, unit: str | None) -> pa.Array:

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 
 from pipeline.config import Config, Input
 from pipeline.errors import InputError
-from pipeline.ingest import columns
-from pipeline.ingest.arrays import column, holds, only, with_columns
-from pipeline.ingest.asking import Settings
+from pipeline.ingest import columns, values
+from pipeline.ingest.arrays import column, holds, matching, only, with_columns
+from pipeline.ingest.asking import Settings, quoted
 from pipeline.ingest.columns import (
     FORMER,
     INPUT_COLUMNS,
@@ -27,7 +27,17 @@ from pipeline.ingest.columns import (
     first_named,
     with_former,
 )
-from pipeline.ingest.readers import attempts, documents, ednet, meanings, patterns, roles, shapes, unknown_columns
+from pipeline.ingest.readers import (
+    attempts,
+    documents,
+    ednet,
+    meanings,
+    patterns,
+    roles,
+    shapes,
+    unknown_columns,
+    unused_columns,
+)
 from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Objects, Typed, find_header, find_layout
 from pipeline.ingest.readers.tables import TableReader, as_rows, with_dates
 from pipeline.ingest.sources import decoding
@@ -36,6 +46,8 @@ from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import plain
 
 KNOWN_NAMES = {plain(name) for name in [*INPUT_COLUMNS, *" ".join(map(" ".join, USUAL_NAMES.values())).split()]}
+LATE_KEYS = (*INPUT_COLUMNS, "max_score")
+IDS = ("learner_id", "item_id", "course_id")
 LEARNERS_FILE = re.compile(r"(u|user|student|learner)[ _-]?\d+", re.IGNORECASE)
 FIRST_MILLISECONDS = ("timems", "durationms", "milliseconds")  # the endings that the first release knew
 WRAPPER = re.compile(r"[^\[]*:\s*\[\s*\{")  # as in {"count": 2, "results": [{
@@ -48,6 +60,7 @@ class Plain(TableReader):
     further: frozenset[str] = frozenset()  # those of ours that the first release did not find
     file_learner: str | None = None  # where no column names one
     settings: Input = field(default=Input(), compare=False)
+    others_maximum: tuple[str, ...] = ()  # the column that earlier releases divided a verdict by
     doubts: tuple[str, ...] = ()
     suggestions: tuple[tuple[str, str], ...] = ()  # ours, and an unused column that may be it
 
@@ -76,10 +89,12 @@ class Plain(TableReader):
             raise unknown_columns.refusal(sample, sampled, names, lacking, settings)
         if settings.columns.duration and not config.input.columns.duration:
             further["duration"] = names["duration"]
+        is_verdict = first_named(names.get("correct", ()), columns.VERDICT_NAMES)
+        maximum = names.pop("max_score", ()) if is_verdict and not settings.columns.max_score else ()
         unread = frozenset([*further, *folders])
-        reader = cls(layout, tuple(names.items()), tuple(folders.items()), unread, learner, settings)
-        unused = [name for name in header if name in reader.unused()]
-        suggestions = unknown_columns.suggestions(cells, unused, reader.mapping(), settings)
+        reader = cls(layout, tuple(names.items()), tuple(folders.items()), unread, learner, settings, maximum)
+        unused = [name for name in header if name in reader.unused() and name not in maximum]
+        suggestions = unused_columns.suggestions(cells, unused, reader.mapping(), settings)
         doubts = reader._doubts(cells, unused, file, config)
         return replace(reader, doubts=tuple(doubts), suggestions=tuple(suggestions.items()))
 
@@ -100,6 +115,10 @@ class Plain(TableReader):
             given["repeat"] = given["attempt"]
         rows = meanings.applied(as_rows(cells, **with_dates(given)), self.settings, file)
         unread = {name: pa.nulls(len(cells), pa.string()) for name in self.further if name in FORMER}
+        if self.others_maximum:
+            given_as, maximum = column(rows, "correct"), values.number(named(self.others_maximum))
+            divided = pc.divide(values.number(given_as), only(maximum, pc.not_equal(maximum, 0.0)))
+            unread["correct"] = pc.coalesce(divided.cast(pa.string()), given_as)
         return with_former(rows, **unread) if unread else rows
 
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
@@ -130,7 +149,7 @@ class Plain(TableReader):
         return [name for name in self.layout.names if name not in used]
 
     def remarks(self, *, has_tags: bool) -> list[str]:
-        suggested = [unknown_columns.advice(*one) for one in self.suggestions if not (one[0] == "skills" and has_tags)]
+        suggested = [unused_columns.advice(*one) for one in self.suggestions if not (one[0] == "skills" and has_tags)]
         return [*super().remarks(has_tags=has_tags), *self.doubts, *suggested]
 
     def _name_of(self, ours: str) -> str:
@@ -153,15 +172,16 @@ class Plain(TableReader):
         if not self._unit:
             yield from meanings.large_durations(rows, self._name_of("duration"))
         yield from meanings.low_marks(rows, self.settings)
-        is_placed = bool({"timestamp", "order"} & set(self.mapping()))
-        if not is_placed and attempts.go_backward(rows):
+        if not {"timestamp", "order"} & set(self.mapping()) and attempts.go_backward(rows):
             yield "it has no times, and its attempts are out of order. Sort it, or set input.columns.order"
-        unused = {name: cells.at(at) for at, name in enumerate(cells.names) if name in unused_names}
-        yield from unknown_columns.filling_blanks(rows, unused) + unknown_columns.zones(rows, unused, self.settings)
-        if is_placed:
-            yield from unknown_columns.telling_rows_apart(rows, list(self.mapping()), unused)
-        if self.settings.file_is_quiz is None and "quiz" not in self.mapping():
-            yield from unknown_columns.telling_questions_apart(rows, unused)
+        for ours, theirs in self.names:
+            given = columns.listed(getattr(config.input.columns, ours))
+            if given and list(map(plain, given)) != list(map(plain, theirs)):
+                yield f"it has no column {quoted(given)}, so {ours} is {quoted(theirs)}. See input.columns.{ours}"
+            if ours in IDS and matching(column(rows, ours), r'\{".*\}').any():
+                yield f"{quoted(theirs)} holds objects, and all the text of each is its id. Save the id by itself"
+        unused = {name: values.text(cells.at(at)) for at, name in enumerate(cells.names) if name in unused_names}
+        yield from unused_columns.Unused(unused, rows, self.mapping(), self.settings).remarks()
 
 
 @dataclass(frozen=True)
@@ -178,6 +198,10 @@ class Csv(Plain):
             raise InputError(
                 f"{sample.file.name} has no header of comma-, semicolon- or tab-separated names near its start. "
                 f"Add one, or move the file out of the logs. {shapes.hint(sample)}".strip()
+            )
+        if other := layout.reordered_in(sample.lines):
+            raise InputError(
+                f"{sample.file.name} has its header again, in another order: {other}. Give each table its own file."
             )
         return cls.laid_out(layout, sample, config)
 
@@ -216,7 +240,10 @@ class JsonLines(Plain):
         one_a_line = "\n".join(re.sub(r"[\r\n]", " ", text) for text in texts).encode(errors="replace")
         reader = cls.laid_out(Objects(tuple(keys)), Sample(sample.file, one_a_line, is_whole=True), config)
         # An optional key may first turn up further down.
-        later = [name for name in [*INPUT_COLUMNS, "max_score"] if name not in reader.mapping() and name not in keys]
+        later = [name for name in LATE_KEYS if name not in reader.mapping() and not first_named(keys, name)]
+        rare = [key for key in counts if key not in keys and first_named(list(reader.mapping().values()), plain(key))]
+        doubts = [f"the key {quoted([key])} is not read, since most records spell it otherwise" for key in rare]
+        reader = replace(reader, doubts=(*reader.doubts, *doubts))
         return replace(reader, layout=Objects((*keys, *later)), later=tuple(later), is_spread=is_spread)
 
     @classmethod
