@@ -170,6 +170,18 @@ def doubts(listed: Mapping[str, pd.DataFrame], settings: Input, *, needs_keys: b
     return found
 
 
+def changed_keys(known: pd.DataFrame | None, items: pd.DataFrame) -> list[str]:
+    if known is None:
+        return []
+    both = pd.concat([known, items])
+    changed = _rival_keys(both).item_id.unique()
+    warning = (
+        f"The catalog has a new key for {quoted(changed)}. "
+        "Answers that were marked by the old one keep their marks, until you backfill their days."
+    )
+    return [warning] * bool(len(changed))
+
+
 def _rival_keys(rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows[rows.answer_key.notna() & (rows.answer_key != "") & (rows.item_id != "")]
     distinct = rows.assign(meaning=rows.answer_key.map(_comparable)).drop_duplicates([*KEY, "meaning"])

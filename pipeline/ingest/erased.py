@@ -14,6 +14,7 @@ from pipeline.ingest import privacy, values
 from pipeline.ingest.arrays import column, each_distinct, holds, only, with_columns
 from pipeline.ingest.readers import READERS
 from pipeline.ingest.readers.layouts import MALFORMED
+from pipeline.ingest.sources import decoding
 
 ERASED = "the learner was erased"
 # Anyone's row may have such a value in it, as a mark, an attempt or a duration.
@@ -67,6 +68,9 @@ class Erased:
         return is_own | (mentions & is_in_doubt), pc.if_else(mentions, privacy.WITHHELD, raw)
 
     def _is_mentioned_in(self, raw: str) -> bool:
+        return any(map(self._is_spelled_in, {raw, decoding.unescaped(raw)}))
+
+    def _is_spelled_in(self, raw: str) -> bool:
         cells = re.split(r'[,;\t"]', raw)
         # A name such as "Lee, Ann" is cut in two once its quotes are broken.
         fields = cells + list(map(",".join, pairwise(cells))) + re.split(r"[\s,;:|\"'{}\[\]]", raw)

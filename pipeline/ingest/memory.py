@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from pipeline.config import Config, leaves
 from pipeline.ingest.likeness import Likeness
+from pipeline.ingest.sources import lakes
 from pipeline.ingest.sources.files import FRAME, LogFile
 
 CORRECTING, ZONE, DATE_ORDER = "clean.changed_rows", "input.time_zone", "input.date_order"
@@ -84,6 +85,10 @@ class Known:
         """All of those that it was last read with."""
         return DEFAULTS | self.readings[-1].settings
 
+    def is_in_past_of(self, table: LogFile) -> bool:
+        """A table that is restored from a backup goes on with other commits under the same numbers."""
+        return self.start is None or self.start == lakes.commit_digest(table, self.size)
+
     @property
     def file(self) -> LogFile:
         return LogFile(self.source, self.size, self.modified)
@@ -101,7 +106,9 @@ class Memory:
 
     def has_read(self, file: LogFile) -> bool:
         known = self.of(file.name)
-        return known is not None and (known.size, known.modified) == (file.size, file.modified)
+        if known is None or (known.size, known.modified) != (file.size, file.modified):
+            return False
+        return file.kind != "delta" or known.is_in_past_of(file)
 
     def entries(self, files: Sequence[LogFile]) -> dict[str, Known]:
         """Each file's, by its name, in the order of first arrival. A new file gets the next number."""

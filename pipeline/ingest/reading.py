@@ -12,7 +12,6 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import catalog, namesakes, parsing, privacy, rereading
 from pipeline.ingest.access import Access
-from pipeline.ingest.columns import REPORT
 from pipeline.ingest.likeness import Likeness
 from pipeline.ingest.memory import Earlier, Known, Memory, settings_of
 from pipeline.ingest.plan import Source
@@ -20,7 +19,7 @@ from pipeline.ingest.planning import Part, make_plan, whole_sample
 from pipeline.ingest.readers import reader_for
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.tables import TableReader
-from pipeline.ingest.readers.wide import Wide, is_report
+from pipeline.ingest.readers.wide import is_report
 from pipeline.ingest.readers.xapi import WHOLE
 from pipeline.ingest.sources import lakes
 from pipeline.ingest.sources.files import LogFile
@@ -124,11 +123,14 @@ def read_files(
     made = replace(made, sources=numbered)
     withdrawn = rereading.as_before(access, made, seen, in_part=in_part)
     withdrawn += rereading.as_released(access, made, seen, memory)
-    warnings = doubts + [warning for found in changes.values() for warning in found.warnings]
+    warnings = doubts + catalog.changed_keys(known_items, items)
+    warnings += [warning for found in changes.values() for warning in found.warnings]
     warnings += [f"{some_of(names)}: {remark}." for remark, names in remarked.items() if names]
 
     parse = partial(_parse, privacy.pseudonym_key(config), catalog.Lookup.of(items))
-    earlier = {name: one.earlier for name, one in seen.items() if one.earlier}
+    # A table that has been emptied has no file to be seen.
+    earlier = {name: known for name in changes if (known := memory.of(name))}
+    earlier |= {name: one.earlier for name, one in seen.items() if one.earlier}
     return Reading([*made.sources, *withdrawn], entries, extents, earlier, catalogs, items, parse, warnings)
 
 
@@ -194,10 +196,10 @@ def _require_usable(source: Source, items: pd.DataFrame) -> None:
 def _remarks(source: Source, twin: LogFile | None) -> list[str]:
     """Where how its rows were delivered shows in the events. `twin` is an earlier file that begins as it does."""
     reader, mapping = source.reader, source.reader.mapping()
-    if isinstance(reader, Wide) and (reader.role == REPORT or "timestamp" in mapping):
-        renamed = "it begins as a file of another name did. If it is that quiz, give it that name, or it counts again"
+    if is_report(reader) or "timestamp" in mapping:
+        renamed = "it begins as a file of another name did. If it is that file, give it that name, or it counts again"
         return [renamed] * bool(twin and twin.stem != source.file.stem and reader.goes_by_file_name)
-    if {"timestamp", "order"} & set(mapping):
+    if "order" in mapping:
         return []
     if source.file.kind != "file":
         return ["it has no times and no order, so its rows follow as they are first read"]

@@ -69,9 +69,7 @@ def changes(table: LogFile, config: Config, memory: Memory, *, in_part: bool) ->
         )
         return Changes(lakes.snapshot(table), extent=Extent.SUCCESSOR, warnings=[warning])
     settings = settings_of(memory.config_for(table.name, config))
-    # A table that is restored from a backup goes on with other commits under the same numbers.
-    has_its_past = known.start in (None, lakes.commit_digest(table, known.size))
-    committed = lakes.committed(table, known.size) if has_its_past else None
+    committed = lakes.committed(table, known.size) if known.is_in_past_of(table) else None
     if committed and known.in_step and not any(way.gives_other_rows(settings) for way in known.readings):
         return committed
     whole = Changes(lakes.snapshot(table), extent=Extent.WHOLE)
@@ -205,16 +203,18 @@ def hazards(source: Source, seen: Mapping[str, Seen], memory: Memory) -> list[st
     found, known, now = [], memory.of(source.name), seen[source.name]
     if now.earlier and now.earlier.is_replaced:
         found.append("a backfill from other logs has replaced some of its rows, and they now come back with it")
-    if now.original and now.original.file.partitions != source.file.partitions:
+    if not known and now.earlier and now.earlier.file.partitions != source.file.partitions:
         found.append(
-            f"it is a copy of {now.original.source}, but its folders give it other columns. "
+            f"it begins as {now.earlier.source} did, but its folders give it other columns. "
             "If that changes its events, they count again: backfill both courses"
         )
     if not known or known.start in (None, now.likeness.start) or not isinstance(source.reader, TableReader):
         return found
-    if isinstance(source.reader, Plain) and not {"timestamp", "order", "event_id"} & set(source.reader.mapping()):
+    if isinstance(source.reader, Plain) and not {"timestamp", "event_id"} & set(source.reader.mapping()):
         found.append(
-            "it was written anew, and has no times, order or ids. A row like the one that stood in its place "
+            "it was written anew, and has no times or ids. A row that has another order than before counts again"
+            if "order" in source.reader.mapping()
+            else "it was written anew, and has no times, order or ids. A row like the one that stood in its place "
             "is a duplicate, so give each new file its own name"
         )
     if any(way.open_at for way in known.readings):

@@ -90,7 +90,7 @@ def take_in(
 ) -> Draft:
     """Take in these rows of the files, and remember the files. The rows may count as arriving with an earlier run."""
     with ExitStack() as caches:
-        if reading.sources or reading.may_withdraw:
+        if reading.sources or reading.may_withdraw or replaced:
             dealt = arrivals.deal(parsed, bucket_count(draft.files, draft.count("events"), config), config, caches)
             load = load_of(draft, reading, memory, dealt.survey.ordering, config, arriving_with or draft.number)
             draft, outcomes, superseded = _delivered(draft, dealt, replace(load, replaced=replaced), then)

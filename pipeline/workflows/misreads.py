@@ -35,12 +35,7 @@ def of_cleaning(
     timed = [one.name for one in read if "timestamp" in one.reader.mapping() and not _has_no_times(one)]
     if blank := [name for name in timed if ordering.by_source.get(name, OrderedBy.TIME) != OrderedBy.TIME]:
         found.append(f"{some_of(blank)}: no row has a time, so its events come before all that have one.")
-    cleared, durations = outcomes.durations_cleared, outcomes.durations + outcomes.durations_cleared
-    if cleared > MOST_CLEARED_SHARE * durations:
-        found.append(
-            f"{cleared:,} of {durations:,} durations were cleared as unreadable, negative or above "
-            "clean.max_duration_seconds. If they are not in seconds, set input.duration_unit."
-        )
+    found += _of_durations(outcomes)
     if too_long := outcomes.rejected[TOO_LONG]:
         found.append(
             f"{too_long:,} lines are longer than limits.line_bytes. Each counts as one row, and may hold many."
@@ -87,11 +82,11 @@ def of_other_files(replaced: Mapping[int, int], files: Files) -> list[str]:
 def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
     """Where a backfill would take a fault for an absence, or reach beyond its range."""
     files = {one.name: one for one in reading.sources if one.file.kind == "file" and one.withdrawal is None}
-    lost = "Events of the range that came from there are removed."
-    found = []
+    lost = "Any events of the range that came from there are removed."
+    found = _of_durations(census.outcomes)
     if replaces and (rejected := census.outcomes.rejected.total()):
         found.append(f"{rejected:,} rows of the range are rejected. {lost}")
-    if replaces and (damaged := [name for name in census.unplaced if name in census.sources]):
+    if replaces and (damaged := [name for name in census.unplaced if name in {*census.sources, *reading.earlier}]):
         count = sum(census.unplaced[name] for name in damaged)
         found.append(f"{some_of(sorted(damaged))}: {count:,} rejected rows have no sure time. {lost}")
 
@@ -125,6 +120,15 @@ def of_growth(reading: Reading) -> list[str]:
     grown = [file.name for file in files if file.path and file.path.stat().st_size > file.size]
     advice = "A line that was half written may stay as an event: `learntrace check --logs` would show it."
     return [f"{some_of(grown)} grew while Spark read it. {advice}"] if grown else []
+
+
+def _of_durations(outcomes: Outcomes) -> list[str]:
+    cleared, durations = outcomes.durations_cleared, outcomes.durations + outcomes.durations_cleared
+    warning = (
+        f"{cleared:,} of {durations:,} durations were cleared as unreadable, negative or above "
+        "clean.max_duration_seconds. If they are not in seconds, set input.duration_unit."
+    )
+    return [warning] * (cleared > MOST_CLEARED_SHARE * durations)
 
 
 def _has_no_times(source: Source) -> bool:

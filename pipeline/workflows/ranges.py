@@ -82,7 +82,12 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
             "sources": tally(inside["source"]),
             "placed": tally(rows.filter(is_placed)["source"]),
             "unplaced": tally(rows.filter(is_rejected & lacks_time & scopes.outside(is_inside))["source"]),
-            "outcomes": Outcomes(read=inside["withdrawal"].null_count, rejected=tally(rejects["reason"])),
+            "outcomes": Outcomes(
+                read=inside["withdrawal"].null_count,
+                rejected=tally(rejects["reason"]),
+                durations=len(ours) - ours["duration"].null_count,
+                durations_cleared=int(holds(ours["duration_cleared"]).sum()),
+            ),
             "examples": Examples.of(rejects),
         }
 

@@ -293,3 +293,64 @@ def test_a_correction_that_the_order_of_files_defeats_or_undoes_is_warned_of(qui
 def test_a_log_without_ids_that_is_written_otherwise_is_warned_of(quickly, tmp_path, first, again, warning):
     assert warning not in quickly("ingest", write(tmp_path / "log.csv", *first)).err
     assert warning in quickly("ingest", write(tmp_path / "log.csv", *again)).err
+
+
+@pytest.mark.parametrize("command", [["ingest"], ["backfill", "--course=default"]])
+def test_a_table_that_is_emptied_and_vacuumed_is_still_a_table(quickly, tmp_path, command):
+    write_deltalake(table := tmp_path / "logs" / "table", answers(3))
+    quickly("ingest", table.parent)
+    DeltaTable(table).delete()
+    DeltaTable(table).vacuum(0, dry_run=False, enforce_retention_duration=False)
+    quickly(*command, table.parent)
+    assert events(tmp_path) == []
+
+
+def test_a_restored_table_is_read_though_it_has_reached_the_same_version(quickly, tmp_path):
+    write_deltalake(table := tmp_path / "table", answers(1))
+    shutil.copytree(table, tmp_path / "backup")
+    for item in ("bad", "good"):
+        shutil.rmtree(table)
+        shutil.copytree(tmp_path / "backup", table)
+        write_deltalake(table, answers(1, item_id=item, order=2), mode="append")
+        quickly("ingest", table)
+    assert events(tmp_path, "item_id") == ["q", "good"]
+
+
+ROWS = [f"a,q{n},1,2025-03-0{n}" for n in range(1, 5)]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "setting", "warning"),
+    [
+        ("course_id=art/a.csv", "course_id=arts/a.csv", "null", "its folders give it other columns"),
+        ("quiz.csv", "final.csv", "true", "give it that name"),
+    ],
+)
+def test_a_grown_file_whose_new_name_matters_is_warned_of(quickly, tmp_path, first, second, setting, warning):
+    quickly("ingest", write(tmp_path / first, HEADER, *ROWS[:3]), f"--set=input.file_is_quiz={setting}")
+    assert warning in quickly("ingest", write(tmp_path / second, HEADER, *ROWS)).err
+
+
+def test_a_log_that_is_numbered_anew_is_warned_of(quickly, tmp_path):
+    for order in (1, 2):
+        warned = quickly("ingest", write(tmp_path / "a.csv", "user,item,correct,order", f"a,q,1,{order}0")).err
+    assert "another order than before counts again" in warned
+
+
+def test_a_backfill_names_the_times_and_durations_that_an_edit_has_spoilt(quickly, tmp_path):
+    header = f"{HEADER},duration"
+    write(tmp_path / "logs" / "a.csv", header, "a,q,1,2025-03-01,5", "a,q,1,2025-03-02,5")
+    quickly("ingest", write(tmp_path / "logs" / "b.csv", header, "b,q,1,2025-03-02,5").parent)
+    write(tmp_path / "logs" / "a.csv", header, "a,q,1,2025-03-01,5", "a,q,1,####,5")
+    write(tmp_path / "logs" / "b.csv", header, "b,q,1,2025-03-02,#REF!")
+    warned = quickly("backfill", tmp_path / "logs", "--from=2025-03-02", "--set=clean.max_reject_share=1").err
+    assert "a.csv: 1 rejected rows have no sure time" in warned and "1 of 1 durations were cleared" in warned
+
+
+def test_a_new_key_is_warned_of(quickly, tmp_path):
+    log = write(tmp_path / "a.csv", "user,item,answer,time", "a,q,B,2025-03-01")
+    warned = []
+    for key in "AaB":
+        catalog = write(tmp_path / "keys.csv", "item_id,correct_answer", f"q,{key}")
+        warned.append("a new key for 'q'" in quickly("ingest", log, f"--set=input.catalog={catalog}").err)
+    assert warned == [False, False, True]

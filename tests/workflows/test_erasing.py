@@ -93,3 +93,12 @@ def test_an_account_that_is_named_like_the_erased_id_is_warned_of(quickly, tmp_p
     plain = write(tmp_path / "a.csv", HEADER, "annie,q,1,2025-03-01,1")
     quickly("ingest", plain, statements(tmp_path / "a.jsonl", ACCOUNT), ANY_REJECTS)
     assert "#annie has that name, and stays" in quickly("erase", "--learner", "annie").err
+
+
+@pytest.mark.parametrize("learner", ["José Díaz 🙂", "https://school.example/users/554433"])
+def test_a_broken_row_goes_however_json_has_escaped_the_id(quickly, tmp_path, learner):
+    line = json.dumps({"item_id": "q", "correct": 1, "note": "\ud800", "learner_id": learner}).replace("/", "\\/")
+    quickly("ingest", write(tmp_path / "a.jsonl", line, line[:-1]), ANY_REJECTS)
+    assert len(read_table(tmp_path / "w", "rejects")) == 1
+    quickly("erase", "--learner", learner)
+    assert read_table(tmp_path / "w", "rejects").empty

@@ -75,6 +75,11 @@ class Reader(ABC):
         """The settings that would read the file as it is read now, with nothing left to be found out."""
         return {"input.format": self.name}
 
+    @property
+    def goes_by_file_name(self) -> bool:
+        """Whether its answers would be others under another name."""
+        return False
+
     def unused(self) -> list[str]:
         """The file's columns that are not read."""
         return []

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from pipeline.config import Config, Input
 from pipeline.errors import InputError
 from pipeline.ingest import columns, values
-from pipeline.ingest.arrays import column, holds, matching, only, with_columns
+from pipeline.ingest.arrays import column, each_distinct, holds, matching, only, with_columns
 from pipeline.ingest.asking import Settings, quoted
 from pipeline.ingest.columns import (
     FORMER,
@@ -144,6 +144,10 @@ class Plain(TableReader):
         found |= {"input.learner_from_file": True} if self.file_learner else {}
         return super().chosen() | meanings.unusual(self.settings) | found
 
+    @property
+    def goes_by_file_name(self) -> bool:
+        return bool(self.file_learner or (self.settings.file_is_quiz and not self._name_of("quiz")))
+
     def unused(self) -> list[str]:
         used = {name for _, theirs in self.names for name in theirs}
         return [name for name in self.layout.names if name not in used]
@@ -259,6 +263,7 @@ class JsonLines(Plain):
             # So that an erasure finds the row, whatever the key is called.
             pattern = rf'"\Q{key}\E"\s*:\s*"?(?P<id>[^",{{}}]+)[",}}]'
             (named,) = pc.extract_regex(only(column(rows, "raw"), broken), pattern).flatten()
+            named = each_distinct(named, decoding.unescaped, pa.string())
             rows = with_columns(rows, learner_id=pc.coalesce(column(rows, "learner_id"), named))
         return with_columns(rows, **{name: cells.named(name) for name in self.later})
 

@@ -119,7 +119,6 @@ class Wide(TableReader):
 
     @property
     def goes_by_file_name(self) -> bool:
-        """Whether its answers would be others under another name."""
         shared = dict(self.groups.shared)
         is_its_quiz = "quiz" not in shared and (self.settings.file_is_quiz or "timestamp" not in shared)
         return is_its_quiz or "learner_id" not in shared or self.settings.learner_from_row

@@ -181,3 +181,9 @@ def _spelled(cell: object) -> object:
     if isinstance(cell, date | time):
         return cell.isoformat()
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
+
+
+def unescaped(text: str) -> str:
+    """With the letters and slashes that JSON's writers escape, for text that may be only a piece of JSON."""
+    found = re.sub(r"(\\u[0-9A-Fa-f]{4}|\\[/\\])+", lambda escapes: json.loads(f'"{escapes[0]}"'), text)
+    return found.encode(errors="replace").decode()

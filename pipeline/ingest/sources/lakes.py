@@ -21,7 +21,8 @@ from pipeline.ingest.sources.files import LogFile
 from pipeline.paths import shown
 from pipeline.progress import log
 
-MARKERS = {"Delta": "_delta_log", "Iceberg": "metadata/*.metadata.json", "Hudi": ".hoodie/hoodie.properties"}
+LOG = "_delta_log"
+MARKERS = {"Delta": LOG, "Iceberg": "metadata/*.metadata.json", "Hudi": ".hoodie/hoodie.properties"}
 DATA_ENDINGS = (".parquet", ".orc", ".avro")
 # With these, the data files still are plain Parquet under the table's own column names.
 READABLE_FEATURES = {"timestampNtz", "v2Checkpoint", "vacuumProtocolCheck", "typeWidening", "columnMapping"}
@@ -50,7 +51,9 @@ class Changes:
 def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[LogFile]:
     """Each Delta table in the place of its files. Other kinds of table are refused."""
 
-    folders = {file.uri.rpartition("/")[0] for file in files if file.uri.endswith(DATA_ENDINGS)}
+    folders = {file.uri.rpartition("/")[0] for file in files if file.uri.endswith((*DATA_ENDINGS, f"/{LOG}"))}
+    # A table that has been emptied and vacuumed has only its log, which Spark does not list.
+    folders |= set() if files or "*" in given else {given.rstrip("/")}
     # Where the log would be, if these files were those of an ordinary table.
     likely_roots = {re.sub(r"(/[^/]*=[^/]*)+$", "", folder) for folder in folders}
 
@@ -84,7 +87,8 @@ def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[L
     for root in roots:
         if shown(given).removeprefix(shown(root)) not in (shown(given), "", "*"):
             raise InputError(f"{shown(given)} is part of the Delta table {shown(root)}. Give that folder instead.")
-    return [file for file in files if not file.uri.startswith(roots)] + [_as_file(root[:-1]) for root in roots]
+    loose = [file for file in files if not file.uri.startswith(roots) and not file.uri.endswith(f"/{LOG}")]
+    return loose + [_as_file(root[:-1]) for root in roots]
 
 
 def snapshot(table: LogFile) -> list[LogFile]:

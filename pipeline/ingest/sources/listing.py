@@ -108,8 +108,11 @@ def _warn_once(path: Path) -> None:
 
 
 def _walk(path: Path) -> Iterator[LogFile]:
-    if path.is_dir():
-        yield from (file for child in path.iterdir() if not _passed_over(child) for file in _walk(child))
+    if path.name == lakes.LOG:
+        yield LogFile(f"file:{path}", 0, 0)  # It may be all that is left of a table.
+    elif path.is_dir():
+        children = (child for child in path.iterdir() if child.name == lakes.LOG or not _passed_over(child))
+        yield from (file for child in children for file in _walk(child))
     else:
         status = path.stat()
         yield LogFile(f"file:{path}", status.st_size, status.st_mtime_ns // 10**6)
