@@ -33,6 +33,7 @@ class Files:
     extents: Mapping[int, Extent] = field(default_factory=dict)  # of the Delta tables
     again: frozenset[int] = frozenset()  # the files that have been read before, under any name
     whole: Sequence[str] = ()  # those whose rejects are judged anew, since all of them is read again
+    in_part: bool = False  # so that a row's absence shows nothing
 
     def name_of(self, number: int | None) -> str:
         return self.names.get(number, "") if number is not None else ""
@@ -131,8 +132,9 @@ def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
     is_due = rows.is_withdrawn & ~removed & (is_change | ~rows.exact.isin(rows.exact[rows.is_added]))
 
     of_files = rows.version.isin(rows.version[is_due & ~rows.is_of_table])
-    # An id that the file no longer gives goes with the versions that it once had, which no reading now shows.
-    of_files |= rows.own.isin(rows.own[is_due & rows.is_misread]) & ~rows.own.isin(rows.own[rows.is_added])
+    if not files.in_part:
+        # An id that the file no longer gives goes with the versions that it once had, which no reading now shows.
+        of_files |= rows.own.isin(rows.own[is_due & rows.is_misread]) & ~rows.own.isin(rows.own[rows.is_added])
     rows["is_kept"] &= ~(rows.is_stored & ~rows.is_of_table & of_files)
     is_due &= rows.is_of_table
     # Since a row was stored, a catalog may have changed its tags or its mark.

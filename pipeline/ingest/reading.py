@@ -39,6 +39,7 @@ class Reading:
     catalog: pd.DataFrame
     parse: Parse  # a batch of the sources' rows of text to `parsing.PARSED`, with pseudonyms and the catalog's tags
     warnings: list[str]
+    in_part: bool = False  # only some of the rows are to be taken
 
     @classmethod
     def of_nothing(cls, items: pd.DataFrame) -> "Reading":
@@ -131,7 +132,7 @@ def read_files(
     # A table that has been emptied has no file to be seen.
     earlier = {name: known for name in changes if (known := memory.of(name))}
     earlier |= {name: one.earlier for name, one in seen.items() if one.earlier}
-    return Reading([*made.sources, *withdrawn], entries, extents, earlier, catalogs, items, parse, warnings)
+    return Reading([*made.sources, *withdrawn], entries, extents, earlier, catalogs, items, parse, warnings, in_part)
 
 
 def some_of(names: Sequence[str]) -> str:

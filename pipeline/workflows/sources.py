@@ -82,6 +82,7 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
         extents={entries[name].number: extent for name, extent in reading.extents.items()},
         again=frozenset(known.number for name, known in entries.items() if is_again(name, known)),
         whole=[name for name, known in entries.items() if is_whole(name, known)] + moved,
+        in_part=reading.in_part,
     )
 
 

@@ -354,3 +354,13 @@ def test_a_new_key_is_warned_of(quickly, tmp_path):
         catalog = write(tmp_path / "keys.csv", "item_id,correct_answer", f"q,{key}")
         warned.append("a new key for 'q'" in quickly("ingest", log, f"--set=input.catalog={catalog}").err)
     assert warned == [False, False, True]
+
+
+def test_a_backfills_steps_do_not_pass_an_id_to_another_learner(quickly, tmp_path):
+    rows = ["e1,a,q,0,2025-03-04 23:20", "e1,b,q,1,2025-03-04 10:00", "e2,c,q,1,2025-03-02 10:00"]
+    log = write(tmp_path / "a.csv", f"event_id,{HEADER}", *rows)
+    flags = ["--set=clean.max_reject_share=1", "--set=backfill.step_events=1"]
+    quickly("ingest", log, *flags)
+    quickly("backfill", log, "--course=default", "--set=input.time_zone=Asia/Dubai", flags[0])
+    quickly("backfill", log, "--from=2025-03-02", "--to=2025-03-04", "--keep-existing", *flags)
+    assert events(tmp_path) == ["a", "c"]
