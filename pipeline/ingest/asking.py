@@ -8,6 +8,7 @@ from typing import Any
 from pipeline.errors import InputError
 
 Settings = dict[str, Any]  # by their dotted keys
+WRITE = "`learntrace inspect --write-config FILE` writes this reading, for you to correct"
 MOST_SHOWN, LONGEST_SHOWN = 40, 60
 
 

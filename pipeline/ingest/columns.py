@@ -70,6 +70,7 @@ FURTHER_NAMES = {
 }
 RESPONSE_NAMES = "user_answer chosen_answer selected_answer student_answer answer_value response answer choice"
 KEY_NAMES = "correct_answer answer_key correct_option correct_choice correct_response key"
+NAME_HALVES = "first_name given_name forename", "surname last_name family_name"
 VERDICT_NAMES = USUAL_NAMES["correct"][0] + " success"  # A maximum beside one of these belongs to another column.
 SCORE_NAMES = USUAL_NAMES["correct"][-1].split()
 

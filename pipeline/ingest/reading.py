@@ -107,6 +107,7 @@ def read_files(
             else None
         )
         remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, twin)
+        remarks += [] if memory.latest(None, now.likeness.shape) else source.reader.assumptions()
         remarks += rereading.hazards(source, seen, memory) if is_whole(source.name) and not in_part else []
         for remark in remarks + rereading.remarks(source, now, config, memory):
             remarked[remark].append(source.name)

@@ -262,7 +262,7 @@ def test_a_quoted_success_is_an_outcome(tmp_path):
 def test_a_key_that_changes_its_name_within_a_file_is_warned_of(tmp_path, ours, other):
     rows = [{"user": "a", "item": "q", "correct": 1, "skills": "sums", "time": f"2025-01-0{day}"} for day in (1, 2)]
     rows[1][other] = rows[1][ours]
-    assert other not in warnings(write(tmp_path / "log.jsonl", *map(json.dumps, rows)))
+    assert "in the place of" not in warnings(write(tmp_path / "log.jsonl", *map(json.dumps, rows)))
     del rows[1][ours]
     assert f"'{other}' in the place of {ours}" in warnings(write(tmp_path / "log.jsonl", *map(json.dumps, rows)))
 
@@ -311,13 +311,13 @@ def test_a_column_of_zones_is_warned_of_where_it_would_move_a_time(tmp_path, tim
         ),
         (
             ["user,item,part,correct", "a,1,x,1", "a,1,y,0", "b,1,x,0", "b,1,y,0"],
-            "same question for each 'part'",
+            "no use is made of 'part'",
             {"columns": {"quiz": "part"}},
             [1, 0, 0, 0],
         ),
         (
             ["user,exercise,Q1,Q2,Q3,score", "a,sums,1,0,1,67%", "b,sums,0,0,1,33%"],
-            "'Q1', 'Q2', 'Q3' may be questions",
+            "no use is made of 'Q1', 'Q2', 'Q3'",
             {"format": "matrix"},
             [1, 0, 1, 0, 0, 1],
         ),
@@ -362,3 +362,36 @@ def test_rows_that_stand_for_learners_are_warned_of_in_two_files_of_one_name(tmp
     for folder in "ab":
         write(tmp_path / folder / "quiz.csv", "Q1,Q2,Q3", "1,0,1", "0,0,1")
     assert "the same quiz and learners as" in warnings(tmp_path, input__learner_from_row=True)
+
+
+def test_a_logs_unused_columns_are_named_once_unless_it_has_our_own_names(quickly, learntrace, tmp_path):
+    def warned(name, header, *flags):
+        return quickly("ingest", write(tmp_path / name, header, f"a,{name},1,Lee,2025-01-01"), *flags).err
+
+    named = "the learner is 'student', the question is 'item', the result is 'points', and no use is made of 'Surname'"
+    assert [named in warned(name, "student,item,points,Surname,time") for name in ("a.csv", "b.csv")] == [True, False]
+    assert "no use" not in warned("c.csv", "learner_id,item_id,correct,Surname,time")
+    learntrace("inspect", tmp_path / "a.csv", "--write-config", written := tmp_path / "a.yaml")
+    assert "no use" not in "".join(learntrace("inspect", tmp_path / "a.csv", "--config", written))
+    flags = ["--config", written, "--set=input.columns.learner_id=[student, Surname]"]
+    assert "student and Surname" in learntrace("inspect", tmp_path / "a.csv", *flags).out
+
+
+def test_the_hint_for_a_log_has_both_halves_of_a_name(tmp_path):
+    with pytest.raises(InputError, match=r'learner_id=\["First Name", "Last Name"\]'):
+        read(tmp_path, "First Name,Last Name,Question,Correct", "Sam,Lee,q,1", "Sam,Ng,q,0")
+
+
+def test_a_manual_score_with_three_decimals_and_a_question_called_like_a_twin_are_kept(tmp_path):
+    header = ";".join(f"Question {n};Possible Points {n};Auto Score {n};Manual Score {n}" for n in (1, 2, 3))
+    events = read(tmp_path, f"Username;{header}", "a;Why?;2,5;0;1,875;Why?;2,5;0,5;;Why? (2);2,5;2,5;").events
+    assert list(events.score) == [0.75, 0.2, 1]
+
+
+def test_pupils_who_share_an_address_in_a_form_are_warned_of(tmp_path):
+    header = "Timestamp,Username,Total score," + ",".join(f"{q},{q} [Score],{q} [Feedback]" for q in ("Name", "Why?"))
+    rows = [
+        f"2025/03/14 9:0{n}:01 AM GMT,{address}@x.test,1.00 / 1,{name},-- / 0,,so,1.00 / 1,"
+        for n, (address, name) in enumerate([("lee", "Amy Lee"), ("lee", "Ben Lee"), ("ng", "Cy Ng")])
+    ]
+    assert "different names share 'lee@x.test'" in warnings(write(tmp_path / "quiz.csv", header, *rows))

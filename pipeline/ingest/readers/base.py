@@ -88,6 +88,10 @@ class Reader(ABC):
         """What a person should know about how the file is read. `has_tags` says whether a catalog gives skills."""
         return []
 
+    def assumptions(self) -> list[str]:
+        """Remarks that hold for any file with its header, and so are made only of the first."""
+        return []
+
     def caveats(self, skipped: Mapping[str, int], *, is_first_run: bool) -> list[str]:
         """Where rows that complete each other may have been read by different runs."""
         return []

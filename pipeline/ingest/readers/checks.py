@@ -1,5 +1,6 @@
 """What a person should check in a wide table of any format, going by the rows that a sample of it gives."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -10,11 +11,13 @@ from pipeline.config import Config, Input
 from pipeline.ingest.arrays import column, matching
 from pipeline.ingest.asking import quoted
 from pipeline.ingest.columns import REPORT, listed
-from pipeline.ingest.readers import groups, meanings, patterns, questions
+from pipeline.ingest.readers import groups, meanings, patterns
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.sources.files import LogFile
 
+# Q1, 2b or Question 3, which any quiz may have. Canvas's ids are longer.
+BARE_NUMBER = re.compile(r"[^\W\d]{0,12}[ .#]{0,2}\d{1,2}[a-z]?[.)]?")
 WHOLE_MINUTE = r"[^:]*\d:\d\d(?: ?[A-Za-z]{2})?"
 
 
@@ -26,7 +29,7 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     if not reader.duration_unit:
         yield from meanings.large_durations(rows, " and ".join(listed(settings.columns.duration)))
     yield from meanings.low_marks(rows, settings) + _alike_but_for_case(column(rows, "learner_id"))
-    may_recur = reader.role != REPORT or any(map(questions.BARE_NUMBER.fullmatch, names))
+    may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
     if may_recur and settings.file_is_quiz is None and "quiz" not in shared:
         yield "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"
     if settings.columns.item_id and (twins := [name for name in names if f"{name} (2)" in names]):

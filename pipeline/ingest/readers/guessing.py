@@ -6,16 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from pipeline.config import Input
-from pipeline.ingest.asking import Settings, Unsure, quoted
-from pipeline.ingest.columns import find_columns, first_named
+from pipeline.ingest.asking import WRITE, Settings, Unsure, quoted
+from pipeline.ingest.columns import NAME_HALVES, find_columns, first_named
 from pipeline.ingest.readers import groups, patterns, questions, roles, summaries
 from pipeline.ingest.readers.groups import Groups, Question
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
 
 LEARNER_NAMES = "id person_id email email_address name"
-NAME_HALVES = "first_name given_name forename", "surname last_name family_name"
-WRITE = "`learntrace inspect --write-config FILE` writes this reading, for you to correct"
 
 
 @dataclass(frozen=True)

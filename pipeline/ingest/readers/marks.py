@@ -26,3 +26,8 @@ def split(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
 def could_be_chosen(cells: pa.Array) -> np.ndarray:
     """T may mean right, or be the answer to a true-or-false question. Only a key can tell."""
     return matching(cells, f"(?i){'|'.join(values.CHOICES)}")
+
+
+def number(cells: pa.Array) -> pa.Array:
+    """No mark is in the thousands, so the comma of 6,375 is a decimal one."""
+    return values.number(pc.replace_substring(cells, ",", "."))

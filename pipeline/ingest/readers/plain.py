@@ -63,11 +63,13 @@ class Plain(TableReader):
     others_maximum: tuple[str, ...] = ()  # the column that earlier releases divided a verdict by
     doubts: tuple[str, ...] = ()
     suggestions: tuple[tuple[str, str], ...] = ()  # ours, and an unused column that may be it
+    left_out: tuple[str, ...] = ()  # the other unused columns, of which the settings say nothing
 
     @classmethod
     def laid_out(cls, layout: Layout, sample: Sample, config: Config) -> Self:
         file, settings = sample.file, meanings.overlaid(config.input, ednet.preset(layout.names, config.input))
-        ignored = patterns.places(settings.ignore, layout.names)
+        wanted = [name for _, theirs in settings.columns for name in columns.listed(theirs)]
+        ignored = patterns.places(settings.ignore, layout.names) - patterns.places(wanted, layout.names)
         header = [name for place, name in enumerate(layout.names) if place not in ignored]
         sampled = layout.cells(cls(layout).sampled(sample, config)).without_faults()
         names, cells = find_columns(header, settings.columns, file.name), sampled
@@ -96,7 +98,8 @@ class Plain(TableReader):
         unused = [name for name in header if name in reader.unused() and name not in maximum]
         suggestions = unused_columns.suggestions(cells, unused, reader.mapping(), settings)
         doubts = reader._doubts(cells, unused, file, config)
-        return replace(reader, doubts=tuple(doubts), suggestions=tuple(suggestions.items()))
+        left_out = tuple(name for name in unused if name and name not in suggestions.values())
+        return replace(reader, doubts=tuple(doubts), suggestions=tuple(suggestions.items()), left_out=left_out)
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
         def named(theirs: Sequence[str]) -> pa.Array:
@@ -142,6 +145,7 @@ class Plain(TableReader):
         }
         found |= {"input.duration_unit": self._unit or "seconds"} if self._name_of("duration") else {}
         found |= {"input.learner_from_file": True} if self.file_learner else {}
+        found |= {"input.ignore": [*(self.settings.ignore or ()), *self.left_out]} if self.assumptions() else {}
         return super().chosen() | meanings.unusual(self.settings) | found
 
     @property
@@ -155,6 +159,12 @@ class Plain(TableReader):
     def remarks(self, *, has_tags: bool) -> list[str]:
         suggested = [unused_columns.advice(*one) for one in self.suggestions if not (one[0] == "skills" and has_tags)]
         return [*super().remarks(has_tags=has_tags), *self.doubts, *suggested]
+
+    def assumptions(self) -> list[str]:
+        """Our own names say what a column is. Any others only suggest it."""
+        mapping = self.mapping()
+        is_ours = all(plain(mapping.get(ours, ours)) == plain(ours) for ours in unused_columns.ESSENTIAL)
+        return [unused_columns.left_out(mapping, self.left_out)] if self.left_out and not is_ours else []
 
     def _name_of(self, ours: str) -> str:
         return dict(self.names).get(ours, ("",))[0]

@@ -198,17 +198,20 @@ class Form(Export):
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:
         """A form that asks for no account may ask for a name, in questions that have no points."""
         names = groups.labels(cells.names)
-        if accounts := [place for place in preset.pop(LEARNER) if matching(cells.at(place), r"\S+@\S+").any()]:
-            given = values.text(cells.at(accounts[0])).drop_null()
-            nameless = sorted(set(given.filter(~matching(given, ".*@.*")).to_pylist()))
-            doubts = [f"the rows of {quoted(nameless)} are left out, since that is no one's address"] * bool(nameless)
-            return preset | {LEARNER: names[accounts[0]]} | ({"input.leave_out": nameless} if nameless else {}), doubts
         unscored = []
         for match in patterns.matches(preset["input.questions"][0], names):
             if values.number(marks.split(values.text(cells.at(match.place)))[0]).null_count < len(cells):
                 break
             unscored.append(match.place - 1)
-        if not (learner := [names[place] for place in roles.learner_among(unscored, cells, step=3)]):
+        learner = [names[place] for place in roles.learner_among(unscored, cells, step=3)]
+        if accounts := [place for place in preset.pop(LEARNER) if matching(cells.at(place), r"\S+@\S+").any()]:
+            given = values.text(cells.at(accounts[0])).drop_null()
+            nameless = sorted(set(given.filter(~matching(given, ".*@.*")).to_pylist()))
+            doubts = [f"the rows of {quoted(nameless)} are left out, since that is no one's address"] * bool(nameless)
+            addressed = cells.filtered(matching(cells.at(accounts[0]), ".*@.*"))
+            doubts += checks.shared_accounts(addressed, names[accounts[0]], learner)
+            return preset | {LEARNER: names[accounts[0]]} | ({"input.leave_out": nameless} if nameless else {}), doubts
+        if not learner:
             doubt = (
                 "it names no accounts, so each row is a learner. If a column names them, set input.columns.learner_id"
             )

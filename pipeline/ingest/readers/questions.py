@@ -12,8 +12,6 @@ from pipeline.ingest.readers.patterns import MARKS, MAXIMUM, QUESTION
 from pipeline.ingest.readers.roles import Column
 from pipeline.ingest.sources.sheets import plain
 
-# Q1, 2b or Question 3, which any quiz may have. Canvas's ids are longer.
-BARE_NUMBER = re.compile(r"[^\W\d]{0,12}[ .#]{0,2}\d{1,2}[a-z]?[.)]?")
 OUT_OF = re.compile(
     rf"(?P<name>.*?\S)(?P<open> ?/ ?| ?[(\[]/?)(?P<max>{MARKS})(?P<close>(?: ?(?:pts?|points?|marks?))?[)\]]|)",
     re.DOTALL,

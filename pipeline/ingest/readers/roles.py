@@ -44,8 +44,7 @@ class Column:
     def marks(self) -> np.ndarray:
         """NaN where a cell is no mark. One that states its maximum counts as a share of that."""
         mark, out_of = marks.split(self.cells)
-        # No mark is in the thousands, so the comma of 6,375 is a decimal one.
-        found = pc.coalesce(values.number(pc.replace_substring(mark, ",", ".")), values.verdict(mark))
+        found = pc.coalesce(marks.number(mark), values.verdict(mark))
         if len(pc.unique(out_of).drop_null()) == 1:
             found = pc.divide(found, values.number(out_of).fill_null(1.0))
         elif out_of.null_count < len(out_of):  # They are typed fractions.

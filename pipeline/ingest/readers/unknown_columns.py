@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from pipeline.config import Input
 from pipeline.ingest.asking import Settings, Unsure, quoted
-from pipeline.ingest.columns import Names
+from pipeline.ingest.columns import NAME_HALVES, Names, first_named
 from pipeline.ingest.readers import questions, roles, shapes
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
@@ -28,6 +28,10 @@ def _likeliest(columns: Sequence[Column], found: Names, lacking: Collection[str]
     series = questions.families({place: columns[place] for place in results})
     if "item_id" in lacking and (wide := [pattern for pattern, members in series.items() if len(members) > 2]):
         return {"input.questions": wide[:1]}
+    halves = [name for usual in NAME_HALVES if (name := first_named([columns[place].name for place in free], usual))]
+    if "learner_id" in lacking and len(halves) == 2:
+        rest = _likeliest(columns, found | {"learner_id": tuple(halves)}, set(lacking) - {"learner_id"}, settings)
+        return {"input.columns.learner_id": halves} | rest
     ids = [place for place in free if place not in dated and place not in results]
     ids.sort(key=lambda place: columns[place].distinct in (1, len(columns[place].cells)))
     nameless = [ours for ours in ("learner_id", "item_id") if ours in lacking]

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from pipeline.config import Input
 from pipeline.ingest import values
 from pipeline.ingest.arrays import column, each_distinct, matching
-from pipeline.ingest.asking import quoted
+from pipeline.ingest.asking import WRITE, quoted
 from pipeline.ingest.columns import KEY_NAMES, RESPONSE_NAMES, USUAL_NAMES, first_named
-from pipeline.ingest.readers import questions, roles
+from pipeline.ingest.readers import roles
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
 from pipeline.ingest.sources.sheets import plain
@@ -25,7 +25,8 @@ SUGGESTIVE = {
     "course_id": r"^course(name|title|code)$",
     "max_score": r"^(max|maximum|possible|pointspossible|possiblepoints)$",
 }
-QUIZ = r"(quiz|test|exam|assessment|assignment)(name|title|id)?"
+ESSENTIAL = {"learner_id": "learner", "item_id": "question", "correct": "result"}
+QUIZ = r"(quiz|test|exam|assessment|assignment)(name|title|id|number|no)?"
 ZONE = r"tz|(time)?zone|(utc|tz|timezone)offset"
 SECONDS = r".*:\d\d([.,]\d+)?"  # the end of a clock's time
 HOLDINGS = {
@@ -54,6 +55,15 @@ def advice(ours: str, name: str) -> str:
     return f"'{name}' may hold {HOLDINGS[ours]}, and is not used. If so, set input.columns.{ours} to it{unit}"
 
 
+def left_out(mapping: Mapping[str, str], unused: Sequence[str]) -> str:
+    """No value shows whether a column is part of a learner's or a question's name, or is the real result."""
+    read = ", ".join(f"the {word} is '{mapping[ours]}'" for ours, word in ESSENTIAL.items() if ours in mapping)
+    return (
+        f"{read}, and no use is made of {quoted(unused)}. If one of those is needed to tell learners or questions "
+        f"apart, or holds results, see input.columns and input.questions. {WRITE}"
+    )
+
+
 @dataclass(frozen=True)
 class Unused:
     cells: Mapping[str, pa.Array]  # by the column's name
@@ -68,7 +78,6 @@ class Unused:
             yield from self._telling_questions_apart()
         if "response" not in self.mapping:
             yield from self._other_results()
-        yield from self._questions()
         yield from self._filling_blanks()
         yield from self._finer_times()
         yield from self._zones()
@@ -86,12 +95,9 @@ class Unused:
             )
 
     def _telling_questions_apart(self) -> Iterator[str]:
-        """Its name says so, or questions are bare numbers and no learner has one twice under the same value."""
-        learners, items = self._ours("learner_id"), self._ours("item_id")
-        may_recur = matching(items, questions.BARE_NUMBER.pattern).all() and _distinct(learners, items) < len(items)
+        items = self._ours("item_id")
         for name, cells in self.cells.items():
-            groups_them = may_recur and 2 * _distinct(items, cells) <= len(cells) == _distinct(learners, items, cells)
-            if (groups_them or re.fullmatch(QUIZ, plain(name))) and _distinct(items, cells) > _distinct(items):
+            if re.fullmatch(QUIZ, plain(name)) and _distinct(items, cells) > _distinct(items):
                 doubt = f"a question's name means the same question for each '{name}'"
                 yield f"{doubt}. If not, set input.columns.quiz to it"
 
@@ -109,12 +115,6 @@ class Unused:
                 yield f"{doubt}, though '{response}' is not always '{key}'. To mark by those, add it to input.ignore"
         elif _are_choices(self.cells[response]) and _are_choices(self._ours("correct")):
             yield f"{doubt}. If it is the key to '{response}', set input.columns.correct_answer to it"
-
-    def _questions(self) -> Iterator[str]:
-        numbered = [Column(name, cells) for name, cells in self.cells.items() if questions.is_numbered(name)]
-        marked = [one.name for one in numbered if one.distinct and (one.holds_points or one.holds_letters)]
-        if len(marked) > 2:
-            yield f"{quoted(marked)} may be questions, and are not used. If so, set input.format=matrix"
 
     def _filling_blanks(self) -> Iterator[str]:
         """A key may change its name within a file, as when a platform is upgraded."""

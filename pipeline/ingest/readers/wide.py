@@ -138,7 +138,7 @@ class Wide(TableReader):
             return facts
         rows = self.unprefixed(self.layout.cells(batch), file, config)
         rows = rows.filter(pc.and_(column(rows, "skip").is_null(), values.text(column(rows, "learner_id")).is_valid()))
-        given = pa.table({"item": column(rows, "item_id"), "mark": values.number(column(rows, "correct"))}).drop_null()
+        given = pa.table({"item": column(rows, "item_id"), "mark": marks.number(column(rows, "correct"))}).drop_null()
         highest = given.group_by("item", use_threads=False).aggregate([("mark", "max")]).to_pylist()
         return facts | {(HIGHEST + row["item"], repr(row["mark_max"])) for row in highest}
 
@@ -229,7 +229,7 @@ class Wide(TableReader):
 
     def _of_question(self, question: Question, cells: Cells) -> pa.Table:
         *overriding, last = (values.text(cells.at(place)) for place in question.marks)
-        cell = marks.given(pc.coalesce(*(only(one, values.number(one).is_valid()) for one in overriding), last))
+        cell = marks.given(pc.coalesce(*(only(one, marks.number(one).is_valid()) for one in overriding), last))
         own = {ours: cells.joined(some) for ours, some in question.others}
         own["item_id"] = own.get("item_id", pa.repeat(question.name or UNTITLED, len(cells))).fill_null(question.name)
         if question.holds_responses:
@@ -273,4 +273,8 @@ def _told_apart(names: pa.Array, record: Sequence[int] | np.ndarray) -> pa.Array
     names = amended(names, holds(pc.greater(pc.utf8_length(names), LONGEST_NAME)), shortened)
     cells = pd.DataFrame({"record": record, "name": names.dictionary_encode().indices.to_numpy()})
     turn = pa.array(cells.groupby(["record", "name"]).cumcount() + 1)
-    return joined([names, each_distinct(only(turn, pc.greater(turn, 1)), "({})".format, pa.string())], " ")
+    if not pc.greater(turn, 1).true_count:
+        return names
+    numbers = each_distinct(only(turn, pc.greater(turn, 1)), "({})".format, pa.string())
+    # Another question may already be called so.
+    return _told_apart(joined([names, numbers], " "), record)
