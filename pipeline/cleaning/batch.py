@@ -261,6 +261,7 @@ def _outcomes(
         displaced=ordering.displaced(rows),
         reverted=found.delivered.reverted,
         outranked=found.delivered.outranked,
+        unordered=found.delivered.unordered,
         edited=_edited(rows, first_arrival),
         overruled=found.delivered.overruled,
         still_held=found.delivered.still_held,

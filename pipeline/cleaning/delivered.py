@@ -55,6 +55,7 @@ class Delivered(NamedTuple):
     overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
     reverted: int = 0  # those that may have undone one
     outranked: int = 0  # events that such a file corrects in vain, since a file that first came later has them
+    unordered: int = 0  # events of which one table has several versions
 
 
 def after(rows: pa.Table, files: Files) -> Delivered:
@@ -91,7 +92,7 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     tags = met["skills"].take(copies.index.to_numpy())
     retagged = int((holds(tags.is_valid()) & ~same(tags, met["skills"].take(lead))).sum())
     result = pa.concat_tables([rows.filter(is_alone), result])
-    return Delivered(result, retagged, unmatched, still_held, overruled, reverted, outranked)
+    return Delivered(result, retagged, unmatched, still_held, overruled, reverted, outranked, _unordered(frame))
 
 
 def _numbered(rows: pa.Table) -> pd.DataFrame:
@@ -105,6 +106,7 @@ def _numbered(rows: pa.Table) -> pd.DataFrame:
         "exact": arrays.codes(rows, ["source", "skills", "order"], version),
         "own_version": arrays.codes(rows, ["source"], version),
         "own_attempt": arrays.codes(rows, ["source", *IDENTITY, "timestamp", "duration"], who),
+        "own_grade": arrays.codes(rows, ["source", "graded_at"], who),
         "own": arrays.codes(rows, ["source"], who),
         "source": pc.fill_null(rows["source"], -1).to_numpy(),
         "arrival": rows["arrival"].to_numpy(),
@@ -208,6 +210,13 @@ def _outranked(rows: pd.DataFrame, files: Files) -> int:
     last = correcting.drop_duplicates("who", keep="last")
     again = correcting[correcting.source.isin(files.again)]
     return int(again.who[~again.own.isin(last.own) & ~again.version.isin(last.version)].nunique())
+
+
+def _unordered(rows: pd.DataFrame) -> int:
+    """A table's rows have no order that outlasts a rewrite of its files."""
+    held = rows[rows.is_kept & rows.is_of_table & rows.corrects]
+    touched = held[held.own_grade.isin(rows.own_grade[rows.is_added])]
+    return int((touched.groupby("own_grade").version.nunique() > 1).sum())
 
 
 def _paired(keys: pd.Series, left: pd.Series, right: pd.Series) -> tuple[Mask, Mask]:

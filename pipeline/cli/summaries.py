@@ -28,7 +28,7 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 def published(status: Mapping[str, Any]) -> str:
     run = status["runs"][-1]
     lines = [f"Published run {run['run']} to {status['warehouse']}"]
-    if run["rows_read"]:
+    if run["rows_read"] and run["details"].get("backfill", {}).get("steps", 1) == 1:
         lines += outcomes(run | run["details"] | {"read": run["rows_read"]})
     changes = {kind: run["details"].get(f"{kind}_events", 0) for kind in ("added", "changed", "removed")}
     if run["command"] == "backfill":

@@ -22,6 +22,7 @@ OF_A_SHAPE = [key for key in READING if key.startswith("input.")] + ["clean.earl
 OF_A_SHAPE = [key for key in OF_A_SHAPE if key not in ("input.max_score", "input.max_scores", ZONE)]
 DEFAULTS = Config().values(READING)
 DOWNLOAD = re.compile(r" ?\((\d+)\)(?=\.[^/]*$)")
+DATE = re.compile(r"(19|20)\d\d([-_/]?\d\d){1,2}")
 UNSEEN = Likeness()
 UNRECORDED = "unrecorded"  # stands for the shape of a file that an earlier release read
 
@@ -214,7 +215,8 @@ def _feeds_of(name: str) -> tuple[str, ...]:
 
 @lru_cache(4096)
 def _patterns(folder: str) -> tuple[str, ...]:
-    """The folder, and then with the numbers of more and more of its parts left open, as in logs/#-#-#/quiz."""
+    """The folder, then with its date left open, and then with the numbers of more and more of its parts."""
     parts = folder.split("/")
     opened = [re.sub(r"\d+", "#", part) for part in parts]
-    return tuple(f"{kept}:" + "/".join(parts[:kept] + opened[kept:]) for kept in range(len(parts), -1, -1))
+    own, *wider = (f"{kept}:" + "/".join(parts[:kept] + opened[kept:]) for kept in range(len(parts), -1, -1))
+    return own, DATE.sub("#", folder), *wider

@@ -170,8 +170,9 @@ def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) 
         keys = [key for key in differing(neighbour, OF_A_SHAPE) if key in neighbour.readings[-1].settings]
         if theirs := _listed(neighbour.settings, keys):
             yield f"its header is not its neighbours', so it is not read with their {theirs}"
-    for other, key in [(memory.latest(source.name, shape), "input.max_score"), (memory.latest(None, None), LEAVE_OUT)]:
-        if other and not now[key] and differing(other, [key]):
+    last_of_feed = [(memory.latest(source.name, shape), key) for key in ("input.max_score", "input.max_scores", ZONE)]
+    for other, key in [*last_of_feed, (memory.latest(None, None), LEAVE_OUT)]:
+        if other and now[key] == DEFAULTS[key] and differing(other, [key]):
             yield f"it is not read with {_listed(other.settings, [key])}, as {other.source} was"
     for rival in memory.rivals(source.name, shape):
         if keys := differing(rival, [*OF_A_SHAPE, ZONE]):

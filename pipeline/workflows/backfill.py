@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pipeline.buckets import engagement, parcels, scopes
 from pipeline.buckets.discrepancies import KINDS, Discrepancies
 from pipeline.cleaning.batch import Batch
-from pipeline.cleaning.outcomes import Examples, Outcomes, require_few_rejects, tally
+from pipeline.cleaning.outcomes import OUTSIDE, Examples, Outcomes, require_few_rejects, tally
 from pipeline.cleaning.replacing import Replacement
 from pipeline.config import Config
 from pipeline.engines.base import Partitions
@@ -108,6 +108,7 @@ def backfill(
                 totals = {kind: totals[kind] + draft.details[f"{kind}_events"] for kind in KINDS}
                 place = {"job": job.digest, "step": number + 1, "steps": len(steps), "first_run": first_run}
                 run = publish(draft.noting(backfill=place, backfill_events=totals), config) or run
+                log.info("%s", _described(draft))
 
         with drafting(engine, warehouse, "backfill", config) as draft:
             if (refit or not draft.model) and draft.frame("item_counts").graded.any():
@@ -130,6 +131,17 @@ def compare(paths: Sequence[str], warehouse: Warehouse, config: Config) -> tuple
     with looking(warehouse, config, paths) as (draft, config), ExitStack() as caches:
         logs = _logs(draft, paths, config)
         return _tried(draft, logs, logs.parsed, Replacement(scopes.ALL), config, caches)
+
+
+def _described(step: Draft) -> str:
+    """The command's summary is of the last run alone."""
+    left_out = [
+        f"{count:,} {verb}: {reason}"
+        for verb in ("skipped", "rejected")
+        for reason, count in sorted(step.details[verb].items())
+        if reason != OUTSIDE
+    ]
+    return "; ".join([f"Its rows: {step.run['kept']:,} kept", f"{step.run['duplicates']:,} duplicates", *left_out])
 
 
 def _require_range(scope: Scope) -> None:

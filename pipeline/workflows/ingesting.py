@@ -41,11 +41,13 @@ def ingest(draft: Draft, paths: Sequence[Location], config: Config, then: Sequen
     """Each bucket goes on to the steps in `then`, in the same task."""
     found = logs_at(draft, paths)
     memory = sources.memory_of(draft, found, config)
-    files = [file for file in found if not memory.has_read(file)]
+    files, zone = [file for file in found if not memory.has_read(file)], config.input.time_zone
     if not files or _is_newly_set(draft, config):
         for settings, names in rereading.passed_over(list(filter(memory.has_read, found)), config, memory).items():
             advice = "To apply that, backfill its days or `touch` it."
             _warn([f"{some_of(names)}: it has not changed, so it is not read again with {settings}. {advice}"])
+    if not files and found and all(memory.config_for(one.name, Config()).input.time_zone == zone for one in found):
+        draft = draft.noting(zone_is_of_feed=True)  # and so it says nothing of the other feeds
     if files:
         log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
     elif not (config.input.catalog and draft.earlier_runs):

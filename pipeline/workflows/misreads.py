@@ -63,6 +63,8 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
         "later file had corrected those, read that one again too, or backfill from both.": outcomes.reverted,
         "events differ between two files, and follow the one that first arrived later. If a correction was added "
         "to the other since, send it in a file of its own.": outcomes.outranked,
+        "events have several versions in one table. The one in its newest file stands, and OPTIMIZE or a delete "
+        "can change which that is. Update or MERGE such rows in place.": outcomes.unordered,
         "rows with no event_id have the learner, item and time of a stored event, but other content, and both now "
         "count. If the log was edited or has gained a column, backfill those days.": outcomes.edited,
         "rows of a file with no times stand where it once had other rows, and both now count. If the file was "
@@ -83,7 +85,12 @@ def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
     """Where a backfill would take a fault for an absence, or reach beyond its range."""
     files = {one.name: one for one in reading.sources if one.file.kind == "file" and one.withdrawal is None}
     lost = "Any events of the range that came from there are removed."
-    found = _of_durations(census.outcomes)
+    found = _of_durations(census.outcomes) + of_nights(reading, census.outcomes, is_first_run=False)
+    if census.earlier_attempts:
+        found.append(
+            f"{census.earlier_attempts:,} grades that were given in the range are of attempts before it, and are "
+            "passed over. To take them in, backfill those days from these logs with --keep-existing."
+        )
     if replaces and (rejected := census.outcomes.rejected.total()):
         found.append(f"{rejected:,} rows of the range are rejected. {lost}")
     if replaces and (damaged := [name for name in census.unplaced if name in {*census.sources, *reading.earlier}]):

@@ -50,12 +50,13 @@ class Scope:
 class Census(NamedTuple):
     days: Sequence[tuple[date | None, str, int]]  # the range's rows by day and course, after those with no day
     courses: Collection[str]  # that have rows on its days
-    outcomes: Outcomes  # of the rows in it, as far as each shows by itself
+    outcomes: Outcomes  # of the rows in it, as far as each shows by itself. Skipped ones may lie anywhere.
     examples: Examples
     sources: Collection[str]  # that have a row in it, by any reading
     placed: Collection[str]  # the sources with a usable row that could lie in such a range
     unplaced: Counter[str]  # by source, the rejected rows whose time cannot be trusted
     rows: int  # in all the logs
+    earlier_attempts: int  # the grades that were given on its days, of attempts before them
     has_ids: bool
     is_read_anew: bool  # a file's stored rows were read with other settings
 
@@ -66,6 +67,7 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
     is_placed = ADDED & pc.field("timestamp").is_valid() if scope.is_dated else ADDED
     is_rejected = pc.field("problem").is_valid() & pc.field("withdrawal").is_null()
     lacks_time = pc.field("timestamp").is_null() | pc.starts_with(pc.field("problem"), "timestamp")
+    is_graded_inside = ADDED & on_days(scope.days, config, with_untimed=False, column="graded_at") & ~is_on_days
 
     def count(rows: pa.Table) -> Statistics:
         inside = rows.filter(is_inside)
@@ -77,13 +79,14 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
         return {
             "days": found,
-            "others": others + Counter(rows=len(rows)),
+            "others": others + Counter(rows=len(rows), earlier_attempts=len(rows.filter(is_graded_inside))),
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
             "sources": tally(inside["source"]),
             "placed": tally(rows.filter(is_placed)["source"]),
             "unplaced": tally(rows.filter(is_rejected & lacks_time & scopes.outside(is_inside))["source"]),
             "outcomes": Outcomes(
                 read=inside["withdrawal"].null_count,
+                skipped=tally(rows.filter(pc.field("withdrawal").is_null())["skip"]),
                 rejected=tally(rejects["reason"]),
                 durations=len(ours) - ours["duration"].null_count,
                 durations_cleared=int(holds(ours["duration_cleared"]).sum()),
@@ -99,6 +102,7 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
         days,
         **{name: counts[name] for name in ("courses", "outcomes", "examples", "sources", "placed", "unplaced")},
         rows=others["rows"],
+        earlier_attempts=others["earlier_attempts"],
         has_ids=bool(others["event_id"]),
         is_read_anew=bool(others["withdrawal"]),
     )
@@ -119,8 +123,8 @@ def end_of(days: Days, config: Config) -> datetime | None:
     return _midnight(days[1] + timedelta(days=1), config) if days[1] < date.max else None
 
 
-def on_days(days: Days, config: Config, *, with_untimed: bool) -> scopes.Scope:
-    timestamp, kind = pc.field("timestamp"), PARSED.field("timestamp").type
+def on_days(days: Days, config: Config, *, with_untimed: bool, column: str = "timestamp") -> scopes.Scope:
+    timestamp, kind = pc.field(column), PARSED.field("timestamp").type
     found = timestamp.is_valid()
     if days[0] > date.min:
         found &= timestamp >= pa.scalar(_midnight(days[0], config), kind)

@@ -114,7 +114,7 @@ def _zone_given_in(runs: Sequence[Run]) -> int:
     while number > 1 and runs[number - 2]["format_version"] >= 4:
         details = json.loads(runs[number - 1]["details"])
         zones = {values_in(json.loads(run["config"]), [ZONE])[ZONE] for run in runs[number - 2 : number]}
-        if len(zones) > 1 and not details.get("files_read") and "restored_run" not in details:
+        if len(zones) > 1 and not any(map(details.get, ["files_read", "zone_is_of_feed", "restored_run"])):
             return number
         number = details.get("restored_run", number - 1)
     return 0

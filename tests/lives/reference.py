@@ -142,6 +142,8 @@ class Warehouse:
         return events([row for row in self.rows if self._is_kept(row)], self.idle)
 
     def night(self, logs, zone, corrects):
+        if logs and all(self._of(log).zones[-1:] == (self.zone,) for log in logs):
+            self.last_zone = self.zone  # It is no change for these.
         for log, earlier, now in self._opened([one for one in logs if one.stamp != self._of(one).stamp], zone):
             memory, new = self.memory[log.name], self._read(log, log.rows, now, corrects)
             if log.is_table:

@@ -364,3 +364,24 @@ def test_a_backfills_steps_do_not_pass_an_id_to_another_learner(quickly, tmp_pat
     quickly("backfill", log, "--course=default", "--set=input.time_zone=Asia/Dubai", flags[0])
     quickly("backfill", log, "--from=2025-03-02", "--to=2025-03-04", "--keep-existing", *flags)
     assert events(tmp_path) == ["a", "c"]
+
+
+def test_versions_of_an_event_in_one_table_are_warned_of(quickly, tmp_path):
+    warned = []
+    for correct in (0, 0, 1):
+        write_deltalake(tmp_path / "table", answers(1, event_id="e1", correct=correct), mode="append")
+        warned.append("several versions" in quickly("ingest", tmp_path / "table", "--set=clean.changed_rows=apply").err)
+    assert warned == [False, False, True]
+
+
+def test_a_backfill_tells_of_the_rows_and_the_regrades_that_it_passes_over(quickly, tmp_path):
+    rows = ["e1,a,q,1,2025-03-01", "e1,b,q,1,2025-03-01"]
+    log = write(tmp_path / "a.csv", f"event_id,{HEADER}", *rows)
+    shown = quickly("backfill", log, "--course=default", "--set=clean.max_reject_share=1").err
+    assert "1 kept; 0 duplicates; 1 rejected: event_id already belongs" in shown
+    later = {"eventTime": "2025-03-01T10:00:00Z"}
+    write(tmp_path / "a.jsonl", json.dumps(grade(ATTEMPT | {"endedAtTime": at_minute(1)}) | later))
+    assert (
+        "1 grades that were given in the range"
+        in quickly("backfill", tmp_path, "--from=2025-03-01", "--set=clean.max_reject_share=1").err
+    )

@@ -102,3 +102,8 @@ def test_a_broken_row_goes_however_json_has_escaped_the_id(quickly, tmp_path, le
     assert len(read_table(tmp_path / "w", "rejects")) == 1
     quickly("erase", "--learner", learner)
     assert read_table(tmp_path / "w", "rejects").empty
+
+
+def test_a_folder_that_is_forgotten_with_a_learner_is_warned_of(quickly, tmp_path):
+    quickly("ingest", write(tmp_path / "4711" / "a.csv", HEADER, "4711,q,1,2025-03-01,1", "4712,q,1,2025-03-01,1"))
+    assert ["is forgotten" in quickly("erase", "--learner", one).err for one in ("4712", "4711")] == [False, True]

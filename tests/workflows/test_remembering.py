@@ -238,3 +238,31 @@ def test_a_setting_that_a_new_file_goes_without_is_named(quickly, tmp_path, sett
     folder = "March" if header == HEADER else "April"
     warned = quickly("ingest", write(tmp_path / folder / "b.csv", header, *LATER)).err
     assert f"not read with input.{setting.partition('=')[0]}" in warned
+
+
+@pytest.mark.parametrize("folder", ["{feed}", "2025-03-0{day}/{feed}"])
+def test_a_feeds_empty_night_leaves_the_other_its_zone(quickly, tmp_path, folder):
+    def night(feed, day, *settings):
+        file = tmp_path / "logs" / folder.format(feed=feed, day=day) / f"{day}.csv"
+        quickly(
+            "ingest", file if file.exists() else write(file, HEADER, f"{feed},q,1,2025-03-0{day} 10:00,9"), *settings
+        )
+
+    for day in (1, 2):
+        night("school1", day, "--set=input.time_zone=America/Lima")
+        night("school2", 1, "--set=input.time_zone=UTC")
+    night("school2", 3)
+    night("school1", 4)
+    assert events(tmp_path).sort_values("learner_id").timestamp.dt.hour.tolist() == [15, 15, 15, 10, 10]
+
+
+@pytest.mark.parametrize(
+    ("setting", "first", "second", "warning"),
+    [
+        ("input.max_scores={q: 10}", "2025-03-01", "2025-03-02", "not read with input.max_scores"),
+        ("input.date_order=null", "03/15/2025", "16/03/2025", "not in the order in which its feed was last read"),
+    ],
+)
+def test_a_file_that_is_read_unlike_its_feed_is_warned_of(quickly, tmp_path, setting, first, second, warning):
+    quickly("ingest", write(tmp_path / "1.csv", HEADER, f"a,q,1,{first},9"), f"--set={setting}")
+    assert warning in quickly("ingest", write(tmp_path / "2.csv", HEADER, f"a,q,1,{second},9")).err

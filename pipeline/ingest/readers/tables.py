@@ -21,6 +21,10 @@ from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import plain
 from pipeline.ingest.spellings import Facts, Spelling
 
+OTHER_ORDER = (
+    "its day and month are not in the order in which its feed was last read. "
+    "If earlier files were misread, backfill them with input.date_order"
+)
 RUNS_ON = ("runs on", "")  # the fact that a quoted field has a line break
 
 
@@ -72,7 +76,10 @@ class TableReader(Reader):
     def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
         if self.spelling.day_first is not None:
             everyones = {("day first" if self.spelling.day_first else "month first", "")}
-        return replace(self, spelling=Spelling.of(facts, everyones, file.name, config))
+        found = Spelling.of(facts, everyones, file.name, config)
+        if {self.spelling.day_first, found.day_first} == {True, False} and not config.input.date_order:
+            found = replace(found, remarks=(*found.remarks, OTHER_ORDER))
+        return replace(self, spelling=found)
 
     def expecting(self, date_order: str) -> Self:
         """Where its own dates settle nothing, this order comes before that of the files that are read with it."""
