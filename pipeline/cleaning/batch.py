@@ -254,6 +254,9 @@ def _outcomes(
         durations_cleared=int((holds(parsed["duration_cleared"]) & is_usable).sum()),
         durations=int((holds(parsed["duration"].is_valid()) & is_usable).sum()),
         answers=int((holds(parsed["correct"].is_valid()) & is_usable).sum()),
+        unobserved=int(
+            (holds(parsed["correct"].is_null()) & holds(pc.equal(parsed["kind"], "answer")) & is_usable).sum()
+        ),
         changed=int(by_fate[Fate.CHANGED]),
         corrected=int((is_kept & was_there).sum()),
         retagged=found.delivered.retagged,

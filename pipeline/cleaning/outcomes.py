@@ -35,6 +35,7 @@ class Outcomes(AddsByField):
     durations_cleared: int = 0
     durations: int = 0  # the usable rows that have one
     answers: int = 0  # the usable rows that have a result
+    unobserved: int = 0  # the usable answers that have none
     changed: int = 0  # duplicates whose content differs from their event's
     corrected: int = 0  # kept rows that took the place of a stored event
     retagged: int = 0  # duplicates whose tags differ from their event's

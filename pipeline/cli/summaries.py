@@ -7,6 +7,12 @@ from pipeline.progress import ending
 
 RECENT_RUNS = 5
 SHOWN_COLUMNS, SHOWN_PLACES = 20, 50
+OF_ROWS = {
+    "durations_cleared": "impossible durations cleared",
+    "unobserved": "answers have no result",
+    "changed": "duplicates have changed content",
+    "corrected": "kept rows correct an event",
+}
 METRIC_TITLES = {
     "auc": "AUC",
     "accuracy": "accuracy",
@@ -52,11 +58,7 @@ def outcomes(counts: Mapping[str, Any]) -> list[str]:
     ]
     for verb, reasons in [("skipped", skipped), ("rejected", rejected)]:
         lines += [f"{'':12}{count:,} {verb}: {reason}" for reason, count in sorted(reasons.items())]
-    if counts["durations_cleared"]:
-        lines.append(f"{'':12}{counts['durations_cleared']:,} impossible durations cleared")
-    for name, what in [("changed", "duplicates have changed content"), ("corrected", "kept rows correct an event")]:
-        lines += [f"{'':12}{counts[name]:,} {what}"] if counts.get(name) else []
-    return lines
+    return lines + [f"{'':12}{counts[name]:,} {what}" for name, what in OF_ROWS.items() if counts.get(name)]
 
 
 def totals(counts: Mapping[str, int]) -> str:

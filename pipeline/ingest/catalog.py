@@ -171,9 +171,9 @@ def doubts(listed: Mapping[str, pd.DataFrame], settings: Input, *, needs_keys: b
 
 
 def changed_keys(known: pd.DataFrame | None, items: pd.DataFrame) -> list[str]:
-    if known is None:
+    if known is None or known.answer_key.isna().all():
         return []
-    both = pd.concat([known, items])
+    both = pd.concat([_in_effect(items[KEY], one, ["answer_key"]) for one in (known, items)])
     changed = _rival_keys(both).item_id.unique()
     warning = (
         f"The catalog has a new key for {quoted(changed)}. "
@@ -211,11 +211,14 @@ def updated(known: pd.DataFrame | None, listed: Sequence[pd.DataFrame], wholes: 
 
 
 def with_wording(items: pd.DataFrame, catalog: pd.DataFrame) -> pd.DataFrame:
+    return _in_effect(items, catalog, ["title", "text"])
+
+
+def _in_effect(items: pd.DataFrame, catalog: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """With these columns from each item's own entry, or else from the one for any course."""
     own = items[KEY].merge(catalog, how="left", on=KEY)
     general = items[KEY].assign(course_id="").merge(catalog, how="left", on=KEY)
-    return items.assign(
-        **{name: own[name].where(own[name].notna(), general[name]).to_numpy() for name in ("title", "text")}
-    )
+    return items.assign(**{name: own[name].where(own[name].notna(), general[name]).to_numpy() for name in names})
 
 
 def _found(listing: pa.Table, courses: pa.Array, items: pa.Array) -> pa.Array:
@@ -232,7 +235,8 @@ def _comparable(answer: str) -> str:
         answer = answer.replace(",", "")
     if re.fullmatch(r"-?\d*\.\d+", answer):  # .5 is 0.50
         answer = format(Decimal(answer).normalize(), "f")
-    return values.CHOICES.get(found := values.comparable(answer), found)
+    found = re.sub(r"\s*[,;|]\s*", ",", values.comparable(answer))  # A|C is A, C
+    return values.CHOICES.get(found, found)
 
 
 def _tags(cells: Collection[str]) -> str:

@@ -71,7 +71,8 @@ PARSED = pa.schema(
 IDS = ["learner_id", "course_id", "item_id", "event_id"]
 # This one stops the run, since the file's scores of 1 or less would be misread too.
 UNKNOWN_MAXIMUM = (
-    "scores go above 1, and nothing says what they are out of. Set input.max_score or input.columns.max_score"
+    "scores go above 1, and nothing says what they are out of. Set input.max_score or input.columns.max_score, "
+    "or fill in the blanks of that column"
 )
 UNKNOWN_ZONE = "timestamp ends in an ambiguous zone; set input.time_zone to the region that it stands for"
 

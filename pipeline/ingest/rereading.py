@@ -61,7 +61,9 @@ def changes(table: LogFile, config: Config, memory: Memory, *, in_part: bool) ->
     """Of a Delta table: what its commits have added and removed, or else all that it holds."""
     known = memory.of(table.name)
     if in_part or not known or known.size < 0:
-        return Changes(lakes.snapshot(table), extent=Extent.PART if in_part else Extent.WHOLE)
+        folders = [] if known else [part for part in table.name.split("/") if "=" in part]
+        warnings = [f"{table.name} has only its own columns, so the folder {one} gives it none." for one in folders]
+        return Changes(lakes.snapshot(table), extent=Extent.PART if in_part else Extent.WHOLE, warnings=warnings)
     if known.modified != table.modified:
         warning = (
             f"{table.name} is another table than when it was last read. The rows that only the earlier table had "

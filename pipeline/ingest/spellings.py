@@ -62,6 +62,7 @@ class Spelling:
         remarks = {
             "every timestamp is 0, so it is read as a log without times": forms == {"zero"},
             "its times are read as a spreadsheet's serial dates": is_serial,
+            "times such as 202503041200 are read as milliseconds. If not, add their seconds": "to the minute" in seen,
             "a spreadsheet has rounded its times, as in 1.7E+12. Export it again": "rounded" in seen,
             "a spreadsheet has rounded its ids, as in 1.2E+11. Export it again": "rounded id" in seen,
             "nothing settles what the comma in numbers such as 1,234 means. Set input.decimal_mark": unsettled,
@@ -113,6 +114,8 @@ def survey(rows: pa.Table) -> Facts:
 def _time_facts(given: pa.Array) -> Iterator[tuple[str, str]]:
     if matching(given, r"\d([.,]\d{1,5})?E\+\d\d").any():
         yield "rounded", ""
+    if matching(given, times.TO_THE_MINUTE).all() and len(given):
+        yield "to the minute", ""
     # Text with no digit is no time in any spelling.
     left = given.filter(pc.match_substring_regex(given, r"\d"))
     serial = times.SERIAL + r"( [A-Z][\w/+-]+)?"

@@ -8,7 +8,8 @@ from datetime import datetime, timedelta
 from dateutil import parser
 
 PLAIN = r"\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z| UTC|[+-]\d\d(:?\d\d)?)?)?|-?\d+(\.\d+)?([eE]\+?\d+)?"
-COMPACT = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{6})?"
+COMPACT_DAY = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+COMPACT, TO_THE_MINUTE = COMPACT_DAY + r"(\d{6})?", COMPACT_DAY + r"\d{4}"
 DAY_AND_MONTH = r"^(?P<first>\d{1,2})[/.-](?P<second>\d{1,2})[/.-]\d{2,4}\b"
 NUMERIC_DATE = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4})(?: (\d\d?):(\d\d)(?::(\d\d))?)?")
 # A spreadsheet's dates are days since this one. Those from 1982 to 2091 are recognized.

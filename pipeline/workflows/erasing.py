@@ -14,7 +14,6 @@ from pipeline.ingest import privacy
 from pipeline.ingest.erased import Erased, digest
 from pipeline.models.fitted import Fitted
 from pipeline.models.vocabulary import stable_keys
-from pipeline.progress import log
 from pipeline.warehouse import erasure
 from pipeline.warehouse.store import Run, Warehouse
 from pipeline.warehouse.survey import published
@@ -53,10 +52,9 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
     sources = draft.warehouse.read("sources", draft.files["sources"]).to_pandas(integer_object_nulls=True)
     called = Erased({*erased.digests, *map(digest, filter(None, map(erasure.account_name, ids)))}, key)
     new_names = {name: erasure.withheld(name) for name in sources.source if called.is_named_in(name)}
-    if any(called.is_named_in(name.rpartition("/")[0]) for name in new_names):
-        log.warning("Warning: a folder of logs has that name, and is forgotten. Give its next file its settings again.")
     was_traced = draft.run["traced_run"] and learners.is_traced(draft)
 
+    draft = replace(draft, expected_rows={})  # as they were counted after a change of settings
     draft, counts = over_buckets(draft, [partial(upkeep.erase, ids, erased, new_names)], config)
     draft = ingesting.with_item_counts(draft, counts["item_counts"]).noting(
         erased_events=before - draft.count("events")

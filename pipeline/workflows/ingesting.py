@@ -179,6 +179,7 @@ def _with_outcomes(draft: Draft, outcomes: Outcomes) -> Draft:
         skipped=outcomes.skipped,
         rejected=outcomes.rejected,
         durations_cleared=outcomes.durations_cleared,
+        unobserved=outcomes.unobserved,
         changed=outcomes.changed,
         corrected=outcomes.corrected,
     )

@@ -31,7 +31,11 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
     """As it bears on these files."""
     rows = draft.warehouse.read("sources", draft.files["sources"]).to_pylist()
     erased = Erased(set(draft.frame("erased").digest), privacy.pseudonym_key(config))
-    names = erasure.stored_names([file.name for file in files], {row["source"] for row in rows}, erased)
+    stored = {row["source"] for row in rows}
+    names = erasure.stored_names([file.name for file in files], stored, erased)
+    new_folders = {name.rpartition("/")[0] for name in names if names[name] != name and names[name] not in stored}
+    if any(map(erased.is_named_in, new_folders)):
+        log.warning("Warning: a folder of logs is named like an erased learner, so its settings are not remembered.")
     names |= _moved_tables([file for file in files if file.kind == "delta"], names, rows)
     names |= {file.name: f"{FRAME} {file.size:08x}" for file in files if file.name == FRAME}
     given, guesses = set(names.values()), _Guesses(draft.earlier_runs)

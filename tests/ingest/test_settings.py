@@ -395,3 +395,32 @@ def test_pupils_who_share_an_address_in_a_form_are_warned_of(tmp_path):
         for n, (address, name) in enumerate([("lee", "Amy Lee"), ("lee", "Ben Lee"), ("ng", "Cy Ng")])
     ]
     assert "different names share 'lee@x.test'" in warnings(write(tmp_path / "quiz.csv", header, *rows))
+
+
+@pytest.mark.parametrize(
+    ("lines", "settings", "warning"),
+    [
+        (["user,item,score,max_score", "a,q,5,5", "b,q,1,"], {}, "some rows of 'q' have no maximum"),
+        (["user,item,score,max_score", "a,q,1,3 marks"], {}, "some rows of 'q' have no maximum"),
+        (["user,item,correct,time", "a,q,1,202503041200"], {}, "are read as milliseconds"),
+        (
+            ["Name,Q1 (4),Q2 (5),Total (9)", "A B,3,4,7", "C D,1,5,6", "E F,0,2,2"],
+            {"input__questions": "{question} ({max})"},
+            "'Total (9)' may be a total",
+        ),
+        (["Name,Q1 /9,Q2 /9", "A B,9,1", "C D,2,9", "E F,5,3", "Class mean,5,4"], {}, "'Class mean' may be an average"),
+    ],
+)
+def test_what_the_values_leave_in_doubt_is_named(tmp_path, lines, settings, warning):
+    assert warning in warnings(write(tmp_path / "log.csv", *lines), **settings)
+
+
+def test_several_choices_are_compared_however_they_are_joined(tmp_path):
+    given = [["A", "C"], "a; c", "C,A", "A"]
+    rows = [{"user": "a", "item": f"q{n}", "answer": one, "key": "A,C"} for n, one in enumerate(given)]
+    assert list(statements(tmp_path, *rows).events.score) == [1, 1, 0, 0]
+
+
+def test_answers_with_no_result_are_counted(quickly, tmp_path):
+    log = write(tmp_path / "a.csv", "user,item,kind,correct", "a,q,answer,", "a,r,answer,1", "a,v,resource,")
+    assert "1 answers have no result" in quickly("ingest", log).out

@@ -385,3 +385,21 @@ def test_a_backfill_tells_of_the_rows_and_the_regrades_that_it_passes_over(quick
         "1 grades that were given in the range"
         in quickly("backfill", tmp_path, "--from=2025-03-01", "--set=clean.max_reject_share=1").err
     )
+
+
+def test_a_table_in_a_folder_like_a_partitions_is_read_by_its_log(quickly, tmp_path):
+    (loose := tmp_path / "lake" / "tenant=a").mkdir(parents=True)
+    answers(1, learner_id=["loose"]).to_parquet(loose / "part.parquet")
+    write_deltalake(table := loose.with_name("tenant=b"), answers(2, env="live"), partition_by="env")
+    DeltaTable(table).delete("learner_id = 'kid0'")
+    assert "the folder tenant=b gives it none" in quickly("ingest", table.parent).err
+    assert events(tmp_path) == ["kid1", "loose"]
+    assert "part of the Delta table" in quickly("ingest", table.parent / "*" / "env=live", status=2).err
+
+
+def test_a_key_for_one_course_is_a_new_key_there(quickly, tmp_path):
+    log = write(tmp_path / "a.csv", "user,course,item,answer,time", "a,art,q,B,2025-03-01")
+    for rows in ([",q,A"], [",q,A", "art,q,B"]):
+        catalog = write(tmp_path / "keys.csv", "course_id,item_id,correct_answer", *rows)
+        warned = quickly("ingest", log, f"--set=input.catalog={catalog}").err
+    assert "a new key for 'q'" in warned

@@ -106,4 +106,14 @@ def test_a_broken_row_goes_however_json_has_escaped_the_id(quickly, tmp_path, le
 
 def test_a_folder_that_is_forgotten_with_a_learner_is_warned_of(quickly, tmp_path):
     quickly("ingest", write(tmp_path / "4711" / "a.csv", HEADER, "4711,q,1,2025-03-01,1", "4712,q,1,2025-03-01,1"))
-    assert ["is forgotten" in quickly("erase", "--learner", one).err for one in ("4712", "4711")] == [False, True]
+    for learner in ("4712", "4711"):
+        quickly("erase", "--learner", learner)
+        warned = quickly("ingest", write(tmp_path / "4711" / f"{learner}0.csv", HEADER, "b,q,1,2025-03-01,1")).err
+        assert ("its settings are not remembered" in warned) == (learner == "4711")
+
+
+def test_an_erasure_may_come_with_a_new_setting(learntrace, tmp_path):
+    log = write(tmp_path / "a.csv", HEADER, "annie,q,1,2025-03-01,1", "bob,q,1,2025-03-01,1")
+    learntrace("ingest", log, "--warehouse", tmp_path / "w")
+    learntrace("erase", "--learner", "annie", "--warehouse", tmp_path / "w", "--set=sessions.idle_minutes=20")
+    assert list(read_table(tmp_path / "w", "events").learner_id) == ["bob"]

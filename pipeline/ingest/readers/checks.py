@@ -28,7 +28,8 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
         yield from _unmatched(reader, config.input, names)
     if not reader.duration_unit:
         yield from meanings.large_durations(rows, " and ".join(listed(settings.columns.duration)))
-    yield from meanings.low_marks(rows, settings) + _alike_but_for_case(column(rows, "learner_id"))
+    yield from meanings.low_marks(rows, settings) + meanings.lacking_maxima(rows, settings)
+    yield from _alike_but_for_case(column(rows, "learner_id"))
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
     if may_recur and settings.file_is_quiz is None and "quiz" not in shared:
         yield "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"

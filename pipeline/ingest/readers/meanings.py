@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pipeline.config import Config, Input
 from pipeline.ingest import values
 from pipeline.ingest.arrays import column, each_distinct, holds, joined, only, with_columns
-from pipeline.ingest.asking import Settings, flags
+from pipeline.ingest.asking import Settings, flags, quoted
 from pipeline.ingest.sources.files import LogFile
 
 UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "min mins minutes"}
@@ -96,6 +96,18 @@ def low_marks(rows: pa.Table, settings: Input) -> list[str]:
     if 0 < (pc.max(marks.filter(pc.greater(maxima, 1))).as_py() or 0) <= 1:
         return [f"{LOW} higher maxima. If those are not theirs, add them to input.ignore"]
     return []
+
+
+def lacking_maxima(rows: pa.Table, settings: Input) -> list[str]:
+    """A remark if some marks have no maximum, where others of their question have, as under a merged cell."""
+    item, given = column(rows, "item_id"), values.text(column(rows, "max_score"))
+    maxima, is_mark = values.number(given), holds(values.number(values.text(column(rows, "correct"))).is_valid())
+    is_due = holds(given.is_valid()) | holds(pc.is_in(item, item.filter(pc.greater(maxima, 1))))
+    lacking = pc.unique(item.filter(is_mark & is_due & holds(maxima.is_null()))).drop_null().to_pylist()
+    remark = (
+        f"some rows of {quoted(lacking)} have no maximum that can be read, and are out of {settings.max_score or 1:g}"
+    )
+    return [f"{remark}. Fill them in, or set input.max_scores"] * bool(lacking)
 
 
 def in_seconds(duration: pa.Array, unit: str | None) -> pa.Array:

@@ -185,7 +185,7 @@ class Plain(TableReader):
             yield from meanings.joined_tags(pc.unique(column(rows, "skills")).drop_null().to_pylist())
         if not self._unit:
             yield from meanings.large_durations(rows, self._name_of("duration"))
-        yield from meanings.low_marks(rows, self.settings)
+        yield from meanings.low_marks(rows, self.settings) + meanings.lacking_maxima(rows, self.settings)
         if not {"timestamp", "order"} & set(self.mapping()) and attempts.go_backward(rows):
             yield "it has no times, and its attempts are out of order. Sort it, or set input.columns.order"
         for ours, theirs in self.names:

@@ -46,7 +46,7 @@ def chosen(columns: Mapping[int, Column], settings: Input) -> list[int]:
     if settings.cells == "responses":
         answers = dict(columns)
     answers = {place: one for place, one in answers.items() if plain(one.name) not in DESCRIBING.split()}
-    for place in _maxima(answers) | _totals(answers):
+    for place in _maxima(answers) | totals(answers):
         del answers[place]
     numbered = [place for place, one in answers.items() if is_numbered(one.name)]
     scaled = [place for place, one in answers.items() if one.holds_shares or _is_within_maximum(one, settings)]
@@ -133,7 +133,7 @@ def _maxima(columns: Mapping[int, Column]) -> set[int]:
     return series | lone if any(one.distinct > 1 for one in columns.values()) else set()
 
 
-def _totals(columns: Mapping[int, Column]) -> set[int]:
+def totals(columns: Mapping[int, Column]) -> set[int]:
     """Those that are the sum, the mean or the percentage of a run of the columns next to them."""
     marked = {place: one for place, one in columns.items() if one.holds_marks and len(one.filled) > 1}
     shapes = {place: re.sub(r"\d+", "", (Stated.of(one.name) or one).name) for place, one in marked.items()}

@@ -43,7 +43,7 @@ def found_in(marks: np.ndarray, labels: Sequence[str]) -> Summaries:
     ends = [*_extreme(marks, body, is_top=True), *_extreme(marks, body[::-1], is_top=False)]
     rows: set[int] = {*outer, *odd, *(row for row in ends if is_unlike[row])}
     unlike_ends = [row for row in [*body[:1], *body[-1:]] if is_unlike[row]]
-    doubtful: set[int] = {*np.flatnonzero(is_odd).tolist(), *ends, *unlike_ends} - rows
+    doubtful: set[int] = {*np.flatnonzero(is_odd).tolist(), *ends, *unlike_ends, *_near_mean(marks, body)} - rows
     learners = set(np.flatnonzero(_share_a_form(labels) & ~is_odd).tolist())
     return Summaries(sorted(map(int, rows - learners)), sorted(map(int, doubtful - learners)))
 
@@ -108,6 +108,15 @@ def _extreme(marks: np.ndarray, rows: np.ndarray, *, is_top: bool) -> Iterator[i
         ):
             return
         yield int(row)
+
+
+def _near_mean(marks: np.ndarray, rows: np.ndarray) -> list[int]:
+    """The last row, if it could be an average that is shown in whole points, or under only some questions."""
+    if len(rows) < 4 or not (is_given := ~np.isnan(last := marks[rows[-1]])).any():
+        return []
+    mean = next(_averages(marks[rows[:-1]]))
+    is_telling = np.nanmax(marks) > 1 or _is_fine(last).any()
+    return [int(rows[-1])] if is_telling and (np.abs(last - mean)[is_given] <= 0.5).all() else []
 
 
 def _tops(row: np.ndarray, body: np.ndarray) -> bool:

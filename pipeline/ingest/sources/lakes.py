@@ -57,9 +57,20 @@ def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[L
     # Where the log would be, if these files were those of an ordinary table.
     likely_roots = {re.sub(r"(/[^/]*=[^/]*)+$", "", folder) for folder in folders}
 
+    with_logs = {file.uri.rpartition("/")[0] for file in files if file.uri.endswith(f"/{LOG}")}
+    is_key_of_tables: dict[str, bool] = {}
+
+    def has_marker(folder: str) -> bool:
+        """Partitions are many and a store is slow, so the first folder of a key answers for those beside it."""
+        key = re.sub("=[^/]*$", "=", folder)
+        if folder in with_logs or is_key_of_tables.get(key, True):
+            is_key_of_tables.setdefault(key, found := has_any(folder, list(MARKERS.values())))
+            return found
+        return False
+
     def kind_of(folder: str) -> str | None:
         try:
-            if "=" in folder.rpartition("/")[2] or not has_any(folder, list(MARKERS.values())):
+            if not has_marker(folder):
                 return None
         except InputError as error:
             # Credentials are often good for one folder only, and those above it must not block its logs.
@@ -82,10 +93,11 @@ def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[L
             raise InputError(f"{shown(folder)} is a table of Apache {kind}, not loose files. {THROUGH_CATALOG}")
         return folder if kind else None
 
-    tables = set(map(table_around, folders))
+    tables = set(map(table_around, sorted(folders)))
     roots = tuple(f"{table}/" for table in tables if table)
     for root in roots:
-        if shown(given).removeprefix(shown(root)) not in (shown(given), "", "*"):
+        is_in_pattern = any("=" in part for part in shown(given).split("/")[shown(root).count("/") :])
+        if is_in_pattern or shown(given).removeprefix(shown(root)) not in (shown(given), "", "*"):
             raise InputError(f"{shown(given)} is part of the Delta table {shown(root)}. Give that folder instead.")
     loose = [file for file in files if not file.uri.startswith(roots) and not file.uri.endswith(f"/{LOG}")]
     return loose + [_as_file(root[:-1]) for root in roots]
