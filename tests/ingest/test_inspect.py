@@ -33,7 +33,9 @@ def test_the_figures_are_the_same_with_spark_and_without(spark, tmp_path):
     shown = summaries.inspection(found)
     for phrase in ["3 learners, 3 questions, 3 skills, 2 courses", "(75%)", "took 5 seconds", "unused: room"]:
         assert phrase in shown
-    assert "2025-01-01 10:00:00 to 2025-01-04 10:00:00" in shown and not found["warnings"]
+    assert "2025-01-01 10:00:00 to 2025-01-04 10:00:00" in shown
+    [warning] = found["warnings"]
+    assert "no use is made of 'room'" in warning
     assert found_in(tmp_path, {}, engine="spark", **{"fit.block_events": 1}) == found
 
 
