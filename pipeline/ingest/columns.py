@@ -70,7 +70,8 @@ FURTHER_NAMES = {
 }
 RESPONSE_NAMES = "user_answer chosen_answer selected_answer student_answer answer_value response answer choice"
 KEY_NAMES = "correct_answer answer_key correct_option correct_choice correct_response key"
-NAME_HALVES = "first_name given_name forename", "surname last_name family_name"
+FIRST_NAMES = "first_name given_name forename"
+LAST_NAMES = "surname last_name family_name"
 VERDICT_NAMES = USUAL_NAMES["correct"][0] + " success"  # A maximum beside one of these belongs to another column.
 SCORE_NAMES = USUAL_NAMES["correct"][-1].split()
 
@@ -80,6 +81,11 @@ Names = dict[str, tuple[str, ...]]  # for each of ours, the file's. Several are 
 
 def listed(names: str | Sequence[str] | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+def named_in(configured: Columns) -> list[str]:
+    """Every column that a setting names."""
+    return [name for _, theirs in configured for name in listed(theirs)]
 
 
 def lacking(found: Collection[str], configured: Columns) -> dict[str, str]:
@@ -94,6 +100,12 @@ def first_named(header: Sequence[str], names: str) -> str | None:
     return next((theirs for name in names.split() for theirs in header if plain(theirs) == plain(name)), None)
 
 
+def name_halves(header: Sequence[str]) -> list[str]:
+    """The columns of first and of last names, if it has both."""
+    found = [name for usual in (FIRST_NAMES, LAST_NAMES) if (name := first_named(header, usual))]
+    return found if len(found) == 2 else []
+
+
 def with_former(rows: pa.Table, **former: pa.Array) -> pa.Table:
     """Note how the first release read the rows, before they are changed. It read these columns otherwise still."""
     if "has_former" not in rows.column_names:
@@ -104,7 +116,7 @@ def with_former(rows: pa.Table, **former: pa.Array) -> pa.Table:
 
 def find_columns(header: Sequence[str], configured: Columns, source: str) -> Names:
     """Those that the settings name, or else those with a usual name."""
-    taken = {plain(name) for _, theirs in configured for name in listed(theirs)}
+    taken = set(map(plain, named_in(configured)))
     usual: Mapping[str, list[str]] = {ours: [ours, *tiers] for ours, tiers in USUAL_NAMES.items()} | COMPANIONS
     names: Names = {}
     for ours, theirs in configured:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import pyarrow as pa
 
@@ -41,12 +42,13 @@ def ingest(draft: Draft, paths: Sequence[Location], config: Config, then: Sequen
     """Each bucket goes on to the steps in `then`, in the same task."""
     found = logs_at(draft, paths)
     memory = sources.memory_of(draft, found, config)
-    files, zone = [file for file in found if not memory.has_read(file)], config.input.time_zone
+    is_read = [memory.has_read(file) for file in found]  # For a Delta table, that reads a commit.
+    files = [file for file, known in zip(found, is_read, strict=True) if not known]
     if not files or _is_newly_set(draft, config):
-        for settings, names in rereading.passed_over(list(filter(memory.has_read, found)), config, memory).items():
+        for settings, names in rereading.passed_over(list(compress(found, is_read)), config, memory).items():
             advice = "To apply that, backfill its days or `touch` it."
             _warn([f"{some_of(names)}: it has not changed, so it is not read again with {settings}. {advice}"])
-    if not files and found and all(memory.config_for(one.name, Config()).input.time_zone == zone for one in found):
+    if not files and found and _were_read_in(config.input.time_zone, found, memory):
         draft = draft.noting(zone_is_of_feed=True)  # and so it says nothing of the other feeds
     if files:
         log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
@@ -54,6 +56,11 @@ def ingest(draft: Draft, paths: Sequence[Location], config: Config, then: Sequen
         return draft
     reading = read(draft, files, memory, config)
     return take_in(draft, reading, memory, arrivals.parsed_rows(draft.engine, reading), config, then)
+
+
+def _were_read_in(zone: str, files: Sequence[LogFile], memory: Memory) -> bool:
+    defaults = Config()
+    return all(memory.config_for(file.name, defaults).input.time_zone == zone for file in files)
 
 
 def _is_newly_set(draft: Draft, config: Config) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pipeline.config import Input
 from pipeline.ingest.asking import WRITE, Settings, Unsure, quoted
-from pipeline.ingest.columns import NAME_HALVES, find_columns, first_named
+from pipeline.ingest.columns import LAST_NAMES, find_columns, first_named, name_halves
 from pipeline.ingest.readers import groups, patterns, questions, roles, summaries
 from pipeline.ingest.readers.groups import Groups, Question
 from pipeline.ingest.readers.layouts import Cells
@@ -76,11 +76,11 @@ class Guess:
         if len(found) != 1 or not self.columns[found[0]].holds_words:
             return found
         # In a small class, either half of the names may tell them all apart.
-        halves = [self.names.index(name) for usual in NAME_HALVES if (name := first_named(self._free_names, usual))]
-        return sorted(halves) if len(halves) == 2 and found[0] in halves else found + self._last_name_after(found[0])
+        halves = sorted(map(self.names.index, name_halves(self._free_names)))
+        return halves if found[0] in halves else found + self._last_name_after(found[0])
 
     def _last_name_after(self, place: int) -> list[int]:
-        return [place + 1] if place + 1 in self.free and first_named([self.names[place + 1]], NAME_HALVES[1]) else []
+        return [place + 1] if place + 1 in self.free and first_named([self.names[place + 1]], LAST_NAMES) else []
 
     @property
     def _free_names(self) -> list[str]:

@@ -68,7 +68,7 @@ class Plain(TableReader):
     @classmethod
     def laid_out(cls, layout: Layout, sample: Sample, config: Config) -> Self:
         file, settings = sample.file, meanings.overlaid(config.input, ednet.preset(layout.names, config.input))
-        wanted = [name for _, theirs in settings.columns for name in columns.listed(theirs)]
+        wanted = columns.named_in(settings.columns)
         ignored = patterns.places(settings.ignore, layout.names) - patterns.places(wanted, layout.names)
         header = [name for place, name in enumerate(layout.names) if place not in ignored]
         sampled = layout.cells(cls(layout).sampled(sample, config)).without_faults()
@@ -95,7 +95,8 @@ class Plain(TableReader):
         maximum = names.pop("max_score", ()) if is_verdict and not settings.columns.max_score else ()
         unread = frozenset([*further, *folders])
         reader = cls(layout, tuple(names.items()), tuple(folders.items()), unread, learner, settings, maximum)
-        unused = [name for name in header if name in reader.unused() and name not in maximum]
+        spare = set(reader.unused()) - set(maximum)
+        unused = [name for name in header if name in spare]
         suggestions = unused_columns.suggestions(cells, unused, reader.mapping(), settings)
         doubts = reader._doubts(cells, unused, file, config)
         left_out = tuple(name for name in unused if name and name not in suggestions.values())
@@ -318,7 +319,7 @@ def likeliest_layout(sample: Sample, config: Config) -> Delimited | None:
 
 
 def likeness_to_header(names: Sequence[str], config: Config) -> int:
-    configured = {plain(name) for _, theirs in config.input.columns for name in columns.listed(theirs)}
+    configured = set(map(plain, columns.named_in(config.input.columns)))
     return len((KNOWN_NAMES | configured) & set(map(plain, names)))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from pipeline.config import Input
 from pipeline.ingest.asking import Settings, Unsure, quoted
-from pipeline.ingest.columns import NAME_HALVES, Names, first_named
+from pipeline.ingest.columns import Names, name_halves
 from pipeline.ingest.readers import questions, roles, shapes
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
@@ -28,8 +28,8 @@ def _likeliest(columns: Sequence[Column], found: Names, lacking: Collection[str]
     series = questions.families({place: columns[place] for place in results})
     if "item_id" in lacking and (wide := [pattern for pattern, members in series.items() if len(members) > 2]):
         return {"input.questions": wide[:1]}
-    halves = [name for usual in NAME_HALVES if (name := first_named([columns[place].name for place in free], usual))]
-    if "learner_id" in lacking and len(halves) == 2:
+    halves = name_halves([columns[place].name for place in free])
+    if "learner_id" in lacking and halves:
         rest = _likeliest(columns, found | {"learner_id": tuple(halves)}, set(lacking) - {"learner_id"}, settings)
         return {"input.columns.learner_id": halves} | rest
     ids = [place for place in free if place not in dated and place not in results]

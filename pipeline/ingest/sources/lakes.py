@@ -51,13 +51,13 @@ class Changes:
 def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[LogFile]:
     """Each Delta table in the place of its files. Other kinds of table are refused."""
 
-    folders = {file.uri.rpartition("/")[0] for file in files if file.uri.endswith((*DATA_ENDINGS, f"/{LOG}"))}
+    with_logs = {file.uri.rpartition("/")[0] for file in files if file.uri.endswith(f"/{LOG}")}
+    folders = with_logs | {file.uri.rpartition("/")[0] for file in files if file.uri.endswith(DATA_ENDINGS)}
     # A table that has been emptied and vacuumed has only its log, which Spark does not list.
     folders |= set() if files or "*" in given else {given.rstrip("/")}
     # Where the log would be, if these files were those of an ordinary table.
     likely_roots = {re.sub(r"(/[^/]*=[^/]*)+$", "", folder) for folder in folders}
 
-    with_logs = {file.uri.rpartition("/")[0] for file in files if file.uri.endswith(f"/{LOG}")}
     is_key_of_tables: dict[str, bool] = {}
 
     def has_marker(folder: str) -> bool:
@@ -226,7 +226,7 @@ def _data_files(delta: Any, table: LogFile) -> dict[str, LogFile]:
 
 
 def _commit(storage: fs.FileSystem, version: int) -> Iterator[tuple[int, dict[str, Any]]]:
-    with storage.open_input_stream(f"_delta_log/{version:020}.json") as stream:
+    with storage.open_input_stream(f"{LOG}/{version:020}.json") as stream:
         entries = [json.loads(line) for line in stream.read().splitlines() if line.strip()]
     for name, sign in [("add", 1), ("remove", -1)]:
         yield from ((sign, entry[name]) for entry in entries if entry.get(name))
