@@ -7,9 +7,10 @@ from pipeline.ingest.readers.assistments import Assistments
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.caliper import Caliper
 from pipeline.ingest.readers.datashop import DataShop
+from pipeline.ingest.readers.flat_json import JsonLines
 from pipeline.ingest.readers.matrix import Matrix
 from pipeline.ingest.readers.openedx import OpenEdx
-from pipeline.ingest.readers.plain import Csv, JsonLines, Parquet, has_documented_columns
+from pipeline.ingest.readers.plain import Csv, Parquet, has_documented_columns
 from pipeline.ingest.readers.presets import Blackboard, GoogleForms, Gradescope, MicrosoftForms, ZipGrade
 from pipeline.ingest.readers.quiz_reports import CanvasNewQuiz, CanvasQuiz, MoodleQuiz
 from pipeline.ingest.readers.riiid import Riiid

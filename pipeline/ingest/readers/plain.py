@@ -1,12 +1,9 @@
-"""A row for each event, in the input columns or under their usual names: CSV, flat JSON, and typed tables."""
+"""A row for each event, in the input columns or under their usual names, as in CSV and typed tables."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
 from typing import Self
 
 import pyarrow as pa
@@ -15,7 +12,7 @@ import pyarrow.compute as pc
 from pipeline.config import Config, Input
 from pipeline.errors import InputError
 from pipeline.ingest import columns, values
-from pipeline.ingest.arrays import column, each_distinct, holds, matching, only, with_columns
+from pipeline.ingest.arrays import column, holds, matching, only, with_columns
 from pipeline.ingest.asking import Settings, quoted
 from pipeline.ingest.columns import (
     FORMER,
@@ -29,7 +26,6 @@ from pipeline.ingest.columns import (
 )
 from pipeline.ingest.readers import (
     attempts,
-    documents,
     ednet,
     meanings,
     patterns,
@@ -38,19 +34,16 @@ from pipeline.ingest.readers import (
     unknown_columns,
     unused_columns,
 )
-from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Objects, Typed, find_header, find_layout
+from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Typed, find_header, find_layout
 from pipeline.ingest.readers.tables import TableReader, as_rows, with_dates
-from pipeline.ingest.sources import decoding
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import plain
 
 KNOWN_NAMES = {plain(name) for name in [*INPUT_COLUMNS, *" ".join(map(" ".join, USUAL_NAMES.values())).split()]}
-LATE_KEYS = (*INPUT_COLUMNS, "max_score")
 IDS = ("learner_id", "item_id", "course_id")
 LEARNERS_FILE = re.compile(r"(u|user|student|learner)[ _-]?\d+", re.IGNORECASE)
 FIRST_MILLISECONDS = ("timems", "durationms", "milliseconds")  # the endings that the first release knew
-WRAPPER = re.compile(r"[^\[]*:\s*\[\s*\{")  # as in {"count": 2, "results": [{
 
 
 @dataclass(frozen=True)
@@ -219,71 +212,6 @@ class Csv(Plain):
                 f"{sample.file.name} has its header again, in another order: {other}. Give each table its own file."
             )
         return cls.laid_out(layout, sample, config)
-
-
-@dataclass(frozen=True)
-class JsonLines(Plain):
-    name = "jsonl"
-
-    is_spread: bool = False
-    later: tuple[str, ...] = ()  # input columns that the sample lacks
-
-    @classmethod
-    def recognizes(cls, sample: Sample, config: Config) -> bool:
-        return documents.is_json(sample)
-
-    @classmethod
-    def for_file(cls, sample: Sample, config: Config) -> Self:
-        if not sample.text.strip("[] \r\n"):
-            return cls(Objects(()), is_spread=True)
-        is_spread, counts = documents.is_spread(sample), Counter[str]()
-        texts = list(islice(decoding.json_records(sample.text) if is_spread else sample.lines, 2000))
-        for text in texts:
-            with suppress(ValueError):
-                counts.update(
-                    key for one in documents.parse(text, config.limits) if isinstance(one, dict) for key in one
-                )
-        # A key that a damaged row misspells must not rival the right one.
-        commonest = {plain(key): count for key, count in reversed(counts.most_common())}
-        keys = [key for key, count in counts.items() if count * 10 > commonest[plain(key)]]
-        is_wrapped = any(map(WRAPPER.match, texts[:1])) and not set(map(plain, keys)) & KNOWN_NAMES
-        if not keys or (is_wrapped and not any(theirs for _, theirs in config.input.columns)):
-            raise InputError(
-                f"{sample.file.name} has no flat JSON objects. "
-                "Save one on each line, or as an array with nothing around it."
-            )
-        one_a_line = "\n".join(re.sub(r"[\r\n]", " ", text) for text in texts).encode(errors="replace")
-        reader = cls.laid_out(Objects(tuple(keys)), Sample(sample.file, one_a_line, is_whole=True), config)
-        # An optional key may first turn up further down.
-        later = [name for name in LATE_KEYS if name not in reader.mapping() and not first_named(keys, name)]
-        rare = [key for key in counts if key not in keys and first_named(list(reader.mapping().values()), plain(key))]
-        doubts = [f"the key {quoted([key])} is not read, since most records spell it otherwise" for key in rare]
-        reader = replace(reader, doubts=(*reader.doubts, *doubts))
-        return replace(reader, layout=Objects((*keys, *later)), later=tuple(later), is_spread=is_spread)
-
-    @classmethod
-    def learners_in(cls, text: str) -> Iterable[str]:
-        names = {plain(name) for name in ["learner_id", *" ".join(USUAL_NAMES["learner_id"]).split()]}
-        return [
-            value for name, value in re.findall(r'"([^"]+)"\s*:\s*"?([^",{}\s]+)[",}]', text) if plain(name) in names
-        ]
-
-    def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
-        rows = super().as_written(cells, file, config)
-        if (key := self._name_of("learner_id")) and (broken := column(rows, "problem").is_valid()).true_count:
-            # So that an erasure finds the row, whatever the key is called.
-            pattern = rf'"\Q{key}\E"\s*:\s*"?(?P<id>[^",{{}}]+)[",}}]'
-            (named,) = pc.extract_regex(only(column(rows, "raw"), broken), pattern).flatten()
-            named = each_distinct(named, decoding.unescaped, pa.string())
-            rows = with_columns(rows, learner_id=pc.coalesce(column(rows, "learner_id"), named))
-        return with_columns(rows, **{name: cells.named(name) for name in self.later})
-
-    def unused(self) -> list[str]:
-        return [name for name in super().unused() if name not in self.later]
-
-    @property
-    def is_one_document(self) -> bool:
-        return self.is_spread
 
 
 @dataclass(frozen=True)
