@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import Config
+from pipeline.ingest import values
 from pipeline.ingest.arrays import column, each_distinct, only, with_columns
-from pipeline.ingest.columns import find_columns, with_former
+from pipeline.ingest.columns import FORMER, find_columns, with_former
 from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.sources import records, streams
@@ -75,7 +76,17 @@ class Source:
         if "column" in rows.column_names and "origin" not in rows.column_names:
             marks["origin"] = f"file {self.number}"
         rows = with_columns(rows, **{name: pa.repeat(mark, len(rows)) for name, mark in marks.items()})
-        return self._in_course(self._without_left_out(rows))
+        return self._unscaled(self._in_course(self._without_left_out(rows)))
+
+    def _unscaled(self, rows: pa.Table) -> pa.Table:
+        """A share is out of 1, whatever input.max_score says. Earlier releases divided it, and made ids of that."""
+        if self.reader.gives_points or not (maximum := self.config.input.max_score):
+            return rows
+        is_noted = column(rows, "has_former").is_valid()
+        then = {kept: pc.if_else(is_noted, column(rows, kept), column(rows, name)) for name, kept in FORMER.items()}
+        share = then[FORMER["correct"]]
+        then[FORMER["correct"]] = pc.coalesce(pc.divide(values.number(share), maximum).cast(pa.string()), share)
+        return with_columns(rows, max_score=pa.repeat("1", len(rows)), has_former=pa.repeat("", len(rows)), **then)
 
     def _without_left_out(self, rows: pa.Table) -> pa.Table:
         if not (accounts := self.reader.chosen().get("input.leave_out") or self.config.input.leave_out):

@@ -26,6 +26,9 @@ class Reader(ABC):
     # The column whose equal rows `combined` must see together, if rows of this format complete each other.
     meeting: ClassVar[str | None] = None
 
+    # Whether `correct` may be points, which input.max_score scales. Other formats give a share.
+    gives_points: ClassVar[bool] = False
+
     # What each record of a JSON format has once, by which those in broken text can be counted.
     each_record: ClassVar[str] = r"\}\s*,?\s*\{|\A"
 

@@ -48,6 +48,8 @@ FIRST_MILLISECONDS = ("timems", "durationms", "milliseconds")  # the endings tha
 
 @dataclass(frozen=True)
 class Plain(TableReader):
+    gives_points = True
+
     names: tuple[tuple[str, tuple[str, ...]], ...] = ()  # ours, and the file's
     folders: tuple[tuple[str, str], ...] = ()  # ours, and the key of a folder such as course_id=algebra
     further: frozenset[str] = frozenset()  # those of ours that the first release did not find

@@ -49,6 +49,7 @@ LONGEST_NAME = 500
 class Wide(TableReader):
     role: ClassVar[str] = REPORT
     meeting = "learner_id"
+    gives_points = True
 
     groups: Groups = field(default=Groups())
     settings: Input = field(default=Input(), compare=False)  # the proposed ones, under those that were given

@@ -58,6 +58,7 @@ H5P_SETS = re.compile(
 )
 MOODLE_PAGE = re.compile(r"/(mod/\w+|course|grade)/[\w/]+\.php")
 UNKNOWN_VERB = "unknown verb"  # the fact that only `success` made its statements answers
+RAW = "raw score"  # the fact that an activity has scores with no maximum
 WHOLE = "whole"  # the fact that an activity has questions as its parts
 ATTEMPT = "http://id.tincanapi.com/extension/attempt-id"
 
@@ -66,24 +67,32 @@ ATTEMPT = "http://id.tincanapi.com/extension/attempt-id"
 class Xapi(DocumentReader):
     name = "xapi"
     marks = (r'"verb"\s*:\s*\{|"statements"\s*:\s*\[',)
-    telling = r'"(parent|grouping|success)"'
+    telling = r'"(parent|grouping|success|raw)"'
     each_record = r'"verb"\s*:'
 
     ignored: frozenset[str] = frozenset()  # verbs
+    max_score: float | None = None  # of raw scores that state none
     unknown_verbs: tuple[str, ...] = ()
+    unscaled: tuple[str, ...] = ()  # the activities with such scores
 
     @classmethod
     def for_file(cls, sample: Sample, config: Config) -> Self:
-        return replace(super().for_file(sample, config), ignored=frozenset(map(_word, config.input.ignore or ())))
+        ignored = frozenset(map(_word, config.input.ignore or ()))
+        return replace(super().for_file(sample, config), ignored=ignored, max_score=config.input.max_score)
 
     def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
-        return replace(self, unknown_verbs=tuple(sorted(verb for fact, verb in facts if fact == UNKNOWN_VERB)))
+        verbs, unscaled = (tuple(sorted(one for fact, one in facts if fact == kind)) for kind in (UNKNOWN_VERB, RAW))
+        return replace(self, unknown_verbs=verbs, unscaled=unscaled)
 
     def remarks(self, *, has_tags: bool) -> list[str]:
         remark = (
             f"statements with the verbs {quoted(self.unknown_verbs)} are read as answers, since they have `success`"
         )
-        return [f"{remark}. List any that are not in input.ignore"] if self.unknown_verbs else []
+        found = [f"{remark}. List any that are not in input.ignore"] * bool(self.unknown_verbs)
+        fate = (
+            f"are out of input.max_score, {self.max_score:g}" if self.max_score else "are skipped. See input.max_score"
+        )
+        return found + [f"raw scores of {quoted(self.unscaled)} state no maximum, and {fate}"] * bool(self.unscaled)
 
     def parts(self, document: Any) -> Iterable[Any]:
         if isinstance(edges := at(document, "edges"), list):
@@ -128,12 +137,19 @@ class Xapi(DocumentReader):
                 return _answer(part, verb, score) | {"facts": [*_wholes(part), (UNKNOWN_VERB, verb)]}
         if verb in READING_VERBS:
             return _event(part) | {"kind": "resource"}
-        if score is None and number_at(part, "result", "score", "raw") is not None and verb in ANSWERING_VERBS:
-            return {"skip": "a raw score with no max", "facts": _wholes(part)}
+        if score is None and (raw := number_at(part, "result", "score", "raw")) is not None and verb in ANSWERING_VERBS:
+            return self._of_raw_score(part, verb, activity, raw)
         return {
             "skip": "no outcome" if score is None else TOTAL,
             "facts": _wholes(part) if verb in ANSWERING_VERBS else (),
         }
+
+    def _of_raw_score(self, statement: dict[str, Any], verb: str, activity: str, raw: float) -> Row:
+        skipped: Row = {"skip": "a raw score with no max", "facts": _wholes(statement)}
+        if _is_total(statement, verb, activity) or number_at(statement, "result", "score", "max") is not None:
+            return skipped
+        row = _answer(statement, verb, raw / self.max_score) if self.max_score else skipped
+        return row | {"facts": [*row["facts"], (RAW, str(at(statement, "object", "id")))]}
 
     @classmethod
     def learner_ids(cls, given: str) -> Iterable[str]:
