@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 
 import pandas as pd
 import pyarrow as pa
@@ -88,7 +87,7 @@ class Lookup:
         # A cell such as T is a mark, unless its question's key is of that kind too.
         is_mark = pc.and_(column(rows, "column").is_valid(), column(rows, "correct").is_valid())
         key = only(key, pc.or_(pc.invert(is_mark), pc.is_in(pc.utf8_lower(key), pa.array(list(values.CHOICES)))))
-        is_right = pc.equal(*(each_distinct(one, _comparable, pa.string()) for one in (response, key)))
+        is_right = pc.equal(*(each_distinct(one, values.as_answer, pa.string()) for one in (response, key)))
         lacks_key = holds(response.is_valid()) & holds(item.is_valid()) & holds(key.is_null())
         lacks_key &= holds(column(rows, "correct").is_null())
         if not values.text(column(rows, "timestamp")).drop_null() and "has_former" not in rows.column_names:
@@ -147,7 +146,9 @@ def read(sample: Sample, settings: Input) -> pd.DataFrame:
             "correct_answer. Rename the column that you mean."
         )
     if settings.tag_separator and "skills" in columns:
-        columns["skills"] = columns["skills"].map(_with_bars).str.replace(settings.tag_separator, "|")
+        columns["skills"] = (
+            columns["skills"].map(_with_bars).apply(meanings.split_tags, separator=settings.tag_separator)
+        )
     return pd.DataFrame({"course_id": ""} | columns)
 
 
@@ -184,7 +185,7 @@ def changed_keys(known: pd.DataFrame | None, items: pd.DataFrame) -> list[str]:
 
 def _rival_keys(rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows[rows.answer_key.notna() & (rows.answer_key != "") & (rows.item_id != "")]
-    distinct = rows.assign(meaning=rows.answer_key.map(_comparable)).drop_duplicates([*KEY, "meaning"])
+    distinct = rows.assign(meaning=rows.answer_key.map(values.as_answer)).drop_duplicates([*KEY, "meaning"])
     return distinct[distinct.duplicated(KEY, keep=False)]
 
 
@@ -227,16 +228,6 @@ def _found(listing: pa.Table, courses: pa.Array, items: pa.Array) -> pa.Array:
         pc.index_in(pc.binary_join_element_wise(course, items, "\x1f"), listing["item"]) for course in (courses, "")
     )
     return column(listing, "value").take(pc.coalesce(*places))
-
-
-def _comparable(answer: str) -> str:
-    """T is True, as a spreadsheet may have made it."""
-    if re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", answer):  # 2,000 is 2000
-        answer = answer.replace(",", "")
-    if re.fullmatch(r"-?\d*\.\d+", answer):  # .5 is 0.50
-        answer = format(Decimal(answer).normalize(), "f")
-    found = re.sub(r"\s*[,;|]\s*", ",", values.comparable(answer))  # A|C is A, C
-    return values.CHOICES.get(found, found)
 
 
 def _tags(cells: Collection[str]) -> str:

@@ -75,6 +75,16 @@ def comparable(value: str) -> str:
     return re.sub(r"(?<=\d)[.,]0+$", "", value).casefold()
 
 
+def as_answer(answer: str) -> str:
+    """T is True, as a spreadsheet may have made it."""
+    if re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", answer):  # 2,000 is 2000
+        answer = answer.replace(",", "")
+    if re.fullmatch(r"-?\d*\.\d+", answer):  # .5 is 0.50
+        answer = format(Decimal(answer).normalize(), "f")
+    found = re.sub(r"\s*[,;|]\s*", ",", comparable(answer))  # A|C is A, C
+    return CHOICES.get(found, found)
+
+
 def timestamp(values: pa.Array, zone: str) -> pa.Array:
     """ISO 8601, in `zone` unless it has an offset; or seconds, milli-, micro- or nanoseconds since 1970."""
 

@@ -2,9 +2,11 @@
 
 import json
 
+import pytest
+
 from tests.helpers import ingest, write
 from tests.ingest.test_formats import statement
-from tests.ingest.test_settings import warnings
+from tests.ingest.test_settings import LOG, warnings
 
 
 def test_a_maximum_for_a_table_divides_no_platforms_results(tmp_path):
@@ -19,3 +21,46 @@ def test_a_raw_score_with_no_maximum_is_named_and_takes_the_settings(tmp_path):
     file = write(tmp_path / "a.jsonl", json.dumps(statement(result={"score": {"raw": 3}})))
     assert "raw scores of 'q' state no maximum, and are skipped" in warnings(file)
     assert list(ingest(None, file, input__max_score=4).events.score) == [0.75]
+
+
+def test_a_logs_totals_are_named_and_can_be_left_out(tmp_path):
+    rows = ["a,q,1,1", "a,r,0,1", "a,Total,1,2", "b,q,0,1", "Class average,q,0.5,1"]
+    file = write(tmp_path / "a.csv", "user,item,score,max_score", *rows)
+    assert """input.summary_rows=["Class average", "Total"]""" in warnings(file, input__file_is_quiz=True)
+    settings = {"input__summary_rows": ["Class average", "Total"]}
+    assert list(ingest(None, file, **settings).events.item_id) == ["q", "r", "q"] and not warnings(file, **settings)
+
+
+@pytest.mark.parametrize(
+    ("lines", "settings", "warning"),
+    [
+        (["user,item,score", "a,q1,1"], {"input__max_scores": {"Q1": 2}}, "input.max_scores has 'Q1'"),
+        (["user,item,correct", "10,q,1", "10.0,r,1"], {}, "'10', '10.0' differ only"),
+        (["user,item,correct", "A@x.test,q,1", "a@x.test,r,1"], {}, "'A@x.test', 'a@x.test' differ only"),
+        (["user,item,correct", "NULL,q,1"], {}, "'NULL' is read as a learner"),
+        (["user,item,correct,skill", "a,q,1,NA"], {}, "'NA' is read as a skill"),
+        (["user,item,answer,key", "a,q,N/A,B", "a,r,None,None"], {}, ": 'N/A' is read as an answer"),
+        (["user,item,answer,key", *(f"{one},q,B,Paris" for one in "abcde")], {}, "'B' is for 'Paris'"),
+        ([LOG, "a,q,0,2025-03-14", "a,q,0,2025-03-14"], {}, "rows that are equal count once"),
+    ],
+)
+def test_what_a_log_leaves_in_doubt_is_named(tmp_path, lines, settings, warning):
+    assert warning in warnings(write(tmp_path / "log.csv", *lines), **settings)
+
+
+def test_a_log_that_leaves_no_doubt_gives_no_warning(tmp_path):
+    file = write(tmp_path / "log.csv", LOG, *["a,Find the mean,2,2025-03-14 10:00:01"] * 2)
+    assert not warnings(file, input__max_scores={"Find the mean": 2, "q": 3}, input__file_is_quiz=True)
+
+
+@pytest.mark.parametrize("cell", ["['a', 'b']", '[""a"",""b""]', "{a,b}"])
+def test_listed_tags_are_named_and_the_advised_separator_reads_them(tmp_path, cell):
+    file = write(tmp_path / "log.csv", "user,item,correct,tags", f'a,q,1,"{cell}"', "a,r,1,[]")
+    assert "input.tag_separator=," in warnings(file)
+    assert list(ingest(None, file, input__tag_separator=",").events.skills) == ["a|b", None]
+
+
+def test_tags_that_are_objects_are_named(tmp_path):
+    rows = [{"user": "a", "item": f"q{n}", "correct": 1, "tags": [{"id": n, "of": "x"}]} for n in range(2)]
+    found = warnings(write(tmp_path / "log.jsonl", *map(json.dumps, rows)))
+    assert "'tags' holds objects" in found and "separator" not in found

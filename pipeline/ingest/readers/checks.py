@@ -11,7 +11,7 @@ from pipeline.config import Config, Input
 from pipeline.ingest.arrays import column, matching
 from pipeline.ingest.asking import quoted
 from pipeline.ingest.columns import REPORT, listed
-from pipeline.ingest.readers import groups, meanings, patterns
+from pipeline.ingest.readers import groups, meanings, patterns, row_checks
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.wide import Wide
 from pipeline.ingest.sources.files import LogFile
@@ -29,7 +29,7 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     if not reader.duration_unit:
         yield from meanings.large_durations(rows, " and ".join(listed(settings.columns.duration)))
     yield from meanings.low_marks(rows, settings) + meanings.lacking_maxima(rows, settings)
-    yield from _alike_but_for_case(column(rows, "learner_id"))
+    yield from row_checks.alike_learners(rows) + row_checks.stand_ins(rows, "response")
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
     if may_recur and settings.file_is_quiz is None and "quiz" not in shared:
         yield "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"
@@ -64,13 +64,6 @@ def lost_seconds(reader: Wide, cells: Cells) -> list[str]:
         "Read either it or the export itself, or the answers count twice"
     )
     return [doubt] * bool(len(times) and matching(times, WHOLE_MINUTE).all())
-
-
-def _alike_but_for_case(learners: pa.Array) -> list[str]:
-    distinct = sorted(pc.unique(learners).drop_null().to_pylist())
-    counts = Counter(map(str.casefold, distinct))
-    alike = [one for one in distinct if counts[one.casefold()] > 1]
-    return [f"{quoted(alike)} differ only in case, and are different learners. If not, mend the file"] * bool(alike)
 
 
 def _unmatched(reader: Wide, given: Input, names: Sequence[str]) -> Iterator[str]:

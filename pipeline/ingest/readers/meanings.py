@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "m
 LONGEST_USUAL_SECONDS = 600
 LOW = "its marks go up to 1, but are out of"
 RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills")
+LIST = re.compile(r"\[[^\[\]{}]*\]|\{[^\[\]{}:]*\}")  # as JSON, Python and PostgreSQL write one
 ADDING_UP = ("input.ignore", "input.missing", "input.leave_out")
 
 
@@ -47,7 +49,8 @@ def applied(rows: pa.Table, settings: Input, file: LogFile) -> pa.Table:
     if "correct" in present:
         rows = with_columns(rows, correct=with_verdicts(column(rows, "correct"), settings))
     if settings.tag_separator and "skills" in present:
-        rows = with_columns(rows, skills=pc.replace_substring(column(rows, "skills"), settings.tag_separator, "|"))
+        split = partial(split_tags, separator=settings.tag_separator)
+        rows = with_columns(rows, skills=each_distinct(column(rows, "skills"), split, pa.string()))
     if isinstance(settings.max_scores, dict):
         listed = each_distinct(values.text(column(rows, "item_id")), settings.max_scores.get, pa.float64())
         rows = with_columns(rows, max_score=pc.coalesce(listed.cast(pa.string()), column(rows, "max_score")))
@@ -119,12 +122,21 @@ def in_seconds(duration: pa.Array, unit: str | None) -> pa.Array:
     return pc.coalesce(seconds.cast(pa.string()), duration)
 
 
+def split_tags(cell: str, separator: str) -> str:
+    """Joined by bars. The brackets and quotes of a list are no part of its tags."""
+    if not LIST.fullmatch(cell := cell.strip()):
+        return cell.replace(separator, "|")
+    return "|".join(tag.strip(" '\"") for tag in cell[1:-1].split(separator))
+
+
 def joined_tags(tags: Collection[str]) -> list[str]:
     """A remark if some tags seem to be several. A comma may be part of a name, unless the pieces recur."""
-    distinct = sorted({tag.strip() for several in tags for tag in several.split("|")})
+    distinct = sorted({tag.strip() for several in tags for tag in several.split("|") if '":' not in tag})
     pieces = [piece.strip() for tag in distinct for piece in tag.split(",")]
-    for separator in [";", "~~", *[","] * (len(set(pieces)) < len(pieces))]:
-        if example := next((tag for tag in distinct if separator in tag), None):
-            setting = flags({"input.tag_separator": separator})
-            return [f"'{example[:80]}' is read as one skill. If it is several, name their separator with {setting}"]
-    return []
+    marked = [";", "~~", *[","] * (len(set(pieces)) < len(pieces))]
+    examples = [(one, tag) for one in marked for tag in distinct if one in tag]
+    if not (examples := examples or [(",", tag) for tag in distinct if LIST.fullmatch(tag)]):
+        return []
+    separator, example = examples[0]
+    setting = flags({"input.tag_separator": separator})
+    return [f"'{example[:80]}' is read as one skill. If it is several, name their separator with {setting}"]

@@ -30,18 +30,19 @@ from pipeline.ingest.readers import (
     meanings,
     patterns,
     roles,
+    row_checks,
     shapes,
     unknown_columns,
     unused_columns,
 )
 from pipeline.ingest.readers.layouts import Cells, Delimited, Layout, Typed, find_header, find_layout
-from pipeline.ingest.readers.tables import TableReader, as_rows, with_dates
+from pipeline.ingest.readers.tables import NO_LEARNER, TableReader, as_rows, where, with_dates
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.sources.samples import Sample
 from pipeline.ingest.sources.sheets import plain
 
 KNOWN_NAMES = {plain(name) for name in [*INPUT_COLUMNS, *" ".join(map(" ".join, USUAL_NAMES.values())).split()]}
-IDS = ("learner_id", "item_id", "course_id")
+IDS = ("learner_id", "item_id", "course_id", "skills")
 LEARNERS_FILE = re.compile(r"(u|user|student|learner)[ _-]?\d+", re.IGNORECASE)
 FIRST_MILLISECONDS = ("timems", "durationms", "milliseconds")  # the endings that the first release knew
 
@@ -112,6 +113,9 @@ class Plain(TableReader):
             given["role"] = pa.repeat(POINTS, len(cells))
         if "attempt" in given:
             given["repeat"] = given["attempt"]
+        if labels := self.settings.summary_rows:
+            is_summary = meanings.is_among(given["learner_id"], labels) | meanings.is_among(given["item_id"], labels)
+            given["skip"] = where(is_summary, NO_LEARNER)
         rows = meanings.applied(as_rows(cells, **with_dates(given)), self.settings, file)
         unread = {name: pa.nulls(len(cells), pa.string()) for name in self.further if name in FORMER}
         if self.others_maximum:
@@ -181,14 +185,19 @@ class Plain(TableReader):
             yield from meanings.joined_tags(pc.unique(column(rows, "skills")).drop_null().to_pylist())
         if not self._unit:
             yield from meanings.large_durations(rows, self._name_of("duration"))
-        yield from meanings.low_marks(rows, self.settings) + meanings.lacking_maxima(rows, self.settings)
+        read = rows.filter(column(rows, "skip").is_null())
+        yield from meanings.low_marks(read, self.settings) + meanings.lacking_maxima(read, self.settings)
+        names = tuple(pair for pair in self.names if pair[0] != "quiz")
+        unprefixed = replace(self, names=names, settings=self.settings.model_copy(update={"file_is_quiz": False}))
+        yield from row_checks.of_a_log(unprefixed.as_written(cells, file, config), self.settings)
+        yield from row_checks.coarse_repeats(read, [ours for ours in self.mapping() if ours != "skills"])
         if not {"timestamp", "order"} & set(self.mapping()) and attempts.go_backward(rows):
             yield "it has no times, and its attempts are out of order. Sort it, or set input.columns.order"
         for ours, theirs in self.names:
             given = columns.listed(getattr(config.input.columns, ours))
             if given and list(map(plain, given)) != list(map(plain, theirs)):
                 yield f"it has no column {quoted(given)}, so {ours} is {quoted(theirs)}. See input.columns.{ours}"
-            if ours in IDS and matching(column(rows, ours), r'\{".*\}').any():
+            if ours in IDS and matching(column(rows, ours), r'\[?\{".*\}\]?').any():
                 yield f"{quoted(theirs)} holds objects, and all the text of each is its id. Save the id by itself"
         unused = {name: values.text(cells.at(at)) for at, name in enumerate(cells.names) if name in unused_names}
         yield from unused_columns.Unused(unused, rows, self.mapping(), self.settings).remarks()

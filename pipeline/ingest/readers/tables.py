@@ -25,6 +25,7 @@ OTHER_ORDER = (
     "its day and month are not in the order in which its feed was last read. "
     "If earlier files were misread, backfill them with input.date_order"
 )
+NO_LEARNER = "an average or a total"
 RUNS_ON = ("runs on", "")  # the fact that a quoted field has a line break
 
 

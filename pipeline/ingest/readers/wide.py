@@ -34,11 +34,11 @@ from pipeline.ingest.readers.base import Reader
 from pipeline.ingest.readers.groups import OF_A_ROW, Groups, Question
 from pipeline.ingest.readers.layouts import MALFORMED, Cells
 from pipeline.ingest.readers.patterns import QUESTION
-from pipeline.ingest.readers.tables import TableReader, where, with_dates
+from pipeline.ingest.readers.tables import NO_LEARNER, TableReader, where, with_dates
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.spellings import Facts
 
-NO_LEARNER, NOT_ANSWERED, IGNORED = "an average or a total", "not answered", "in input.ignore"
+NOT_ANSWERED, IGNORED = "not answered", "in input.ignore"
 UNTITLED = "Untitled question"
 HIGHEST = "highest mark of "  # begins a fact, which a question's name ends
 # A question's text may be a whole page. A longer name is cut, and ends in a digest.

@@ -1,0 +1,84 @@
+"""What a person should check in the rows that a sample of a table gives. This only leads to warnings."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.config import Input
+from pipeline.ingest import values
+from pipeline.ingest.arrays import column, each_distinct, matching
+from pipeline.ingest.asking import flags, quoted
+from pipeline.ingest.readers import marks
+
+SUMMING = re.compile(
+    r"((class|grand|overall|quiz) )?((sub)?totals?|average|avg|mean|median|sum|overall)( (score|points|marks?))?:?",
+    re.IGNORECASE,
+)
+CODE_ADVICE = {
+    "learner_id": "a learner. If it stands for no one, add it to input.leave_out",
+    "skills": "a skill. If it stands for none, add it to input.missing",
+    "response": "an answer that was given. If it stands for none, add it to input.missing",
+}
+TO_THE_SECOND = r".*\d:\d\d:\d\d.*|\d{9,}.*|\d+[.,]\d+"
+
+
+def of_a_log(rows: pa.Table, settings: Input) -> Iterator[str]:
+    """Its questions are named as settings name them: without their quiz."""
+    rows = rows.filter(column(rows, "skip").is_null())
+    items = _distinct(rows, "item_id")
+    if summing := [one for one in _distinct(rows, "learner_id") + items if SUMMING.fullmatch(one)]:
+        yield (
+            f"the rows of {quoted(summing)} may sum up others, and are read as answers. "
+            f"If so, add {flags({'input.summary_rows': [*(settings.summary_rows or ()), *summing]})}"
+        )
+    maxima = settings.max_scores if isinstance(settings.max_scores, dict) else {}
+    unknown, unlisted = sorted(maxima.keys() - set(items)), [one for one in items if one not in maxima]
+    if unknown and unlisted:
+        yield f"input.max_scores has {quoted(unknown)}, which its start lacks, and nothing for {quoted(unlisted)}"
+    yield from alike_learners(rows) + stand_ins(rows, *CODE_ADVICE) + _unchosen_keys(rows)
+
+
+def alike_learners(rows: pa.Table) -> list[str]:
+    distinct = _distinct(rows, "learner_id")
+    counts = Counter(map(values.comparable, distinct))
+    alike = [one for one in distinct if counts[values.comparable(one)] > 1]
+    remark = f"{quoted(alike)} differ only in case or by .0, and are different learners. If not, mend the file"
+    return [remark] * bool(alike)
+
+
+def stand_ins(rows: pa.Table, *names: str) -> list[str]:
+    """Databases and statistics programs write a word for a blank, and a pupil may type the same one."""
+    codes = set(marks.UNANSWERED.to_pylist())
+    keys = set(map(values.comparable, _distinct(rows, "correct_answer")))
+    found = {name: [one for one in _distinct(rows, name) if one.lower() in codes - keys] for name in names}
+    return [f"{quoted(some)} is read as {CODE_ADVICE[name]}" for name, some in found.items() if some]
+
+
+def coarse_repeats(rows: pa.Table, used: list[str]) -> list[str]:
+    """Two tries in one day or one minute look like a row that was sent twice."""
+    times = values.text(column(rows, "timestamp"))
+    if {"event_id", "order", "attempt"} & set(used) or matching(times, TO_THE_SECOND).any():
+        return []
+    timed = pa.table({name: column(rows, name) for name in used}).filter(matching(times, ".*[1-9].*"))
+    remark = (
+        "its times have no seconds, and rows that are equal count once. "
+        "If they are further attempts, number them in a column for input.columns.attempt"
+    )
+    return [remark] * (len(timed.group_by(used, use_threads=False).aggregate([])) < len(timed))
+
+
+def _unchosen_keys(rows: pa.Table) -> list[str]:
+    """As where the responses are letters, and the keys are the choices' text."""
+    given = [values.text(column(rows, name)) for name in ("response", "correct_answer")]
+    is_right = pc.equal(*(each_distinct(one, values.as_answer, pa.string()) for one in given))
+    if is_right.true_count or is_right.false_count < 5:
+        return []
+    response, key = (one.filter(is_right.is_valid())[0] for one in given)
+    return [f"no response equals its key, so all are wrong, as '{response}' is for '{key}'. Write both in one way"]
+
+
+def _distinct(rows: pa.Table, name: str) -> list[str]:
+    return sorted(pc.unique(values.text(column(rows, name))).drop_null().to_pylist())
