@@ -1,10 +1,13 @@
 """What would be lost or wrong is named in a warning, and following the warning mends it."""
 
 import json
+import shlex
 
 import pytest
 
+from pipeline.config import load_config
 from tests.helpers import ingest, write
+from tests.ingest.test_classroom import read
 from tests.ingest.test_formats import statement
 from tests.ingest.test_settings import LOG, warnings
 
@@ -64,3 +67,50 @@ def test_tags_that_are_objects_are_named(tmp_path):
     rows = [{"user": "a", "item": f"q{n}", "correct": 1, "tags": [{"id": n, "of": "x"}]} for n in range(2)]
     found = warnings(write(tmp_path / "log.jsonl", *map(json.dumps, rows)))
     assert "'tags' holds objects" in found and "separator" not in found
+
+
+def scores_as_advised(file):
+    advice = next(line for line in warnings(file).split(f"{file}: ") if "--set" in line).strip().removesuffix(".")
+    pasted = shlex.split(advice[advice.index("--set") :])[1::2]
+    return read(file, load_config(None, pasted))[0]["score"].to_pylist()
+
+
+def test_blanks_that_stand_for_wrong_answers_are_named_and_can_be_read(tmp_path):
+    file = write(tmp_path / "quiz.csv", "Name,Q1,Q2,Q3,Note", "A B,1,,1,", "C D,-,1,1,late", "E F,1,1,,")
+    assert scores_as_advised(file) == [1, 0, 1, 0, 1, 1, 1, 1, 0]
+
+
+def test_zipgrades_points_are_named_where_they_gainsay_the_key(tmp_path):
+    header = "QuizName,StudentID,Stu1,PriKey1,Points1,Stu2,PriKey2,Points2"
+    assert scores_as_advised(write(tmp_path / "a.csv", header, "Z,11,A,A,2,B,C,1", "Z,12,B,A,0,C,C,1")) == [1, 1, 0, 1]
+    assert not warnings(write(tmp_path / "b.csv", header, "Z,11,A,A,2,,C,0", "Z,12,B,A,0,C,C,1"))
+
+
+def test_a_typed_answer_is_no_blank(tmp_path):
+    catalog = write(tmp_path / "keys.csv", "item_id,correct_answer", "Q1,Na", "Q2,-")
+    file = write(tmp_path / "quiz.csv", "Name,Q1,Q2", "A B,Na,-", "C D,NA,None", "E F,K,+")
+    settings = {"input__cells": "responses", "input__catalog": str(catalog)}
+    assert list(ingest(None, file, **settings).events.score) == [1, 1, 0, 0, 0]
+    assert "'None' is read as an answer" in warnings(file, **settings)
+
+
+BLACKBOARD = "Username,Question 1,Possible Points 1,Auto Score 1,Manual Score 1"
+
+
+@pytest.mark.parametrize(
+    ("lines", "settings", "warning"),
+    [
+        ([BLACKBOARD, "a,Bonus,0,2,"], {}, "the marks of 'Bonus' are out of 0"),
+        (["Last name,First name,Email address,Q. 1 /1", "A,B,a@x,Requires grading"], {}, "'Requires grading' in"),
+        ([BLACKBOARD, *(f"u{n},What is {n} x 7?,1,1," for n in range(6))], {}, "6 questions such as 'What is 0 x 7?'"),
+        ([BLACKBOARD, "a,Why?,2,1,"], {"input__questions": ["Auto Score *", "Hand *"]}, "no column for 'Hand *'"),
+        (["Name,Is 7 odd?,Is 8 odd?", "A B,Yes,No", "C D,No,No", "E F,Yes,Yes"], {}, "yes or true is read as right"),
+    ],
+)
+def test_what_a_wide_table_leaves_in_doubt_is_named(tmp_path, lines, settings, warning):
+    assert warning in warnings(write(tmp_path / "quiz.csv", *lines), **settings)
+
+
+def test_extra_credit_is_read_by_the_advised_maximum(tmp_path):
+    file = write(tmp_path / "quiz.csv", BLACKBOARD, "a,Bonus,0,1,")
+    assert list(ingest(None, file, input__max_scores={"Bonus": 2}).events.score) == [0.5]

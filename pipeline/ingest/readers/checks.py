@@ -4,16 +4,18 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import Config, Input
-from pipeline.ingest.arrays import column, matching
-from pipeline.ingest.asking import quoted
+from pipeline.ingest import values
+from pipeline.ingest.arrays import column, holds, matching
+from pipeline.ingest.asking import flags, quoted
 from pipeline.ingest.columns import REPORT, listed
-from pipeline.ingest.readers import groups, meanings, patterns, row_checks
+from pipeline.ingest.readers import groups, marks, meanings, patterns, row_checks
 from pipeline.ingest.readers.layouts import Cells
-from pipeline.ingest.readers.wide import Wide
+from pipeline.ingest.readers.wide import NO_OUTCOME, NOT_ANSWERED, Wide
 from pipeline.ingest.sources.files import LogFile
 
 # Q1, 2b or Question 3, which any quiz may have. Canvas's ids are longer.
@@ -30,6 +32,8 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
         yield from meanings.large_durations(rows, " and ".join(listed(settings.columns.duration)))
     yield from meanings.low_marks(rows, settings) + meanings.lacking_maxima(rows, settings)
     yield from row_checks.alike_learners(rows) + row_checks.stand_ins(rows, "response")
+    yield from _without_outcome(rows)
+    yield from _only_right(rows) if reader.role != REPORT else _asked_of_one(rows)
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
     if may_recur and settings.file_is_quiz is None and "quiz" not in shared:
         yield "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"
@@ -66,7 +70,64 @@ def lost_seconds(reader: Wide, cells: Cells) -> list[str]:
     return [doubt] * bool(len(times) and matching(times, WHOLE_MINUTE).all())
 
 
+def chosen_as_marks(reader: Wide, cells: Cells, file: LogFile, config: Config) -> list[str]:
+    """A form's sheet has what was chosen, and no marks."""
+    rows = reader.unprefixed(cells, file, config)
+    either = _items(rows, holds(pc.and_(column(rows, "response").is_valid(), column(rows, "correct").is_valid())))
+    doubt = (
+        f"yes or true is read as right in {quoted(either)}. "
+        "If those are the answers that were chosen, give their keys in input.catalog"
+    )
+    return [doubt] * bool(either and not config.input.catalog)
+
+
+def _items(rows: pa.Table, wanted: np.ndarray) -> list[str]:
+    return list(pc.unique(column(rows, "item_id").filter(wanted)).drop_null().to_pylist())
+
+
+def _without_outcome(rows: pa.Table) -> Iterator[str]:
+    rows = rows.filter(holds(pc.equal(column(rows, "skip"), NO_OUTCOME)))
+    mark = column(rows, "correct")
+    if extra := _items(rows, holds(pc.greater(marks.number(mark), 0))):
+        yield f"the marks of {quoted(extra)} are out of 0, and are skipped. To read them, set input.max_scores"
+    is_word = ~matching(mark, r"-+|.*\d.*") & holds(mark.is_valid()) & holds(values.verdict(mark).is_null())
+    if words := pc.unique(mark.filter(is_word)).to_pylist():
+        yield (
+            f"{quoted(words)} in {quoted(_items(rows, is_word))} is no mark, and is skipped. "
+            "If it is one, add it to input.right_words or input.wrong_words"
+        )
+
+
+def _only_right(rows: pa.Table) -> list[str]:
+    """A teacher may tick the right answers, and leave the others blank."""
+    given = column(rows, "correct").filter(column(rows, "skip").is_null())
+    scores = pc.unique(pc.coalesce(marks.number(given), values.verdict(given))).to_pylist()
+    doubt = (
+        "all its marks are right, and its other cells are skipped. "
+        f"If a blank or a dash is a wrong answer, add {flags({'input.wrong_words': ['', '-']})}"
+    )
+    return [doubt] * bool(scores == [1] and pc.equal(column(rows, "skip"), NOT_ANSWERED).true_count)
+
+
+def _asked_of_one(rows: pa.Table) -> list[str]:
+    """A calculated question has other numbers in its text for each learner."""
+    names = column(rows, "item_id").filter(column(rows, "skip").is_null()).drop_null().to_pylist()
+    forms = Counter(re.sub(r"\d+", "0", name) for name, count in Counter(names).items() if count == 1 and " " in name)
+    form, count = next(iter(forms.most_common(1)), ("", 0))
+    alike = [name for name in names if re.sub(r"\d+", "0", name) == form]
+    if count < 5 or count * 2 < len(alike) or len(pc.unique(column(rows, "learner_id"))) < count / 2:
+        return []
+    return [
+        f"{count:,} questions such as {quoted(alike[:1])} differ only in their numbers, and have one answer each. "
+        "If they are one question, give them one text"
+    ]
+
+
 def _unmatched(reader: Wide, given: Input, names: Sequence[str]) -> Iterator[str]:
+    if absent := [
+        one for one in given.questions or () if not patterns.matches(one, groups.labels(reader.layout.names))
+    ]:
+        yield f"it has no column for {quoted(absent)} of input.questions"
     maxima = given.max_scores if isinstance(given.max_scores, dict) else {}
     if unknown := [name for name in maxima if name not in names]:
         yield f"input.max_scores has {quoted(unknown)}, but its questions are {quoted(names)}"

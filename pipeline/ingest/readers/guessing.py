@@ -231,8 +231,6 @@ class Guess:
         totals = [self.names[place] for place in sorted(questions.totals({at: self.body[at] for at in self.chosen}))]
         if totals := [name for name in totals if name not in (self.given.questions or ())]:
             doubts.append(f"{quoted(totals)} may be a total, and is read as a question. If so, add it to input.ignore")
-        if absent := [one for one in self.given.questions or () if not patterns.matches(one, self.names)]:
-            doubts.append(f"it has no column for {quoted(absent)} of input.questions")
         if self.learner and not groups.places_of(self.given.columns.learner_id, self.names):
             doubts.append(f"the learner is {self.shown_learner}. If not, set input.columns.learner_id")
         return doubts

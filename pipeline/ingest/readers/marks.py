@@ -4,17 +4,27 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipeline.config import Input
 from pipeline.ingest import values
-from pipeline.ingest.arrays import matching, only
+from pipeline.ingest.arrays import holds, matching, only
+from pipeline.ingest.readers import meanings
 from pipeline.ingest.readers.patterns import MARKS
 
 UNANSWERED = pa.array([*values.BLANK, "-", "–", ".", "nan"])
+# As programs write a blank. In another case, or as None or a sign, it may be what a pupil typed.
+UNTYPED = pa.array(["NA", "N/A", "#N/A", "NULL", "NaN", "\\N"])
 OUT_OF = rf"^(?P<mark>-?{MARKS}|--) ?/ ?(?P<max>{MARKS})$"
 
 
-def given(cells: pa.Array) -> pa.Array:
-    """Null where the question was not answered."""
-    return only(cells, pc.invert(pc.is_in(pc.utf8_lower(cells), UNANSWERED)))
+def given(cells: pa.Array, settings: Input) -> pa.Array:
+    """Null where the question was not answered. The settings' words come before our codes for that."""
+    if settings.cells == "responses":
+        return only(cells, pc.invert(pc.is_in(cells, UNTYPED)))
+    if "" in (settings.wrong_words or ()):
+        cells = cells.fill_null(values.WRONG[-1])
+    is_blank = holds(pc.is_in(pc.utf8_lower(cells), UNANSWERED))
+    words = [*(settings.right_words or ()), *(settings.wrong_words or ())]
+    return only(cells, ~is_blank | meanings.is_among(cells, words) if words else ~is_blank)
 
 
 def split(cells: pa.Array) -> tuple[pa.Array, pa.Array]:

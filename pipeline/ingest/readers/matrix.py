@@ -75,7 +75,9 @@ class Matrix(Wide):
                 if (marks % summaries.FINEST_MARK > 0).any()
                 else replace(reader, ceiling=summaries.ceiling(marks))
             )
-        found = checks.doubts(reader, guess.cells, sample.file, config)
+        found = list(checks.doubts(reader, guess.cells, sample.file, config))
+        if not config.input.questions:
+            found += checks.chosen_as_marks(reader, guess.cells, sample.file, config)
         return reader.doubting(*guess.doubts(reader.groups), *found)
 
     def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:

@@ -15,7 +15,7 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import values
 from pipeline.ingest.arrays import holds, matching
-from pipeline.ingest.asking import Settings, quoted
+from pipeline.ingest.asking import Settings, flags, quoted
 from pipeline.ingest.columns import listed
 from pipeline.ingest.readers import checks, groups, marks, patterns, roles, shapes
 from pipeline.ingest.readers.layouts import Cells, find_header
@@ -159,7 +159,7 @@ class ZipGrade(Export):
         }
 
     def refined(self, cells: Cells, file: LogFile) -> Self:
-        reader = super().refined(cells, file)
+        reader = super().refined(cells, file).doubting(*self._other_points(cells))
         quiz = self.settings.columns.quiz
         if len(pc.unique(cells.named("Key Version")).drop_null()) < 2 or len(listed(quiz)) > 1:
             return reader
@@ -167,6 +167,18 @@ class ZipGrade(Export):
             "it has several values of Key Version, and a number is read as the same question in each. "
             f"If their questions differ, set input.columns.quiz to [{quiz}, Key Version]"
         )
+
+    def _other_points(self, cells: Cells) -> list[str]:
+        """With no marks, only the points show that a second key or the teacher has allowed an answer."""
+
+        def is_gainsaid(number: str) -> bool:
+            chosen, key, points = (values.text(cells.named(word + number)) for word in ("Stu", "PriKey", "Points"))
+            return bool(pc.not_equal(pc.equal(chosen, key), pc.greater(marks.number(points), 0)).true_count)
+
+        numbers = [one.name for one in self.groups.questions if one.holds_responses and is_gainsaid(one.name)]
+        by_points = {"input.questions": "Points {question}", "input.cells": "marks", "input.max_scores": "highest"}
+        doubt = f"it is marked by PriKey, which the points of {quoted(numbers)} gainsay. To go by those, add "
+        return [doubt + flags(by_points)] * bool(numbers)
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,11 @@ class Column:
     @classmethod
     def all_of(cls, cells: Cells, settings: Input) -> list["Column"]:
         def read(place: int) -> pa.Array:
-            found = meanings.without_codes(marks.given(values.text(cells.at(place))), settings.missing)
+            found = meanings.without_codes(marks.given(values.text(cells.at(place)), blanks), settings.missing)
             return meanings.with_verdicts(found, settings)
+
+        # Which columns are questions is still to be found, and a blank is wrong only in those.
+        blanks = settings.model_copy(update={"wrong_words": list(filter(None, settings.wrong_words or ()))})
 
         return [cls(name, read(place)) for place, name in enumerate(groups.labels(cells.names))]
 

@@ -38,7 +38,7 @@ from pipeline.ingest.readers.tables import NO_LEARNER, TableReader, where, with_
 from pipeline.ingest.sources.files import LogFile
 from pipeline.ingest.spellings import Facts
 
-NOT_ANSWERED, IGNORED = "not answered", "in input.ignore"
+NOT_ANSWERED, NO_OUTCOME, IGNORED = "not answered", "no outcome", "in input.ignore"
 UNTITLED = "Untitled question"
 HIGHEST = "highest mark of "  # begins a fact, which a question's name ends
 # A question's text may be a whole page. A longer name is cut, and ends in a digest.
@@ -230,7 +230,8 @@ class Wide(TableReader):
 
     def _of_question(self, question: Question, cells: Cells) -> pa.Table:
         *overriding, last = (values.text(cells.at(place)) for place in question.marks)
-        cell = marks.given(pc.coalesce(*(only(one, marks.number(one).is_valid()) for one in overriding), last))
+        cell = pc.coalesce(*(only(one, marks.number(one).is_valid()) for one in overriding), last)
+        cell = marks.given(cell, self.settings)
         own = {ours: cells.joined(some) for ours, some in question.others}
         own["item_id"] = own.get("item_id", pa.repeat(question.name or UNTITLED, len(cells))).fill_null(question.name)
         if question.holds_responses:
@@ -255,7 +256,7 @@ class Wide(TableReader):
         return first_reason(
             {
                 NOT_ANSWERED: pc.and_(mark.is_null(), column(rows, "response").is_null()),
-                "no outcome": pc.or_kleene(is_worthless, pc.and_(is_ungraded, self.role == REPORT)),
+                NO_OUTCOME: pc.or_kleene(is_worthless, pc.and_(is_ungraded, self.role == REPORT)),
             }
         )
 
