@@ -18,7 +18,7 @@ from pipeline.cleaning.replacing import CLAIM, Replacement
 from pipeline.cleaning.sessions import NO_ENDS
 from pipeline.cleaning.standing import Fate, Standing, standing
 from pipeline.config import Config
-from pipeline.events import DELIVERED, IDENTITY, MADE
+from pipeline.events import DELIVERED, MADE
 from pipeline.ingest import values
 from pipeline.ingest.arrays import holds, with_columns
 from pipeline.ingest.columns import PLACEHOLDER, PLAYER
@@ -265,20 +265,21 @@ def _outcomes(
         reverted=found.delivered.reverted,
         outranked=found.delivered.outranked,
         unordered=found.delivered.unordered,
-        edited=_edited(rows, first_arrival),
+        edited=_edited(rows, made.fates == Fate.STANDS, first_arrival),
         overruled=found.delivered.overruled,
         still_held=found.delivered.still_held,
     )
 
 
-def _edited(rows: pa.Table, first_arrival: int) -> int:
+def _edited(rows: pa.Table, stands: Mask, first_arrival: int) -> int:
+    """Neither the id nor the course tells two events apart here, since an export may gain either."""
     is_new, is_left = rows["arrival"].to_numpy() >= first_arrival, rows["tonight"].to_numpy() == 0
     if not is_left.any():
         return 0
-    is_plain = holds(rows["timestamp"].is_valid()) & holds(rows["role"].is_null())
-    moment = arrays.codes(rows, [*IDENTITY, "kind", "timestamp"])
+    is_plain = stands & holds(rows["timestamp"].is_valid()) & holds(rows["role"].is_null())
+    moment = arrays.codes(rows, ["learner_id", "item_id", "kind", "timestamp"])
     is_taken = np.isin(moment, moment[is_plain & is_left & ~is_new])
-    return int((is_taken & is_new & is_plain & ~holds(rows["has_own_id"])).sum())
+    return int((is_taken & is_new & is_plain).sum())
 
 
 def _only(rows: pa.Table, wanted: Mask) -> pa.Table:

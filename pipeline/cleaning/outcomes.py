@@ -45,7 +45,7 @@ class Outcomes(AddsByField):
     reverted: int = 0  # those that may have undone one
     outranked: int = 0  # events that such a file corrects in vain, since a file that first came later has them
     unordered: int = 0  # events of which one table has several versions
-    edited: int = 0  # new rows with no id, at the learner, item and time of a stored one
+    edited: int = 0  # new events at the learner, item and time of a stored one
     displaced: int = 0  # rows with no time or id, at a place in their file that another row had
     rejected_before: int = 0  # rejects that a table has only written again
 

@@ -218,9 +218,13 @@ def _tried(
 
     def counted(batch: Batch) -> Statistics:
         found = Discrepancies.of(batch.differences, load)
-        return {"found": found, "outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}
+        sums = {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}
+        return sums | {"found": found, "replaced": tally(batch.differences.superseded["source"])}
 
     counts = trials.batches(dealt, load, Stored(draft.engine, draft.warehouse.uri, draft.files)).sum(counted)
     outcomes = dealt.survey.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], config)
+    of_others = misreads.of_other_files(counts["replaced"], load.files) if replaced and replaced.sources else []
+    for warning in misreads.of_repeats(outcomes) + of_others:
+        log.warning("Warning: %s", warning)
     return counts["found"], outcomes

@@ -65,8 +65,9 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
         "to the other since, send it in a file of its own.": outcomes.outranked,
         "events have several versions in one table. The one in its newest file stands, and OPTIMIZE or a delete "
         "can change which that is. Update or MERGE such rows in place.": outcomes.unordered,
-        "rows with no event_id have the learner, item and time of a stored event, but other content, and both now "
-        "count. If the log was edited or has gained a column, backfill those days.": outcomes.edited,
+        "rows have the learner, item and time of a stored event, but another id, course or content, and both now "
+        "count. If the log was edited or has gained a column, backfill those days from its new form alone, and "
+        "any course that it has left with --course.": outcomes.edited,
         "rows of a file with no times stand where it once had other rows, and both now count. If the file was "
         "edited, backfill its course from all the logs. Otherwise give each new file its own name.": outcomes.displaced,
     }

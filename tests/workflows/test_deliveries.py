@@ -285,8 +285,8 @@ def test_a_correction_that_the_order_of_files_defeats_or_undoes_is_warned_of(qui
 @pytest.mark.parametrize(
     ("first", "again", "warning"),
     [
-        ([HEADER, "a,q,1,2025-03-01"], [f"{HEADER},duration", "a,q,1,2025-03-01,9"], "1 rows with no event_id"),
-        ([HEADER, "a,q,1,2025-03-01"], [HEADER, "a,q,0.5,2025-03-01"], "1 rows with no event_id"),
+        ([HEADER, "a,q,1,2025-03-01"], [f"{HEADER},duration", "a,q,1,2025-03-01,9"], "both now count"),
+        ([HEADER, "a,q,1,2025-03-01"], [HEADER, "a,q,0.5,2025-03-01"], "both now count"),
         (["user,item,correct", "a,q,1", "b,q,1"], ["user,item,correct", "c,q,1", "a,q,1", "d,q,1"], "written anew"),
     ],
 )
@@ -403,3 +403,16 @@ def test_a_key_for_one_course_is_a_new_key_there(quickly, tmp_path):
         catalog = write(tmp_path / "keys.csv", "course_id,item_id,correct_answer", *rows)
         warned = quickly("ingest", log, f"--set=input.catalog={catalog}").err
     assert "a new key for 'q'" in warned
+
+
+@pytest.mark.parametrize(
+    ("first", "again"),
+    [({}, {"event_id": ["a", "b"]}), ({"event_id": [1, 2]}, {"event_id": [3, 4]}), ({}, {"course_id": "art"})],
+)
+def test_an_export_that_gains_ids_or_a_course_is_warned_of(quickly, tmp_path, first, again):
+    answers(2, timestamp="2025-03-01T10:00", **first).to_csv(tmp_path / "1.csv", index=False)
+    answers(2, timestamp="2025-03-01T10:00", **again).to_csv(tmp_path / "2.csv", index=False)
+    quickly("ingest", tmp_path / "1.csv")
+    warning = "2 rows have the learner, item and time of a stored event"
+    assert warning in quickly("backfill", tmp_path / "2.csv", "--from=2025-03-01", "--keep-existing", "--dry-run").err
+    assert warning in quickly("ingest", tmp_path / "2.csv").err

@@ -69,3 +69,7 @@ def test_rejects_that_have_lost_their_times_are_named(quickly, logs):
     quickly("ingest", logs / "untimed.csv")
     warned = quickly("backfill", logs, *DAYS, "--dry-run").err
     assert "05.csv: 1 rejected rows have no sure time" in warned and "untimed.csv" not in warned
+
+
+def test_a_dry_run_names_the_other_files_whose_events_would_go(quickly, logs):
+    assert "05.csv are changed or removed" in quickly("backfill", logs / "04.csv", *DAYS, "--dry-run").err
