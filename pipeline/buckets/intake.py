@@ -6,6 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.buckets import engagement, history, scopes, states
+from pipeline.buckets.absences import Absences
 from pipeline.buckets.arrivals import Arrivals
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.item_counts import ItemCounts
@@ -27,6 +28,7 @@ def take_in(arrived: Arrivals, load: Load, bucket: Bucket) -> Statistics:
         # Kept, since the statement that is voided may arrive later, or again.
         bucket.add("voided", arrived.voids.filter(~scopes.like(bucket.read_everyone("voided"), ["event_id"])))
     return {
+        "absences": Absences.of(bucket.read, batch, load.files),  # before the events change
         "item_counts": _merge(bucket, batch.differences, load),
         "differences": batch.differences.counts,
         "rejects": len(batch.rejects),

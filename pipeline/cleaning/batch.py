@@ -61,6 +61,7 @@ class Batch:
     retracted: pa.Table  # rejects that no longer hold, unless they are among those
     removed: pa.Table  # those of them that a table has removed
     outcomes: Outcomes
+    ids: Column  # of tonight's usable rows
 
 
 class Joined(NamedTuple):
@@ -73,6 +74,7 @@ class Joined(NamedTuple):
     is_replaced: Mask  # which of them a backfill covers
     aside: pa.Table  # those of the history that may
     untouched: pa.Table  # and the rest of them
+    ids: Column  # of tonight's usable rows
 
 
 def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
@@ -101,6 +103,7 @@ def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
         rejects.with_ids(pa.concat_tables(retracted), load.files),
         rejects.with_ids(removed, load.files),
         replace(outcomes, rejected_before=int(holds(is_rewritten).sum())),
+        found.ids,
     )
 
 
@@ -142,6 +145,7 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
         arrays.covers(replaced.rows, events) if replaced else np.zeros(len(events), bool),
         history.aside.filter(is_aside_touched),
         history.aside.filter(~is_aside_touched),
+        new["event_id"],
     )
 
 

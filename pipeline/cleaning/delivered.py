@@ -34,6 +34,8 @@ class Files:
     again: frozenset[int] = frozenset()  # the files that have been read before, under any name
     whole: Sequence[str] = ()  # those whose rejects are judged anew, since all of them is read again
     in_part: bool = False  # so that a row's absence shows nothing
+    # For each earlier file that has come again and has times, its name tonight.
+    successors: Mapping[int, str] = field(default_factory=dict)
 
     def name_of(self, number: int | None) -> str:
         return self.names.get(number, "") if number is not None else ""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,22 +25,38 @@ class OrderedBy(IntEnum):
     TIME = 2
 
 
+class Span(NamedTuple):
+    """Of a file's times, in microseconds."""
+
+    earliest: int
+    middle: int  # the least median of its batches
+
+    def including(self, other: "Span") -> "Span":
+        return Span(min(self.earliest, other.earliest), min(self.middle, other.middle))
+
+
 @dataclass(frozen=True)
 class Ordering:
     """For each file, the best that any of its usable rows has."""
 
     by_source: dict[str, int] = field(default_factory=dict)
+    spans: dict[str, Span] = field(default_factory=dict)  # of those that have times
 
     @classmethod
     def of(cls, parsed: pa.Table) -> "Ordering":
-        rows = pa.table({"source": parsed["source"], "by": _ordered_by(parsed)})
+        times = parsed["timestamp"].cast(pa.int64())
+        rows = pa.table({"source": parsed["source"], "by": _ordered_by(parsed), "time": times})
         rows = rows.filter(rules.is_usable(parsed) & (_withdrawal(parsed) == 0))
-        best = rows.group_by("source", use_threads=False).aggregate([("by", "max")])
-        return cls(dict(zip(best["source"].to_pylist(), best["by_max"].to_pylist(), strict=True)))
+        wanted = [("by", "max"), ("time", "min"), ("time", "approximate_median")]
+        files = rows.group_by("source", use_threads=False).aggregate(wanted).to_pylist()
+        timed = (one for one in files if one["time_min"] is not None)
+        spans = {one["source"]: Span(one["time_min"], round(one["time_approximate_median"])) for one in timed}
+        return cls({one["source"]: one["by_max"] for one in files}, spans)
 
     def __add__(self, other: "Ordering") -> "Ordering":
         better = {source: max(by, self.by_source.get(source, by)) for source, by in other.by_source.items()}
-        return Ordering(self.by_source | better)
+        wider = {source: span.including(self.spans.get(source, span)) for source, span in other.spans.items()}
+        return Ordering(self.by_source | better, self.spans | wider)
 
     def reject_unplaced(self, parsed: pa.Table) -> pa.Table:
         """Rows that lack the time or the order that their file has: they have no place among the rest."""

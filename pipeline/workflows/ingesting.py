@@ -152,6 +152,7 @@ def _delivered(draft: Draft, dealt: Dealt, load: Load, then: Sequence[Step]) -> 
 
     outcomes = dealt.survey.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], load.config)
+    _warn(misreads.of_absences(counts["absences"].by_file))
     changes: Counter[str] = counts["differences"]
     events = events_before + changes[ADDED] - changes[REMOVED]
     totals = {

@@ -74,6 +74,16 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
     return [f"{count:,} {what}" for what, count in found.items() if count]
 
 
+def of_absences(by_file: Mapping[str, int]) -> list[str]:
+    if not by_file:
+        return []
+    return [
+        f"{some_of(sorted(by_file))}: it no longer has the rows of {sum(by_file.values()):,} events that it gave, "
+        "though it still covers their times. They stay, beside any rows that have taken their place. "
+        "If the file was mended, backfill those days: `learntrace check --logs` lists them."
+    ]
+
+
 def of_other_files(replaced: Mapping[int, int], files: Files) -> list[str]:
     """A backfill replaces its range whatever delivered it, and the logs may have been only some of those."""
     if not (others := sorted(set(replaced) - set(files.numbers.values()))):

@@ -87,7 +87,20 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
         again=frozenset(known.number for name, known in entries.items() if is_again(name, known)),
         whole=[name for name, known in entries.items() if is_whole(name, known)] + moved,
         in_part=reading.in_part,
+        successors={} if reading.in_part else _successors(reading, memory, ordering.spans),
     )
+
+
+def _successors(reading: Reading, memory: Memory, timed: Collection[str]) -> dict[int, str]:
+    """A file goes on from the earlier ones that began as it does, and else from the one that had its name."""
+    names = [one.name for one in reading.sources if one.file.kind == "file" and one.name in timed and one.name != FRAME]
+    by_start = {start: name for name in names if (start := reading.entries[name].start)}
+    found = {known.number: name for name in names if (known := memory.of(name))}
+    for known in memory.sources:
+        name = by_start.get(known.start or "")
+        if name and (known.number <= reading.entries[name].number or known is reading.earlier.get(name)):
+            found[known.number] = name
+    return found
 
 
 def with_sources(

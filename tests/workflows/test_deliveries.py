@@ -416,3 +416,29 @@ def test_an_export_that_gains_ids_or_a_course_is_warned_of(quickly, tmp_path, fi
     warning = "2 rows have the learner, item and time of a stored event"
     assert warning in quickly("backfill", tmp_path / "2.csv", "--from=2025-03-01", "--keep-existing", "--dry-run").err
     assert warning in quickly("ingest", tmp_path / "2.csv").err
+
+
+def hours(first, last):
+    times = pd.Timestamp("2025-03-01") + pd.to_timedelta(range(first, last), unit="h")
+    return answers(len(times), timestamp=times, learner_id=[f"kid{hour}" for hour in range(first, last)])
+
+
+@pytest.mark.parametrize(
+    ("name", "again", "absent"),
+    [
+        ("log.csv", hours(0, 30).replace("kid7", "ann"), 1),
+        ("log.csv", hours(0, 24).drop([1, 23]), 2),
+        ("later.csv", hours(0, 30).drop(7), 1),
+        ("log.csv", hours(0, 24).assign(timestamp=hours(-1, 23).timestamp), 24),
+        ("log.csv", hours(0, 30), 0),
+        ("log.csv", hours(12, 36), 0),
+        ("log.csv", pd.concat([hours(23, 48), hours(2, 3).assign(item_id="late")]), 0),
+    ],
+    ids=["renamed", "deleted", "exported again", "shifted", "grown", "moved on", "next day's"],
+)
+def test_rows_that_a_mended_file_has_dropped_are_warned_of(quickly, tmp_path, name, again, absent):
+    hours(0, 24).to_csv(tmp_path / "log.csv", index=False)
+    quickly("ingest", tmp_path / "log.csv")
+    again.to_csv(tmp_path / name, index=False)
+    warned = quickly("ingest", tmp_path / name).err
+    assert f"{name}: it no longer has the rows of {absent} events" in warned if absent else "Warning" not in warned

@@ -1,0 +1,60 @@
+"""Stored events that their file no longer has. They stay, but the file may have been mended to be rid of them."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.buckets import history, scopes
+from pipeline.cleaning import arrays
+from pipeline.cleaning.batch import Batch
+from pipeline.cleaning.delivered import Files
+from pipeline.cleaning.outcomes import AddsByField
+from pipeline.events import EVENTS, TRACK
+from pipeline.ingest.arrays import holds
+
+PLACE = [*TRACK, "position"]
+# A file that is written anew each night overlaps the last one too, by its late events and a few repeats.
+LEAST_COVERED_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Absences(AddsByField):
+    """Counts of the stored events that are no earlier than all of their file, by that and by their arrival."""
+
+    stored: Counter[tuple[str, int]] = field(default_factory=Counter)
+    covered: Counter[tuple[str, int]] = field(default_factory=Counter)  # still there, or later than half of it
+    absent: Counter[tuple[str, int]] = field(default_factory=Counter)
+
+    @classmethod
+    def of(cls, read: history.Read, batch: Batch, files: Files) -> "Absences":
+        if not files.successors:
+            return cls()
+        numbers, names = pa.array(files.successors, pa.int64()), list(files.successors.values())
+        spans = [files.ordering.spans[name] for name in names]
+        earliest, middle = (pa.array(times, pa.int64()) for times in zip(*spans, strict=True))
+        since = scopes.since("timestamp", earliest.cast(EVENTS.field("timestamp").type))
+        if not len(events := read("events", since, [*PLACE, "event_id", "timestamp"])):
+            return cls()
+        theirs = pc.field("source").isin(numbers) & (pc.field("position") >= pc.min(events["position"]))
+        events = events.join(read("origins", theirs, [*PLACE, "source", "arrival"]), PLACE, join_type="inner")
+        file, time = pc.index_in(events["source"], numbers), arrays.micros(events["timestamp"])
+        is_stored = time >= earliest.take(file).to_numpy()
+        is_stored &= ~holds(pc.is_in(events["event_id"], batch.differences.removed["event_id"]))
+        is_there = holds(pc.is_in(events["event_id"], batch.ids))
+        keys = pa.table({"name": pa.array(names).take(file), "arrival": events["arrival"]})
+
+        def counted(wanted: arrays.Mask) -> Counter[tuple[str, int]]:
+            found = keys.filter(is_stored & wanted).group_by(keys.column_names).aggregate([([], "count_all")])
+            return Counter({(row["name"], row["arrival"]): row["count_all"] for row in found.to_pylist()})
+
+        return cls(counted(is_stored), counted(is_there | (time > middle.take(file).to_numpy())), counted(~is_there))
+
+    @property
+    def by_file(self) -> Counter[str]:
+        found = Counter[str]()
+        for key, count in self.absent.items():
+            if self.covered[key] >= LEAST_COVERED_SHARE * self.stored[key]:
+                found[key[0]] += count
+        return found
