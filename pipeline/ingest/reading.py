@@ -157,7 +157,10 @@ class _Choices:
             return None, self.config
         likeness = Likeness.of(sample.read_as(self.memory.config_for(name, self.config).input))
         config = self.memory.config_for(name, self.config, sample.file, likeness)
-        if (as_text := sample.read_as(config.input)).is_empty:
+        is_empty = (as_text := sample.read_as(config.input)).is_empty
+        for remark in as_text.remarks:
+            self.remarks[remark].append(sample.file.name)
+        if is_empty:
             self.remarks["it is empty"].append(sample.file.name)
             return None, config
         try:

@@ -3,6 +3,7 @@
 import json
 import shlex
 
+import openpyxl
 import pytest
 
 from pipeline.config import load_config
@@ -114,3 +115,19 @@ def test_what_a_wide_table_leaves_in_doubt_is_named(tmp_path, lines, settings, w
 def test_extra_credit_is_read_by_the_advised_maximum(tmp_path):
     file = write(tmp_path / "quiz.csv", BLACKBOARD, "a,Bonus,0,1,")
     assert list(ingest(None, file, input__max_scores={"Bonus": 2}).events.score) == [0.5]
+
+
+def test_what_is_not_read_of_a_workbook_is_named(tmp_path):
+    book, file = openpyxl.Workbook(), tmp_path / "log.xlsx"
+    for sheet in (book.active, book.create_sheet("Term 1")):
+        sheet.append(["user", "item", "correct"])
+        sheet.append(["a", "q", 1])
+    book.create_sheet("Choices").append(["A", "B", "C"])
+    book["Term 1"].sheet_state = book["Choices"].sheet_state = "hidden"
+    book.save(file)
+    assert "the hidden sheets 'Term 1' are not read" in warnings(file)
+    assert "it has no sheet 'Term 2'" in warnings(file, input__sheet="Term 2")
+    assert not warnings(file, input__sheet="Term 1") + warnings(file, input__sheet="Sheet")
+    book.active.append(["a", "r", "=1-1"])
+    book.save(file)
+    assert "formulas have no saved value" in warnings(file)

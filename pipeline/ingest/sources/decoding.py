@@ -31,6 +31,8 @@ MOST_WORKBOOK_BYTES = 20_000_000
 MOST_SHEET_BYTES = 200_000_000
 MOST_CELLS = 20_000_000
 TOO_LARGE = "it is too large a workbook or archive. Save it as CSV."
+# A formula as a program leaves it, with no value. One whose value is empty text has the type "str".
+UNCALCULATED = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 # What `decode` raises on a damaged workbook.
 WORKBOOK_ERRORS = (zipfile.BadZipFile, KeyError, ValueError, SyntaxError, OSError, EOFError, zlib.error)
 
@@ -163,6 +165,27 @@ def _sheet_as_csv(content: bytes, wanted: str | None) -> str:
     width = max(map(len, rows), default=0)
     csv.writer(text).writerows(chain(map(_spelled, row), [None] * (width - len(row))) for row in rows)
     return text.getvalue()
+
+
+def passed_over(content: bytes, wanted: str | None) -> Iterator[str]:
+    """Remarks on what a workbook has and its text lacks. `decode` has read it already."""
+    if not content.startswith(ZIP) or len((archive := zipfile.ZipFile(io.BytesIO(content))).namelist()) == 1:
+        return
+    import openpyxl
+
+    sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
+    if wanted not in (titles := [sheet.title for sheet in sheets]):
+        if wanted:
+            yield f"it has no sheet '{wanted}', so another is read. Its sheets are {quoted(titles)}"
+        if hidden := [sheet.title for sheet in sheets if sheet.sheet_state != "visible" and _holds_a_table(sheet)]:
+            yield f"the hidden sheets {quoted(hidden)} are not read. To choose a sheet, set input.sheet"
+    if any(UNCALCULATED.search(archive.read(name)) for name in archive.namelist() if "worksheets/" in name):
+        yield "some of its formulas have no saved value, and are read as blanks. Open it in a spreadsheet, and save it"
+
+
+def _holds_a_table(sheet: Any) -> bool:
+    sheet.reset_dimensions()
+    return sum(len(row) - row.count(None) > 2 for row in map(tuple, islice(sheet.values, 50))) > 1
 
 
 def _sheet_rows(sheet: Any) -> list[tuple[Any, ...]]:

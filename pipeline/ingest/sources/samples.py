@@ -1,5 +1,6 @@
 """The start of a file, to recognize it by."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import BinaryIO
@@ -65,6 +66,14 @@ class Sample:
                 f"{self.file.name} is not a whole .xlsx workbook of up to {decoding.MOST_WORKBOOK_BYTES // 10**6} MB. "
                 "Unzip it, or save it as CSV."
             ) from error
+
+    @property
+    def remarks(self) -> list[str]:
+        """Of what its text leaves out."""
+        found: list[str] = []
+        with suppress(*decoding.WORKBOOK_ERRORS):  # A sheet that is not read may be damaged.
+            found += decoding.passed_over(self.content, self.sheet)
+        return found
 
     @cached_property
     def all_lines(self) -> list[str]:
