@@ -71,6 +71,15 @@ class Job:
         stored = Stored(draft.engine, draft.warehouse.uri, draft.files) if self.replaces else None
         return ranges.with_strays(self.logs.parsed, own, whole, self.census, stored, self.config), replaced
 
+    def bare_days(self, stored: Stored) -> list[str]:
+        """A warning of the days that it would empty."""
+        if not (self.replaces and stored.has("events")):
+            return []
+        config, within = self.config, self._covering(self.scope.days)
+        events = stored.rows("events", columns=["course_id", "timestamp"], scope=within)
+        counts = events.sum(lambda rows: {"days": ranges.by_day(rows, config)}, {"days": Counter()})
+        return misreads.of_bare_days(counts["days"], self.census)
+
     def _covering(self, days: Days) -> scopes.Scope:
         # A course that these logs say nothing of is not theirs to replace.
         in_courses = pc.field("course_id").isin(
@@ -177,7 +186,10 @@ def _job(draft: Draft, paths: Sequence[str], scope: Scope, replaces: bool, confi
         )
     if not census.days and scope.course not in dropped:
         raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
-    return Job(logs, scope, census, replaces, config)
+    job = Job(logs, scope, census, replaces, config)
+    for warning in job.bare_days(Stored(draft.engine, draft.warehouse.uri, draft.files)):
+        log.warning("Warning: %s", warning)
+    return job
 
 
 def _courses_of(draft: Draft, logs: Logs, scope: Scope, config: Config) -> set[str]:

@@ -1,9 +1,11 @@
 """Warnings that logs may have been misread. `inspect` and a run give the same ones."""
 
 from collections.abc import Collection, Mapping
+from datetime import date
 
 import pandas as pd
 
+from pipeline.buckets.discrepancies import NO_DAY
 from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import OrderedBy, Ordering
 from pipeline.cleaning.outcomes import NO_LONGER_THERE, Outcomes
@@ -122,7 +124,23 @@ def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
             f"{some_of(bystanders)}: no row is in the range, but the new settings are remembered there too. "
             "If they are wrong there, give the old ones to a backfill of those files."
         )
+    if halved := [name for name in changed if name in census.sources and name in census.beyond]:
+        found.append(
+            f"{some_of(halved)}: its rows outside the range stay as the old settings read them, until it next "
+            "changes. To read them all alike, backfill its other days and courses too."
+        )
     return found
+
+
+def of_bare_days(stored: Mapping[tuple[date | None, str], int], census: Census) -> list[str]:
+    """Logs that were overwritten or rotated away look like days on which nobody worked."""
+    if not (bare := set(stored) - {(day, course) for day, course, _ in census.days}):
+        return []
+    days = some_of(sorted(str(day or NO_DAY) for day, _ in bare))
+    return [
+        f"{sum(stored[one] for one in bare):,} stored events lie where these logs have nothing for their course: "
+        f"{days}. They are removed. If their logs are elsewhere or gone, narrow the range."
+    ]
 
 
 def of_nights(reading: Reading, outcomes: Outcomes, *, is_first_run: bool) -> list[str]:

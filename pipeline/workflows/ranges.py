@@ -53,6 +53,7 @@ class Census(NamedTuple):
     outcomes: Outcomes  # of the rows in it, as far as each shows by itself. Skipped ones may lie anywhere.
     examples: Examples
     sources: Collection[str]  # that have a row in it, by any reading
+    beyond: Collection[str]  # that have a usable row outside it
     placed: Collection[str]  # the sources with a usable row that could lie in such a range
     unplaced: Counter[str]  # by source, the rejected rows whose time cannot be trusted
     rows: int  # in all the logs
@@ -73,15 +74,13 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
         inside = rows.filter(is_inside)
         ours = inside.filter(ADDED)
         rejects = inside.filter(is_rejected).rename_columns({"problem": "reason"})
-        days = pa.table({"day": local_days(ours["timestamp"], config.input.time_zone), "course": ours["course_id"]})
-        counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
-        found = Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
         return {
-            "days": found,
+            "days": by_day(ours, config),
             "others": others + Counter(rows=len(rows), earlier_attempts=len(rows.filter(is_graded_inside))),
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
             "sources": tally(inside["source"]),
+            "beyond": tally(rows.filter(ADDED & scopes.outside(is_inside))["source"]),
             "placed": tally(rows.filter(is_placed)["source"]),
             "unplaced": tally(rows.filter(is_rejected & lacks_time & scopes.outside(is_inside))["source"]),
             "outcomes": Outcomes(
@@ -94,18 +93,26 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
             "examples": Examples.of(rejects),
         }
 
-    tallies: Statistics = {name: Counter() for name in ("days", "others", "courses", "sources", "placed", "unplaced")}
+    named = ["courses", "sources", "beyond", "placed", "unplaced"]
+    tallies: Statistics = {name: Counter() for name in ["days", "others", *named]}
     counts = parsed.sum(count, tallies | {"outcomes": Outcomes(), "examples": Examples()})
     days = sorted(((*key, events) for key, events in counts["days"].items()), key=lambda row: row[0] or date.min)
     others = counts["others"]
     return Census(
         days,
-        **{name: counts[name] for name in ("courses", "outcomes", "examples", "sources", "placed", "unplaced")},
+        **{name: counts[name] for name in [*named, "outcomes", "examples"]},
         rows=others["rows"],
         earlier_attempts=others["earlier_attempts"],
         has_ids=bool(others["event_id"]),
         is_read_anew=bool(others["withdrawal"]),
     )
+
+
+def by_day(rows: pa.Table, config: Config) -> Counter[tuple[date | None, str]]:
+    """And by course."""
+    days = pa.table({"day": local_days(rows["timestamp"], config.input.time_zone), "course": rows["course_id"]})
+    counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
+    return Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
 
 
 def steps(found: Census, days: Days, most_events: int) -> Iterator[Days]:

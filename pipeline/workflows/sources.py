@@ -114,6 +114,11 @@ def with_sources(
     ]
     if not entries:
         return draft
+    if reading.in_part:
+        # If such a file is put back as a night last saw it, the stored rows are no longer those that it gave.
+        files = [one.file for one in reading.sources if one.file.kind == "file"]
+        changed = {known.number for file in files if (known := memory.of(file.name)) and not memory.has_read(file)}
+        entries = [replace(known, modified=-1) if known.number in changed else known for known in entries]
     # Earlier steps of this backfill have marked some already.
     stored = draft.warehouse.read("sources", draft.files["sources"])
     marked = {*replaced, *stored["number"].filter(stored["is_replaced"]).to_pylist()} - {one.number for one in entries}

@@ -1,5 +1,7 @@
 """A backfill's range, among logs that reach far beyond it."""
 
+import shutil
+
 import pytest
 
 from tests.helpers import read_table, write
@@ -73,3 +75,27 @@ def test_rejects_that_have_lost_their_times_are_named(quickly, logs):
 
 def test_a_dry_run_names_the_other_files_whose_events_would_go(quickly, logs):
     assert "05.csv are changed or removed" in quickly("backfill", logs / "04.csv", *DAYS, "--dry-run").err
+
+
+def test_the_days_that_it_empties_are_named(quickly, tmp_path):
+    for day in (3, 4, 5):
+        quickly("ingest", log := write(tmp_path / "today.csv", HEADER, *rows(day), *rows(day, course=f"of{day}")))
+    warned = quickly("backfill", log, *DAYS, "--dry-run").err
+    assert "3 stored events lie where these logs have nothing for their course: 2025-03-04." in warned
+    assert "Warning" not in quickly("backfill", log, *DAYS, "--dry-run", "--keep-existing").err
+
+
+def test_a_file_that_takes_new_settings_only_in_part_is_named(quickly, tmp_path):
+    quickly("ingest", log := write(tmp_path / "log.csv", HEADER, *rows(3), *rows(4)))
+    given, warning = ["backfill", log, "--dry-run", "--set=input.correct_threshold=0.7"], "its rows outside the range"
+    assert warning in quickly(*given, *DAYS).err
+    assert warning not in quickly(*given, "--course=art").err
+
+
+def test_a_file_that_is_restored_after_it_is_read_again(quickly, logs, tmp_path):
+    shutil.copy2(logs / "05.csv", tmp_path / "backup")
+    write(logs / "05.csv", HEADER, *rows(5)[:1])
+    quickly("backfill", logs, *DAYS)
+    shutil.copy2(tmp_path / "backup", logs / "05.csv")
+    assert "Reading 1 new or changed file" in quickly("ingest", logs).err
+    assert len(read_table(tmp_path / "w", "events")) == 36
