@@ -32,7 +32,7 @@ from pipeline.ingest.sources.files import LogFile
 from pipeline.progress import log
 from pipeline.warehouse import erasure
 from pipeline.warehouse.layout import bucket_count
-from pipeline.workflows import arrivals, claims, misreads, passes, sources
+from pipeline.workflows import arrivals, cataloguing, claims, misreads, passes, sources
 from pipeline.workflows.arrivals import Dealt
 from pipeline.workflows.draft import Draft
 
@@ -76,7 +76,7 @@ def read(draft: Draft, files: Sequence[LogFile], memory: Memory, config: Config,
     """As this warehouse reads them: with its catalog, and without the learners whom it has erased."""
     key = checked_key(draft, config)
     reading = read_files(draft.engine, files, config, draft.frame("catalog"), memory, in_part=in_part)
-    _warn(reading.warnings)
+    _warn(reading.warnings + cataloguing.unread(draft, config))
     parse, erased = reading.parse, Erased(set(draft.frame("erased").digest), key)
     return replace(reading, parse=lambda own, rows: erased.skipped(parse(own, rows)))
 
@@ -113,6 +113,8 @@ def take_in(
                 _warn(misreads.of_growth(reading))
         else:
             ordering, superseded = Ordering(), Counter()
+    if reading.catalogs and not reading.in_part:
+        _warn(cataloguing.left_behind(draft, reading.catalog))
     draft = sources.with_sources(draft, reading, memory, ordering, superseded).with_rows("catalog", reading.catalog)
     return draft.recording(key_id=privacy.key_id(checked_key(draft, config)))
 

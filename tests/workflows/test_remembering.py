@@ -266,3 +266,20 @@ def test_a_feeds_empty_night_leaves_the_other_its_zone(quickly, tmp_path, folder
 def test_a_file_that_is_read_unlike_its_feed_is_warned_of(quickly, tmp_path, setting, first, second, warning):
     quickly("ingest", write(tmp_path / "1.csv", HEADER, f"a,q,1,{first},9"), f"--set={setting}")
     assert warning in quickly("ingest", write(tmp_path / "2.csv", HEADER, f"a,q,1,{second},9")).err
+
+
+def test_what_a_mended_catalog_leaves_behind_is_warned_of(quickly, tmp_path):
+    log = write(tmp_path / "log.csv", "learner_id,item_id,response,order", "a,q,A,1", "b,q,B,1", "a,r,A,2")
+    catalog, header = tmp_path / "items.csv", "item_id,skills,correct_answer"
+    given = [f"--set=input.catalog={catalog}", "--set=clean.max_reject_share=1"]
+    write(catalog, header, "q,sums,A")
+    assert "Warning" not in quickly("ingest", log, *given).err
+    assert "Warning" not in quickly("backfill", log, "--course=default", "--dry-run", given[1]).err
+
+    write(catalog, header, "q,products,A", "r,sums,A")
+    assert (
+        "items.csv has changed since run 1" in quickly("backfill", log, "--course=default", "--dry-run", given[1]).err
+    )
+    warned = quickly("ingest", log, *given).err
+    assert "new tags for 'q'. 2 stored events" in warned and "1 rows that were rejected for want of one" in warned
+    assert "Warning" not in quickly("ingest", log, *given).err

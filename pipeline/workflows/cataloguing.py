@@ -1,0 +1,53 @@
+"""Warnings that the stored events and the catalog have come apart."""
+
+import json
+from contextlib import suppress
+
+import pandas as pd
+import pyarrow.compute as pc
+
+from pipeline.config import Config, values_in
+from pipeline.errors import InputError
+from pipeline.ingest.arrays import same
+from pipeline.ingest.asking import quoted
+from pipeline.ingest.catalog import NO_KEY, Lookup
+from pipeline.ingest.sources.listing import files_here
+from pipeline.workflows.draft import Draft
+
+CATALOG = "input.catalog"
+
+
+def left_behind(draft: Draft, items: pd.DataFrame) -> list[str]:
+    """What was read before the draft's catalog became `items`, and would now be read otherwise."""
+    before, now, found = Lookup.of(draft.frame("catalog")), Lookup.of(items), []
+    if not now.tags.equals(before.tags):
+        counts = draft.warehouse.read("item_counts", draft.files["item_counts"])
+        stored, old, new = (rows["skills"] for rows in (counts, before.tagged(counts), now.tagged(counts)))
+        stale = counts.filter(~same(new, stored) & ~same(new, old))
+        if len(stale):
+            found.append(
+                f"The catalog has new tags for {quoted(pc.unique(stale['item_id']).to_pylist())}. "
+                f"{pc.sum(stale['uses']).as_py():,} stored events keep their old ones, until you backfill their days."
+            )
+    if not now.keys.equals(before.keys):
+        # Tonight's own have met the new keys, and so have those of a file that came again.
+        versions = (draft.warehouse.dataset("rejects", files["rejects"]) for files in (draft.published, draft.files))
+        if count := min(rejects.count_rows(pc.field("reason") == NO_KEY) for rejects in versions):
+            found.append(
+                f"The catalog's keys have changed. {count:,} rows that were rejected for want of one stay in "
+                "`rejects`, until you backfill their days."
+            )
+    return found
+
+
+def unread(draft: Draft, config: Config) -> list[str]:
+    """Where the command names no catalog, and the last that one named is on this machine and has changed since."""
+    named = ((run, values_in(json.loads(run["config"]), [CATALOG])[CATALOG]) for run in reversed(draft.earlier_runs))
+    for run, path in [] if config.input.catalog else named:
+        if not path or run["command"] not in ("run", "ingest", "backfill"):
+            continue
+        with suppress(InputError):  # The command does not need that file.
+            if any(file.modified > run["finished_at"].timestamp() * 1000 for file in files_here(path) or []):
+                return [f"The catalog {path} has changed since run {run['run']} read it. Give {CATALOG} to read it."]
+        break
+    return []
