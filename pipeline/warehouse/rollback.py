@@ -1,9 +1,13 @@
 """Publishing an earlier run's tables and model as a new run. Their files passed the suites when they were written."""
 
 import json
+from collections.abc import Iterator
+
+import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.errors import InputError
+from pipeline.ingest.reading import some_of
 from pipeline.progress import log
 from pipeline.warehouse import marks, settings
 from pipeline.warehouse.committing import attempt, commit, next_run, repair
@@ -41,8 +45,33 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
             return commit(warehouse, files, run, None, force=True)
         if files.items() <= found.files.items() and earlier["model_id"] == last["model_id"] and not changes:
             return None
+        for warning in _undone(warehouse, found, files, number):
+            log.warning("Warning: %s", warning)
         with attempt(warehouse):
             return commit(warehouse, files, run, None)
+
+
+def _undone(warehouse: Warehouse, found: Survey, files: Snapshot, number: int) -> Iterator[str]:
+    """What the next night may not bring back, and what does not go."""
+    details = [json.loads(run["details"]) for run in found.runs[number - 1 : number + 1]]
+    own, later = details[0].get("backfill"), details[-1]
+    if own and len(details) > 1 and "backfill_events" in later and later.get("backfill", {}).get("step") != 1:
+        whole = f" To undo all of it, roll back to run {own['first_run'] - 1}." * (own["first_run"] > 1)
+        yield f"run {number} is step {own['step']} of {own['steps']} of a backfill, which stays that far.{whole}"
+
+    def stamps(snapshot: Snapshot) -> set[tuple[str, int, int]]:
+        rows = warehouse.read("sources", snapshot["sources"]).to_pylist()
+        return {(row["source"], row["size"], row["modified"]) for row in rows if min(row["size"], row["modified"]) >= 0}
+
+    if unread := sorted(name for name, *_ in stamps(found.files) - stamps(files)):
+        yield (
+            f"{some_of(unread)}: what was read there after run {number} counts as unread. "
+            "A run brings back only the rows that it then finds, so any that were overwritten or moved stay out."
+        )
+    is_listed = ~pc.field("is_whole")  # The logs show the wholes again by themselves.
+    then, now = (warehouse.read("catalog", one["catalog"]).filter(is_listed) for one in (files, found.files))
+    if not then.equals(now):
+        yield f"the catalog goes back to run {number}'s. To have a later one, give input.catalog again."
 
 
 def _files_of(warehouse: Warehouse, found: Survey, number: int) -> Snapshot:

@@ -42,7 +42,7 @@ def vacuum(warehouse: Warehouse, keep_runs: int | None, config: Config, *, dry_r
 
 def _runs_to_keep(runs: list[Run], config: Config) -> int:
     if (setting := config.recalling(settings.in_force(runs)).upkeep.keep_runs) is None:
-        return KEPT_BY_A_VACUUM
+        return len(runs) + 1 - vacuuming.first_kept(runs, KEPT_BY_A_VACUUM)
     if settings.KEEP_RUNS in settings.changes(runs, config.recalling(settings.in_force(runs))):
         log.warning("Warning: a vacuum makes no run, so upkeep.keep_runs=%s is not remembered.", setting)
     log.info("Keeping the runs that upkeep.keep_runs=%s keeps. Give --keep-runs for fewer.", setting)

@@ -99,3 +99,13 @@ def test_a_file_that_is_restored_after_it_is_read_again(quickly, logs, tmp_path)
     shutil.copy2(tmp_path / "backup", logs / "05.csv")
     assert "Reading 1 new or changed file" in quickly("ingest", logs).err
     assert len(read_table(tmp_path / "w", "events")) == 36
+
+
+def test_a_rollback_and_a_vacuum_know_its_steps_for_one_backfill(quickly, tmp_path, monkeypatch):
+    monkeypatch.setattr("pipeline.workflows.upkeep.KEPT_BY_A_VACUUM", 2)
+    quickly("ingest", log := write(tmp_path / "log.csv", HEADER, *rows(4, ""), *rows(5, "")))
+    quickly("backfill", write(log, HEADER, *rows(4, "")[:2], *rows(5, "")[:2]), *DAYS, "--set=backfill.step_events=1")
+    quickly("vacuum")
+    warned = quickly("rollback", "--to=2").err
+    assert "step 1 of 2 of a backfill" in warned and "roll back to run 1" in warned
+    assert "Warning" not in quickly("rollback", "--to=3").err + quickly("rollback", "--to=1").err

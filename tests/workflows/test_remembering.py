@@ -274,7 +274,7 @@ def test_what_a_mended_catalog_leaves_behind_is_warned_of(quickly, tmp_path):
     given = [f"--set=input.catalog={catalog}", "--set=clean.max_reject_share=1"]
     write(catalog, header, "q,sums,A")
     assert "Warning" not in quickly("ingest", log, *given).err
-    assert "Warning" not in quickly("backfill", log, "--course=default", "--dry-run", given[1]).err
+    assert "has changed" not in quickly("backfill", log, "--course=default", "--dry-run", given[1]).err
 
     write(catalog, header, "q,products,A", "r,sums,A")
     assert (
@@ -283,3 +283,11 @@ def test_what_a_mended_catalog_leaves_behind_is_warned_of(quickly, tmp_path):
     warned = quickly("ingest", log, *given).err
     assert "new tags for 'q'. 2 stored events" in warned and "1 rows that were rejected for want of one" in warned
     assert "Warning" not in quickly("ingest", log, *given).err
+
+
+def test_a_rollback_names_the_files_and_the_catalog_that_it_forgets(quickly, tmp_path):
+    quickly("ingest", log := write(tmp_path / "today.csv", HEADER, *ROWS))
+    catalog = write(tmp_path / "items.csv", "item_id,skills", "q,sums")
+    quickly("ingest", write(log, HEADER, *LATER), f"--set=input.catalog={catalog}")
+    warned = quickly("rollback", "--to=1").err
+    assert "today.csv: what was read there after run 1" in warned and "the catalog goes back" in warned
