@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,6 +21,7 @@ from pipeline.warehouse.store import Snapshot, Warehouse
 from pipeline.warehouse.tables import TABLES
 
 ACCOUNT_STAYS = "Warning: the account %s has that name, and stays. To erase it, give its whole id."
+LEARNER_STAYS = "Warning: the learner %s has nearly that id, and stays. If it is the same person, erase that too."
 OF_ROWS = ["events", "set_aside"]
 
 
@@ -62,11 +63,8 @@ def looked_up(warehouse: Warehouse, files: Snapshot, given: Sequence[str], key: 
     wanted = {one.strip(): stored_ids(one.strip(), key) for one in given}
     digests = set(warehouse.read("erased", files["erased"])["digest"].to_pylist())
     present = _learners(warehouse, files, _among(set().union(*wanted.values())))
-    if not key and (matched := [name for name, ids in wanted.items() if ids & present]):
-        endings = pc.replace_substring_regex(ds.field("learner_id"), "(?s)^.*#", "")
-        accounts = _learners(warehouse, files, endings.isin(matched))
-        for namesake in sorted(one for one in accounts if account_name(one) and one not in wanted):
-            log.warning(ACCOUNT_STAYS, namesake)
+    if not key:
+        _warn_of_namesakes(warehouse, files, wanted, present)
     if not (lacking := [name for name, ids in wanted.items() if not ids & present]):
         return sorted(set().union(*wanted.values())), True
 
@@ -120,6 +118,21 @@ def entries_naming_erased(warehouse: Warehouse) -> Iterator[str]:
             bounds = {file.get(end, {}).get("learner_id") for file in files for end in ("minValues", "maxValues")}
             if any(bound and digest(bound) in digests for bound in bounds):
                 yield entry.path
+
+
+def _warn_of_namesakes(
+    warehouse: Warehouse, files: Snapshot, wanted: Mapping[str, set[str]], present: set[str]
+) -> None:
+    """One person may be stored under several ids: in another case, as 7.0 for 7, or as an account's name."""
+
+    def folded(ids: ds.Expression | pa.Array) -> ds.Expression | pa.Array:
+        return pc.utf8_lower(pc.replace_substring_regex(ids, r"\.0$", ""))
+
+    given, learner = folded(pa.array(wanted, pa.string())), ds.field("learner_id")
+    matched = pa.array([name for name, ids in wanted.items() if ids & present], pa.string())
+    is_alike = folded(learner).isin(given) | pc.replace_substring_regex(learner, "(?s)^.*://.*#", "").isin(matched)
+    for namesake in sorted(_learners(warehouse, files, is_alike).difference(*wanted.values())):
+        log.warning(ACCOUNT_STAYS if account_name(namesake) else LEARNER_STAYS, namesake)
 
 
 def _account(warehouse: Warehouse, files: Snapshot, name: str, *, was_given: bool) -> str | None:

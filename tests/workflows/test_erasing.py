@@ -117,3 +117,10 @@ def test_an_erasure_may_come_with_a_new_setting(learntrace, tmp_path):
     learntrace("ingest", log, "--warehouse", tmp_path / "w")
     learntrace("erase", "--learner", "annie", "--warehouse", tmp_path / "w", "--set=sessions.idle_minutes=20")
     assert list(read_table(tmp_path / "w", "events").learner_id) == ["bob"]
+
+
+@pytest.mark.parametrize(("given", "other"), [("ann@x.org", "Ann@x.org"), ("1001", "1001.0")])
+def test_another_spelling_of_the_id_is_warned_of(quickly, tmp_path, given, other):
+    lines = [f"{learner},q,1,2025-03-01,1" for learner in (given, other, "bob")]
+    quickly("ingest", write(tmp_path / "a.csv", HEADER, *lines))
+    assert f"the learner {other} has nearly that id, and stays" in quickly("erase", "--learner", given).err
