@@ -45,7 +45,8 @@ def test_a_logs_totals_are_named_and_can_be_left_out(tmp_path):
         (["user,item,correct,skill", "a,q,1,NA"], {}, "'NA' is read as a skill"),
         (["user,item,answer,key", "a,q,N/A,B", "a,r,None,None"], {}, ": 'N/A' is read as an answer"),
         (["user,item,answer,key", *(f"{one},q,B,Paris" for one in "abcde")], {}, "'B' is for 'Paris'"),
-        ([LOG, "a,q,0,2025-03-14", "a,q,0,2025-03-14"], {}, "rows that are equal count once"),
+        ([LOG, "a,q,0,2025-03-14", "a,q,0,2025-03-14"], {}, "counts equal rows once"),
+        ([LOG, *["a,q,0,2025-03-14T00:00:00"] * 2], {}, "counts equal rows once"),
     ],
 )
 def test_what_a_log_leaves_in_doubt_is_named(tmp_path, lines, settings, warning):
@@ -104,6 +105,7 @@ BLACKBOARD = "Username,Question 1,Possible Points 1,Auto Score 1,Manual Score 1"
         ([BLACKBOARD, "a,Bonus,0,2,"], {}, "the marks of 'Bonus' are out of 0"),
         (["Last name,First name,Email address,Q. 1 /1", "A,B,a@x,Requires grading"], {}, "'Requires grading' in"),
         ([BLACKBOARD, *(f"u{n},What is {n} x 7?,1,1," for n in range(6))], {}, "6 questions such as 'What is 0 x 7?'"),
+        ([BLACKBOARD, *(f"u{n % 5},What is {n} x 7?,1,1," for n in range(15))], {}, "15 questions such as"),
         ([BLACKBOARD, "a,Why?,2,1,"], {"input__questions": ["Auto Score *", "Hand *"]}, "no column for 'Hand *'"),
         (["Name,Is 7 odd?,Is 8 odd?", "A B,Yes,No", "C D,No,No", "E F,Yes,Yes"], {}, "yes or true is read as right"),
     ],
@@ -131,3 +133,9 @@ def test_what_is_not_read_of_a_workbook_is_named(tmp_path):
     book.active.append(["a", "r", "=1-1"])
     book.save(file)
     assert "formulas have no saved value" in warnings(file)
+
+
+def test_alike_learners_are_only_counted_under_pseudonyms(tmp_path, monkeypatch):
+    monkeypatch.setenv("LEARNTRACE_PSEUDONYM_KEY", "k" * 32)
+    file = write(tmp_path / "log.csv", "user,item,correct", "Ann,q,1", "ann,r,1")
+    assert "2 ids differ only in case" in warnings(file, privacy__pseudonyms=True)

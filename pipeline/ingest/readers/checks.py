@@ -31,7 +31,7 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     if not reader.duration_unit:
         yield from meanings.large_durations(rows, " and ".join(listed(settings.columns.duration)))
     yield from meanings.low_marks(rows, settings) + meanings.lacking_maxima(rows, settings)
-    yield from row_checks.alike_learners(rows) + row_checks.stand_ins(rows, "response")
+    yield from row_checks.alike_learners(rows, config) + row_checks.stand_ins(rows, "response")
     yield from _without_outcome(rows)
     yield from _only_right(rows) if reader.role != REPORT else _asked_of_one(rows)
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
@@ -115,7 +115,7 @@ def _asked_of_one(rows: pa.Table) -> list[str]:
     forms = Counter(re.sub(r"\d+", "0", name) for name, count in Counter(names).items() if count == 1 and " " in name)
     form, count = next(iter(forms.most_common(1)), ("", 0))
     alike = [name for name in names if re.sub(r"\d+", "0", name) == form]
-    if count < 5 or count * 2 < len(alike) or len(pc.unique(column(rows, "learner_id"))) < count / 2:
+    if count < 5 or count * 2 < len(alike) or len(pc.unique(column(rows, "learner_id"))) < 5:
         return []
     return [
         f"{count:,} questions such as {quoted(alike[:1])} differ only in their numbers, and have one answer each. "

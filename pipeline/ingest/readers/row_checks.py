@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.config import Input
+from pipeline.config import Config
 from pipeline.ingest import values
 from pipeline.ingest.arrays import column, each_distinct, matching
 from pipeline.ingest.asking import flags, quoted
@@ -22,13 +22,14 @@ CODE_ADVICE = {
     "skills": "a skill. If it stands for none, add it to input.missing",
     "response": "an answer that was given. If it stands for none, add it to input.missing",
 }
+MIDNIGHT = r"[T ]00:00:00(\.0+)?$"  # as workbooks and typed tables hold a date
 TO_THE_SECOND = r".*\d:\d\d:\d\d.*|\d{9,}.*|\d+[.,]\d+"
 
 
-def of_a_log(rows: pa.Table, settings: Input) -> Iterator[str]:
+def of_a_log(rows: pa.Table, config: Config) -> Iterator[str]:
     """Its questions are named as settings name them: without their quiz."""
     rows = rows.filter(column(rows, "skip").is_null())
-    items = _distinct(rows, "item_id")
+    settings, items = config.input, _distinct(rows, "item_id")
     if summing := [one for one in _distinct(rows, "learner_id") + items if SUMMING.fullmatch(one)]:
         yield (
             f"the rows of {quoted(summing)} may sum up others, and are read as answers. "
@@ -38,14 +39,15 @@ def of_a_log(rows: pa.Table, settings: Input) -> Iterator[str]:
     unknown, unlisted = sorted(maxima.keys() - set(items)), [one for one in items if one not in maxima]
     if unknown and unlisted:
         yield f"input.max_scores has {quoted(unknown)}, which its start lacks, and nothing for {quoted(unlisted)}"
-    yield from alike_learners(rows) + stand_ins(rows, *CODE_ADVICE) + _unchosen_keys(rows)
+    yield from alike_learners(rows, config) + stand_ins(rows, *CODE_ADVICE) + _unchosen_keys(rows)
 
 
-def alike_learners(rows: pa.Table) -> list[str]:
+def alike_learners(rows: pa.Table, config: Config) -> list[str]:
     distinct = _distinct(rows, "learner_id")
     counts = Counter(map(values.comparable, distinct))
     alike = [one for one in distinct if counts[values.comparable(one)] > 1]
-    remark = f"{quoted(alike)} differ only in case or by .0, and are different learners. If not, mend the file"
+    shown = f"{len(alike):,} ids" if config.privacy.pseudonyms else quoted(alike)
+    remark = f"{shown} differ only in case or by .0, and are different learners. If not, mend the file"
     return [remark] * bool(alike)
 
 
@@ -59,12 +61,12 @@ def stand_ins(rows: pa.Table, *names: str) -> list[str]:
 
 def coarse_repeats(rows: pa.Table, used: list[str]) -> list[str]:
     """Two tries in one day or one minute look like a row that was sent twice."""
-    times = values.text(column(rows, "timestamp"))
+    times = pc.replace_substring_regex(values.text(column(rows, "timestamp")), MIDNIGHT, "")
     if {"event_id", "order", "attempt"} & set(used) or matching(times, TO_THE_SECOND).any():
         return []
     timed = pa.table({name: column(rows, name) for name in used}).filter(matching(times, ".*[1-9].*"))
     remark = (
-        "its times have no seconds, and rows that are equal count once. "
+        "its times have no seconds, and a run counts equal rows once. "
         "If they are further attempts, number them in a column for input.columns.attempt"
     )
     return [remark] * (len(timed.group_by(used, use_threads=False).aggregate([])) < len(timed))
