@@ -139,7 +139,7 @@ def of_bare_days(stored: Mapping[tuple[date | None, str], int], census: Census) 
     days = some_of(sorted(str(day or NO_DAY) for day, _ in bare))
     return [
         f"{sum(stored[one] for one in bare):,} stored events lie where these logs have nothing for their course: "
-        f"{days}. They are removed. If their logs are elsewhere or gone, narrow the range."
+        f"{days}. Any that they do not have at another time are lost. If those logs are elsewhere, narrow the range."
     ]
 
 
