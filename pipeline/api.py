@@ -15,13 +15,14 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.models import em
 from pipeline.models.blocks import pack
-from pipeline.models.fitted import Fitted
+from pipeline.models.fitted import TALLIES, Fitted
 from pipeline.models.irt.scoring import from_bank
 from pipeline.models.linear.estimator import LinearEstimator, as_sequences
 from pipeline.models.linear.extended import extended_filter
 from pipeline.models.linear.system import LinearSystem, checked
 from pipeline.models.logs import as_events, with_timestamps
 from pipeline.models.outputs import item_rows, state_rows, trace_rows
+from pipeline.models.updates import updated_in_process
 from pipeline.models.vocabulary import Vocabulary, count_items
 from pipeline.models.warm_starts import with_absent_items
 
@@ -70,7 +71,9 @@ class FittedModel:
 
     @property
     def questions(self) -> pd.DataFrame:
-        return item_rows(self._fitted, self._fitted.model.vocabulary.items)["questions"]
+        counts = self._fitted.model.vocabulary.questions.frame.copy()
+        counts[TALLIES] = self._fitted.tallies
+        return item_rows(self._fitted, counts)["questions"]
 
     @property
     def resources(self) -> pd.DataFrame:
@@ -99,6 +102,21 @@ class FittedModel:
                 for name in Traced.__dataclass_fields__
             )
         )
+
+    def update(self, log: pd.DataFrame) -> "FittedModel":
+        """A new model, with what a night without a refit learns from `log`, which is the whole log so far.
+
+        New and thinly answered questions are brought up to date, and the rest is held. Only `skills` learns so.
+        """
+        events = as_events(log, self._config)
+        counts = count_items(events)
+        if counts.graded.sum() < self._fitted.tallies[:, 1].sum():
+            warnings.warn(
+                "The log has fewer answers than the model has learnt from. `update` takes the whole log so far, "
+                "and not the newest part alone.",
+                stacklevel=2,
+            )
+        return FittedModel(updated_in_process(self._fitted, events, counts), self._config)
 
     def learner(
         self,

@@ -241,10 +241,11 @@ class Flags(Section):
 
 
 class Evaluate(Section):
-    protocol: Literal["learners", "answers", "time", "next-visit"] = "learners"
+    protocol: Literal["learners", "answers", "time", "next-visit", "nights"] = "learners"
     hide_ties: bool = False
     folds: int = Field(default=5, ge=2)
     test_share: float = Field(default=0.2, gt=0, lt=1)
+    nights: int = Field(default=42, ge=1)
 
 
 class Tune(Section):

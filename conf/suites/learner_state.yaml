@@ -1,7 +1,7 @@
 # The `learner_state` suite. docs/validation.md says how to edit it.
 - expect_table_columns_to_match_set:
     column_set:
-      [learner_id, course_id, concept, mean, sd, p_correct, expected_score,
+      [learner_id, course_id, concept, mean, sd, p_correct, expected_score, expected_low, expected_high,
        answers, correct_answers, last_practised, position, timestamp, new_learner, model_id]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
@@ -25,3 +25,7 @@
 - expect_column_proportion_of_non_null_values_to_be_between: {column: expected_score, min_value: 1}
 - expect_column_min_to_be_between: {column: expected_score, min_value: 0}
 - expect_column_max_to_be_between: {column: expected_score, max_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: expected_low, min_value: 1}
+- expect_column_proportion_of_non_null_values_to_be_between: {column: expected_high, min_value: 1}
+- expect_column_min_to_be_between: {column: expected_low, min_value: 0}
+- expect_column_max_to_be_between: {column: expected_high, max_value: 1}

@@ -50,7 +50,8 @@ def content_flags(fitted: Fitted, total: SumOverBlocks, settings: Flags) -> pd.D
     rows = pd.concat([pd.DataFrame(columns=COLUMNS[:1]), *(part for part in parts if len(part))], ignore_index=True)
     rows = rows.reindex(columns=COLUMNS).astype({"concept": object, "prerequisite": object})
     return rows.assign(
-        **{name: rows[name].where(rows[name].notna(), "") for name in ("concept", "prerequisite")}, model_id=fitted.id
+        **{name: rows[name].where(rows[name].notna(), "") for name in ("concept", "prerequisite")},
+        model_id=fitted.fit_id,
     )
 
 

@@ -103,7 +103,7 @@ class Recommender:
             rank=lambda rows: rows.groupby(["track", "kind"]).cumcount() + 1,
             concept=lambda rows: self.names[rows.skill % len(self.names)],
             time=self.now,
-            model_id=self.fitted.id,
+            model_id=self.fitted.fit_id,
             **{name: tracks[name].to_numpy()[rows.track] for name in TRACK},
         )
         return rows.reindex(columns=COLUMNS).astype({"item_id": object, "reason": object})

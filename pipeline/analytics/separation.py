@@ -45,7 +45,7 @@ def skill_separation(fitted: Fitted, total: SumOverBlocks, config: Config) -> pd
     links = links[links.concept != OVERALL].assign(skill=lambda rows: rows.groupby(SKILL).ngroup())
     skills = links.drop_duplicates("skill").sort_values("skill", ignore_index=True)[SKILL]
     if skills.empty:
-        return skills.join(_judged(np.zeros((0, FOLDS, TERMS, TERMS)))).assign(model_id=fitted.id)
+        return skills.join(_judged(np.zeros((0, FOLDS, TERMS, TERMS)))).assign(model_id=fitted.fit_id)
 
     answers = np.bincount(questions.course, questions.column("graded"), len(model.vocabulary.courses))
     sample = Sample(np.zeros(len(answers)), MOST_ANSWERS / np.maximum(answers, 1))
@@ -57,7 +57,7 @@ def skill_separation(fitted: Fitted, total: SumOverBlocks, config: Config) -> pd
         tested, sample = _fitted_to(Sample(sample.low, share), fitted, total), Sample(share, share + sample.high)
     moments = total(partial(_moments, tested, links.drop(columns="course_id"), sample, config))["moments"]
     courses = [_judged(moments[rows]).set_axis(rows) for rows in skills.groupby("course_id").indices.values()]
-    return skills.join(pd.concat(courses)).assign(model_id=fitted.id)
+    return skills.join(pd.concat(courses)).assign(model_id=fitted.fit_id)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from pipeline.analytics.tracks import PRECEDENCE
 from pipeline.errors import InputError
-from pipeline.models.fitted import Fitted
+from pipeline.models.fitted import Fitted, fit_id
 from pipeline.warehouse.store import Warehouse, model_path, traced_run
 
 
@@ -22,11 +22,13 @@ def stored_track(
         raise InputError(f"{warehouse.name} has no published run. Run `learntrace run` first.")
     if not traced_run(runs[-1]):
         raise untraced
-    if runs[-1]["model_id"] != fitted.id:
+    if fit_id(runs[-1]["model_id"]) != fitted.fit_id:
         raise InputError(
             f"The states in {warehouse.name} were made by another model. "
             f"Load {warehouse.name}/{model_path(runs[-1]['model_id'])}, or start the learner from a log."
         )
+    if runs[-1]["model_id"] != fitted.id:  # The states follow the warehouse's updates of that fit.
+        fitted = warehouse.model(runs[-1]["model_id"])
     is_theirs = pc.field("learner_id") == learner_id
     if course_id is not None:
         is_theirs &= pc.field("course_id") == course_id

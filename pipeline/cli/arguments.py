@@ -26,7 +26,7 @@ def parser() -> ArgumentParser:
         if "train" in shared:
             sub.add_argument("--train", required=True, nargs="+", metavar="PATH", help="logs to fit on")
             sub.add_argument(
-                "--protocol", choices=["learners", "answers", "time", "next-visit"], help="what to hold out"
+                "--protocol", choices=["learners", "answers", "time", "next-visit", "nights"], help="what to hold out"
             )
             sub.add_argument(
                 "--hide-ties", action="store_true", help="predict answers of one timestamp without one another"

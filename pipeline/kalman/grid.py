@@ -47,6 +47,15 @@ def moments(distributions: Array) -> tuple[Array, Array]:
     return mean, np.maximum(distributions @ POINTS**2 - mean**2, 0)
 
 
+def at_quantile(values: Array, distributions: Array, share: float) -> Array:
+    """Each row of `values`, read between the points, at the place with this share of its distribution below it."""
+    below, rows = distributions.cumsum(axis=1) - distributions / 2, np.arange(len(values))
+    after = np.clip((below < share).sum(axis=1), 1, len(POINTS) - 1)
+    start, stop = below[rows, after - 1], below[rows, after]
+    part = np.clip((share - start) / np.maximum(stop - start, 1e-12), 0, 1)
+    return np.asarray((1 - part) * values[rows, after - 1] + part * values[rows, after])
+
+
 def smooth(steps: Steps, chances: Array, moves: Array, start: Array) -> Passed:
     """`chances` is (rows, points), `moves` is (moves, 2), and `start` is (sequences, points)."""
     steps = Steps(*(np.array(array, np.int64) for array in steps))

@@ -18,7 +18,7 @@ from pipeline.kalman.jit import Array, kernel
 from pipeline.models.bkt_limits import FORGET, GUESS, LEARN, PRIOR, RATES, SLIP, limits_of
 from pipeline.models.blocks import ANSWER, PROBE, Block
 from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, Trace, padded, sum_by
-from pipeline.models.quizzes import Correction
+from pipeline.models.quizzes import ENDS, Correction, around
 from pipeline.models.vocabulary import OVERALL, stable_keys
 from pipeline.progress import log
 
@@ -248,8 +248,11 @@ def _knowledge(
     event: Array, skill: Array, known: Array, rates: Array, correction: Correction, filtered: Array
 ) -> Knowledge:
     """A skill's questions are all alike and time plays no part, so its quiz is any one of them."""
-    sd, score = np.maximum(np.sqrt(known * (1 - known)), LEAST_SD), _chance(filtered, rates[skill])
-    return Knowledge(event, skill, known, sd, _chance(known, rates[skill]), correction.applied(score, skill))
+    sd = np.maximum(np.sqrt(known * (1 - known)), LEAST_SD)
+    # The skill is known or it is not, so each end of the interval is the score of one of the two.
+    beliefs = filtered, *(1.0 * (filtered > 1 - end) for end in ENDS)
+    score, low, high = (correction.applied(_chance(belief, rates[skill]), skill) for belief in beliefs)
+    return Knowledge(event, skill, known, sd, _chance(known, rates[skill]), score, *around(score, low, high))
 
 
 def _known(place: Array, skill: Array, values: Array) -> pd.Series:

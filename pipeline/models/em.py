@@ -10,12 +10,12 @@ import pandas as pd
 
 from pipeline.config import Config
 from pipeline.errors import InputError, LearntraceError
-from pipeline.models import DEFAULT_MODEL, model_class, momentum
+from pipeline.models import DEFAULT_MODEL, accounts, model_class, momentum
 from pipeline.models.blocks import Block
 from pipeline.models.checkpoints import Checkpoint, Progress
 from pipeline.models.fitted import Fitted
 from pipeline.models.planning import with_plan
-from pipeline.models.protocol import ByTrack, Estimator, Model, Statistics, SumOverBlocks, add
+from pipeline.models.protocol import Estimator, Model, Statistics, SumOverBlocks, add
 from pipeline.models.vocabulary import ITEM, Vocabulary
 from pipeline.models.warm_starts import is_unchanged
 from pipeline.progress import log, progress
@@ -59,12 +59,12 @@ def fit(
         log.info("The model has already converged on this very log, and stays as it is")
         return previous
     title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
+    tracks = survey["tracks"].sorted()
+    total = accounts.capped(total, tracks)
     parameters, _, _, history = iterate(model, total, title, start, checkpoint)
-    parameters, tracks = model.finished(parameters, total), survey["tracks"].sorted()
-    converged = has_converged(history, model.tolerance)
-    return with_plan(
-        Fitted(model, parameters, tracks.keys, tracks.values, history, converged, log_digest=digest), total
-    )
+    parameters, converged = model.finished(parameters, total), has_converged(history, model.tolerance)
+    events = tracks.values[:, accounts.EVENTS]
+    return with_plan(Fitted(model, parameters, tracks.keys, events, history, converged, log_digest=digest), total)
 
 
 def iterate(
@@ -112,4 +112,4 @@ def _start(estimator: Estimator[Any], start: Any, checkpoint: Checkpoint | None)
 
 
 def _survey(block: Block) -> Statistics:
-    return {"tracks": ByTrack(block.key, np.diff(block.offsets)), "digest": block.digest()}
+    return accounts.survey(block) | {"digest": block.digest()}

@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +15,19 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.kalman.jit import Array
 from pipeline.models import model_class
-from pipeline.models.protocol import Model
-from pipeline.models.quizzes import NO_PLAN, QuizPlan
+from pipeline.models.protocol import Model, padded
+from pipeline.models.quizzes import QuizPlan
 from pipeline.models.vocabulary import Vocabulary
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+TALLIES = ["uses", "graded", "right"]
 # The sections that say how a log is read. A catalog's path stays out, as it may hold a credential.
 READING, ONLY_FOR_FILES = ("input", "clean", "sessions", "limits"), {"input": {"catalog", "format"}}
+
+
+def fit_id(model_id: str) -> str:
+    """The id that a model had before any update. Rows carry this one, since an update leaves most of them alone."""
+    return "-".join(model_id.split("-")[:2])
 
 
 @dataclass(frozen=True)
@@ -34,18 +40,39 @@ class Fitted:
     converged: bool
     id: str = ""
     log_digest: str = ""  # of the events that it was fitted on
+    # Since an update, each question's `TALLIES` when it was last estimated. The vocabulary keeps those of the fit.
+    updated_tallies: Array = field(default_factory=lambda: np.empty((0, len(TALLIES)), np.int64))
 
     def __post_init__(self) -> None:
         if not self.id:
-            # Rounded, so that the order in which partitions were summed does not rename a model.
-            values = np.concatenate([np.ravel(array) for array in (*self.parameters, *self.model.plan)]).round(5) + 0.0
-            digest = hashlib.sha256(values.tobytes() + self.learners.tobytes() + self._items_json.encode())
-            object.__setattr__(self, "id", f"{self.model.name}-{digest.hexdigest()[:12]}")
+            object.__setattr__(self, "id", f"{self.model.name}-{self._digest()}")
+
+    @property
+    def fit_id(self) -> str:
+        return fit_id(self.id)
+
+    @property
+    def tallies(self) -> Array:
+        """(questions, `TALLIES`): the answers that each question's estimate rests on."""
+        return padded(self.updated_tallies, self.model.vocabulary.questions.frame[TALLIES].to_numpy(np.int64))
+
+    @property
+    def is_updated(self) -> Array:
+        """For each question, whether it has learnt from answers that came after the fit."""
+        return np.asarray((self.tallies != self.model.vocabulary.questions.frame[TALLIES].to_numpy()).any(axis=1))
+
+    def updated(self, parameters: Any, tallies: Array) -> "Fitted":
+        new = replace(self, parameters=parameters, updated_tallies=tallies)
+        return replace(new, id=f"{self.fit_id}-{new._digest()}")
+
+    def over(self, vocabulary: Vocabulary) -> "Fitted":
+        """The same model over a longer vocabulary, whose further items get the prior."""
+        model = type(self.model)(self.model.config, vocabulary, self.model.plan)
+        return replace(self, model=model, parameters=model.grown(self.parameters))
 
     def covering(self, counts: pd.DataFrame) -> "Fitted":
-        """The same model, able to trace a log with these items: those it has not seen get the prior."""
-        model = type(self.model)(self.model.config, self.model.vocabulary.for_tracing(counts), self.model.plan)
-        return replace(self, model=model, parameters=model.grown(self.parameters))
+        """The same model, able to trace a log with these items."""
+        return self.over(self.model.vocabulary.for_tracing(counts))
 
     def to_bytes(self) -> bytes:
         sections = {"fit", *READING, *self.model.sections}
@@ -63,9 +90,12 @@ class Fitted:
         }
         text = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
         file, plan = io.BytesIO(), {f"plan.{name}": array for name, array in self.model.plan._asdict().items()}
-        np.savez_compressed(
-            file, description=text, learners=self.learners, events=self.events, **plan, **self.parameters._asdict()
-        )
+        seen: dict[str, Any] = {
+            "learners": self.learners,
+            "events": self.events,
+            "updated_tallies": self.updated_tallies,
+        }
+        np.savez_compressed(file, description=text, **seen, **plan, **self.parameters._asdict())
         return file.getvalue()
 
     @classmethod
@@ -83,12 +113,18 @@ class Fitted:
             )
         skills = [(course, name) for course, name in description["skills"]]
         vocabulary = Vocabulary(description["courses"], skills, pd.DataFrame(description["items"]))
-        plan = QuizPlan(*(arrays.pop(f"plan.{name}") for name in QuizPlan._fields)) if version > 1 else NO_PLAN
+        plan = QuizPlan(**{name: arrays.pop(f"plan.{name}") for name in QuizPlan._fields if f"plan.{name}" in arrays})
         model = model_class(description["model"])(Config.model_validate(description["config"]), vocabulary, plan)
-        seen = arrays.pop("learners"), arrays.pop("events")
+        seen = {name: arrays.pop(name) for name in ("learners", "events", "updated_tallies") if name in arrays}
         parameters = model.parameter_type(**(arrays if version > 1 else model.upgraded(arrays)))
         record = {name: description[name] for name in ("history", "converged", "id")}
-        return cls(model, parameters, *seen, **record, log_digest=description.get("log_digest", ""))
+        return cls(model, parameters, **seen, **record, log_digest=description.get("log_digest", ""))
+
+    def _digest(self) -> str:
+        # Rounded, so that the order in which partitions were summed does not rename a model.
+        arrays = (*self.parameters, *self.model.plan, self.updated_tallies)
+        values = np.concatenate([np.ravel(array) for array in arrays]).round(5) + 0.0
+        return hashlib.sha256(values.tobytes() + self.learners.tobytes() + self._items_json.encode()).hexdigest()[:12]
 
     @cached_property
     def _items_json(self) -> str:

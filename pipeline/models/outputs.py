@@ -37,7 +37,7 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
     """Rows for `predictions`, `learner_state`, `trajectories` and `filter_states`, from the events that `block` packs.
 
     They are whole tracks, or their newest part with a `stored` state. Trajectories are smoothed over the
-    events given. A `fresh` answer came after the fit.
+    events given. A `fresh` answer came after the fit, and no update has learnt from its question.
     """
     model, start = fitted.model, stored(events, block, "state")
     last, lengths = block.offsets[1:] - 1, np.diff(block.offsets)
@@ -47,7 +47,7 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
     trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session), continuing)
 
     in_fit = np.repeat(pd.Series(fitted.events, fitted.learners).reindex(block.key, fill_value=0).to_numpy(), lengths)
-    model_id = pd.Categorical([fitted.id]).repeat(len(events))
+    model_id = pd.Categorical([fitted.fit_id]).repeat(len(events))
     events = events.assign(model_id=model_id, new_learner=in_fit == 0, fresh=events.position > in_fit)
     concepts = np.array(model.concepts(fitted.parameters), dtype=object)
     measured = model.measured(fitted.parameters)
@@ -65,13 +65,19 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
     answers = events.loc[
         is_answer, ["event_id", *TRACK, "item_id", "position", "time", "correct", "new_learner", "fresh", "model_id"]
     ]
-    is_fitted = model.vocabulary.questions.column("graded") > 0
+    question, (_, graded, _) = block.item[is_answer], fitted.tallies.T
     return {
         "predictions": answers.assign(
-            p_correct=trace.p_correct[is_answer], new_item=~is_fitted[block.item[is_answer]]
+            p_correct=trace.p_correct[is_answer],
+            new_item=graded[question] == 0,
+            fresh=answers.fresh & ~fitted.is_updated[question],
         ).reset_index(drop=True),
         "learner_state": named(
-            trace.latest, "new_learner", **evidence.beside(trace.latest, block.track_of(trace.latest.event))
+            trace.latest,
+            "new_learner",
+            expected_low=trace.latest.expected_low,
+            expected_high=trace.latest.expected_high,
+            **evidence.beside(trace.latest, block.track_of(trace.latest.event)),
         ),
         "trajectories": named(trace.smoothed, "session_id"),
         "filter_states": events[[*TRACK, "position", "model_id", "session_id"]]
@@ -87,17 +93,17 @@ def item_rows(fitted: Fitted, counts: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
     def rows(kind: str, items: Items, described: pd.DataFrame, evidence: Array) -> pd.DataFrame:
         totals = counts[counts.kind == kind].groupby(key, as_index=False)[["uses", "graded", "right"]].sum()
-        named = items.frame[[*key, "skills"]].join(described).assign(new_item=evidence == 0, model_id=fitted.id)
+        named = items.frame[[*key, "skills"]].join(described).assign(new_item=evidence == 0, model_id=fitted.fit_id)
         named["skills"] = named.skills.where(named.skills != "", None)
         return named.drop_duplicates(key, keep="last").merge(totals, on=key, how="inner")
 
     questions, resources = model.vocabulary.questions, model.vocabulary.resources
     return {
         "questions": rows(
-            "answer", questions, model.describe_questions(fitted.parameters), questions.column("graded")
+            "answer", questions, model.describe_questions(fitted.parameters), fitted.tallies[:, 1]
         ).rename(columns={"uses": "answers", "graded": "graded_answers", "right": "correct_answers"}),
         "resources": rows(
             "resource", resources, model.describe_resources(fitted.parameters), resources.column("uses")
         ).drop(columns=["graded", "right"]),
-        "skill_rates": model.describe_skills(fitted.parameters).assign(model_id=fitted.id),
+        "skill_rates": model.describe_skills(fitted.parameters).assign(model_id=fitted.fit_id),
     }

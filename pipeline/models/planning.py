@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 from pipeline.kalman.jit import Array
 from pipeline.models import next_visit
-from pipeline.models.blocks import Block
+from pipeline.models.blocks import ANSWER, Block
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.models.quizzes import ASSUMED_BREAK, QuizPlan
@@ -18,6 +18,8 @@ from pipeline.models.quizzes import ASSUMED_BREAK, QuizPlan
 SAMPLED_EVENTS = 200_000
 # Visits' worth of pull toward a question opening visits in proportion to its use.
 PSEUDO_VISITS = 2.0
+# Where every return opens on a question that had not been set before, a quiz holds this many questions' worth of those.
+MOST_TO_COME = 3.0
 # Prior variances, in log odds, of a course's correction and of each concept's beyond it, and of the slope.
 COURSE_VARIANCE, CONCEPT_VARIANCE, SLOPE_VARIANCE = 0.4**2, 0.15**2, 0.1**2
 LEAST_SLOPE = 0.5
@@ -29,7 +31,8 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
     model, questions = fitted.model, fitted.model.vocabulary.questions
     uses = np.maximum(model.vocabulary.course_uses, 1)
     share = np.maximum(SAMPLED_EVENTS / uses.sum(), SAMPLED_EVENTS / len(uses) / uses)
-    blocks = total(partial(_sample, share))["blocks"]
+    found = total(partial(_sample, share, len(questions)))
+    blocks, graded = found["blocks"], found["graded"].astype(float)
     if not blocks:
         return fitted
     block = Block.joined(blocks)
@@ -38,13 +41,22 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
     visits = next_visit.choose_visits(block, model.config)
     links = pd.DataFrame({"question": question, "skill": concept, "concept": names[concept]})
     answers = next_visit.first_answers(block, visits, links)
+    course = block.course[answers.track]
+    new, returns = (np.bincount(course, one, len(uses)) for one in (_is_new(block, visits, answers), None))
+    novelty = (new + PSEUDO_VISITS) / (returns + PSEUDO_VISITS)
+    plan = QuizPlan(question_weight=graded, to_come=MOST_TO_COME * novelty)
     if answers.empty:
-        return fitted
+        return _planned(fitted, plan)
 
     breaks = pd.Series(block.time[visits.start] - block.time[visits.start - 1]).groupby(block.course[visits.track])
     usual_break = breaks.median().reindex(range(len(uses))).fillna(ASSUMED_BREAK).to_numpy()
     opened = np.bincount(answers.drop_duplicates("event").question, minlength=len(questions))
-    plan = QuizPlan(usual_break, _weights(opened, questions.column("graded"), questions.course))
+    weight = _weights(opened, graded, questions.course)
+    # That a question opened visits in the week when it was set does not say that it will open the next.
+    weight += novelty[questions.course] * (graded - weight)
+    plan = plan._replace(usual_break=usual_break, question_weight=weight)
+    if not model.needs_correction:
+        return _planned(fitted, plan)
 
     figures = next_visit.published(_planned(fitted, plan), block, visits, answers, "expected_score")
     answers = answers.assign(score=figures.own).dropna(subset="score")
@@ -53,9 +65,9 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
     return _planned(fitted, plan._replace(slope=np.array(slope), shift=shift, shifted=keys))
 
 
-def _sample(share: Array, block: Block) -> Statistics:
-    part = block.sampled(share)
-    return {"blocks": [part] if len(part.key) else []}
+def _sample(share: Array, questions: int, block: Block) -> Statistics:
+    part, graded = block.sampled(share), block.item[(block.kind == ANSWER) & (block.sign != 0)]
+    return {"blocks": [part] if len(part.key) else [], "graded": np.bincount(graded, minlength=questions)}
 
 
 def _planned(fitted: Fitted, plan: QuizPlan) -> Fitted:
@@ -67,6 +79,13 @@ def _weights(opened: Array, graded: Array, course: Array) -> Array:
     """A question's use, times how much more often than usual it is a learner's first on coming back to its concept."""
     usual = graded * (np.bincount(course, opened) / np.maximum(np.bincount(course, graded), 1))[course]
     return np.asarray(graded * (opened + PSEUDO_VISITS) / (usual + PSEUDO_VISITS))
+
+
+def _is_new(block: Block, visits: next_visit.Visits, answers: pd.DataFrame) -> Array:
+    """For each of the visits' first answers, whether nobody had met its question when the learner left."""
+    is_answer = block.kind == ANSWER
+    first_met = pd.Series(block.time[is_answer]).groupby(block.item[is_answer]).min()
+    return np.asarray(first_met[answers.question].to_numpy() > block.time[visits.start[answers.visit] - 1])
 
 
 def _correction(answers: pd.DataFrame, course: Array) -> tuple[float, Array]:

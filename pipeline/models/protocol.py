@@ -51,6 +51,8 @@ class Knowledge(NamedTuple):
     sd: Array
     p_correct: Array  # on a typical question of the concept
     expected_score: Array  # on the concept's quiz at the next visit; it never draws on later events
+    expected_low: Array  # the ends of its interval
+    expected_high: Array
 
 
 class Trace(NamedTuple):
@@ -110,6 +112,7 @@ class Model(Estimator[Parameters]):
     sections: ClassVar[tuple[str, ...]] = ()  # the parts of the configuration that hold its settings
     # The parameters that have a row for each "question", "resource", "skill" or "course".
     rows_of: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    needs_correction: ClassVar[bool] = True  # whether its chances at the next visit are brought into line
 
     def __init__(self, config: Config, vocabulary: Vocabulary, plan: QuizPlan = NO_PLAN) -> None:
         self.config = config
@@ -124,6 +127,11 @@ class Model(Estimator[Parameters]):
     @property
     def question_weight(self) -> Array:
         return padded(self.plan.question_weight, self.vocabulary.questions.column("graded"))
+
+    @property
+    def questions_to_come(self) -> Array:
+        """For each course, how many questions' worth of each quiz is still to be set."""
+        return padded(self.plan.to_come, np.zeros(len(self.vocabulary.courses)))
 
     def concept_keys(self, parameters: Parameters) -> Array:
         """What a stored plan calls each concept, since a new skill moves those after it."""
@@ -154,6 +162,17 @@ class Model(Estimator[Parameters]):
     def warm_start(self, parameters: Parameters) -> Parameters | None:
         """Where a refit starts, or None if the settings no longer suit the earlier parameters."""
         return self.grown(parameters)
+
+    def worth_updating(self, parameters: Parameters, news: Array) -> Array:
+        """Which questions a night should bring up to date. By default, a model learns only in a fit.
+
+        `news` counts each question's answers that are new or regraded. It is infinite for a new question.
+        """
+        return np.zeros(len(news), dtype=bool)
+
+    def update_step(self, statistics: Statistics, parameters: Parameters, moving: Array) -> tuple[Parameters, bool]:
+        """An M-step for the questions at these places alone, and whether they have settled."""
+        return parameters, True
 
     def finished(self, parameters: Parameters, total: SumOverBlocks) -> Parameters:
         """The parameters to store once EM has stopped. It may take further passes, for standard errors."""

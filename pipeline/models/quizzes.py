@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr, ndtri
 
 from pipeline.kalman.jit import Array
 
 BANDS = 4
+ENDS = 0.05, 0.95  # of an expected score's interval, as quantiles
 ASSUMED_BREAK = 86_400.0  # seconds, for a course in which no fit has seen a learner come back
 
 
@@ -22,6 +23,7 @@ class QuizPlan(NamedTuple):
     slope: Array = np.ones(())
     shift: Array = np.empty(0)
     shifted: Array = np.empty(0, np.int64)
+    to_come: Array = np.empty(0)  # for each course, how many questions' worth of each quiz is still to be set
 
 
 class Correction(NamedTuple):
@@ -64,3 +66,15 @@ def banded(shares: sparse.coo_array, difficulty: Array, values: Array) -> tuple[
     share = members.sum(axis=1)
     means = members @ values / np.where(share > 0, share, 1)[:, None]
     return band, share.reshape(-1, BANDS), means.reshape(-1, BANDS, values.shape[1])
+
+
+def interval(score: Array, spread: Array) -> tuple[Array, Array]:
+    """The `ENDS` of a share right that is Φ of a normal variable with this sd, and whose mean is `score`."""
+    middle = ndtri(score.clip(0, 1)) * np.sqrt(1 + spread**2)
+    low, high = (ndtr(middle + ndtri(end) * spread) for end in ENDS)
+    return around(score, low, high)
+
+
+def around(score: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """A lopsided belief can have its mean outside its quantiles. The interval is then widened to hold it."""
+    return np.minimum(low, score), np.maximum(high, score)

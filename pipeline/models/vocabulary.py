@@ -125,11 +125,25 @@ class Vocabulary:
 
     def for_tracing(self, counts: pd.DataFrame) -> "Vocabulary":
         """This vocabulary with the items that it lacks added as unseen."""
-        known = _find(self.items, counts, ITEM) >= 0
+        known = self._rows(counts) >= 0
         if known.all():
             return self
         unseen = counts.loc[~known, TAGGED_ITEM].sort_values(TAGGED_ITEM)
         return self._holding(pd.concat([self.items, unseen.assign(**dict.fromkeys(COUNTS, 0), fitted=False)]))
+
+    def with_questions(self, counts: pd.DataFrame) -> "Vocabulary":
+        """This vocabulary with the log's new graded questions. Their tags are then settled, but they have no counts."""
+        is_new = (counts.kind == "answer") & (_find(self.items, counts, ITEM) < 0)
+        if not counts.graded[is_new].any():
+            return self
+        new = Vocabulary().for_fitting(counts[is_new]).items.query("graded > 0")
+        return self._holding(pd.concat([self.items, new.assign(**dict.fromkeys(COUNTS, 0))]))
+
+    def with_new_skills_of(self, questions: Array) -> pd.DataFrame:
+        """The rows of the questions at these places, and of every item that shares with them a skill not in the fit."""
+        is_new = (self.questions.tags[questions].sum(axis=0) > 0) & ~self.skill_is_fitted
+        sharing = (items.frame[items.tags @ is_new > 0] for items in (self.questions, self.resources))
+        return pd.concat([self.questions.frame.take(questions), *sharing])
 
     def retagged(self, counts: pd.DataFrame) -> list[str]:
         """The fitted items that come in the log with a tag that they lack here."""
@@ -139,14 +153,8 @@ class Vocabulary:
 
     def locate(self, events: pd.DataFrame) -> Array:
         """Each event's place among the questions or the resources; −1 for any other kind."""
-        fitted = self.items[self.items.fitted]
-        row = _find(fitted, events, ITEM)
-        if (row < 0).any():
-            unseen = events.loc[row < 0, TAGGED_ITEM].astype(object).fillna({"skills": ""})
-            found = _find(self.items[len(fitted) :], unseen, TAGGED_ITEM)
-            row[row < 0] = np.where(found < 0, -1, found + len(fitted))
         place = np.append(self.items.groupby("kind").cumcount().to_numpy(), -1)
-        return np.asarray(place[row], dtype=np.int32)
+        return np.asarray(place[self._rows(events)], dtype=np.int32)
 
     @cached_property
     def questions(self) -> Items:
@@ -186,6 +194,16 @@ class Vocabulary:
 
     def course_index(self, course_ids: Iterable[str]) -> Array:
         return np.asarray(pd.Index(self.courses, dtype=object).get_indexer(list(course_ids)), dtype=np.int32)
+
+    def _rows(self, events: pd.DataFrame) -> Array:
+        """Each event's row of `items`, or −1."""
+        fitted = self.items[self.items.fitted.astype(bool)]
+        row = _find(fitted, events, ITEM)
+        if (row < 0).any():
+            unseen = events.loc[row < 0, TAGGED_ITEM].astype(object).fillna({"skills": ""})
+            found = _find(self.items[len(fitted) :], unseen, TAGGED_ITEM)
+            row[row < 0] = np.where(found < 0, -1, found + len(fitted))
+        return row
 
     def _holding(self, items: pd.DataFrame) -> "Vocabulary":
         items = items.astype(dict.fromkeys(COUNTS, "int64") | {"fitted": bool}).reset_index(drop=True)

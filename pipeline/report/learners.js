@@ -24,12 +24,21 @@ function table(headings, rows) {
   return element("div", "scroll", element("table", "list", head, ...body));
 }
 
-function share(score, typical) {
-  const [fill, tick] = [element("i", ""), element("b", "")];
+// Rows that an earlier release traced have no interval.
+function range({ low, high }) {
+  return low === null ? "" : `${low}\u2060–\u2060${high}%`;
+}
+
+function share(skill) {
+  const { score, low, high, typical } = skill;
+  const [fill, whisker, tick] = [element("i", ""), element("u", ""), element("b", "")];
   fill.style.width = `${score}%`;
+  Object.assign(whisker.style, { left: `${low}%`, width: `${high - low}%` });
+  whisker.hidden = low === null;
   tick.style.left = `${typical}%`;
   tick.title = `The course's median: ${typical}%`;
-  return element("span", "share", element("span", "", `${score}%`), element("span", "bar", fill, tick));
+  const bar = element("span", "bar", fill, whisker, tick);
+  return element("span", "share", element("span", "", `${score}%`), bar, element("small", "", range(skill)));
 }
 
 function date(day, year = "numeric") {
@@ -48,7 +57,7 @@ function dateTicks(points) {
   return { tickvals: ticks.map((point) => point.number), ticktext: ticks.map((point) => date(point.day, "2-digit")) };
 }
 
-function figure({ points, start, typical, score }, items) {
+function figure({ points, start, typical, score, low, high }, items) {
   const path = start === null ? points : [{ number: 0, score: start }, ...points];
   const marks = (right, y, symbol, color) => {
     const some = points.filter((point) => point.right === right);
@@ -60,13 +69,15 @@ function figure({ points, start, typical, score }, items) {
   const last = points.at(-1).number;
   const now = 1.12 * last;
   const counted = { title: { text: "answers on the skill" }, ...(last < 8 && { dtick: 1 }) };
+  const interval = { visible: low !== null, array: [high - score], arrayminus: [score - low], color: BLUE };
+  const dot = { mode: "markers", marker: { color: BLUE, size: 9 }, error_y: { type: "data", ...interval } };
   const median = { type: "line", xref: "paper", x0: 0, x1: 1, y0: typical, y1: typical };
   return {
     data: [
       { x: path.map((point) => point.number), y: path.map((point) => point.score), ...line },
       // Other skills' answers, and time, move the score after the skill's last answer.
       { x: [last, now], y: [points.at(-1).score, score], ...line, line: { ...line.line, dash: "dot" } },
-      { x: [now], y: [score], mode: "markers", marker: { color: BLUE, size: 9 }, hovertemplate: "now %{y}%<extra></extra>" },
+      { x: [now], y: [score], ...dot, hovertemplate: `now %{y}% ${range({ low, high })}<extra></extra>` },
       marks(1, 108, "triangle-up", GREEN),
       marks(0, -8, "x-thin-open", RED),
     ],
@@ -81,11 +92,11 @@ function figure({ points, start, typical, score }, items) {
 }
 
 function panel(data, learner) {
-  const skills = learner.skills.map(([skill, score, answers, right, day, isWeakness, curve]) => {
+  const skills = learner.skills.map(([skill, score, low, high, answers, right, day, isWeakness, curve]) => {
     const [name, typical, start] = data.skills[skill];
     const points = curve.map(([number, score, right, day, item]) => ({ number, score, right, day, item }));
     const remark = isWeakness ? "own weakness" : answers < data.fewestAnswers ? "rough estimate" : "";
-    return { name, typical, start, score, answers, day, points, remark, evidence: `${right} of ${answers}` };
+    return { name, typical, start, score, low, high, answers, day, points, remark, evidence: `${right} of ${answers}` };
   });
   if (!skills.length) return [card("Unknown so far", "This learner has no graded answer that has been traced.")];
 
@@ -93,14 +104,15 @@ function panel(data, learner) {
   const title = ({ name, remark }) => element("span", "", name, " ", element("em", remark.split(" ")[0], remark));
   const rows = skills.map((skill) => [
     title(skill),
-    share(skill.score, skill.typical),
+    share(skill),
     skill.evidence,
     ...(isTimed ? [skill.day === null ? "–" : date(skill.day)] : []),
   ]);
   const mean = (field) => Math.round(skills.reduce((sum, skill) => sum + skill[field], 0) / skills.length);
   const summary = card(
     `Expected score ${mean("score")}%, where the course's median is ${mean("typical")}%`,
-    "On the skills that they have answered. Any own weaknesses come first, and then the lowest scores.",
+    "On the skills that they have answered. Any own weaknesses come first, and then the lowest scores. " +
+      "The thin line and the range are the score's 90% interval.",
     table(["skill", "expected score", "right", ...(isTimed ? ["last practised"] : [])], rows),
   );
 

@@ -28,8 +28,9 @@ def picker(source: Source, chosen: Sequence[str]) -> list[Part]:
     names = dict(source.query("SELECT learner_id, name FROM shown").to_numpy())
     in_order = list(chosen) or sorted(ids, key=lambda one: natural_order(names[one].casefold()))
 
-    note = "Each curve is the expected score after each answer on the skill, and ends in a dot for now. Marks at "
-    note += "the top are right answers, and those at the bottom wrong ones. The dashed line is the course's median."
+    note = "Each curve is the expected score after each answer on the skill, and ends in a dot for now, "
+    note += "with its 90% interval. Marks at the top are right answers, and those at the bottom wrong ones. "
+    note += "The dashed line is the course's median."
     if not chosen:
         everyone = source.one("SELECT count(*) FROM people")[0]
         note += shown_of(len(ids), everyone, "learners, those most in need. Reach the others with --group or --learner")
@@ -40,7 +41,8 @@ def _data(source: Source, ids: list[str]) -> dict[str, Any]:
     """learners.js names the fields. Scores are in percent, and days count from 1970."""
     skills = source.concepts
     states = source.query(
-        """SELECT learner_id, concept, round(100 * score)::INT AS score, answers, correct_answers,
+        """SELECT learner_id, concept, round(100 * score)::INT AS score,
+            round(100 * low)::INT AS low, round(100 * high)::INT AS high, answers, correct_answers,
             last_day - DATE '1970-01-01' AS day, is_weakness::INT AS is_weakness
         FROM standing SEMI JOIN shown USING (learner_id)
         ORDER BY is_weakness DESC, CASE WHEN is_weakness THEN own_lead END, standing.score, concept"""

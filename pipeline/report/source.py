@@ -144,7 +144,8 @@ def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
             FROM course_predictions JOIN measures USING (item_id) WHERE correct IS NOT NULL GROUP BY ALL
         )
         -- Rows that an earlier release traced have no expected score.
-        SELECT evidence.*, coalesce(expected_score, p_correct) AS score, expected_score IS NULL AS is_outdated
+        SELECT evidence.*, coalesce(expected_score, p_correct) AS score, expected_score IS NULL AS is_outdated,
+            expected_low AS low, expected_high AS high
         FROM course_learner_state JOIN evidence USING (learner_id, concept);
 
         CREATE TABLE standing AS

@@ -56,9 +56,11 @@ ORDER: Columns = {"order": (COUNT, "The log's own order, or file order where it 
 SKILLS: Columns = {"skills": (TEXT, "The item's tags, sorted and joined by a vertical bar.")}
 WORDING: Columns = {"title": (TEXT, "From the catalog."), "text": (TEXT, "From the catalog.")}
 SESSION_ID: Columns = {"session_id": (TEXT, "The session.")}
-MODEL_ID: Columns = {"model_id": (TEXT, "The model that made this row.")}
+MODEL_ID: Columns = {"model_id": (TEXT, "The fit that made this row. A night's update of the model keeps this id.")}
 NEW_LEARNER: Columns = {"new_learner": (FLAG, "The model was fitted without this learner.")}
-NEW_ITEM: Columns = {"new_item": (FLAG, "The model has no evidence on this item, and uses the prior.")}
+NEW_ITEM: Columns = {
+    "new_item": (FLAG, "The model has learnt nothing of this item from the log, and uses the prior or its anchor.")
+}
 WHEN: Columns = {
     "position": (COUNT, "The event's place, from 1, among the learner's events in the course."),
     "timestamp": (TIME, "When the event happened; null in a log without times."),
@@ -187,6 +189,8 @@ _TABLES = [
             **WHEN,
             **NEW_LEARNER,
             **MODEL_ID,
+            "expected_low": (NUMBER, "The lower end of a 90% interval for `expected_score`."),
+            "expected_high": (NUMBER, "The upper end of a 90% interval for `expected_score`."),
         },
     ),
     Table(
@@ -526,7 +530,7 @@ _TABLES = [
             "skipped": (COUNT, "Rows passed over by rule."),
             "rejected": (COUNT, "Rows refused."),
             "details": (TEXT, "JSON: skips and rejects by reason, and notes on the fit."),
-            "model_id": (TEXT, "The current model; null until one is fitted."),
+            "model_id": (TEXT, "The current model, whose id gains a suffix with an update; null until one is fitted."),
             "fitted": (FLAG, "Whether it tried a fit, accepted or not."),
             "key_id": (TEXT, "Tells pseudonym keys apart; `none` without pseudonyms."),
             "traced_run": (COUNT, "The last run that traced learners with that model; 0 if none has."),

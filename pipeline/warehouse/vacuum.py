@@ -9,10 +9,11 @@ from typing import Literal
 
 from pyarrow.fs import FileInfo
 
+from pipeline.models.fitted import fit_id
 from pipeline.progress import log
 from pipeline.warehouse import marks
 from pipeline.warehouse.datafiles import run_of
-from pipeline.warehouse.store import CHECKPOINTS, Run, Warehouse, model_path
+from pipeline.warehouse.store import CHECKPOINTS, Run, Warehouse, has_erased, model_path
 from pipeline.warehouse.survey import Survey, published
 from pipeline.warehouse.tables import TABLES
 
@@ -103,7 +104,7 @@ def _unneeded(warehouse: Warehouse, found: Survey, kept: Sequence[Run], *, thoro
         yield from (entry for entry in entries if entry.path not in needed)
     yield from _retired(warehouse, found.runs, kept)
 
-    models = {model_path(run["model_id"]) for run in kept}
+    models = set(map(model_path, _model_ids(found.runs, kept)))
     yield from (one for one in warehouse.children("models") if MODEL.fullmatch(one.path) and one.path not in models)
     numbers = {run["run"] for run in kept}
     for entry in warehouse.children("validation"):
@@ -155,3 +156,10 @@ def _retired(warehouse: Warehouse, runs: Sequence[Run], kept: Sequence[Run]) -> 
     earlier = [run for run in runs if run["format_version"] < 3][-1:]
     retired = named(earlier) - named(kept) - set(TABLES)
     return [entry for table in sorted(retired) for entry in warehouse.files_under(f"internal/{table}")]
+
+
+def _model_ids(runs: Sequence[Run], kept: Sequence[Run]) -> set[str]:
+    """Those of the kept runs, and of the fits that their rows name, unless such a fit lists an erased learner."""
+    own = {run["model_id"] for run in kept if run["model_id"]}
+    outdated = {fit_id(run["model_id"]) for run in runs if run["model_id"] and has_erased(run)}
+    return own | set(map(fit_id, own)) - outdated

@@ -37,7 +37,14 @@ LATER_COLUMNS = {
         "rmsd",
         "reliability",
     ],
-    "learner_state": ["expected_score", "answers", "correct_answers", "last_practised"],
+    "learner_state": [
+        "expected_score",
+        "answers",
+        "correct_answers",
+        "last_practised",
+        "expected_low",
+        "expected_high",
+    ],
     "trajectories": ["expected_score"],
 }
 QUICKER = {"unexpected_rows_expectation": "unexpected_rows_count"}

@@ -11,7 +11,6 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.buckets import frames
-from pipeline.buckets.item_counts import ItemCounts
 from pipeline.config import Config
 from pipeline.engines.base import Engine, Partitions, united
 from pipeline.engines.choice import Job, engine_for
@@ -25,16 +24,18 @@ from pipeline.models.topics import with_topics
 from pipeline.progress import log
 from pipeline.warehouse.datafiles import conformed
 from pipeline.warehouse.staging import as_arrow
+from pipeline.workflows import term
 from pipeline.workflows.inspecting import read_alone
 from pipeline.workflows.passes import over_blocks
 from pipeline.workflows.predictions import write_predictions
-from pipeline.workflows.splits import BY_LEARNER, Events, Split, split, with_test
+from pipeline.workflows.splits import BY_LEARNER, Events, Split, item_counts, split, with_test
 
-NEXT_VISIT = "next-visit"
+NEXT_VISIT, NIGHTS = "next-visit", "nights"
+BASELINES = {NEXT_VISIT: "counts", NIGHTS: "elo"}
 # `skill` is filled under that protocol, and `tied` under the others.
 ADDED = {"p_correct": pa.float64(), "baseline": pa.float64(), "skill": pa.string(), "tied": pa.bool_()}
 SCORED = pa.schema([*map(EVENTS.field, [*TRACK, "position", "order", "item_id", "correct"]), *ADDED.items()])
-NO_ITEMS = ItemCounts.of(EVENTS.empty_table())
+ADDED_TO_FILE = {NEXT_VISIT: ["skill", "baseline"], NIGHTS: ["baseline"]}
 NOTABLE_TIES = 0.01
 BASELINE_PSEUDO_ANSWERS = 2
 
@@ -58,17 +59,16 @@ def evaluate(
     names = [model_class(name).name for name in models or [config.model or DEFAULT_MODEL]]
     if test and config.evaluate.protocol not in BY_LEARNER:
         raise InputError(f"The {config.evaluate.protocol} protocol splits one log. Leave out --test.")
-    is_next_visit = config.evaluate.protocol == NEXT_VISIT
     with engine_for(Job([*train, *test]), config) as engine, ExitStack() as caches:
         events, catalog = _read_events(engine, train, config, caches)
-        splits = [with_test(events, _read_events(engine, test, config, caches)[0])] if test else split(events, config)
-        scored = [_predict(splits, catalog, config.changed({"model": name}), caches) for name in names]
+        held_out = _read_events(engine, test, config, caches)[0] if test else None
+        scored = [_predict(events, held_out, catalog, config.changed({"model": name}), caches) for name in names]
         tallies = {name: _tally(rows, "p_correct", config) for name, rows in zip(names, scored, strict=True)}
-        tallies["counts" if is_next_visit else "question-mean"] = _tally(scored[0], "baseline", config)
+        tallies[BASELINES.get(config.evaluate.protocol, "question-mean")] = _tally(scored[0], "baseline", config)
         answers = int(tallies[names[0]].answers.sum())
         _warn_of_ties(scored[0], answers, config)
         if predictions:
-            write_predictions(scored[0], answers, ["skill", "baseline"] if is_next_visit else [], predictions)
+            write_predictions(scored[0], answers, ADDED_TO_FILE.get(config.evaluate.protocol, []), predictions)
     *results, baseline = (
         {"model": name, **metrics.score(tally), "intervals": metrics.intervals(tally, config.fit.seed)}
         for name, tally in tallies.items()
@@ -82,15 +82,15 @@ def tune(train: Sequence[str], config: Config) -> tuple[dict[str, Any], float]:
     config = config.changed({"model": "sparfa"})
     with engine_for(Job(train), config) as engine, ExitStack() as caches:
         events, catalog = _read_events(engine, train, config, caches)
-        splits, candidates = split(events, config), dict(config.tune)
-        if _item_counts(events).query("kind == 'resource'").uses.lt(config.sparfa.min_uses).all():
+        candidates = dict(config.tune)
+        if item_counts(events).query("kind == 'resource'").uses.lt(config.sparfa.min_uses).all():
             del candidates["transition_sparsity"]  # No resource has a D for it to act on.
 
         @cache
         def loss(*settings: tuple[str, float]) -> float:
             with ExitStack() as trial:
                 tried = config.changed({f"sparfa.{key}": value for key, value in settings})
-                tally = _tally(_predict(splits, catalog, tried, trial), "p_correct", tried)
+                tally = _tally(_predict(events, None, catalog, tried, trial), "p_correct", tried)
             found = metrics.score(tally)["log_loss"] or 0.0
             log.info("Log loss %.4f with %s", found, ", ".join(f"{key}={value}" for key, value in settings))
             return found
@@ -110,22 +110,27 @@ def _read_events(
     return cleaned.batches.map(lambda batch: as_arrow("events", batch.events)).kept(caches), reading.catalog
 
 
-def _item_counts(events: Events) -> pd.DataFrame:
-    return events.sum(lambda rows: {"items": ItemCounts.of(rows)}, {"items": NO_ITEMS})["items"].in_use
-
-
-def _predict(splits: Sequence[Split], catalog: pd.DataFrame, config: Config, caches: ExitStack) -> Partitions[pa.Table]:
+def _predict(
+    events: Events, test: Events | None, catalog: pd.DataFrame, config: Config, caches: ExitStack
+) -> Partitions[pa.Table]:
     """Each held-out answer that the protocol scores, with the columns of `SCORED`."""
-    parts = []
-    for part in splits:
-        counts, seen = _item_counts(part.traced), _item_counts(part.train)
-        model, _ = em.prepare(config, with_topics(seen, catalog, config), None)
-        blocks = part.train.flat_map(partial(frames.packed, model.vocabulary, config.fit.block_events))
-        with ExitStack() as fitting:
-            total = over_blocks(blocks, int(seen.uses.sum()), config, fitting)
-            predictor = _predictor(em.fit(model, total).covering(counts), total, seen, config)
-        parts.append(part.traced.flat_map(partial(_scored, predictor, config.fit.block_events)))
-    return united(parts).kept(caches)
+    parts: Iterator[tuple[Events, Predictor]]
+    if config.evaluate.protocol == NIGHTS:
+        parts = term.lived(events, catalog, config, caches)
+    else:
+        splits = split(events, config) if test is None else [with_test(events, test)]
+        parts = ((part.traced, _fitted_predictor(part, catalog, config)) for part in splits)
+    scored = [traced.flat_map(partial(_scored, predictor, config.fit.block_events)) for traced, predictor in parts]
+    return united(scored).kept(caches)
+
+
+def _fitted_predictor(part: Split, catalog: pd.DataFrame, config: Config) -> Predictor:
+    counts, seen = item_counts(part.traced), item_counts(part.train)
+    model, _ = em.prepare(config, with_topics(seen, catalog, config), None)
+    blocks = part.train.flat_map(partial(frames.packed, model.vocabulary, config.fit.block_events))
+    with ExitStack() as fitting:
+        total = over_blocks(blocks, int(seen.uses.sum()), config, fitting)
+        return _predictor(em.fit(model, total).covering(counts), total, seen, config)
 
 
 def _predictor(fitted: Fitted, total: SumOverBlocks, seen: pd.DataFrame, config: Config) -> Predictor:

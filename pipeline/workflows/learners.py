@@ -4,6 +4,8 @@ import math
 from contextlib import ExitStack
 from functools import partial
 
+import pyarrow.compute as pc
+
 from pipeline import progress
 from pipeline.analytics.content import MEASURES_NOTHING, MIS_KEYED
 from pipeline.analytics.fluency import Timing
@@ -34,7 +36,7 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
     """Bring the learners' tables up to date: from stored states, or from the start if `full` or the model is new."""
     if draft.model is None:
         raise InputError(f"{draft.warehouse.name} has no model yet. Run `learntrace fit` first.")
-    full = full or not draft.run["traced_run"]
+    full = full or not draft.run["traced_run"] or _lacks_intervals(draft)
     if not full and is_traced(draft):
         return draft
     counts = draft.frame("item_counts")
@@ -58,6 +60,12 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
 def is_traced(draft: Draft) -> bool:
     """Adding events moves their tracks' ends, and removing events voids their tracks' states."""
     return all(file.run <= draft.run["traced_run"] for file in draft.files["track_ends"] + draft.files["filter_states"])
+
+
+def _lacks_intervals(draft: Draft) -> bool:
+    """An earlier release traced either all of the rows or none, so one file tells."""
+    rows = draft.warehouse.dataset("learner_state", draft.files["learner_state"][:1])
+    return bool(rows.count_rows(pc.field("expected_low").is_null()))
 
 
 def _measured(draft: Draft, fitted: Fitted, config: Config) -> Draft:

@@ -95,7 +95,8 @@ def publish(draft: Draft, config: Config) -> Run | None:
 
     log.info("Publishing")
     # An erasure takes the learner off the model's list.
-    model = draft.model if draft.run["fitted"] or draft.run["command"] == "erase" else None
+    is_new = draft.run["fitted"] or "update" in draft.details or draft.run["command"] == "erase"
+    model = draft.model if is_new else None
     return commit(draft.warehouse, draft.files, draft.row, model, _same_rows(draft))
 
 

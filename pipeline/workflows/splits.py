@@ -7,14 +7,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import xxhash
 
+from pipeline.buckets.item_counts import ItemCounts
 from pipeline.cleaning import arrays
 from pipeline.cleaning.arrays import Indexes, Mask
 from pipeline.config import Config
 from pipeline.engines.base import Partitions
-from pipeline.events import TRACK
+from pipeline.events import EVENTS, TRACK
 from pipeline.ingest.arrays import only, with_columns
 from pipeline.models.protocol import Statistics
 
@@ -22,6 +24,7 @@ from pipeline.models.protocol import Statistics
 BY_LEARNER = ("learners", "next-visit")
 # Four passes with this many bins pin down a time to the microsecond.
 BIN_BITS = 16
+NO_ITEMS = ItemCounts.of(EVENTS.empty_table())
 
 Events = Partitions[pa.Table]  # each table has whole learners, in order
 HeldOut = Callable[[pa.Table], Mask]
@@ -31,6 +34,10 @@ HeldOut = Callable[[pa.Table], Mask]
 class Split:
     train: Events
     traced: Events  # what the filter sees, and as `truth` each result that is to be predicted
+
+
+def item_counts(events: Events) -> pd.DataFrame:
+    return events.sum(lambda rows: {"items": ItemCounts.of(rows)}, {"items": NO_ITEMS})["items"].in_use
 
 
 def with_test(train: Events, test: Events) -> Split:

@@ -1,6 +1,7 @@
 """A bank of items whose parameters are given. Held fixed as anchors, they put a fit on their scale."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from pipeline.errors import InputError
 from pipeline.ingest.sources.decoding import WORKBOOK_ERRORS, decode
 from pipeline.ingest.sources.sheets import read_sheet
 from pipeline.kalman.jit import Array
-from pipeline.models.vocabulary import Items
+from pipeline.models.vocabulary import Items, stable_keys
 
 ADVICE = "Give a CSV of item_id and difficulty, and optionally course_id, discrimination and guessing."
 DEFAULTS = {"discrimination": "1", "difficulty": "", "guessing": "0"}
@@ -18,12 +19,28 @@ WIDEST_SPREAD = 40
 LARGEST_DIFFICULTY = 5_000
 
 
-def read_anchors(path: Path, encoding: str | None, questions: Items) -> Array:
-    """A row (a, d, c) for each question; NaN for those that the file does not list."""
+class Bank(NamedTuple):
+    keys: Array  # `stable_keys` of each item's id, with its course first if the bank names one
+    items: Array  # rows (a, d, c)
+
+    def of(self, questions: Items) -> Array:
+        """A row for each question; NaN for those that the bank does not list."""
+        if not len(self.keys):
+            return np.full((len(questions), 3), np.nan)
+        keys, frame = pd.Index(self.keys), questions.frame
+        rows = (keys.get_indexer(stable_keys(*names)) for names in ([frame.item_id], [frame.course_id, frame.item_id]))
+        return np.asarray(np.vstack([self.items, np.full(3, np.nan)])[np.maximum(*rows)])
+
+
+NO_BANK = Bank(np.empty(0, np.int64), np.empty((0, 3)))
+
+
+def read_anchors(path: Path, encoding: str | None, questions: Items) -> Bank:
+    """Checked against the questions of a log."""
     return read_bank(path, f"{path} (irt.anchors)", encoding, questions)
 
 
-def read_bank(bank: Path | pd.DataFrame, name: str, encoding: str | None, questions: Items) -> Array:
+def read_bank(bank: Path | pd.DataFrame, name: str, encoding: str | None, questions: Items) -> Bank:
     """Likewise, from a file or a frame that errors call `name`."""
     try:
         text = bank.to_csv(index=False) if isinstance(bank, pd.DataFrame) else decode(bank.read_bytes(), encoding)
@@ -53,7 +70,7 @@ def read_bank(bank: Path | pd.DataFrame, name: str, encoding: str | None, questi
             f"{name}, item {found.item_id[logits.idxmax()]!r}: its difficulty is {logits.max():.0f} logits from the "
             "usual one. Give discriminations on the difficulties' scale: with 100 points to a logit, 1 becomes 0.01."
         )
-    return np.column_stack([found.a, -found.a * found.b, found.c])
+    return Bank(stable_keys(*(table[column] for column in key)), np.column_stack([a, -a * b, c]))
 
 
 def _numbers(cells: pd.Series) -> pd.Series:

@@ -14,7 +14,7 @@ from pipeline.kalman import grid
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, PROBE, Block
 from pipeline.models.irt import items, scales
-from pipeline.models.irt.anchors import read_anchors
+from pipeline.models.irt.anchors import NO_BANK, Bank, read_anchors
 from pipeline.models.irt.breaks import break_steps, steps_of
 from pipeline.models.irt.items import GUESSING, INTERCEPT, SLOPE
 from pipeline.models.irt.precision import FARTHEST, FIT_COLUMNS, Precision, standard_errors
@@ -30,6 +30,7 @@ from pipeline.models.protocol import (
     padded,
     sum_by,
 )
+from pipeline.models.quizzes import ENDS, around
 from pipeline.models.vocabulary import OVERALL
 
 PRACTICE, BREAK = range(2)
@@ -49,6 +50,9 @@ class IrtParameters(NamedTuple):
     scale: Array = np.empty((0, 3))  # (C, 3) as in `scales`
     errors: Array = np.empty((0, 3))  # (Q, 3) the standard errors of a, b and c; NaN for what was not fitted
     fit: Array = np.empty((0, len(FIT_COLUMNS)))  # (Q, 4)
+    # All of the anchors, for questions that the fitted log lacks:
+    bank_keys: Array = NO_BANK.keys
+    bank_items: Array = NO_BANK.items
 
 
 class Irt(Model[IrtParameters]):
@@ -67,7 +71,8 @@ class Irt(Model[IrtParameters]):
         return self.config.fit.tolerance / (1 if self.config.irt.priors else 1_000)
 
     def initial(self, rng: np.random.Generator) -> IrtParameters:
-        return self.holding(self._anchors())
+        bank = self._anchors()
+        return self.holding(bank.of(self.vocabulary.questions))._replace(bank_keys=bank.keys, bank_items=bank.items)
 
     def holding(self, anchors: Array) -> IrtParameters:
         """Where a fit starts, with these items fixed. The rows of the others are NaN."""
@@ -88,20 +93,31 @@ class Irt(Model[IrtParameters]):
         courses, questions = len(self.vocabulary.courses), self.vocabulary.questions
         usual_intercept = padded(parameters.usual_intercept, np.zeros(courses))
         scale = padded(parameters.scale, np.tile(scales.PLAIN, (courses, 1)))
+        bank = Bank(parameters.bank_keys, parameters.bank_items)
+        given, usual = (
+            bank.of(questions),
+            scales.published(self._centre(usual_intercept, scale), scale[questions.course]),
+        )
+        # A course that was fitted with no anchor is not on the bank's scale.
+        is_on_scale = self._has_anchors(padded(parameters.anchored, np.zeros(len(questions), dtype=bool)))
+        is_given = ~np.isnan(given[:, SLOPE]) & is_on_scale[questions.course]
         return IrtParameters(
-            padded(parameters.items, scales.published(self._centre(usual_intercept, scale), scale[questions.course])),
-            padded(parameters.anchored, np.zeros(len(questions), dtype=bool)),
+            padded(parameters.items, np.where(is_given[:, None], given, usual)),
+            padded(parameters.anchored, is_given),
             usual_intercept,
             padded(parameters.prior, np.tile([0.0, 1.0], (courses, 1))),
             padded(parameters.moves, np.tile(STARTING_MOVES * self.config.irt.temporal, (courses, 1, 1))),
             scale,
             padded(parameters.errors, np.full((len(questions), 3), np.nan)),
             padded(parameters.fit, np.full((len(questions), len(FIT_COLUMNS)), np.nan)),
+            *bank,
         )
 
     def warm_start(self, parameters: IrtParameters) -> IrtParameters | None:
         """Other anchors may mean another scale, so the fit then starts afresh."""
-        grown, settings, anchors = self.grown(parameters), self.config.irt, self._anchors()
+        settings, bank = self.config.irt, self._anchors()
+        grown = self.grown(parameters)._replace(bank_keys=bank.keys, bank_items=bank.items)
+        anchors = bank.of(self.vocabulary.questions)
         is_free, common = ~grown.anchored, grown.scale[self.vocabulary.questions.course, COMMON_SLOPE]
         has_slopes = not np.allclose(grown.items[is_free, SLOPE], common[is_free])
         count = 3 if grown.items[is_free, GUESSING].any() else 2 if has_slopes else 1
@@ -177,10 +193,12 @@ class Irt(Model[IrtParameters]):
             mean, variance = grid.moments(beliefs)
             sd = np.sqrt(np.maximum(variance, grid.SPACING**2 / 12))
             chance = (beliefs * typical[course[events]]).sum(axis=1)
-            score = (filtered * quizzes[course[events], np.isfinite(block.time[events]).astype(int)]).sum(axis=1)
+            curves = quizzes[course[events], np.isfinite(block.time[events]).astype(int)]
+            scores = (filtered * curves).sum(axis=1), *(grid.at_quantile(curves, filtered, end) for end in ENDS)
+            score, low, high = (correction.applied(one, course[events]) for one in scores)
             origin, unit, _ = parameters.scale[course[events]].T
-            score = correction.applied(score, course[events])
-            return Knowledge(events, course[events], origin + unit * mean, unit * sd, chance, score)
+            bounds = around(score, low, high)
+            return Knowledge(events, course[events], origin + unit * mean, unit * sd, chance, score, *bounds)
 
         return Trace(
             passed.predicted[own_step],
@@ -279,13 +297,11 @@ class Irt(Model[IrtParameters]):
         given = scales.on_grid(parameters.items, parameters.scale[self.vocabulary.questions.course])
         return np.where(parameters.anchored[:, None], given, np.clip(given, items.LOWEST, items.HIGHEST))
 
-    def _anchors(self) -> Array:
+    def _anchors(self) -> Bank:
         questions, path = self.vocabulary.questions, self.config.irt.anchors
         if self.config.irt.ability and not path:
             raise InputError("irt.ability is on the scale of the anchors. Give irt.anchors too, or leave it out.")
-        return (
-            read_anchors(path, self.config.input.encoding, questions) if path else np.full((len(questions), 3), np.nan)
-        )
+        return read_anchors(path, self.config.input.encoding, questions) if path else NO_BANK
 
     def _has_anchors(self, anchored: Array) -> Array:
         questions = self.vocabulary.questions

@@ -22,7 +22,7 @@ def from_bank(bank: Path | pd.DataFrame, counts: pd.DataFrame, config: Config) -
     """For a log with these item counts. `irt.ability` must be set."""
     name = "The bank" if isinstance(bank, pd.DataFrame) else str(bank)
     model = Irt(config, Vocabulary().for_fitting(counts))
-    given = read_bank(bank, name, config.input.encoding, model.vocabulary.questions)
+    given = read_bank(bank, name, config.input.encoding, model.vocabulary.questions).of(model.vocabulary.questions)
     if len(unknown := model.vocabulary.questions.column("item_id")[np.isnan(given[:, SLOPE])]):
         raise InputError(
             f"{name} lacks {len(unknown):,} of the log's questions, such as '{unknown[0]}'. "

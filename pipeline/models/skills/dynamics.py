@@ -32,10 +32,9 @@ OFFSET, KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE = range(3)
 COMMON_SHIFT = (FAMILIES + FIRST_TRY, 3)
 # What a share of the marks above the usual adds to an answer's surprise.
 PARTIAL_CREDIT = (FAMILIES + FIRST_TRY, 4)
-# Two fixed rules, which are zero and so switched off in a model of format 1. A skill's or question's lasting gains
-# are divided by 1 + SATIETY · visits², or they would pile up without end; `filter.freshness` follows
-# from it too. And time away stops at a novice's ability.
-SATIETY, HAS_FLOOR = (FAMILIES + FIRST_TRY, 5), (FAMILIES + FIRST_TRY, 6)
+# Fixed rules, which are zero and so switched off in a model from before them. SATIETY sets `filter.freshness`,
+# and time away stops at a novice's ability. Without GIVES_WAY, the rules of `format_2` apply.
+SATIETY, HAS_FLOOR, GIVES_WAY = ((FAMILIES + FIRST_TRY, column) for column in (5, 6, 7))
 SATIATING_VISITS = 30
 
 SHAPE = (FAMILIES + 5, COLUMNS)
@@ -55,7 +54,9 @@ def _priors() -> tuple[Array, Array, Array]:
     positive(ABILITY, VARIANCE, 0.25, 1.0)
     positive(ABILITY, NOISE, 2e-4)
     positive(ABILITY, DRIFT, 0.005)
-    real(ABILITY, [GAIN + NOVELTY, SHIFT], 0.05)
+    real(ABILITY, [GAIN + NOVELTY], 0.05)
+    # Where everyone follows one timetable, a trend looks like easier or harder quizzes, and each refit finds another.
+    real(ABILITY, [SHIFT], 0.005)
     real(ABILITY, [GAIN + TAUGHT], 0.02)
 
     positive(FORM, VARIANCE, 0.05, 1.0)
@@ -96,7 +97,7 @@ def _priors() -> tuple[Array, Array, Array]:
         real(situation, [OFFSET], 0.5)
         real(situation, [KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE], 0.3)
     sd[COMMON_SHIFT] = sd[PARTIAL_CREDIT] = 1
-    centre[SATIETY], centre[HAS_FLOOR] = SATIATING_VISITS**-2, 1
+    centre[SATIETY], centre[HAS_FLOOR], centre[GIVES_WAY] = SATIATING_VISITS**-2, 1, 1
     return centre, sd, is_log
 
 
@@ -109,6 +110,8 @@ CEILING[FAMILIES:, DIFFICULTY_SLOPE] = 1
 # With almost no noise, a few very long tracks would decide every step, and the fit would not settle.
 FLOOR = np.full(SHAPE, -np.inf)
 FLOOR[ABILITY, NOISE] = np.log(2e-5)
+# With less, the filter would stop listening to a learner who differs from the others.
+FLOOR[MASTERY, NOISE] = np.log(1e-3)
 # The share that is added to each entry's own curvature, since the spread of a few scores misses some directions.
 # What resources add to ability builds up along a whole track, which the scores of its parts understate most.
 STIFFENING = np.full(SHAPE, 0.02)

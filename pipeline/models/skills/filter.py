@@ -13,7 +13,7 @@ from pipeline.kalman import probit
 from pipeline.kalman.jit import Array, kernel, step
 from pipeline.models.blocks import ANSWER, OTHER, PROBE, RESOURCE, Block
 from pipeline.models.skills import dynamics as d
-from pipeline.models.skills import past
+from pipeline.models.skills import format_2, past
 from pipeline.models.skills import sites as s
 
 MINUTE, DAY = 60.0, 86_400.0
@@ -128,15 +128,28 @@ def shifted(table: Array, mean: float, shift: float) -> tuple[float, float, floa
 
 
 @step
+def freshness(table: Array, visits: float) -> float:
+    """How far what other learners did still speaks for this one: wholly at first, and by half after 30 visits."""
+    return 1.0 / (1.0 + table[d.SATIETY] * visits * visits)
+
+
+@step
+def question_freshness(table: Array, tries: float, skill_visits: float) -> float:
+    """A question is no fresher than its most practised skill."""
+    return format_2.freshness(table, tries) if format_2.applies(table) else freshness(table, max(tries, skill_visits))
+
+
+@step
 def age(table: Array, sites: Array, site: int, level: int, now: float, event: float, row: Array) -> None:
     """Write to `row` what a site's chains have become since its last visit."""
     seen = sites[site, s.VISITS] > 0
     between, seconds = event - sites[site, s.EVENT] - 1.0, now - sites[site, s.TIME]
     has_waited = seen and seconds > 0.0
-    row[DOSE + d.EACH_VISIT] = 1.0 if seen else 0.0
+    fresh = 1.0 if level == d.LEARNER or format_2.applies(table) else freshness(table, sites[site, s.VISITS])
+    row[DOSE + d.EACH_VISIT] = 1.0 / fresh if seen else 0.0
     row[DOSE + d.EVENTS_BETWEEN] = _log_count(between) if seen and between > 0.0 else 0.0
     row[DOSE + d.MINUTES] = math.log(1.0 + seconds / MINUTE) if has_waited else 0.0
-    days = row[DOSE + d.DAYS] = math.log(1.0 + seconds / DAY) if has_waited else 0.0
+    days = row[DOSE + d.DAYS] = math.log(1.0 + fresh * seconds / DAY) if has_waited else 0.0
     for chain in range(2):
         family = 2 * level + chain
         prior = table[family, d.VARIANCE]
@@ -178,12 +191,6 @@ def situation_of(sites: Array, site: int, event: float) -> int:
 
 
 @step
-def freshness(table: Array, tries: float) -> float:
-    """How much of the boost from repeating a question is left: all of it at first, and half after 42 tries."""
-    return 1.0 / (1.0 + (0.5 * table[d.SATIETY] * tries * tries) ** 2)
-
-
-@step
 def faded(slope: float, fresh: float) -> float:
     return 1.0 + fresh * (slope - 1.0)
 
@@ -216,10 +223,23 @@ def _observe(block: Block, system: System, event: int, answer: Array) -> None:
     answer[CHANCE], answer[PULL], answer[SHRINK] = probit.chance_and_moments(answer[Z_MEAN], answer[Z_VARIANCE], sign)
     if not math.isnan(block.score[event]):
         margin = block.score[event] - system.usual_score[item, int(sign > 0)]
-        answer[MARGIN] = 0.0 if math.isnan(margin) else margin
+        answer[MARGIN] = (
+            0.0 if math.isnan(margin) else margin * (1.0 if format_2.applies(system.table) else answer[FRESHNESS])
+        )
     answer[SURPRISE] = answer[PULL] + system.table[d.PARTIAL_CREDIT] * answer[MARGIN]
     answer[LOG_TIME] = math.log(block.duration[event]) if block.duration[event] >= SHORTEST_DURATION else math.nan
     answer[SPEED] = _speed(answer[LOG_TIME], system.usual_log_time[item])
+
+
+@step
+def _appetites(table: Array, level: int, visits: float, answer: Array) -> tuple[float, float]:
+    """The share of an answer's usual gains that each of a site's chains takes."""
+    if level == d.LEARNER:
+        return 1.0, 1.0
+    if format_2.applies(table):
+        return freshness(table, visits), answer[FRESHNESS]
+    fresh = answer[FRESHNESS] if level == d.QUESTION else freshness(table, visits)
+    return fresh, fresh
 
 
 @step
@@ -237,9 +257,7 @@ def _update(block: Block, system: System, sites: Array, event: int, tape: Tape, 
         row[CUE + d.NOVELTY] = answered / (1.0 + visits)
         row[CUE + d.SPACING] = answered * row[DOSE + d.EVENTS_BETWEEN]
         row[CUE + d.FAST_RIGHT], row[CUE + d.FAST_WRONG] = speed * (sign > 0), speed * (sign < 0)
-        is_practice = is_answer and level != d.LEARNER
-        row[APPETITE + 1] = answer[FRESHNESS] if is_practice else 1.0
-        row[APPETITE] = 1.0 / (1.0 + table[d.SATIETY] * visits * visits) if is_practice else 1.0
+        row[APPETITE], row[APPETITE + 1] = _appetites(table, level, visits, answer) if is_answer else (1.0, 1.0)
         for chain in range(2):
             family = 2 * level + chain
             covariance = answer[SLOPE] * row[WEIGHT] * row[AGED_VARIANCE + chain]
@@ -272,10 +290,12 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
         return
     stop = tape.first_visit[t + 1] = _list_sites(system, kind != RESOURCE, item, tape, first)
     count, now = sites[s.LEARNER_SITE, s.VISITS], moment(sites, block.time[event])
-    mean = variance = 0.0
+    mean = variance = skill_visits = 0.0
     for visit in range(first, stop):
         row = tape.visits[visit]
         age(system.table, sites, tape.site[visit], tape.level[visit], now, count, row)
+        if tape.level[visit] == d.SKILL:
+            skill_visits = max(skill_visits, sites[tape.site[visit], s.VISITS])
         for chain in range(2):
             mean += row[WEIGHT] * row[AGED_MEAN + chain]
             variance += row[WEIGHT] ** 2 * row[AGED_VARIANCE + chain]
@@ -284,7 +304,8 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
     answer[SUM_MEAN], answer[SUM_VARIANCE] = mean, variance
     if kind != RESOURCE:
         situation = tape.situation[t] = situation_of(sites, system.question_site[item], count)
-        fresh = answer[FRESHNESS] = freshness(system.table, sites[system.question_site[item], s.VISITS])
+        tries = sites[system.question_site[item], s.VISITS]
+        fresh = answer[FRESHNESS] = question_freshness(system.table, tries, skill_visits)
         slope, ease = slope_and_ease(system, item, situation, fresh)
         answer[SLOPE], answer[Z_MEAN] = slope, slope * mean + ease
         answer[Z_VARIANCE] = slope * slope * variance + system.answer_noise[item]

@@ -41,9 +41,7 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
     )
     centre = expected_difficulty(vocabulary, skill_difficulty, course_difficulty)
     prior = question_prior(old.spreads)
-    covariance = np.linalg.inv(curvature + np.diag(1 / prior))
-    deviation = np.column_stack([old.difficulty - centre, old.log_discrimination])
-    deviation += _limited(np.einsum("qij,qj->qi", covariance, gradient - deviation / prior))
+    deviation, covariance = question_step(sums, old, centre, prior)
     own_information = np.maximum(1 / np.diagonal(covariance, axis1=1, axis2=2) - 1 / prior, 0)
     question_spread = _spread(deviation[:, 0], own_information[:, 0], old.spreads, QUESTION_SPREAD)
     discrimination_spread = _spread(deviation[:, 1], own_information[:, 1], old.spreads, DISCRIMINATION_SPREAD)
@@ -59,14 +57,22 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
         difficulty=centre + deviation[:, 0] + shift,
         log_discrimination=deviation[:, 1].copy(),
         question_covariance=covariance,
-        usual_log_time=_usual_log_times(vocabulary, *sums["log_times"].T),
+        usual_log_time=usual_log_times(vocabulary, sums),
         skill_difficulty=skill_difficulty + shift,
         course_difficulty=course_difficulty + shift,
         skill_gain=skill_gain,
         effect=effect,
-        usual_score=sums["scores"][..., 1] / np.where(sums["scores"][..., 0] > 0, sums["scores"][..., 0], np.nan),
+        usual_score=usual_scores(sums),
         **pattern_weights.improved(old, sums["patterns"]),
     )
+
+
+def question_step(sums: Statistics, old: SkillsParameters, centre: Array, prior: Array) -> tuple[Array, Array]:
+    """Each question's μ less its centre, and log a; and their covariance."""
+    covariance = np.linalg.inv(sums["question_curvature"] + np.diag(1 / prior))
+    deviation = np.column_stack([old.difficulty - centre, old.log_discrimination])
+    newton = np.einsum("qij,qj->qi", covariance, sums["question_gradient"] - deviation / prior)
+    return deviation + _limited(newton), covariance
 
 
 def expected_difficulty(vocabulary: Vocabulary, skill_difficulty: Array, course_difficulty: Array) -> Array:
@@ -175,7 +181,13 @@ def _dynamics(old: Array, gradient: Array, curvature: Array) -> Array:
     return np.clip(new, dynamics.FLOOR, dynamics.CEILING)
 
 
-def _usual_log_times(vocabulary: Vocabulary, count: Array, total: Array) -> Array:
+def usual_scores(sums: Statistics) -> Array:
+    count, total = np.moveaxis(sums["scores"], -1, 0)
+    return np.asarray(total / np.where(count > 0, count, np.nan))
+
+
+def usual_log_times(vocabulary: Vocabulary, sums: Statistics) -> Array:
+    count, total = sums["log_times"].T
     course, courses = vocabulary.questions.course, len(vocabulary.courses)
     timed = sum_by(course, count, courses)
     usual = sum_by(course, total, courses) / np.where(timed > 0, timed, np.nan)

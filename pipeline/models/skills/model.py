@@ -12,7 +12,7 @@ from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
 from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, SumOverBlocks, Trace, padded
 from pipeline.models.skills import dynamics as d
-from pipeline.models.skills import errors, gradient, pattern_weights, patterns, simulator
+from pipeline.models.skills import errors, gradient, pattern_weights, patterns, simulator, update_step
 from pipeline.models.skills import filter as f
 from pipeline.models.skills import sites as s
 from pipeline.models.skills.m_step import expected_difficulty, m_step
@@ -41,10 +41,11 @@ class Skills(Model[SkillsParameters]):
         "skill": ("skill_difficulty", "skill_gain"),
         "course": ("course_difficulty",),
     }
+    needs_correction = False
     _last_tracer: Tracer | None = None
 
     def initial(self, rng: np.random.Generator) -> SkillsParameters:
-        empty = SkillsParameters(*[np.empty(0)] * len(SkillsParameters._fields))
+        empty = SkillsParameters(*[np.empty(0)] * (len(SkillsParameters._fields) - 1))
         questions = self.vocabulary.questions
         graded, right = questions.column("graded"), questions.column("right")
         usual = (right.sum() + 1) / (graded.sum() + 2)
@@ -69,7 +70,8 @@ class Skills(Model[SkillsParameters]):
 
     def warm_start(self, parameters: SkillsParameters) -> SkillsParameters:
         table = np.where(d.PRIOR_SD > 0, np.clip(parameters.dynamics, d.FLOOR, d.CEILING), d.CENTRE)
-        return pattern_weights.with_owners(self.vocabulary.questions, self.grown(parameters._replace(dynamics=table)))
+        start = parameters._replace(dynamics=table, fitted_questions=np.empty((0, 3)))
+        return pattern_weights.with_owners(self.vocabulary.questions, self.grown(start))
 
     def grown(self, parameters: SkillsParameters) -> SkillsParameters:
         vocabulary, known = self.vocabulary, parameters
@@ -114,6 +116,14 @@ class Skills(Model[SkillsParameters]):
 
     def m_step(self, statistics: Statistics, parameters: SkillsParameters) -> SkillsParameters:
         return m_step(self.vocabulary, statistics, parameters)
+
+    def worth_updating(self, parameters: SkillsParameters, news: Array) -> Array:
+        return update_step.worth_updating(parameters, news)
+
+    def update_step(
+        self, statistics: Statistics, parameters: SkillsParameters, moving: Array
+    ) -> tuple[SkillsParameters, bool]:
+        return update_step.update_step(self.vocabulary, statistics, parameters, moving)
 
     def finished(self, parameters: SkillsParameters, total: SumOverBlocks) -> SkillsParameters:
         system = self.as_system(parameters, np.ones(len(parameters.difficulty)))
@@ -228,6 +238,7 @@ class Skills(Model[SkillsParameters]):
                 system,
                 self.quiz_shares(parameters),
                 self.usual_break,
+                self.questions_to_come,
                 self.correction(parameters),
             )
             self._last_tracer = tracer

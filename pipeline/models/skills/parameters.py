@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pipeline.kalman.jit import Array
+from pipeline.models.protocol import padded
 
 # The variances that are learned: how far each kind of thing strays from its family.
 QUESTION_SPREAD, SKILL_SPREAD, GAIN_SPREAD, EFFECT_SPREAD, DISCRIMINATION_SPREAD = range(5)
@@ -36,3 +39,11 @@ class SkillsParameters(NamedTuple):
     tag_owners: Array
     question_owners: Array
     pattern_spreads: Array
+    # Rows of a, μ and μ's variance as the fit left them, once an update has moved any. The quizzes keep to these.
+    fitted_questions: Array = np.empty((0, 3))
+
+
+def as_of_the_fit(parameters: SkillsParameters) -> Array:
+    """Each question's a, μ and μ's variance. One that came after the fit is as it is now."""
+    slope, variance = np.exp(parameters.log_discrimination), parameters.question_covariance[:, 0, 0]
+    return padded(parameters.fitted_questions, np.column_stack([slope, parameters.difficulty, variance]))

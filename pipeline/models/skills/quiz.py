@@ -4,6 +4,7 @@ Questions that the learner has not met differ only in their parameters, so a few
 Each question that has been met leaves its band, and has a term of its own.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,29 +15,34 @@ from pipeline.kalman.jit import Array, step
 from pipeline.models.quizzes import BANDS, banded
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
-from pipeline.models.skills import past
+from pipeline.models.skills import format_2, past
 from pipeline.models.skills import sites as s
 
 # A band's columns. Its noise includes the spread of its questions' difficulties.
 SHARE, DISCRIMINATION, DIFFICULTY, NOISE = range(4)
+# A concept's last band is of the questions that are still to be set.
+TO_COME = BANDS
 # A quiz is taken to come this many events into the visit.
 EVENTS_INTO_A_VISIT = 10.0
-# After this many tries of a question, the learner's own record on it counts as much as the model's chance.
-# The more answers the concept has had in all, the fewer it takes.
-TELLING_TRIES, FEWEST_TELLING_TRIES, HALVING_ANSWERS = 20.0, 3.5, 200.0
+# Sums over a quiz's terms, weighted by their shares: of the chance, z's mean, z's mean square with its noise,
+# and the slope. Then the variance that met questions' memories add to the mean z, and `format_2`'s share.
+SCORE, Z, Z_SQUARED, SLOPE, MEMORY_DOUBT, RECORDED = range(6)
+SUMS = 6
 
 
 class Quiz(NamedTuple):
     """An entry is one question in one concept's quiz. Question q has those from offsets[q] up to offsets[q + 1]."""
 
     usual_break: Array  # (courses,) in seconds
-    bands: Array  # (concepts, BANDS, 4)
+    bands: Array  # (concepts, BANDS + 1, 4)
+    doubt: Array  # (concepts,) the variance of the quiz's mean difficulty
     offsets: Array
     # For each entry:
     question: Array
     concept: Array
     band: Array
     share: Array
+    difficulty: Array  # as it went into its band
 
 
 class Met(NamedTuple):
@@ -44,25 +50,34 @@ class Met(NamedTuple):
 
     first: Array
     following: Array
-    unmet: Array  # (BANDS, 2) room for each band's share that is left, and that share times its mean difficulty
+    unmet: Array  # (BANDS + 1, 2) room for each band's share that is left, and that share times its mean difficulty
+    sums: Array  # room for the SUMS
 
 
-def build(shares: sparse.csr_array, system: f.System, unknown: Array, usual_break: Array) -> Quiz:
-    """`shares` is (questions, concepts). `unknown` is each concept's band, should it have no fitted question."""
+def build(shares: sparse.csr_array, questions: Array, to_come: Array, usual_break: Array) -> Quiz:
+    """`shares` is (questions, concepts), and `questions` has rows of a, μ and μ's variance.
+
+    `to_come` is each concept's last band. The others have the share that it leaves.
+    """
     entries = shares.tocoo()
-    question = entries.row
-    values = np.column_stack([system.discrimination, system.difficulty, system.answer_noise, system.difficulty**2])
-    band, weight, means = banded(entries, system.difficulty, values)
-    means[..., 2] += np.maximum(means[..., 3] - means[..., 1] ** 2, 0)
-    bands = np.concatenate([weight[..., None], means[..., :3]], axis=-1)
-    is_empty = weight.sum(axis=1) == 0
-    bands[is_empty, 0] = unknown[is_empty]
-    offsets, question, concept, band = (np.array(one, np.int32) for one in (shares.indptr, question, entries.col, band))
-    return Quiz(np.array(usual_break, np.float64), bands, offsets, question, concept, band, entries.data)
+    _, difficulty, variance = questions.T
+    band, weight, means = banded(entries, difficulty, np.column_stack([questions, difficulty**2]))
+    noise = 1 + means[..., 2] + np.maximum(means[..., 3] - means[..., 1] ** 2, 0)
+    left = 1 - to_come[:, SHARE]
+    bands = np.stack([weight * left[:, None], means[..., 0], means[..., 1], noise], axis=-1)
+    share = entries.data * left[entries.col]
+    offsets, question, concept, band = (
+        np.array(one, np.int32) for one in (shares.indptr, entries.row, entries.col, band)
+    )
+    doubt = np.bincount(concept, share**2 * variance[question], len(left)).astype(np.float64)
+    bands = np.concatenate([bands, to_come[:, None]], axis=1)
+    usual_break = np.array(usual_break, np.float64)
+    return Quiz(usual_break, bands, doubt, offsets, question, concept, band, share, difficulty[question])
 
 
 def blank_met(quiz: Quiz) -> Met:
-    return Met(np.full(len(quiz.bands), -1), np.empty(len(quiz.share), np.int64), np.empty((BANDS, 2)))
+    first, following = np.full(len(quiz.bands), -1), np.empty(len(quiz.share), np.int64)
+    return Met(first, following, np.empty((BANDS + 1, 2)), np.empty(SUMS))
 
 
 @step
@@ -89,60 +104,66 @@ class Visit(NamedTuple):
     """One learner's next visit to one concept."""
 
     time: float
-    usual_break: float  # as a dose: log(1 + days)
+    usual_days: float  # the course's usual break
     mean: float  # of the sum of all chains but the question's own
     variance: float
+    doubt: float  # the part of that variance that is not the day's form
     earlier: float  # visits to the concept
+    is_skill: bool
 
 
 @step
-def _met_chance(system: f.System, sites: Array, question: int, visit: Visit, row: Array) -> float:
+def _add_term(sums: Array, share: float, slope: float, z: float, variance: float) -> float:
+    """Returns the term's chance."""
+    chance = probit.chance(z, variance)
+    sums[SCORE] += share * chance
+    sums[Z] += share * z
+    sums[Z_SQUARED] += share * (z * z + variance)
+    sums[SLOPE] += share * slope
+    return chance
+
+
+@step
+def _add_met(
+    system: f.System, sites: Array, question: int, share: float, visit: Visit, row: Array, sums: Array
+) -> None:
     site, table = system.question_site[question], system.table
     memory, doubt = aged_sum(table, sites, site, d.QUESTION, visit.time, row)
-    situation = f.situation_of(sites, site, np.inf)
-    slope, ease = f.slope_and_ease(system, question, situation, f.freshness(table, sites[site, s.VISITS]))
+    fresh = f.question_freshness(table, sites[site, s.VISITS], visit.earlier if visit.is_skill else 0.0)
+    slope, ease = f.slope_and_ease(system, question, f.situation_of(sites, site, np.inf), fresh)
     variance = slope**2 * (visit.variance + doubt) + system.answer_noise[question]
-    return probit.chance(slope * (visit.mean + memory) + ease, variance)
-
-
-@step
-def _record_weight(table: Array, sites: Array, site: int, visit: Visit, days: float) -> float:
-    """No fit has seen many learners repeat one question very often, so their own record on it takes over.
-
-    It gives way again as memory fades beyond the usual break. `days` is the dose of time until the visit.
-    """
-    if past.outcomes(int(sites[site, s.PAST]), 1) == past.UNKNOWN:
-        return 0.0
-    tries = sites[site, s.VISITS]
-    telling = max(TELLING_TRIES / (1.0 + visit.earlier / HALVING_ANSWERS), FEWEST_TELLING_TRIES)
-    rate = table[d.MEMORY, d.DECAY + d.DAYS]
-    lasting = min((1.0 + rate * visit.usual_break) / (1.0 + rate * days), 1.0)
-    return lasting * tries**2 / (tries**2 + telling**2)
+    chance = _add_term(sums, share, slope, slope * (visit.mean + memory) + ease, variance)
+    sums[MEMORY_DOUBT] += (share * slope) ** 2 * doubt
+    if format_2.applies(table):
+        dose = row[f.DOSE + d.DAYS]
+        weight = share * format_2.record_weight(table, sites, site, visit.earlier, visit.usual_days, dose)
+        sums[SCORE] += weight * (past.share_right(int(sites[site, s.PAST])) - chance)
+        sums[RECORDED] += weight
 
 
 @step
 def expected_score(
     system: f.System, quiz: Quiz, met: Met, sites: Array, concept: int, visit: Visit, row: Array
-) -> tuple[float, float]:
-    """Also returns the share of it that is the learner's own record."""
-    mean, variance, bands = visit.mean, visit.variance, quiz.bands[concept]
-    for band in range(BANDS):
-        met.unmet[band, 0], met.unmet[band, 1] = bands[band, SHARE], bands[band, SHARE] * bands[band, DIFFICULTY]
-    score, recorded, entry = 0.0, 0.0, met.first[concept]
+) -> tuple[float, float, float]:
+    """Also returns its spread, as `quizzes.interval` takes it, and the share of it that is the learner's record."""
+    bands, unmet, sums = quiz.bands[concept], met.unmet, met.sums
+    for column in range(SUMS):
+        sums[column] = 0.0
+    for band in range(BANDS + 1):
+        unmet[band, 0], unmet[band, 1] = bands[band, SHARE], bands[band, SHARE] * bands[band, DIFFICULTY]
+    entry = met.first[concept]
     while entry >= 0:
-        site = system.question_site[quiz.question[entry]]
-        chance = _met_chance(system, sites, quiz.question[entry], visit, row)
-        weight = _record_weight(system.table, sites, site, visit, row[f.DOSE + d.DAYS])
-        score += quiz.share[entry] * (chance + weight * (past.share_right(int(sites[site, s.PAST])) - chance))
-        recorded += quiz.share[entry] * weight
-        met.unmet[quiz.band[entry], 0] -= quiz.share[entry]
-        met.unmet[quiz.band[entry], 1] -= quiz.share[entry] * system.difficulty[quiz.question[entry]]
+        _add_met(system, sites, quiz.question[entry], quiz.share[entry], visit, row, sums)
+        unmet[quiz.band[entry], 0] -= quiz.share[entry]
+        unmet[quiz.band[entry], 1] -= quiz.share[entry] * quiz.difficulty[entry]
         entry = met.following[entry]
-    variance += system.table[d.MEMORY, d.VARIANCE] + system.table[d.RECALL, d.VARIANCE]
-    for band in range(BANDS):
-        share = met.unmet[band, 0]
+    variance = visit.variance + system.table[d.MEMORY, d.VARIANCE] + system.table[d.RECALL, d.VARIANCE]
+    for band in range(BANDS + 1):
+        share, slope = unmet[band, 0], bands[band, DISCRIMINATION]
         if share > 1e-12:
-            slope = bands[band, DISCRIMINATION]
-            z = slope * mean - met.unmet[band, 1] / share
-            score += share * probit.chance(z, slope * slope * variance + bands[band, NOISE])
-    return score, recorded
+            z = slope * visit.mean - unmet[band, 1] / share
+            _add_term(sums, share, slope, z, slope * slope * variance + bands[band, NOISE])
+    # z varies from question to question and by luck, as well as by what is not known of the learner and the quiz.
+    unknown = sums[SLOPE] ** 2 * visit.doubt + sums[MEMORY_DOUBT] + quiz.doubt[concept]
+    rest = max(sums[Z_SQUARED] - sums[Z] ** 2 - unknown, 1.0)
+    return sums[SCORE], math.sqrt(unknown / rest), sums[RECORDED]

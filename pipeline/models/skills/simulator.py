@@ -69,10 +69,11 @@ def sample(vocabulary: Vocabulary, block: Block, truth: SkillsParameters, rng: n
             sign[events[answers]] = np.where(rng.normal(z) > 0, 1, -1)
 
             learner.practise((who[answers], 0 * who[answers]))
-            remembered.practise(at_question)
+            skill_visits = np.where(tagged, known.visits[who, skill[events]] if skills else 0, 0)
+            remembered.practise(at_question, skill_visits[answers])
             practised = (who[tagged & answers], skill[events[tagged & answers]])
             known.practise(practised)
-            known.value[*practised, 0] += truth.skill_gain[practised[1]] * known.appetite(practised)
+            known.value[*practised, 0] += truth.skill_gain[practised[1]] * known.freshness(known.visits[practised] - 1)
             taught, general = tagged & ~answers, ~tagged & ~answers
             known.value[who[taught], skill[events[taught]], 0] += (
                 table[d.MASTERY, d.GAIN + d.TAUGHT] + truth.effect[item[taught]]
@@ -101,8 +102,14 @@ class _Sites:
     ) -> np.ndarray:
         """Let time pass, and return the sum of the two chains."""
         seen, seconds = self.count[at] > 0, np.maximum(np.nan_to_num(now - self.time[at]), 0)
+        fresh = self.freshness(self.visits[at])
         doses = np.column_stack(
-            [seen, np.log(count - self.count[at]) * seen, np.log1p(seconds / MINUTE), np.log1p(seconds / DAY)]
+            [
+                seen / fresh,
+                np.log(count - self.count[at]) * seen,
+                np.log1p(seconds / MINUTE),
+                np.log1p(fresh * seconds / DAY),
+            ]
         )
         kept, days = 1 / (1 + doses @ self.rules[d.DECAY : d.GAIN]), doses[:, d.DAYS, None]
         variance = (1 - kept**2) * self.rules[d.VARIANCE] + days * self.rules[d.DRIFT]
@@ -111,10 +118,11 @@ class _Sites:
         self.time[at], self.count[at] = time, count
         return np.asarray(self.value[at].sum(axis=1))
 
-    def appetite(self, at: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-        return np.asarray(1 / (1 + self.satiety * (self.visits[at] - 1) ** 2))
+    def freshness(self, earlier_visits: np.ndarray) -> np.ndarray:
+        return np.asarray(1 / (1 + self.satiety * earlier_visits**2))
 
-    def practise(self, at: tuple[np.ndarray, np.ndarray]) -> None:
-        gain = np.tile(self.rules[d.GAIN + d.ANSWERED], (len(at[0]), 1))
-        gain[:, 0] *= self.appetite(at)
-        self.value[at] += self.rng.normal(gain, np.sqrt(self.rules[d.NOISE]))
+    def practise(self, at: tuple[np.ndarray, np.ndarray], skill_visits: np.ndarray | int = 0) -> None:
+        fresh = self.freshness(np.maximum(self.visits[at], skill_visits) - 1)
+        self.value[at] += self.rng.normal(
+            np.outer(fresh, self.rules[d.GAIN + d.ANSWERED]), np.sqrt(self.rules[d.NOISE])
+        )

@@ -3,7 +3,6 @@
 What a learner knows of a skill is ability + mastery + skill form. With no skill, it is ability alone.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from pipeline.models.skills import quiz as q
 from pipeline.models.skills import sites as s
 
 # A row's figures. The last three are each chain's covariance with itself as it was just after its last visit.
-MEAN, VARIANCE, EXPECTED_SCORE, RECORDED, VISITS, ABILITY_REACH, SKILL_REACH = range(7)
+MEAN, VARIANCE, EXPECTED_SCORE, SCORE_SPREAD, RECORDED, VISITS, ABILITY_REACH, SKILL_REACH = range(8)
 
 
 class Stored(NamedTuple):
@@ -79,8 +78,8 @@ def _describe(
     usual_break = quiz.usual_break[block.course[track]]
     time = sites[s.LEARNER_SITE, s.TIME] + usual_break
     time = now if now > time else time
-    usual_dose = math.log1p(usual_break / f.DAY)
     visiting_mean, visiting_variance = q.aged_sum(table, sites, s.LEARNER_SITE, d.LEARNER, time, row)
+    form = row[f.AGED_VARIANCE + 1]
     f.age(table, sites, s.LEARNER_SITE, d.LEARNER, now, count, row)
     ability, doubt, reach = row[f.AGED_MEAN], row[f.AGED_VARIANCE], row[f.OLD_VARIANCE]
     for n in range(first, rows.used[0]):
@@ -98,8 +97,11 @@ def _describe(
                     figures[SKILL_REACH + chain] = row[f.KEPT + chain] * row[f.OLD_VARIANCE + chain]
             own_mean, own_variance = q.aged_sum(table, sites, s.FIRST_SKILL_SITE + concept, d.SKILL, time, row)
             mean, variance = mean + own_mean, variance + own_variance
-        visit = q.Visit(time, usual_dose, mean, variance, figures[VISITS])
-        figures[EXPECTED_SCORE], figures[RECORDED] = q.expected_score(system, quiz, met, sites, concept, visit, row)
+        is_skill = concept < len(system.skill_gain)
+        visit = q.Visit(time, usual_break / f.DAY, mean, variance, variance - form, figures[VISITS], is_skill)
+        figures[EXPECTED_SCORE], figures[SCORE_SPREAD], figures[RECORDED] = q.expected_score(
+            system, quiz, met, sites, concept, visit, row
+        )
 
 
 @step

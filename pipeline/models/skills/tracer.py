@@ -5,20 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
 from pipeline.models.protocol import Knowledge, Trace
-from pipeline.models.quizzes import Correction
+from pipeline.models.quizzes import Correction, interval
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
-from pipeline.models.skills import pattern_weights, patterns, quiz, smoother
+from pipeline.models.skills import format_2, pattern_weights, patterns, quiz, smoother
 from pipeline.models.skills import sites as s
-from pipeline.models.skills.parameters import QUESTION_SPREAD, SkillsParameters
+from pipeline.models.skills.parameters import QUESTION_SPREAD, SKILL_SPREAD, SkillsParameters, as_of_the_fit
 from pipeline.models.vocabulary import Vocabulary, stable_keys
-
-CORRECTED_VISITS = 400
 
 
 class Tracer:
@@ -29,14 +27,16 @@ class Tracer:
         system: f.System,
         quiz_shares: sparse.csr_array,
         usual_break: Array,
+        to_come: Array,
         correction: Correction,
     ) -> None:
         self.parameters, self.system, self.correction = parameters, system, correction
         self.patterns = pattern_weights.as_patterns(vocabulary.questions, parameters)
         self.syllabus = _syllabus(vocabulary)
-        self.mean_difficulty = _mean_difficulty(vocabulary, parameters)
-        unknown = np.broadcast_arrays(1, 1, self.mean_difficulty, 1 + parameters.spreads[QUESTION_SPREAD])
-        self.quiz = quiz.build(quiz_shares, system, np.column_stack(unknown), usual_break)
+        questions = as_of_the_fit(parameters)
+        self.mean_difficulty = _mean_difficulty(vocabulary, parameters, questions[:, 1])
+        last_bands = _questions_to_come(vocabulary, parameters, quiz_shares, to_come, self.mean_difficulty)
+        self.quiz = quiz.build(quiz_shares, questions, last_bands, usual_break)
         # Stored states name their sites by keys, since an unseen item's place differs from night to night.
         skills = vocabulary.skills
         skill_keys = stable_keys(
@@ -115,15 +115,11 @@ class Tracer:
         score, difficulty = figures[:, smoother.EXPECTED_SCORE], self.mean_difficulty[concept]
         # The typical question is one that the learner has not met, on a day of ordinary form.
         scale = np.sqrt(1 + self.system.table[[d.FORM, d.MEMORY, d.RECALL], d.VARIANCE].sum() + variance)
-        # Endless repeats cannot tell mastery from memory. Once the record is most of the quiz, it bounds mastery too.
-        drilled = np.flatnonzero(figures[:, smoother.RECORDED] > 0.5)
-        shown = difficulty[drilled] + scale[drilled] * ndtri(score[drilled].clip(1e-3, 1 - 1e-3))
-        mean[drilled] += np.minimum(4 * figures[drilled, smoother.RECORDED] - 2, 1) * (shown - mean[drilled])
-        p_correct = ndtr((mean - difficulty) / scale)
-        # The correction was measured on ordinary amounts of practice, and fades far beyond them.
-        trust = 1 / (1 + (figures[:, smoother.VISITS] / CORRECTED_VISITS) ** 2)
-        score = score + trust * (self.correction.applied(score, concept) - score)
-        return Knowledge(event, concept, mean, np.sqrt(variance), p_correct, score)
+        if format_2.applies(self.system.table):
+            mean = format_2.bounded_mean(mean, score, figures[:, smoother.RECORDED], difficulty, scale)
+            score = format_2.corrected(score, self.correction.applied(score, concept), figures[:, smoother.VISITS])
+        bounds = interval(score, figures[:, smoother.SCORE_SPREAD])
+        return Knowledge(event, concept, mean, np.sqrt(variance), ndtr((mean - difficulty) / scale), score, *bounds)
 
 
 def _unmarked(block: Block) -> smoother.Marks:
@@ -140,9 +136,25 @@ def _syllabus(vocabulary: Vocabulary) -> smoother.Syllabus:
     )
 
 
-def _mean_difficulty(vocabulary: Vocabulary, parameters: SkillsParameters) -> Array:
+def _mean_difficulty(vocabulary: Vocabulary, parameters: SkillsParameters, difficulty: Array) -> Array:
     """Of each concept's fitted questions; with none, what a new one is expected to have."""
     members, is_fitted = vocabulary.question_concepts.T, vocabulary.questions.column("graded") > 0
-    count, total = members @ is_fitted, members @ (parameters.difficulty * is_fitted)
+    count, total = members @ is_fitted, members @ (difficulty * is_fitted)
     expected = np.append(parameters.skill_difficulty, parameters.course_difficulty)
     return np.where(count > 0, total / np.maximum(count, 1), expected)
+
+
+def _questions_to_come(
+    vocabulary: Vocabulary, parameters: SkillsParameters, shares: sparse.csr_array, to_come: Array, usual: Array
+) -> Array:
+    """Each concept's last band: `to_come[course]` questions' worth, at the course's level.
+
+    For a concept with no fitted question it is the whole quiz, at the concept's `usual` difficulty.
+    """
+    course = np.append(vocabulary.skill_course, np.arange(len(vocabulary.courses)))
+    questions = (shares > 0).sum(axis=0)
+    is_empty = questions == 0
+    share = np.where(is_empty, 1, to_come[course] / np.maximum(to_come[course] + questions, 1))
+    difficulty = np.where(is_empty, usual, parameters.course_difficulty[course])
+    noise = 1 + parameters.spreads[QUESTION_SPREAD] + ~is_empty * parameters.spreads[SKILL_SPREAD]
+    return np.column_stack([share, np.ones(len(course)), difficulty, noise])

@@ -216,7 +216,12 @@ class SparfaTrace(Model[SparfaParameters]):
         return np.array(self.concepts(parameters), dtype=object).reshape(parameters.prior_mean.shape)
 
     def _knowledge(
-        self, parameters: SparfaParameters, events: Array, course: Array, states: kernels.Tracks, expected_score: Array
+        self,
+        parameters: SparfaParameters,
+        events: Array,
+        course: Array,
+        states: kernels.Tracks,
+        scores: Sequence[Array],
     ) -> Knowledge:
         (courses, k), questions = parameters.prior_mean.shape, self.vocabulary.questions
         # A concept's typical question is the mean of the fitted ones, weighted by their loading on it.
@@ -234,5 +239,7 @@ class SparfaTrace(Model[SparfaParameters]):
             mean=states.mean.ravel(),
             sd=np.sqrt(np.diagonal(states.covariance, axis1=1, axis2=2)).ravel(),
             p_correct=ndtr(mean / np.sqrt(variance)).ravel(),
-            expected_score=expected_score,
+            expected_score=scores[0],
+            expected_low=scores[1],
+            expected_high=scores[2],
         )

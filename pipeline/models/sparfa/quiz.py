@@ -5,7 +5,7 @@ from scipy.special import ndtr
 
 from pipeline.kalman.jit import Array, fixed_size
 from pipeline.models.protocol import Model
-from pipeline.models.quizzes import banded
+from pipeline.models.quizzes import banded, interval
 from pipeline.models.sparfa import kernels
 from pipeline.models.sparfa.parameters import SparfaParameters
 
@@ -16,8 +16,8 @@ def expected_scores(
     system: kernels.System,
     course: Array,
     states: kernels.Tracks,
-) -> Array:
-    """For each state and then each of its course's concepts."""
+) -> tuple[Array, Array, Array]:
+    """With the ends of its interval, for each state and then each of its course's concepts."""
     k = parameters.loadings.shape[1]
     later = kernels.Tracks(*(array.copy() for array in states))
     seconds = np.where(np.isnan(states.time), 0, model.usual_break[course])
@@ -30,10 +30,16 @@ def expected_scores(
     share[empty, 0], means[empty, 0, empty % k], means[empty, 0, -1] = 1, 1, 1
 
     concept = course[:, None] * k + np.arange(k)
-    score = np.zeros(concept.shape)
+    score, z, z_squared = np.zeros((3, *concept.shape))
     for band in range(share.shape[1]):
         w, difficulty, square = means[concept, band, :k], means[concept, band, k], means[concept, band, -1]
         mean = np.einsum("nij,nj->ni", w, later.mean) - difficulty
         variance = np.maximum(square - difficulty**2, 1) + ((w @ later.covariance) * w).sum(axis=2)
         score += share[concept, band] * ndtr(mean / np.sqrt(variance))
-    return model.correction(parameters).applied(score.ravel(), concept.ravel())
+        z += share[concept, band] * mean
+        z_squared += share[concept, band] * (mean**2 + variance)
+    w = np.einsum("cb,cbk->ck", share, means[..., :k])[concept]
+    unknown = ((w @ later.covariance) * w).sum(axis=2)
+    spread = np.sqrt(unknown / np.maximum(z_squared - z**2 - unknown, 1))
+    corrected = model.correction(parameters).applied(score.ravel(), concept.ravel())
+    return corrected, *interval(corrected, spread.ravel())

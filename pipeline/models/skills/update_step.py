@@ -1,0 +1,65 @@
+"""A step on some questions alone, for the nights between fits."""
+
+import numpy as np
+
+from pipeline.kalman.jit import Array
+from pipeline.models.protocol import Statistics
+from pipeline.models.skills import m_step
+from pipeline.models.skills.parameters import (
+    QUESTION_SPREAD,
+    SKILL_SPREAD,
+    STARTING_SPREADS,
+    SkillsParameters,
+    as_of_the_fit,
+    question_prior,
+)
+from pipeline.models.vocabulary import Vocabulary
+
+# A question is thinly answered while its difficulty is less sure than this, which takes about 200 answers.
+THIN_VARIANCE = 0.1**2
+# It is updated once its news would make it a tenth surer, so its earlier learners are seldom traced again.
+LEAST_GAIN, INFORMATION_AN_ANSWER = 0.1, 0.5
+SETTLED_STEP = 0.01
+
+
+def worth_updating(parameters: SkillsParameters, news: Array) -> Array:
+    variance = parameters.question_covariance[:, 0, 0]
+    return np.asarray(
+        np.isinf(news) | (variance > THIN_VARIANCE) & (news * INFORMATION_AN_ANSWER * variance >= LEAST_GAIN)
+    )
+
+
+def update_step(
+    vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters, moving: Array
+) -> tuple[SkillsParameters, bool]:
+    """Also says whether the questions have settled."""
+    # The questions so far may be much alike, which is no promise about the next quiz.
+    prior = np.maximum(question_prior(old.spreads), [STARTING_SPREADS[QUESTION_SPREAD], 0])
+    centre = m_step.expected_difficulty(vocabulary, old.skill_difficulty, old.course_difficulty)
+    deviation, covariance = m_step.question_step(sums, old, centre, prior)
+    stepped = {
+        "difficulty": centre + deviation[:, 0],
+        "difficulty_se": np.sqrt(covariance[:, 0, 0]),
+        "log_discrimination": deviation[:, 1],
+        "question_covariance": covariance,
+        "usual_log_time": m_step.usual_log_times(vocabulary, sums),
+        "usual_score": m_step.usual_scores(sums),
+    }
+    rows = {name: getattr(old, name).copy() for name in stepped}
+    for name, values in stepped.items():
+        rows[name][moving] = values[moving]
+    in_the_fit = np.flatnonzero(vocabulary.questions.column("graded")).max() + 1
+    new = old._replace(**rows, fitted_questions=as_of_the_fit(old)[:in_the_fit])
+    new = new._replace(skill_difficulty=_with_new_skills(vocabulary, new, moving, prior[0]))
+    return new, bool(np.abs(new.difficulty - old.difficulty).max() < SETTLED_STEP)
+
+
+def _with_new_skills(vocabulary: Vocabulary, parameters: SkillsParameters, moving: Array, spread: float) -> Array:
+    """A skill that came after the fit follows its questions, each as far as answers have placed it."""
+    tags, course = vocabulary.questions.tags, parameters.course_difficulty
+    is_placed = vocabulary.questions.column("fitted")
+    weight = is_placed * np.maximum(1 - parameters.question_covariance[:, 0, 0] / spread, 0)
+    excess = tags.T @ (weight * (parameters.difficulty - course[vocabulary.questions.course]))
+    level = course[vocabulary.skill_course] + excess / (tags.T @ weight + spread / parameters.spreads[SKILL_SPREAD])
+    follows = (tags[moving].sum(axis=0) > 0) & ~vocabulary.skill_is_fitted
+    return np.where(follows, level, parameters.skill_difficulty)

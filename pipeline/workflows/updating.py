@@ -1,0 +1,38 @@
+"""A night without a refit: new and thinly answered questions learn, and the learners who met them are replayed."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+
+import pyarrow as pa
+
+from pipeline import progress
+from pipeline.buckets import concerned, scopes
+from pipeline.buckets.scopes import Scope
+from pipeline.config import Config
+from pipeline.models.updates import Update
+from pipeline.progress import log
+from pipeline.workflows.draft import Draft
+from pipeline.workflows.passes import laid_out, over_blocks, over_buckets
+
+
+def update(draft: Draft, config: Config) -> tuple[Draft, Scope]:
+    """Also returns the scope of the answers that the model has now learnt from."""
+    assert draft.model
+    if not (due := Update.due(draft.model, draft.frame("item_counts"))):
+        return draft, scopes.NONE
+    items = pa.Table.from_pandas(due.items, preserve_index=False)
+    return _made(draft, due, items, config), scopes.like(items, ["course_id", "item_id"])
+
+
+@progress.step("update")
+def _made(draft: Draft, due: Update, items: pa.Table, config: Config) -> Draft:
+    draft, layout = laid_out(draft, config)
+    draft, found = over_buckets(draft, [partial(concerned.forget, items)], config)
+    summary = {"questions": int(due.moving.sum()), "learners": found["tracks"]}
+    log.info("Updating %s questions, which %s learners have met", *(f"{count:,}" for count in summary.values()))
+    packer = partial(concerned.blocks, layout, items, due.vocabulary, config.fit.block_events)
+    with ExitStack() as caches:
+        blocks = draft.engine.spread(found["buckets"]).flat_map(packer)
+        model = due.made(over_blocks(blocks, found["events"], config, caches))
+    return replace(draft, model=model).recording(model_id=model.id).noting(update=summary)
