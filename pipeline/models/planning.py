@@ -12,14 +12,12 @@ from pipeline.models import next_visit
 from pipeline.models.blocks import ANSWER, Block
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics, SumOverBlocks
-from pipeline.models.quizzes import ASSUMED_BREAK, QuizPlan
+from pipeline.models.quizzes import ASSUMED_BREAK, MOST_TO_COME, QuizPlan
 
 # A larger log is judged by a sample of its learners, with up to twice this many events.
 SAMPLED_EVENTS = 200_000
 # Visits' worth of pull toward a question opening visits in proportion to its use.
 PSEUDO_VISITS = 2.0
-# Where every return opens on a question that had not been set before, a quiz holds this many questions' worth of those.
-MOST_TO_COME = 3.0
 # Prior variances, in log odds, of a course's correction and of each concept's beyond it, and of the slope.
 COURSE_VARIANCE, CONCEPT_VARIANCE, SLOPE_VARIANCE = 0.4**2, 0.15**2, 0.1**2
 LEAST_SLOPE = 0.5
@@ -41,9 +39,8 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
     visits = next_visit.choose_visits(block, model.config)
     links = pd.DataFrame({"question": question, "skill": concept, "concept": names[concept]})
     answers = next_visit.first_answers(block, visits, links)
-    course = block.course[answers.track]
-    new, returns = (np.bincount(course, one, len(uses)) for one in (_is_new(block, visits, answers), None))
-    novelty = (new + PSEUDO_VISITS) / (returns + PSEUDO_VISITS)
+    # What learners did on questions that were new then says little of today's quizzes, so all of it counts the less.
+    novelty = _novelty(block, visits, answers, len(uses)) * model.has_questions_to_come
     plan = QuizPlan(question_weight=graded, to_come=MOST_TO_COME * novelty)
     if answers.empty:
         return _planned(fitted, plan)
@@ -52,17 +49,15 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
     usual_break = breaks.median().reindex(range(len(uses))).fillna(ASSUMED_BREAK).to_numpy()
     opened = np.bincount(answers.drop_duplicates("event").question, minlength=len(questions))
     weight = _weights(opened, graded, questions.course)
-    # That a question opened visits in the week when it was set does not say that it will open the next.
     weight += novelty[questions.course] * (graded - weight)
     plan = plan._replace(usual_break=usual_break, question_weight=weight)
-    if not model.needs_correction:
-        return _planned(fitted, plan)
 
     figures = next_visit.published(_planned(fitted, plan), block, visits, answers, "expected_score")
     answers = answers.assign(score=figures.own).dropna(subset="score")
-    slope, shift = _correction(answers, model.concept_courses(fitted.parameters))
-    keys = model.concept_keys(fitted.parameters)
-    return _planned(fitted, plan._replace(slope=np.array(slope), shift=shift, shifted=keys))
+    course, keys = model.concept_courses(fitted.parameters), model.concept_keys(fitted.parameters)
+    slope, shift = _correction(answers, course)
+    slope += np.average(novelty, weights=uses) * (1 - slope)
+    return _planned(fitted, plan._replace(slope=np.array(slope), shift=shift * (1 - novelty[course]), shifted=keys))
 
 
 def _sample(share: Array, questions: int, block: Block) -> Statistics:
@@ -81,11 +76,13 @@ def _weights(opened: Array, graded: Array, course: Array) -> Array:
     return np.asarray(graded * (opened + PSEUDO_VISITS) / (usual + PSEUDO_VISITS))
 
 
-def _is_new(block: Block, visits: next_visit.Visits, answers: pd.DataFrame) -> Array:
-    """For each of the visits' first answers, whether nobody had met its question when the learner left."""
+def _novelty(block: Block, visits: next_visit.Visits, answers: pd.DataFrame, courses: int) -> Array:
+    """For each course, the share of returns to a question that nobody had met when the learner left. With none, 1."""
     is_answer = block.kind == ANSWER
     first_met = pd.Series(block.time[is_answer]).groupby(block.item[is_answer]).min()
-    return np.asarray(first_met[answers.question].to_numpy() > block.time[visits.start[answers.visit] - 1])
+    is_new = first_met[answers.question].to_numpy() > block.time[visits.start[answers.visit] - 1]
+    new, returns = (np.bincount(block.course[answers.track], counted, courses) for counted in (is_new, None))
+    return np.asarray((new + PSEUDO_VISITS) / (returns + PSEUDO_VISITS))
 
 
 def _correction(answers: pd.DataFrame, course: Array) -> tuple[float, Array]:

@@ -112,7 +112,7 @@ class Model(Estimator[Parameters]):
     sections: ClassVar[tuple[str, ...]] = ()  # the parts of the configuration that hold its settings
     # The parameters that have a row for each "question", "resource", "skill" or "course".
     rows_of: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    needs_correction: ClassVar[bool] = True  # whether its chances at the next visit are brought into line
+    has_questions_to_come: ClassVar[bool] = False  # whether its quizzes allow for questions that are not yet set
 
     def __init__(self, config: Config, vocabulary: Vocabulary, plan: QuizPlan = NO_PLAN) -> None:
         self.config = config

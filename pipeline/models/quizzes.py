@@ -10,6 +10,8 @@ from scipy.special import expit, logit, ndtr, ndtri
 from pipeline.kalman.jit import Array
 
 BANDS = 4
+# In a course that keeps setting new questions, each quiz holds this many questions' worth of those to come.
+MOST_TO_COME = 3.0
 ENDS = 0.05, 0.95  # of an expected score's interval, as quantiles
 ASSUMED_BREAK = 86_400.0  # seconds, for a course in which no fit has seen a learner come back
 

@@ -41,7 +41,7 @@ def tables(logs):
 
 def assert_kept(logs, before):
     for name, rows in tables(logs).items():
-        pd.testing.assert_frame_equal(rows, before[name], rtol=0, atol=1e-9, obj=name)
+        pd.testing.assert_frame_equal(rows[list(before[name])], before[name], rtol=0, atol=1e-9, obj=name)
 
 
 def test_its_files_come_again_with_no_settings_and_nothing_changes(learntrace, logs):

@@ -48,6 +48,5 @@ def bounded_mean(mean: Array, score: Array, recorded: Array, difficulty: Array, 
     return np.asarray(mean + np.clip(4 * recorded - 2, 0, 1) * (shown - mean))
 
 
-def corrected(score: Array, fully_corrected: Array, visits: Array) -> Array:
-    """The correction was measured on ordinary amounts of practice, and fades far beyond them."""
-    return np.asarray(score + (fully_corrected - score) / (1 + (visits / CORRECTED_VISITS) ** 2))
+def trust_in_correction(visits: Array) -> Array:
+    return np.asarray(1 / (1 + (visits / CORRECTED_VISITS) ** 2))

@@ -41,7 +41,7 @@ class Skills(Model[SkillsParameters]):
         "skill": ("skill_difficulty", "skill_gain"),
         "course": ("course_difficulty",),
     }
-    needs_correction = False
+    has_questions_to_come = True
     _last_tracer: Tracer | None = None
 
     def initial(self, rng: np.random.Generator) -> SkillsParameters:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pipeline.kalman import probit
 from pipeline.kalman.jit import Array, step
-from pipeline.models.quizzes import BANDS, banded
+from pipeline.models.quizzes import BANDS, MOST_TO_COME, banded
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
 from pipeline.models.skills import format_2, past
@@ -70,6 +70,7 @@ def build(shares: sparse.csr_array, questions: Array, to_come: Array, usual_brea
         np.array(one, np.int32) for one in (shares.indptr, entries.row, entries.col, band)
     )
     doubt = np.bincount(concept, share**2 * variance[question], len(left)).astype(np.float64)
+    doubt += (to_come[:, SHARE] * (left > 0)) ** 2 * (to_come[:, NOISE] - 1) / MOST_TO_COME
     bands = np.concatenate([bands, to_come[:, None]], axis=1)
     usual_break = np.array(usual_break, np.float64)
     return Quiz(usual_break, bands, doubt, offsets, question, concept, band, share, difficulty[question])
@@ -107,7 +108,7 @@ class Visit(NamedTuple):
     usual_days: float  # the course's usual break
     mean: float  # of the sum of all chains but the question's own
     variance: float
-    doubt: float  # the part of that variance that is not the day's form
+    doubt: float  # the part of that variance that is in the lasting chains
     earlier: float  # visits to the concept
     is_skill: bool
 

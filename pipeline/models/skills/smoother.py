@@ -79,12 +79,13 @@ def _describe(
     time = sites[s.LEARNER_SITE, s.TIME] + usual_break
     time = now if now > time else time
     visiting_mean, visiting_variance = q.aged_sum(table, sites, s.LEARNER_SITE, d.LEARNER, time, row)
-    form = row[f.AGED_VARIANCE + 1]
+    visiting_doubt = row[f.AGED_VARIANCE]
     f.age(table, sites, s.LEARNER_SITE, d.LEARNER, now, count, row)
     ability, doubt, reach = row[f.AGED_MEAN], row[f.AGED_VARIANCE], row[f.OLD_VARIANCE]
     for n in range(first, rows.used[0]):
         concept, figures, rows.event[n] = rows.concept[n], rows.figures[n], event
         figures[MEAN], figures[VARIANCE], mean, variance = ability, doubt, visiting_mean, visiting_variance
+        lasting = visiting_doubt
         figures[VISITS] = sites[_site_of(concept, len(system.skill_gain)), s.VISITS]
         if len(figures) > ABILITY_REACH:
             figures[ABILITY_REACH] = reach
@@ -96,9 +97,9 @@ def _describe(
                 if len(figures) > ABILITY_REACH:
                     figures[SKILL_REACH + chain] = row[f.KEPT + chain] * row[f.OLD_VARIANCE + chain]
             own_mean, own_variance = q.aged_sum(table, sites, s.FIRST_SKILL_SITE + concept, d.SKILL, time, row)
-            mean, variance = mean + own_mean, variance + own_variance
+            mean, variance, lasting = mean + own_mean, variance + own_variance, lasting + row[f.AGED_VARIANCE]
         is_skill = concept < len(system.skill_gain)
-        visit = q.Visit(time, usual_break / f.DAY, mean, variance, variance - form, figures[VISITS], is_skill)
+        visit = q.Visit(time, usual_break / f.DAY, mean, variance, lasting, figures[VISITS], is_skill)
         figures[EXPECTED_SCORE], figures[SCORE_SPREAD], figures[RECORDED] = q.expected_score(
             system, quiz, met, sites, concept, visit, row
         )

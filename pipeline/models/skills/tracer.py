@@ -115,9 +115,13 @@ class Tracer:
         score, difficulty = figures[:, smoother.EXPECTED_SCORE], self.mean_difficulty[concept]
         # The typical question is one that the learner has not met, on a day of ordinary form.
         scale = np.sqrt(1 + self.system.table[[d.FORM, d.MEMORY, d.RECALL], d.VARIANCE].sum() + variance)
-        if format_2.applies(self.system.table):
+        table, visits = self.system.table, figures[:, smoother.VISITS]
+        # The correction is what other learners did, so it fades as the gains do.
+        trust = 1 / (1 + table[d.SATIETY] * visits**2)
+        if format_2.applies(table):
             mean = format_2.bounded_mean(mean, score, figures[:, smoother.RECORDED], difficulty, scale)
-            score = format_2.corrected(score, self.correction.applied(score, concept), figures[:, smoother.VISITS])
+            trust = format_2.trust_in_correction(visits)
+        score = score + trust * (self.correction.applied(score, concept) - score)
         bounds = interval(score, figures[:, smoother.SCORE_SPREAD])
         return Knowledge(event, concept, mean, np.sqrt(variance), ndtr((mean - difficulty) / scale), score, *bounds)
 
