@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import Table, publish, seconds_in_turns
+from benchmarks.term import term_table
 from pipeline import api
 from pipeline.config import Config
 from pipeline.models import MODELS, em, metrics, next_visit
@@ -181,6 +182,7 @@ def response_time_table(data: Path) -> Table:
 
 def tables(data: Path) -> Iterator[tuple[str, Table]]:
     yield "next visit", next_visit_table(data)
+    yield "term", term_table(data)
     yield "learner", learner_table(data)
     yield "partial credit", partial_credit_table(data)
     yield "accuracy", accuracy_table(data)

@@ -21,7 +21,7 @@ from pipeline.warehouse.store import Warehouse
 
 MILLION, LEARNERS, DAYS = 1_000_000, 100_000, 100
 SMALL, LARGE, LARGEST = MILLION, 10 * MILLION, 100 * MILLION
-NIGHT_EVENTS = 20_000
+NIGHT_EVENTS, PUPILS = 20_000, 25
 # Rivals take turns, so that a slow spell of the machine falls on all alike.
 LOAD_TURNS, NIGHT_TURNS = 2, 4
 RATIOS = ["", "seconds", "against", "seconds", "ratio", "turn by turn"]
@@ -125,6 +125,25 @@ def runs(data: Path) -> Iterator[tuple[str, Table]]:
     yield "runs", (header, [*steps, *([name, "", "", *(cost[name] for cost in costs)] for name in costs[0])])
 
 
+def new_quiz(data: Path) -> Iterator[tuple[str, Table]]:
+    """The usual night, in which a class also takes a new quiz: learnt at once, and with the model held."""
+    compile_kernels(data)
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        write_log(scratch / "night", NIGHT_EVENTS, DAYS, 1)
+        usual = pd.concat(map(pd.read_csv, sorted((scratch / "night").glob("*.csv")))).query("kind == 'answer'")
+        quiz = usual[usual.learner_id.isin(usual.learner_id.unique()[:PUPILS])]
+        quiz = quiz.assign(item_id="new" + quiz.groupby("learner_id").cumcount().astype(str), skills="skill0")
+        quiz.to_csv(scratch / "night" / "quiz.csv", index=False)
+        for events in (SMALL, LARGE):
+            first_run(scratch, events)
+            turns = [(night(scratch, events), night(scratch, events, "--no-refit")) for _ in range(NIGHT_TURNS)]
+            learnt, held = map(_seconds, zip(*turns, strict=True))
+            rows.append(_compared(f"with a new quiz, on {events // MILLION}M", learnt, "`--no-refit`", held))
+    yield "new quiz", (RATIOS, rows)
+
+
 def _seconds(runs: Sequence[Measured]) -> list[float]:
     return [run.seconds for run in runs]
 
@@ -214,4 +233,4 @@ def kernels(data: Path) -> Iterator[tuple[str, Table]]:
 
 
 if __name__ == "__main__":
-    publish("performance.md", __doc__, small, takeover, runs, nights, largest, em, convergence, kernels)
+    publish("performance.md", __doc__, small, takeover, runs, new_quiz, nights, largest, em, convergence, kernels)

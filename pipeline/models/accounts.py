@@ -1,54 +1,59 @@
-"""No single account steers a fit: one that is far busier than the rest, such as a teacher's test, is cut short."""
+"""No single account steers a fit: one far busier than the rest, such as a teacher's test, counts only in part."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import ANSWER, Block
+from pipeline.models.blocks import ANSWER, Block, ranges
 from pipeline.models.protocol import ByTrack, Statistics, SumOverBlocks
 from pipeline.progress import log
 
 # A track's row in a survey.
 COURSE, EVENTS, REPEATS = range(3)
 # An account may have this many times the events, and the repeats, of its course's fifth busiest, and a few more.
-BUSIEST, TIMES, SLACK = 5, 2, 20
+BUSIEST, TIMES, SLACK = 5, 2, 3
 
 
 def survey(block: Block) -> Statistics:
     """Each track's course, events and answers to questions that it had met before."""
-    lengths, is_answer = np.diff(block.offsets), block.kind == ANSWER
-    track = np.repeat(np.arange(len(lengths)), lengths)[is_answer]
-    is_repeat = pd.Index(track << 32 | block.item[is_answer]).duplicated()
-    repeats = np.bincount(track[is_repeat], minlength=len(lengths))
+    lengths = np.diff(block.offsets)
+    track = np.repeat(np.arange(len(lengths)), lengths)
+    repeats = np.bincount(track[_is_repeat(track, block.kind, block.item)], minlength=len(lengths))
     return {"tracks": ByTrack(block.key, np.column_stack([block.course, lengths, repeats]))}
 
 
 def capped(total: SumOverBlocks, tracks: ByTrack) -> SumOverBlocks:
-    """The same sums, with each surveyed track cut to the share of it that is within its course's limits."""
-    work = pd.DataFrame(tracks.values[:, [EVENTS, REPEATS]])
+    """The same sums, without the events that take a surveyed track beyond its course's limits."""
+    work = pd.DataFrame(tracks.values[:, [EVENTS, REPEATS]], tracks.keys, ["events", "repeats"])
     courses = work.groupby(tracks.values[:, COURSE])
     # In a course of under ten, the middle account stands for the fifth busiest.
     yardstick = courses.transform(lambda amounts: amounts.nlargest(min(BUSIEST, (len(amounts) + 1) // 2)).min())
-    share = ((TIMES * yardstick + SLACK) / work.clip(lower=1)).min(axis=1).to_numpy()
-    events, is_cut = tracks.values[:, EVENTS], share < 1
-    if not is_cut.any():
+    limits = TIMES * yardstick + SLACK
+    limits = limits[(work > limits).any(axis=1)]
+    if limits.empty:
         return total
-    kept = pd.Series(np.ceil(share * events).astype(np.int64)[is_cut], tracks.keys[is_cut])
-    log.info(
-        "Accounts far busier than the rest: %d. The model learns from the first %s of their %s events.",
-        len(kept),
-        f"{kept.sum():,}",
-        f"{events[is_cut].sum():,}",
-    )
-    return lambda function: total(partial(_on_shortened, function, kept))
+    log.info("Accounts far busier than the rest: %d. The model learns from only a part of their events.", len(limits))
+    return lambda function: total(partial(_within, limits, function))
 
 
-def _on_shortened(function: Any, kept: pd.Series, block: Block) -> Statistics:
-    most: Array = kept.reindex(block.key, fill_value=0).to_numpy()
-    if most.any():
-        start = block.offsets[:-1]
-        block = block.excerpt(np.arange(len(start)), start, np.where(most > 0, start + most, block.offsets[1:]))
-    return dict(function(block))
+def _within(limits: pd.DataFrame, function: Callable[[Block], Statistics], block: Block) -> Statistics:
+    rows = limits.index.get_indexer(block.key)
+    if not len(busy := np.flatnonzero(rows >= 0)):
+        return function(block)
+    events = ranges(block.offsets[busy], block.offsets[busy + 1])
+    track = block.track_of(events)
+    most_events, most_repeats = limits.to_numpy()[rows[track]].T
+    is_repeat = pd.Series(_is_repeat(track, block.kind[events], block.item[events]))
+    is_read = ~is_repeat | (is_repeat.groupby(track).cumsum() <= most_repeats)
+    is_kept = np.ones(len(block.kind), dtype=bool)
+    is_kept[events] = is_read & (is_read.groupby(track).cumsum() <= most_events)
+    offsets = np.append(0, is_kept.cumsum())[block.offsets]
+    return function(Block(offsets, block.course, block.key, *(column[is_kept] for column in block[3:])))
+
+
+def _is_repeat(track: Array, kind: Array, item: Array) -> Array:
+    is_answer = kind == ANSWER
+    return np.asarray(is_answer & pd.Index(np.where(is_answer, track << 32 | item, -1)).duplicated())

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 COLUMNS = ["learner_id", "item_id", "skills", "correct"]
+MONDAY = 1_736_150_400
 
 
 def plain(learners=150, questions=18, seed=0):
@@ -81,3 +82,14 @@ def halves(log):
     """Two logs of different learners."""
     is_first = log.learner_id.isin(log.learner_id.unique()[::2])
     return log[is_first], log[~is_first]
+
+
+def weekly(learners=60, weeks=4, seed=0, harder=0.0):
+    """A new quiz of six questions each week, taken over three days. Nobody learns. The last can be `harder`."""
+    rng, rows = np.random.default_rng(seed), []
+    difficulty = rng.normal(-0.3, 0.5, (weeks, 6)) + harder * (np.arange(weeks) == weeks - 1)[:, None]
+    for learner, ability in enumerate(rng.normal(0, 0.7, learners)):
+        for (week, j), mu in np.ndenumerate(difficulty):
+            time = MONDAY + 86_400 * (7 * week + learner % 3) + 60 * (learner + j)
+            rows.append((f"u{learner}", f"w{week}.{j}", f"s{j % 2}", int(rng.normal(ability) > mu), time))
+    return pd.DataFrame(rows, columns=[*COLUMNS, "timestamp"]).sort_values("timestamp", ignore_index=True)

@@ -109,6 +109,20 @@ def test_anchors_stay_fixed_and_set_the_scale(tmp_path):
         api.fit(log, "irt", settings={"irt.anchors": tmp_path / "anchors.csv"})
 
 
+def test_an_anchor_that_the_fitted_log_lacks_is_used_when_it_comes(tmp_path):
+    rng, b = np.random.default_rng(0), np.linspace(-2, 2, 12)
+    log = as_log(rng.logistic(rng.normal(size=(400, 1)) - b) > 0)
+    ids = sorted(set(log.item_id))
+    pd.DataFrame({"item_id": ids, "difficulty": b}).to_csv(tmp_path / "anchors.csv", index=False)
+    settings = STATIC | {"irt.anchors": tmp_path / "anchors.csv"}
+    api.fit(log[log.item_id != ids[-1]], "irt", settings=settings).save(tmp_path / "model.npz")
+    (tmp_path / "anchors.csv").unlink()
+    asked = pd.DataFrame({"learner_id": ["a", "b"], "item_id": [ids[-1], "unlisted"], "correct": 1})
+    anchored, unlisted = api.load(tmp_path / "model.npz").trace(asked).predictions.p_correct
+    assert anchored == pytest.approx(expit(rng.normal(size=100_000) - 2).mean(), abs=0.02)
+    assert unlisted > 0.45
+
+
 def test_anchors_are_read_as_a_spreadsheet_saves_them(tmp_path):
     log = as_log(np.random.default_rng(0).random((50, 3)) > 0.5)
     one, two, _ = sorted(set(log.item_id))

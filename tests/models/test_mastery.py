@@ -85,18 +85,21 @@ def test_the_skills_quiz_is_the_mean_of_the_models_chances_on_its_questions():
 
 
 @pytest.mark.parametrize("platform", ["sittings", "drill"])
-def test_what_a_learner_keeps_showing_bounds_what_is_published(platform):
+def test_endless_repeats_neither_raise_nor_lower_the_score(platform):
+    """One learner's score follows the luck of their latest answers, so this is of the mean of ten."""
     log = getattr(platforms, platform)()
-    questions, step = log.item_id[log.skills == "s0"].unique(), np.arange(1000)
+    questions, step = log.item_id[log.skills == "s0"].unique(), np.arange(10_000)
     model = api.fit(log)
     for share in (0.25, 0.5, 0.8):
-        right = np.random.default_rng(0).permuted(np.tile(np.arange(20) < 20 * share, (50, 1)), axis=1).ravel()
-        repeats = pd.DataFrame({"learner_id": "a", "item_id": questions[step % len(questions)], "correct": right})
+        right = np.random.default_rng(0).permuted(np.tile(np.arange(20) < 20 * share, (500, 1)), axis=1).ravel()
+        repeats = pd.DataFrame(
+            {"learner_id": step // 1000, "item_id": questions[step % len(questions)], "correct": right}
+        )
         if "timestamp" in log:
             repeats["timestamp"] = 1.7e9 + 30 * step
-        shown = model.trace(repeats).learner_state.set_index("concept").loc["s0"]
-        assert shown.expected_score == pytest.approx(share, abs=0.05)
-        assert shown.p_correct == pytest.approx(share, abs=0.05)
+        shown = model.trace(repeats).learner_state.query("concept == 's0'")
+        assert shown.expected_score.mean() == pytest.approx(share, abs=0.03)
+        assert shown.p_correct.to_numpy() == pytest.approx(share, abs=0.15)
 
 
 def test_a_hard_skill_does_not_look_mastered():

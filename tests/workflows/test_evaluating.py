@@ -12,6 +12,7 @@ from pipeline.engines.local import LocalEngine
 from pipeline.models.logs import as_events
 from pipeline.workflows.splits import split
 from tests.helpers import QUICK_FIT
+from tests.models import platforms
 
 TWO_FOLDS = [*QUICK_FIT, "--set", "evaluate.folds=2", "--set", "fit.engine=local"]
 
@@ -145,3 +146,29 @@ def test_tune_prints_a_configuration_that_loads(learntrace, course_log, tmp_path
     (tmp_path / "kept.yaml").write_text(shown)
     kept = load_config(tmp_path / "kept.yaml")
     assert (kept.model, kept.sparfa.concepts, kept.sparfa.loading_sparsity) == ("sparfa", 3, 1)
+
+
+@pytest.mark.parametrize("engine_name", ["local", pytest.param("spark", marks=pytest.mark.slow)], indirect=True)
+def test_nights_predicts_each_day_by_the_model_of_the_night_before(on_each_engine, tmp_path):
+    log = platforms.weekly(45, 3, harder=1.5)
+    log.to_csv(tmp_path / "log.csv", index=False)
+    options = ["--train", tmp_path / "log.csv", "--protocol=nights", "--set=evaluate.nights=3", *QUICK_FIT]
+    result = json.loads(on_each_engine("evaluate", *options, "--predictions", tmp_path / "p.csv", "--json").out)
+
+    rows, day = pd.read_csv(tmp_path / "p.csv"), (log.timestamp - platforms.MONDAY) // 86_400
+    model = api.fit(log[day < 14], settings={"fit.max_iterations": 3})
+    for today in (14, 15, 16):
+        model = model.update(log[day < today])
+        predicted = model.trace(log).predictions.merge(log.loc[day == today, ["learner_id", "item_id"]])
+        both = predicted.merge(rows, on=["learner_id", "item_id"])
+        assert len(both) == len(rows) / 3 and both.p_correct_x.to_list() == pytest.approx(both.p_correct_y.to_list())
+
+    # Elo meets the hard quiz unprepared too, and has learnt it by the next day.
+    excess = (rows.baseline - rows.correct).groupby(rows.learner_id.str[1:].astype(int) % 3).mean()
+    assert result["baseline"]["model"] == "elo" and excess[0] > 0.2 and excess[1:].abs().max() < 0.12
+
+
+def test_nights_refuses_a_log_with_no_times_or_one_day(learntrace, tmp_path):
+    for log, cause in [(platforms.plain(5), "needs times"), (platforms.plain(5).assign(timestamp=1.7e9), "two days")]:
+        log.to_csv(tmp_path / "log.csv", index=False)
+        assert cause in learntrace("evaluate", "--train", tmp_path / "log.csv", "--protocol=nights", status=2).err

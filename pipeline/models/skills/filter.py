@@ -234,12 +234,16 @@ def _observe(block: Block, system: System, event: int, answer: Array) -> None:
 @step
 def _appetites(table: Array, level: int, visits: float, answer: Array) -> tuple[float, float]:
     """The share of an answer's usual gains that each of a site's chains takes."""
-    if level == d.LEARNER:
-        return 1.0, 1.0
     if format_2.applies(table):
-        return freshness(table, visits), answer[FRESHNESS]
+        return (1.0, 1.0) if level == d.LEARNER else (freshness(table, visits), answer[FRESHNESS])
     fresh = answer[FRESHNESS] if level == d.QUESTION else freshness(table, visits)
-    return fresh, fresh
+    return fresh, 1.0 if level == d.LEARNER else fresh
+
+
+@step
+def noise_share(table: Array, level: int, row: Array) -> float:
+    """Of the variance that an answer adds. A question's memory stops wandering as it stops gaining."""
+    return row[CUE + d.ANSWERED] * (row[APPETITE] if level == d.QUESTION and not format_2.applies(table) else 1.0)
 
 
 @step
@@ -266,9 +270,8 @@ def _update(block: Block, system: System, sites: Array, event: int, tape: Tape, 
                 gain += table[family, d.GAIN + cue] * row[CUE + cue]
             gain *= row[APPETITE + chain]
             sites[site, s.MEAN + chain] = row[AGED_MEAN + chain] + answer[SURPRISE] * covariance + gain
-            sites[site, s.VARIANCE + chain] = (
-                row[AGED_VARIANCE + chain] - answer[SHRINK] * covariance**2 + answered * table[family, d.NOISE]
-            )
+            noise = noise_share(table, level, row) * table[family, d.NOISE]
+            sites[site, s.VARIANCE + chain] = row[AGED_VARIANCE + chain] - answer[SHRINK] * covariance**2 + noise
         if not is_answer:
             sites[site, s.MEAN] += system.effect[item] * row[CUE + d.TAUGHT]
         elif level == d.LEARNER:

@@ -164,7 +164,7 @@ def _event_back(block: Block, system: f.System, event: int, tape: f.Tape, t: int
         for chain in range(2):
             family, weight, variance = 2 * level + chain, slope * row[f.WEIGHT], row[f.AGED_VARIANCE + chain]
             by_mean, by_variance = scores.sites[site, chain], scores.sites[site, 2 + chain]
-            scores.table[family, d.NOISE] += by_variance * row[f.CUE + d.ANSWERED]
+            scores.table[family, d.NOISE] += by_variance * f.noise_share(system.table, level, row)
             by_gain = by_mean * row[f.APPETITE + chain]
             for cue in range(d.CUES):
                 scores.table[family, d.GAIN + cue] += by_gain * row[f.CUE + cue]

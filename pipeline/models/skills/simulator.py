@@ -92,7 +92,7 @@ class _Sites:
     """The true values of one level's chains: (learners, sites, 2)."""
 
     def __init__(self, table: np.ndarray, level: int, shape: tuple[int, int], rng: np.random.Generator) -> None:
-        self.rules, self.rng = table[2 * level : 2 * level + 2].T, rng
+        self.rules, self.level, self.rng = table[2 * level : 2 * level + 2].T, level, rng
         self.value = rng.normal(0, np.sqrt(self.rules[d.VARIANCE]), (*shape, 2))
         self.time, self.count = np.full(shape, np.nan), np.zeros(shape)
         self.visits, self.satiety = np.zeros(shape), table[d.SATIETY] * (level != d.LEARNER)
@@ -122,7 +122,6 @@ class _Sites:
         return np.asarray(1 / (1 + self.satiety * earlier_visits**2))
 
     def practise(self, at: tuple[np.ndarray, np.ndarray], skill_visits: np.ndarray | int = 0) -> None:
-        fresh = self.freshness(np.maximum(self.visits[at], skill_visits) - 1)
-        self.value[at] += self.rng.normal(
-            np.outer(fresh, self.rules[d.GAIN + d.ANSWERED]), np.sqrt(self.rules[d.NOISE])
-        )
+        fresh = self.freshness(np.maximum(self.visits[at], skill_visits) - 1)[:, None]
+        noise = self.rules[d.NOISE] * (fresh if self.level == d.QUESTION else 1)
+        self.value[at] += self.rng.normal(fresh * self.rules[d.GAIN + d.ANSWERED], np.sqrt(noise))

@@ -4,10 +4,10 @@ import numpy as np
 
 from pipeline.kalman.jit import Array
 from pipeline.models.protocol import Statistics
+from pipeline.models.quizzes import MOST_TO_COME
 from pipeline.models.skills import m_step
 from pipeline.models.skills.parameters import (
     QUESTION_SPREAD,
-    SKILL_SPREAD,
     STARTING_SPREADS,
     SkillsParameters,
     as_of_the_fit,
@@ -60,6 +60,6 @@ def _with_new_skills(vocabulary: Vocabulary, parameters: SkillsParameters, movin
     is_placed = vocabulary.questions.column("fitted")
     weight = is_placed * np.maximum(1 - parameters.question_covariance[:, 0, 0] / spread, 0)
     excess = tags.T @ (weight * (parameters.difficulty - course[vocabulary.questions.course]))
-    level = course[vocabulary.skill_course] + excess / (tags.T @ weight + spread / parameters.spreads[SKILL_SPREAD])
+    level = course[vocabulary.skill_course] + excess / (tags.T @ weight + MOST_TO_COME)
     follows = (tags[moving].sum(axis=0) > 0) & ~vocabulary.skill_is_fitted
     return np.where(follows, level, parameters.skill_difficulty)

@@ -1,0 +1,119 @@
+"""A score says no more than the evidence does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from pipeline import api
+from pipeline.models import MODELS
+from tests.models import platforms
+
+DAY = 86_400
+
+
+def held_share(rng, known, share):
+    """Answers in rounds of 20 that each have this share right, on some mix of questions, with blanks among them."""
+    right = rng.permuted(np.tile(np.arange(20) < 20 * share, (rng.choice([10, 12, 20, 50]), 1)), axis=1).ravel()
+    blanks = rng.integers(len(right), size=int(rng.choice([0, 0.1, 0.5]) * len(right)))
+    correct = np.insert(right.astype(float), blanks, np.nan)
+    step = np.arange(len(correct))
+    few = rng.choice(known, rng.integers(1, 4))
+    kinds = [rng.choice(known, len(step)), rng.choice(few, len(step)), np.char.add("new", step.astype(str))]
+    kinds.append(np.char.add("again", (step // rng.choice([2, 5, 50])).astype(str)))
+    kind = rng.choice(len(kinds), len(step), p=rng.dirichlet(np.full(len(kinds), 0.3)))
+    return pd.DataFrame({"item_id": np.array(kinds, dtype=object)[kind, step], "correct": correct})
+
+
+def implied_score(questions, answers, share):
+    """On the quiz, at the one ability that gives this share on those answers. A new question is like any known one."""
+
+    def chances(ability):
+        return ndtr(questions.loadings.str[0] * ability - questions.difficulty)
+
+    def excess(ability):
+        return chances(ability).reindex(answers.item_id).fillna(chances(ability).mean()).mean() - share
+
+    return np.average(chances(brentq(excess, -20, 20)), weights=questions.graded_answers)
+
+
+@pytest.mark.parametrize("platform", ["plain", "sittings", "tutor", "drill", "essays"])
+def test_a_learner_who_holds_a_share_right_is_shown_near_what_it_implies(platform):
+    log = platforms.essays()[0] if platform == "essays" else getattr(platforms, platform)()
+    model, rng, skill = api.fit(log), np.random.default_rng(0), log.skills[0]
+    questions = model.questions.query("skills == @skill").set_index("item_id")
+    shares = rng.integers(21, size=40) / 20
+    logs = {f"{n:02}": held_share(rng, questions.index, share) for n, share in enumerate(shares)}
+    own = pd.concat(logs, names=["learner_id", "step"]).reset_index().assign(skills=skill)
+    if "timestamp" in log:
+        own["timestamp"] = 1.7e9 + 30 * own.step
+
+    shown = model.trace(own.drop(columns="step")).learner_state.query("concept == @skill").expected_score
+    implied = [
+        implied_score(questions, answers.dropna(), np.clip(share, 0.002, 0.998))
+        for answers, share in zip(logs.values(), shares, strict=True)
+    ]
+    np.testing.assert_allclose(shown, implied, atol=0.15)
+
+
+def test_blanks_are_not_wrong_answers():
+    model = api.fit(platforms.sittings(60))
+    own = pd.DataFrame({"learner_id": "a", "item_id": "q0", "correct": [np.nan] * 80 + [1] * 20})
+    with_blanks, without = (model.trace(rows).learner_state.expected_score[0] for rows in (own, own.dropna()))
+    assert with_blanks > without - 0.05
+
+
+def known_learners(skills, own_sd, seed=0):
+    """Each answers from a few to all of a skill's 24 questions. Also returns each one's true share on each skill."""
+    rng = np.random.default_rng(seed)
+    difficulty, level = (
+        rng.normal(0, 0.7, (skills, 24)),
+        rng.normal(0, 0.7, (250, 1)) + rng.normal(0, own_sd, (250, skills)),
+    )
+    rows = [
+        (learner, f"q{j}", f"s{j // 24}", int(rng.normal(level[learner, j // 24]) > difficulty.flat[j]))
+        for learner in range(len(level))
+        for j in rng.permutation(difficulty.size)[: rng.integers(3, difficulty.size)]
+    ]
+    return pd.DataFrame(rows, columns=platforms.COLUMNS), ndtr(level[..., None] - difficulty).mean(axis=2)
+
+
+@pytest.mark.parametrize(("name", "skills", "own_sd"), [("skills", 3, 0.5), ("skills", 1, 0), ("irt", 1, 0)])
+def test_the_interval_covers_the_truth_and_narrows_with_evidence(name, skills, own_sd):
+    log, truth = known_learners(skills, own_sd)
+    state = api.fit(log, name).trace(log).learner_state
+    true = truth[state.learner_id.astype(int), state.concept.str.extract(r"(\d)")[0].fillna("0").astype(int)]
+    assert 0.85 <= ((state.expected_low <= true) & (true <= state.expected_high)).mean() <= 0.95
+    widths = (state.expected_high - state.expected_low).groupby(np.digitize(state.answers, [6, 14])).mean()
+    assert widths.is_monotonic_decreasing and widths.iloc[-1] < 0.8 * widths.iloc[0]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_models_interval_holds_its_score(name, course_log):
+    state = api.fit(course_log, name, settings={"fit.max_iterations": 5}).trace(course_log).learner_state
+    assert ((state.expected_low <= state.expected_score) & (state.expected_score <= state.expected_high)).all()
+    assert state.expected_low.min() >= 0 and state.expected_high.max() <= 1
+    assert (state.expected_high - state.expected_low).mean() > 0.05
+
+
+def test_a_skills_first_question_is_not_its_whole_quiz():
+    log = platforms.weekly(120, 2)
+    is_only = log.item_id == "w0.5"
+    log.loc[is_only, "skills"] = "area"
+    log.loc[is_only, "correct"] = 1 * (np.random.default_rng(0).random(is_only.sum()) < 0.95)
+    shown = api.fit(log).trace(log).learner_state.query("concept == 'area'").expected_score.mean()
+    assert shown == pytest.approx((log.correct[is_only].mean() + 3 * log.correct.mean()) / 4, abs=0.04)
+
+
+@pytest.mark.parametrize("name", ["skills", "sparfa", "bkt"])
+@pytest.mark.parametrize("questions", [1, 24])
+def test_one_busy_account_does_not_move_the_others(name, questions, caplog):
+    log = platforms.weekly()
+    tester = pd.concat([log.drop_duplicates("item_id")[:questions]] * (600 // questions), ignore_index=True)
+    tester = tester.assign(learner_id="tester", correct=1, timestamp=platforms.MONDAY + 10 * DAY + tester.index)
+    with caplog.at_level("INFO", "learntrace"):
+        models = api.fit(log, name), api.fit(pd.concat([log, tester], ignore_index=True), name)
+    without, beside = (model.trace(log).learner_state.expected_score for model in models)
+    assert (without - beside).abs().mean() < 0.02
+    assert "far busier than the rest: 1." in caplog.text

@@ -1,0 +1,102 @@
+"""What a model learns between fits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pipeline import api
+from tests.models import platforms
+
+
+@pytest.fixture(scope="module")
+def term():
+    return platforms.weekly(150, harder=1.5)
+
+
+@pytest.fixture(scope="module")
+def model(term):
+    return api.fit(term[term.item_id < "w3"])
+
+
+def takers_of_the_last_quiz(term, last):
+    return term[(term.item_id < "w3") | (term.learner_id.str[1:].astype(int) <= last)]
+
+
+def test_a_hard_new_quiz_is_learnt_and_marks_nobody_down(term, model):
+    log = takers_of_the_last_quiz(term, 74)
+    before = model.trace(term[term.item_id < "w3"]).learner_state.expected_score
+    updated = model.update(log)
+    assert (model.trace(log).learner_state.expected_score - before).mean() < -0.04
+    assert abs((updated.trace(log).learner_state.expected_score - before).mean()) < 0.01
+
+    others = updated.trace(term).predictions.merge(term.drop(log.index)[["learner_id", "item_id"]])
+    assert others.p_correct.mean() == pytest.approx(others.correct.mean(), abs=0.04)
+    assert not others.new_item.any()
+
+
+def test_an_update_recovers_the_difficulties_of_new_questions():
+    rng = np.random.default_rng(0)
+    ability, difficulty = rng.normal(0, 0.7, (180, 1)), np.append(rng.normal(0, 0.6, 30), np.linspace(-1, 1.5, 10))
+    learner, question = np.divmod(np.arange(180 * 40), 40)
+    right = (rng.normal(ability - difficulty) > 0).ravel()
+    log = pd.DataFrame({"learner_id": learner, "item_id": question + 10, "correct": 1 * right})
+    found = api.fit(log[question < 30].sample(frac=1, random_state=0)).update(log).questions[30:]
+    assert found.graded_answers.to_list() == [180] * 10
+    assert (np.abs(found.difficulty - difficulty[30:]) < 3 * found.difficulty_se).all()
+    assert found.difficulty_se.between(0.08, 0.16).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_update_changes_nothing_for_a_learner_who_met_none_of_its_questions(seed):
+    rng, log = np.random.default_rng(seed), platforms.weekly(40, 3, seed)
+    log = log[rng.random(len(log)) < 0.6]
+    model = api.fit(log[log.item_id < "w2"], settings={"fit.max_iterations": 5})
+    new = log[log.item_id >= "w2"].sample(12, random_state=rng)
+    new["skills"] = rng.choice(np.array(["s0", "late", "s1|late", None]), len(new))
+    again = log[log.item_id == "w0.1"].head(8).assign(learner_id=list("abcdefgh"))
+    log = pd.concat([log[log.item_id < "w2"], new, again], ignore_index=True).assign(course_id="maths")
+    log = pd.concat([log.drop(columns="course_id"), log[-5:]], ignore_index=True)
+
+    updated = model.update(log)
+    concerned = log.learner_id[log.item_id.isin([*new.item_id, "w0.1"])]
+    before, after = (one.trace(log[~log.learner_id.isin(concerned)]) for one in (model, updated))
+    assert len(before.learner_state) and len(updated.questions) > len(model.questions)
+    for table in ("predictions", "learner_state", "trajectories"):
+        pd.testing.assert_frame_equal(getattr(before, table), getattr(after, table), rtol=0, atol=1e-12)
+    moved = updated.questions.merge(model.questions, on=["course_id", "item_id"]).query("difficulty_x != difficulty_y")
+    assert moved.item_id.to_list() == ["w0.1"]
+
+
+def test_a_new_skill_takes_the_level_of_its_questions(term, model):
+    log = term.assign(skills=term.skills.where(term.item_id < "w3", "proofs"))
+    shown = model.update(log).trace(log).learner_state.query("concept == 'proofs'").expected_score.mean()
+    own, course = (rows.correct.mean() for rows in (log[log.skills == "proofs"], log[log.skills != "proofs"]))
+    assert shown == pytest.approx((6 * own + 3 * course) / 9, abs=0.05)
+
+
+def test_an_update_is_a_new_model_that_saves_and_needs_no_second_one(term, model, tmp_path):
+    questions = model.questions
+    model.update(term).save(tmp_path / "updated.npz")
+    pd.testing.assert_frame_equal(model.questions, questions)
+    loaded = api.load(tmp_path / "updated.npz")
+    pd.testing.assert_frame_equal(loaded.trace(term).learner_state, model.update(term).trace(term).learner_state)
+    pd.testing.assert_frame_equal(loaded.update(term).questions, loaded.questions)
+
+
+def test_a_regraded_question_is_learnt_again(term, model):
+    log = takers_of_the_last_quiz(term, 39)
+    updated = model.update(log)
+    regraded = updated.update(log.assign(correct=log.correct.where(log.item_id != "w3.0", 1)))
+    before, after = (one.questions.set_index("item_id").difficulty["w3.0"] for one in (updated, regraded))
+    assert after < before - 1
+
+
+def test_part_of_the_log_is_warned_of_and_unlearns_nothing(term, model):
+    with pytest.warns(UserWarning, match="whole log so far"):
+        updated = model.update(term[:100])
+    pd.testing.assert_frame_equal(updated.questions, model.questions)
+
+
+def test_a_question_that_came_with_and_without_its_tag_leaves_a_learner_able_to_predict(model):
+    own = pd.DataFrame({"learner_id": "one", "item_id": "fresh", "skills": ["s0", None], "correct": 1})
+    assert model.learner(own).predict(["w0.0", "also fresh", "fresh"]).between(0, 1, "neither").all()

@@ -1,0 +1,79 @@
+"""Nights between refits."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+from pipeline import api
+from tests.helpers import CURRENT, QUICK_FIT, assert_same_tables, read_table, without_suites
+from tests.models import platforms
+
+BUCKETS = "--set=fit.block_events=50"
+
+
+@pytest.fixture
+def nights(tmp_path):
+    """Three weeks in one file, and then a file for each of the days on which a new quiz is taken."""
+    log = platforms.weekly(30, harder=1)
+    log.loc[log.item_id >= "w3.4", "skills"] = "late"
+    night = ((log.timestamp - platforms.MONDAY) // 86_400 - 20).clip(lower=0)
+    for number, rows in log.groupby(night):
+        rows.to_csv(tmp_path / f"{number}.csv", index=False)
+    return [tmp_path / f"{number}.csv" for number in range(4)]
+
+
+def model_ids(warehouse):
+    return read_table(warehouse, "runs").model_id.to_list()
+
+
+@pytest.mark.parametrize("engine_name", ["local", pytest.param("spark", marks=pytest.mark.slow)], indirect=True)
+def test_a_night_learns_its_new_quiz_and_equals_a_full_trace(on_each_engine, nights, tmp_path):
+    warehouse = tmp_path / "w"
+    with without_suites():
+        on_each_engine("run", nights[0], "--warehouse", warehouse, BUCKETS, *QUICK_FIT)
+        on_each_engine("run", nights[1], "--warehouse", warehouse, BUCKETS)
+    result = json.loads(on_each_engine("run", nights[2], "--warehouse", warehouse, BUCKETS, "--json").out)
+    assert result["details"]["update"] == {"questions": 6, "learners": 20}
+    with without_suites():
+        on_each_engine("trace", "--full", "--warehouse", shutil.copytree(warehouse, tmp_path / "full"))
+    assert_same_tables(warehouse, tmp_path / "full", CURRENT)
+
+    fit, first, second = model_ids(warehouse)
+    assert len({fit, first, second}) == 3 and set(read_table(warehouse, "learner_state").model_id) == {fit}
+    in_python = api.load(warehouse / "models" / f"{first}.npz").update(
+        pd.concat(map(pd.read_csv, nights[:3]), ignore_index=True)
+    )
+    questions = read_table(warehouse, "questions")
+    assert questions.difficulty.to_list() == pytest.approx(in_python.questions.difficulty.to_list())
+    assert not questions.new_item.any()
+
+
+@pytest.mark.parametrize("switch", ["--no-refit", "--set=refit.every_days=null"])
+def test_without_refits_the_model_stays_as_it_is(quickly, nights, tmp_path, switch):
+    quickly("run", nights[0])
+    quickly("run", nights[1], switch)
+    assert len(set(model_ids(tmp_path / "w"))) == 1
+    assert read_table(tmp_path / "w", "questions").new_item.sum() == 6
+
+
+def test_an_update_survives_a_vacuum_a_rollback_and_an_erasure(quickly, nights, tmp_path):
+    warehouse = tmp_path / "w"
+    for night in nights[:3]:
+        quickly("run", night)
+    fit, first, second = model_ids(warehouse)
+    quickly("rollback", "--to=2")
+    quickly("vacuum", "--keep-runs=1")
+    assert {path.stem for path in (warehouse / "models").iterdir()} == {fit, first}
+
+    # A program that holds the week's fit still gets the warehouse's own figures.
+    learner = api.load(warehouse / "models" / f"{fit}.npz").learner(warehouse=warehouse, learner_id="u0")
+    published = read_table(warehouse, "learner_state").query("learner_id == 'u0'").expected_score
+    assert sorted(learner.state().expected_score) == pytest.approx(sorted(published))
+
+    quickly("run", nights[2])
+    assert model_ids(warehouse)[-1] == second
+    quickly("erase", "--learner=u0")
+    assert {path.stem for path in (warehouse / "models").iterdir()} == {second}
+    quickly("check")
