@@ -13,8 +13,10 @@ from pipeline.progress import log
 
 # A track's row in a survey.
 COURSE, EVENTS, REPEATS = range(3)
-# An account may have this many times the events, and the repeats, of its course's fifth busiest, and a few more.
-BUSIEST, TIMES, SLACK = 5, 2, 3
+# An account may have this many times the events, and the repeats, of its course's third busiest.
+BUSIEST, TIMES = 3, 2
+# So many more of each. First tries spread over many questions, but a few repeats can be all that a fit sees of any.
+SLACK = 200, 0
 
 
 def survey(block: Block) -> Statistics:
@@ -29,7 +31,7 @@ def capped(total: SumOverBlocks, tracks: ByTrack) -> SumOverBlocks:
     """The same sums, without the events that take a surveyed track beyond its course's limits."""
     work = pd.DataFrame(tracks.values[:, [EVENTS, REPEATS]], tracks.keys, ["events", "repeats"])
     courses = work.groupby(tracks.values[:, COURSE])
-    # In a course of under ten, the middle account stands for the fifth busiest.
+    # In a course of under five, the middle account stands for the third busiest.
     yardstick = courses.transform(lambda amounts: amounts.nlargest(min(BUSIEST, (len(amounts) + 1) // 2)).min())
     limits = TIMES * yardstick + SLACK
     limits = limits[(work > limits).any(axis=1)]

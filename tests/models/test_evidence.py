@@ -114,6 +114,8 @@ def test_one_busy_account_does_not_move_the_others(name, questions, caplog):
     tester = tester.assign(learner_id="tester", correct=1, timestamp=platforms.MONDAY + 10 * DAY + tester.index)
     with caplog.at_level("INFO", "learntrace"):
         models = api.fit(log, name), api.fit(pd.concat([log, tester], ignore_index=True), name)
-    without, beside = (model.trace(log).learner_state.expected_score for model in models)
+    without, beside = (
+        model.trace(log).learner_state.set_index(["learner_id", "concept"]).expected_score for model in models
+    )
     assert (without - beside).abs().mean() < 0.02
     assert "far busier than the rest: 1." in caplog.text

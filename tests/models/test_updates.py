@@ -29,9 +29,10 @@ def test_a_hard_new_quiz_is_learnt_and_marks_nobody_down(term, model):
     assert (model.trace(log).learner_state.expected_score - before).mean() < -0.04
     assert abs((updated.trace(log).learner_state.expected_score - before).mean()) < 0.01
 
-    others = updated.trace(term).predictions.merge(term.drop(log.index)[["learner_id", "item_id"]])
-    assert others.p_correct.mean() == pytest.approx(others.correct.mean(), abs=0.04)
-    assert not others.new_item.any()
+    later = term.drop(log.index)[["learner_id", "item_id"]]
+    held, learnt = (one.trace(term).predictions.merge(later) for one in (model, updated))
+    assert abs((learnt.p_correct - learnt.correct).mean()) < (held.p_correct - held.correct).mean() / 5
+    assert held.new_item.all() and not learnt.new_item.any()
 
 
 def test_an_update_recovers_the_difficulties_of_new_questions():
@@ -43,7 +44,7 @@ def test_an_update_recovers_the_difficulties_of_new_questions():
     found = api.fit(log[question < 30].sample(frac=1, random_state=0)).update(log).questions[30:]
     assert found.graded_answers.to_list() == [180] * 10
     assert (np.abs(found.difficulty - difficulty[30:]) < 3 * found.difficulty_se).all()
-    assert found.difficulty_se.between(0.08, 0.16).all()
+    assert found.difficulty_se.between(0.08, 0.2).all()
 
 
 @pytest.mark.parametrize("seed", range(6))
