@@ -26,6 +26,8 @@ class Absences(AddsByField):
     stored: Counter[tuple[str, int]] = field(default_factory=Counter)
     covered: Counter[tuple[str, int]] = field(default_factory=Counter)  # still there, or later than half of it
     absent: Counter[tuple[str, int]] = field(default_factory=Counter)
+    # By file, the absences that can be put down to a mend. Where it begins anew, each needs a new event among the old.
+    explained: Counter[str] = field(default_factory=Counter)
 
     @classmethod
     def of(cls, read: history.Read, batch: Batch, files: Files) -> "Absences":
@@ -38,6 +40,7 @@ class Absences(AddsByField):
         if not len(events := read("events", since, [*PLACE, "event_id", "timestamp"])):
             return cls()
         theirs = pc.field("source").isin(numbers) & (pc.field("position") >= pc.min(events["position"]))
+        theirs &= pc.field("role").is_null()  # A use of a video has an id that none of its rows has.
         events = events.join(read("origins", theirs, [*PLACE, "source", "arrival"]), PLACE, join_type="inner")
         file, time = pc.index_in(events["source"], numbers), arrays.micros(events["timestamp"])
         is_stored = time >= earliest.take(file).to_numpy()
@@ -49,7 +52,16 @@ class Absences(AddsByField):
             found = keys.filter(is_stored & wanted).group_by(keys.column_names).aggregate([([], "count_all")])
             return Counter({(row["name"], row["arrival"]): row["count_all"] for row in found.to_pylist()})
 
-        return cls(counted(is_stored), counted(is_there | (time > middle.take(file).to_numpy())), counted(~is_there))
+        absent, explained = counted(~is_there), Counter[str]()
+        added = batch.differences.after.select(["source", "timestamp"]).filter(batch.differences.twins < 0)
+        for (name, _), count in absent.items():
+            if name not in files.rewritten:
+                explained[name] += count
+        for name in files.rewritten & {name for name, _ in absent}:
+            last = pc.max(events["timestamp"].filter(pc.equal(keys["name"], name)))
+            is_among = (pc.field("source") == files.numbers[name]) & (pc.field("timestamp") <= last)
+            explained[name] = len(added.filter(is_among))
+        return cls(counted(is_stored), counted(is_there | (time > middle.take(file).to_numpy())), absent, explained)
 
     @property
     def by_file(self) -> Counter[str]:
@@ -57,4 +69,4 @@ class Absences(AddsByField):
         for key, count in self.absent.items():
             if self.covered[key] >= LEAST_COVERED_SHARE * self.stored[key]:
                 found[key[0]] += count
-        return found
+        return Counter({name: count for name, count in found.items() if 2 * self.explained[name] >= count})

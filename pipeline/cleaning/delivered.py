@@ -36,6 +36,7 @@ class Files:
     in_part: bool = False  # so that a row's absence shows nothing
     # For each earlier file that has come again and has times, its name tonight.
     successors: Mapping[int, str] = field(default_factory=dict)
+    rewritten: frozenset[str] = frozenset()  # those that begin as no earlier file did
 
     def name_of(self, number: int | None) -> str:
         return self.names.get(number, "") if number is not None else ""

@@ -82,7 +82,8 @@ def of_absences(by_file: Mapping[str, int]) -> list[str]:
     return [
         f"{some_of(sorted(by_file))}: it no longer has the rows of {sum(by_file.values()):,} events that it gave, "
         "though it still covers their times. They stay, beside any rows that have taken their place. "
-        "If the file was mended, backfill those days: `learntrace check --logs` lists them."
+        "If the file was mended, backfill those days: `learntrace check --logs` lists them. "
+        "If it is another export under the same name, do not: that would remove them."
     ]
 
 

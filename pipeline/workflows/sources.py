@@ -88,6 +88,7 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
         whole=[name for name, known in entries.items() if is_whole(name, known)] + moved,
         in_part=reading.in_part,
         successors={} if reading.in_part else _successors(reading, memory, ordering.spans),
+        rewritten=frozenset(name for name, known in reading.earlier.items() if known.start != entries[name].start),
     )
 
 

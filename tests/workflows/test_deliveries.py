@@ -10,6 +10,8 @@ from deltalake import DeltaTable, write_deltalake
 
 from tests.helpers import read_table, write
 from tests.ingest.test_formats import ATTEMPT, at_minute, grade
+from tests.lives.logs import as_edx
+from tests.lives.reference import Row
 
 HEADER = "learner_id,item_id,correct,timestamp"
 
@@ -427,14 +429,30 @@ def hours(first, last):
     ("name", "again", "absent"),
     [
         ("log.csv", hours(0, 30).replace("kid7", "ann"), 1),
-        ("log.csv", hours(0, 24).drop([1, 23]), 2),
+        ("log.csv", hours(0, 24).drop([5, 23]), 2),
         ("later.csv", hours(0, 30).drop(7), 1),
         ("log.csv", hours(0, 24).assign(timestamp=hours(-1, 23).timestamp), 24),
         ("log.csv", hours(0, 30), 0),
         ("log.csv", hours(12, 36), 0),
         ("log.csv", pd.concat([hours(23, 48), hours(2, 3).assign(item_id="late")]), 0),
+        ("log.csv", hours(0, 24).replace("kid0", "ann"), 1),
+        ("log.csv", pd.concat([hours(12, 36), hours(2, 3).assign(item_id="late")]), 0),
+        ("log.csv", hours(2, 4).assign(item_id="late"), 0),
+        ("log.csv", hours(0, 24)[::4], 0),
     ],
-    ids=["renamed", "deleted", "exported again", "shifted", "grown", "moved on", "next day's"],
+    ids=[
+        "renamed",
+        "deleted",
+        "exported again",
+        "shifted",
+        "grown",
+        "moved on",
+        "next day's",
+        "renamed at the top",
+        "moved on with a late row",
+        "only late rows",
+        "some rows again",
+    ],
 )
 def test_rows_that_a_mended_file_has_dropped_are_warned_of(quickly, tmp_path, name, again, absent):
     hours(0, 24).to_csv(tmp_path / "log.csv", index=False)
@@ -442,3 +460,11 @@ def test_rows_that_a_mended_file_has_dropped_are_warned_of(quickly, tmp_path, na
     again.to_csv(tmp_path / name, index=False)
     warned = quickly("ingest", tmp_path / name).err
     assert f"{name}: it no longer has the rows of {absent} events" in warned if absent else "Warning" not in warned
+
+
+def test_a_growing_log_has_not_dropped_its_uses_of_videos(quickly, tmp_path):
+    rows = [Row(learner="a", item="video", time=10**9 + n * 9, role="player") for n in range(3)]
+    rows += [Row(learner="a", item="q", time=10**9 + n * 99, score=1.0) for n in range(1, 5)]
+    for count in (5, 7):
+        log = write(tmp_path / "tracking.log", *(json.dumps(as_edx(row)) for row in rows[:count]))
+        assert "no longer has" not in quickly("ingest", log).err
