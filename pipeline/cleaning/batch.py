@@ -282,8 +282,11 @@ def _edited(rows: pa.Table, stands: Mask, first_arrival: int) -> int:
         return 0
     is_plain = stands & holds(rows["timestamp"].is_valid()) & holds(rows["role"].is_null())
     moment = arrays.codes(rows, ["learner_id", "item_id", "kind", "timestamp"])
-    is_taken = np.isin(moment, moment[is_plain & is_left & ~is_new])
-    return int((is_taken & is_new & is_plain).sum())
+    is_edited = np.isin(moment, moment[is_plain & is_left & ~is_new]) & is_new & is_plain
+    # A retry can share its day or its minute with the first try. An export with new ids gives them to most rows.
+    may_be_retry = is_new & is_plain & holds(rows["has_own_id"]) & (arrays.micros(rows["timestamp"]) % 60_000_000 == 0)
+    are_retries = 2 * (is_edited & may_be_retry).sum() <= may_be_retry.sum()
+    return int((is_edited & ~(may_be_retry & are_retries)).sum())
 
 
 def _only(rows: pa.Table, wanted: Mask) -> pa.Table:

@@ -420,6 +420,13 @@ def test_an_export_that_gains_ids_or_a_course_is_warned_of(quickly, tmp_path, fi
     assert warning in quickly("ingest", tmp_path / "2.csv").err
 
 
+def test_a_retry_on_the_same_date_is_no_edit(quickly, tmp_path):
+    for name, count in [("am", 1), ("pm", 3)]:
+        rows = answers(count, timestamp="2025-03-01", event_id=[f"{name}{n}" for n in range(count)])
+        rows.to_csv(tmp_path / f"{name}.csv", index=False)
+        assert "both now count" not in quickly("ingest", tmp_path / f"{name}.csv").err
+
+
 def hours(first, last):
     times = pd.Timestamp("2025-03-01") + pd.to_timedelta(range(first, last), unit="h")
     return answers(len(times), timestamp=times, learner_id=[f"kid{hour}" for hour in range(first, last)])
