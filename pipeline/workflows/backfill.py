@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from pipeline.buckets import engagement, parcels, scopes
 from pipeline.buckets.discrepancies import KINDS, Discrepancies
 from pipeline.cleaning.batch import Batch
+from pipeline.cleaning.differences import ADDED
 from pipeline.cleaning.outcomes import OUTSIDE, Examples, Outcomes, require_few_rejects, tally
 from pipeline.cleaning.replacing import Replacement
 from pipeline.config import Config
@@ -26,7 +27,18 @@ from pipeline.ingest.sources.files import LogFile
 from pipeline.models.protocol import Statistics
 from pipeline.progress import log
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.workflows import arrivals, fitting, ingesting, learners, misreads, ranges, settings, sources, trials
+from pipeline.workflows import (
+    arrivals,
+    cataloguing,
+    fitting,
+    ingesting,
+    learners,
+    misreads,
+    ranges,
+    settings,
+    sources,
+    trials,
+)
 from pipeline.workflows.claims import Stored
 from pipeline.workflows.draft import Draft
 from pipeline.workflows.publishing import drafting, looking, publish, writing
@@ -104,6 +116,7 @@ def backfill(
     with writing(warehouse, config, paths) as (engine, config), ExitStack() as caches:
         with drafting(engine, warehouse, "backfill", config) as draft:
             job = _job(draft, paths, scope, replace, config, caches)
+            catalog, keyless = draft.frame("catalog"), cataloguing.keyless(draft)
         steps = list(ranges.steps(job.census, scope.days, config.backfill.step_events))
         done, first_run, totals = _progress(warehouse, job.digest)
         for number in range(done, len(steps)):
@@ -120,6 +133,8 @@ def backfill(
                 log.info("%s", _described(draft))
 
         with drafting(engine, warehouse, "backfill", config) as draft:
+            for warning in cataloguing.left_behind(draft, catalog, keyless - totals[ADDED]):
+                log.warning("Warning: %s", warning)
             if (refit or not draft.model) and draft.frame("item_counts").graded.any():
                 draft = learners.trace(fitting.fit(draft, config), config)
             return publish(draft.noting(backfill_events=totals), config) or run

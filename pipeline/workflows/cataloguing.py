@@ -4,11 +4,12 @@ import json
 from contextlib import suppress
 
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import Config, values_in
 from pipeline.errors import InputError
-from pipeline.ingest.arrays import same
+from pipeline.ingest.arrays import holds, same, with_columns
 from pipeline.ingest.asking import quoted
 from pipeline.ingest.catalog import NO_KEY, Lookup
 from pipeline.ingest.sources.listing import files_here
@@ -17,26 +18,31 @@ from pipeline.workflows.draft import Draft
 CATALOG = "input.catalog"
 
 
-def left_behind(draft: Draft, items: pd.DataFrame) -> list[str]:
-    """What was read before the draft's catalog became `items`, and would now be read otherwise."""
-    before, now, found = Lookup.of(draft.frame("catalog")), Lookup.of(items), []
+def keyless(draft: Draft) -> int:
+    """The earlier rows that wait for a key. Tonight's have met the new keys, and so has a file that came again."""
+    versions = (draft.warehouse.dataset("rejects", files["rejects"]) for files in (draft.published, draft.files))
+    return int(min(rejects.count_rows(pc.field("reason") == NO_KEY) for rejects in versions))
+
+
+def left_behind(draft: Draft, earlier: pd.DataFrame, waiting: int) -> list[str]:
+    """What was read with the `earlier` catalog, and would be read otherwise with the draft's."""
+    before, now, found = Lookup.of(earlier), Lookup.of(draft.frame("catalog")), []
     if not now.tags.equals(before.tags):
         counts = draft.warehouse.read("item_counts", draft.files["item_counts"])
-        stored, old, new = (rows["skills"] for rows in (counts, before.tagged(counts), now.tagged(counts)))
-        stale = counts.filter(~same(new, stored) & ~same(new, old))
+        bare = with_columns(counts, skills=pa.nulls(len(counts), pa.string()))
+        stored, old, new = (rows["skills"] for rows in (counts, before.tagged(bare), now.tagged(bare)))
+        # Where the catalog has cleared an item's tags, the log's own are right.
+        stale = counts.filter(~same(new, stored) & ~same(new, old) & (holds(new.is_valid()) | same(stored, old)))
         if len(stale):
             found.append(
                 f"The catalog has new tags for {quoted(pc.unique(stale['item_id']).to_pylist())}. "
                 f"{pc.sum(stale['uses']).as_py():,} stored events keep their old ones, until you backfill their days."
             )
-    if not now.keys.equals(before.keys):
-        # Tonight's own have met the new keys, and so have those of a file that came again.
-        versions = (draft.warehouse.dataset("rejects", files["rejects"]) for files in (draft.published, draft.files))
-        if count := min(rejects.count_rows(pc.field("reason") == NO_KEY) for rejects in versions):
-            found.append(
-                f"The catalog's keys have changed. {count:,} rows that were rejected for want of one stay in "
-                "`rejects`, until you backfill their days."
-            )
+    if waiting > 0 and not now.keys.equals(before.keys):
+        found.append(
+            f"The catalog's keys have changed. {waiting:,} rows that were rejected for want of one are no events, "
+            "until you backfill their days."
+        )
     return found
 
 

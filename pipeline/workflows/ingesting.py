@@ -113,9 +113,10 @@ def take_in(
                 _warn(misreads.of_growth(reading))
         else:
             ordering, superseded = Ordering(), Counter()
-    if reading.catalogs and not reading.in_part:
-        _warn(cataloguing.left_behind(draft, reading.catalog))
+    earlier = draft.frame("catalog")
     draft = sources.with_sources(draft, reading, memory, ordering, superseded).with_rows("catalog", reading.catalog)
+    if reading.catalogs and not reading.in_part:  # A backfill waits for its last step.
+        _warn(cataloguing.left_behind(draft, earlier, cataloguing.keyless(draft)))
     return draft.recording(key_id=privacy.key_id(checked_key(draft, config)))
 
 

@@ -291,3 +291,16 @@ def test_a_rollback_names_the_files_and_the_catalog_that_it_forgets(quickly, tmp
     quickly("ingest", write(log, HEADER, *LATER), f"--set=input.catalog={catalog}")
     warned = quickly("rollback", "--to=1").err
     assert "today.csv: what was read there after run 1" in warned and "the catalog goes back" in warned
+
+
+@pytest.mark.parametrize("tag", ["products", ""])
+@pytest.mark.parametrize(("since", "is_partial"), [("2025-03-01", False), ("2025-03-02", True)])
+def test_a_backfill_says_what_its_catalog_leaves_on_other_days(quickly, tmp_path, tag, since, is_partial):
+    rows = [f"a,{item},A,2025-03-0{day}" for day in (1, 2) for item in "qr"]
+    log = write(tmp_path / "log.csv", "learner_id,item_id,response,timestamp", *rows)
+    catalog = write(tmp_path / "items.csv", header := "item_id,skills,correct_answer", "q,sums,A")
+    quickly("ingest", log, given := f"--set=input.catalog={catalog}", "--set=clean.max_reject_share=1")
+    write(catalog, header, f"q,{tag},A", "r,sums,A")
+    warned = quickly("backfill", log, f"--from={since}", given).err
+    assert ("new tags for 'q'. 1 stored events" in warned) == is_partial
+    assert ("rows that were rejected for want of one" in warned) == is_partial
