@@ -12,7 +12,10 @@ from pipeline.errors import InputError
 from pipeline.ingest.arrays import holds, same, with_columns
 from pipeline.ingest.asking import quoted
 from pipeline.ingest.catalog import NO_KEY, Lookup
+from pipeline.ingest.reading import read_files
 from pipeline.ingest.sources.listing import files_here
+from pipeline.warehouse.staging import as_arrow
+from pipeline.warehouse.tables import TABLES
 from pipeline.workflows.draft import Draft
 
 CATALOG = "input.catalog"
@@ -53,7 +56,15 @@ def unread(draft: Draft, config: Config) -> list[str]:
         if not path or run["command"] not in ("run", "ingest", "backfill"):
             continue
         with suppress(InputError):  # The command does not need that file.
-            if any(file.modified > run["finished_at"].timestamp() * 1000 for file in files_here(path) or []):
+            is_newer = any(file.modified > run["finished_at"].timestamp() * 1000 for file in files_here(path) or [])
+            if is_newer and _has_news(draft, config.changed({CATALOG: path})):
                 return [f"The catalog {path} has changed since run {run['run']} read it. Give {CATALOG} to read it."]
         break
     return []
+
+
+def _has_news(draft: Draft, config: Config) -> bool:
+    """One that is only exported again makes no run when it is read, so its time would stay the later for good."""
+    items = read_files(draft.engine, [], config, draft.frame("catalog")).catalog
+    schema = TABLES["catalog"].schema
+    return not as_arrow("catalog", items).cast(schema).equals(draft.warehouse.read("catalog", draft.files["catalog"]))

@@ -274,6 +274,7 @@ def test_what_a_mended_catalog_leaves_behind_is_warned_of(quickly, tmp_path):
     given = [f"--set=input.catalog={catalog}", "--set=clean.max_reject_share=1"]
     write(catalog, header, "q,sums,A")
     assert "Warning" not in quickly("ingest", log, *given).err
+    write(catalog, header, "q,sums,A")
     assert "has changed" not in quickly("backfill", log, "--course=default", "--dry-run", given[1]).err
 
     write(catalog, header, "q,products,A", "r,sums,A")
