@@ -54,8 +54,8 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
 def _undone(warehouse: Warehouse, found: Survey, files: Snapshot, number: int) -> Iterator[str]:
     """What the next night may not bring back, and what does not go."""
     details = [json.loads(run["details"]) for run in found.runs[number - 1 : number + 1]]
-    own, later = details[0].get("backfill"), details[-1]
-    if own and len(details) > 1 and "backfill_events" in later and later.get("backfill", {}).get("step") != 1:
+    own, later = details[0].get("backfill"), details[-1].get("backfill")
+    if own and later and own["first_run"] == later["first_run"] and own["step"] < later["step"]:
         whole = f" To undo all of it, roll back to run {own['first_run'] - 1}." * (own["first_run"] > 1)
         yield f"run {number} is step {own['step']} of {own['steps']} of a backfill, which stays that far.{whole}"
 

@@ -135,7 +135,7 @@ def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
 
 def of_bare_days(stored: Mapping[tuple[date | None, str], int], census: Census) -> list[str]:
     """Logs that were overwritten or rotated away look like days on which nobody worked."""
-    if not (bare := set(stored) - {(day, course) for day, course, _ in census.days}):
+    if not (bare := set(stored) - set(census.read_on)):
         return []
     days = some_of(sorted(str(day or NO_DAY) for day, _ in bare))
     return [

@@ -49,6 +49,7 @@ class Scope:
 
 class Census(NamedTuple):
     days: Sequence[tuple[date | None, str, int]]  # the range's rows by day and course, after those with no day
+    read_on: Collection[tuple[date | None, str]]  # its days and courses that have rows, by any reading
     courses: Collection[str]  # that have rows on its days
     outcomes: Outcomes  # of the rows in it, as far as each shows by itself. Skipped ones may lie anywhere.
     examples: Examples
@@ -76,7 +77,8 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
         rejects = inside.filter(is_rejected).rename_columns({"problem": "reason"})
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
         return {
-            "days": by_day(ours, config),
+            "days": (days := by_day(ours, config)),
+            "read_on": days + by_day(inside.filter(USABLE & ~ADDED), config),
             "others": others + Counter(rows=len(rows), earlier_attempts=len(rows.filter(is_graded_inside))),
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
             "sources": tally(inside["source"]),
@@ -93,7 +95,7 @@ def census(parsed: Partitions[pa.Table], scope: Scope, config: Config) -> Census
             "examples": Examples.of(rejects),
         }
 
-    named = ["courses", "sources", "beyond", "placed", "unplaced"]
+    named = ["read_on", "courses", "sources", "beyond", "placed", "unplaced"]
     tallies: Statistics = {name: Counter() for name in ["days", "others", *named]}
     counts = parsed.sum(count, tallies | {"outcomes": Outcomes(), "examples": Examples()})
     days = sorted(((*key, events) for key, events in counts["days"].items()), key=lambda row: row[0] or date.min)

@@ -109,3 +109,14 @@ def test_a_rollback_and_a_vacuum_know_its_steps_for_one_backfill(quickly, tmp_pa
     warned = quickly("rollback", "--to=2").err
     assert "step 1 of 2 of a backfill" in warned and "roll back to run 1" in warned
     assert "Warning" not in quickly("rollback", "--to=3").err + quickly("rollback", "--to=1").err
+
+
+def test_a_day_whose_events_only_move_to_another_zone_is_not_named(quickly, tmp_path):
+    quickly("ingest", log := write(tmp_path / "log.csv", HEADER, "a,art,q,1,2025-03-04T20:00,30"))
+    given = ["--from=2025-03-01", "--dry-run", "--set=input.time_zone=Asia/Tokyo"]
+    assert "stored events lie" not in quickly("backfill", log, *given).err
+
+
+def test_a_rollback_to_a_backfills_last_step_is_not_partway(quickly, tmp_path):
+    quickly("backfill", write(tmp_path / "log.csv", HEADER, *rows(4)), *DAYS, "--set=model=bkt")
+    assert "of a backfill" not in quickly("rollback", "--to=1").err
