@@ -45,10 +45,12 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
             return commit(warehouse, files, run, None, force=True)
         if files.items() <= found.files.items() and earlier["model_id"] == last["model_id"] and not changes:
             return None
-        for warning in _undone(warehouse, found, files, number):
-            log.warning("Warning: %s", warning)
+        undone = list(_undone(warehouse, found, files, number))
         with attempt(warehouse):
-            return commit(warehouse, files, run, None)
+            committed = commit(warehouse, files, run, None)
+        for warning in undone:
+            log.warning("Warning: %s", warning)
+        return committed
 
 
 def _undone(warehouse: Warehouse, found: Survey, files: Snapshot, number: int) -> Iterator[str]:
