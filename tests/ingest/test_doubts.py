@@ -46,7 +46,8 @@ def test_a_logs_totals_are_named_and_can_be_left_out(tmp_path):
         (["user,item,answer,key", "a,q,N/A,B", "a,r,None,None"], {}, ": 'N/A' is read as an answer"),
         (["user,item,answer,key", *(f"{one},q,B,Paris" for one in "abcde")], {}, "'B' is for 'Paris'"),
         ([LOG, "a,q,0,2025-03-14", "a,q,0,2025-03-14"], {}, "counts equal rows once"),
-        ([LOG, *["a,q,0,2025-03-14T00:00:00"] * 2], {}, "counts equal rows once"),
+        ([LOG, *["a,q,0,2025-03-14T00:00:00.000Z"] * 2], {}, "counts equal rows once"),
+        ([LOG, *["a,q,0,2025-03-14T10:03:00"] * 2], {}, "counts equal rows once"),
     ],
 )
 def test_what_a_log_leaves_in_doubt_is_named(tmp_path, lines, settings, warning):
@@ -139,3 +140,8 @@ def test_alike_learners_are_only_counted_under_pseudonyms(tmp_path, monkeypatch)
     monkeypatch.setenv("LEARNTRACE_PSEUDONYM_KEY", "k" * 32)
     file = write(tmp_path / "log.csv", "user,item,correct", "Ann,q,1", "ann,r,1")
     assert "2 ids differ only in case" in warnings(file, privacy__pseudonyms=True)
+
+
+def test_a_row_for_each_skill_is_not_advised_to_be_an_attempt(tmp_path):
+    file = write(tmp_path / "log.csv", f"{LOG},skills", "a,q,1,2025-03-14,x", "a,q,1,2025-03-14,y")
+    assert "other tags" in (found := warnings(file)) and "attempt" not in found

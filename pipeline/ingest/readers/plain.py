@@ -190,7 +190,7 @@ class Plain(TableReader):
         names = tuple(pair for pair in self.names if pair[0] != "quiz")
         unprefixed = replace(self, names=names, settings=self.settings.model_copy(update={"file_is_quiz": False}))
         yield from row_checks.of_a_log(unprefixed.as_written(cells, file, config), config)
-        yield from row_checks.coarse_repeats(read, [ours for ours in self.mapping() if ours != "skills"])
+        yield from row_checks.coarse_repeats(read, list(self.mapping()))
         if not {"timestamp", "order"} & set(self.mapping()) and attempts.go_backward(rows):
             yield "it has no times, and its attempts are out of order. Sort it, or set input.columns.order"
         for ours, theirs in self.names:

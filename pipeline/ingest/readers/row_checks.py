@@ -22,8 +22,8 @@ CODE_ADVICE = {
     "skills": "a skill. If it stands for none, add it to input.missing",
     "response": "an answer that was given. If it stands for none, add it to input.missing",
 }
-MIDNIGHT = r"[T ]00:00:00(\.0+)?$"  # as workbooks and typed tables hold a date
-TO_THE_SECOND = r".*\d:\d\d:\d\d.*|\d{9,}.*|\d+[.,]\d+"
+# Workbooks and typed tables give a date or a minute with seconds of 00.
+TO_THE_SECOND = r".*\d:\d\d:(0[1-9]|[1-5]\d|00[.,]0*[1-9]).*|\d{9,}.*|\d+[.,]\d+"
 
 
 def of_a_log(rows: pa.Table, config: Config) -> Iterator[str]:
@@ -61,7 +61,7 @@ def stand_ins(rows: pa.Table, *names: str) -> list[str]:
 
 def coarse_repeats(rows: pa.Table, used: list[str]) -> list[str]:
     """Two tries in one day or one minute look like a row that was sent twice."""
-    times = pc.replace_substring_regex(values.text(column(rows, "timestamp")), MIDNIGHT, "")
+    times = values.text(column(rows, "timestamp"))
     if {"event_id", "order", "attempt"} & set(used) or matching(times, TO_THE_SECOND).any():
         return []
     timed = pa.table({name: column(rows, name) for name in used}).filter(matching(times, ".*[1-9].*"))
