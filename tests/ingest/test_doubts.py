@@ -21,8 +21,14 @@ def test_a_maximum_for_a_table_divides_no_platforms_results(tmp_path):
     assert sorted(ingest(None, tmp_path, input__max_score=10).events.score) == [0.6, 0.75, 0.8, 1, 1]
 
 
-def test_a_raw_score_with_no_maximum_is_named_and_takes_the_settings(tmp_path):
-    file = write(tmp_path / "a.jsonl", json.dumps(statement(result={"score": {"raw": 3}})))
+@pytest.mark.parametrize("verb", ["answered", "scored"])
+def test_a_raw_score_with_no_maximum_is_named_and_takes_the_settings(tmp_path, verb):
+    raw = statement(result={"score": {"raw": 3}}) | {"verb": {"id": f"http://adlnet.gov/expapi/verbs/{verb}"}}
+    parts = {"context": {"contextActivities": {"parent": [{"id": "quiz"}]}}}
+    total = raw | {"id": "total", "object": {"id": "quiz"}}
+    part = statement(minute=5, result={"success": True}) | parts
+    assert not warnings(write(tmp_path / "b.jsonl", json.dumps(part), json.dumps(total)))
+    file = write(tmp_path / "a.jsonl", json.dumps(raw))
     assert "raw scores of 'q' state no maximum, and are skipped" in warnings(file)
     assert list(ingest(None, file, input__max_score=4).events.score) == [0.75]
 

@@ -81,8 +81,9 @@ class Xapi(DocumentReader):
         return replace(super().for_file(sample, config), ignored=ignored, max_score=config.input.max_score)
 
     def settled(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
-        verbs, unscaled = (tuple(sorted(one for fact, one in facts if fact == kind)) for kind in (UNKNOWN_VERB, RAW))
-        return replace(self, unknown_verbs=verbs, unscaled=unscaled)
+        verbs = sorted(verb for fact, verb in facts if fact == UNKNOWN_VERB)
+        unscaled = sorted(item for fact, item in facts if fact == RAW and (WHOLE, item) not in everyones)
+        return replace(self, unknown_verbs=tuple(verbs), unscaled=tuple(unscaled))
 
     def remarks(self, *, has_tags: bool) -> list[str]:
         remark = (
@@ -137,7 +138,8 @@ class Xapi(DocumentReader):
                 return _answer(part, verb, score) | {"facts": [*_wholes(part), (UNKNOWN_VERB, verb)]}
         if verb in READING_VERBS:
             return _event(part) | {"kind": "resource"}
-        if score is None and (raw := number_at(part, "result", "score", "raw")) is not None and verb in ANSWERING_VERBS:
+        raw = number_at(part, "result", "score", "raw")
+        if score is None and raw is not None and verb in ANSWERING_VERBS | JUDGING_VERBS:
             return self._of_raw_score(part, verb, activity, raw)
         return {
             "skip": "no outcome" if score is None else TOTAL,
@@ -145,7 +147,7 @@ class Xapi(DocumentReader):
         }
 
     def _of_raw_score(self, statement: dict[str, Any], verb: str, activity: str, raw: float) -> Row:
-        skipped: Row = {"skip": "a raw score with no max", "facts": _wholes(statement)}
+        skipped: Row = {"skip": "a raw score with no max", "facts": _wholes(statement) * (verb in ANSWERING_VERBS)}
         if _is_total(statement, verb, activity) or number_at(statement, "result", "score", "max") is not None:
             return skipped
         row = _answer(statement, verb, raw / self.max_score) if self.max_score else skipped
