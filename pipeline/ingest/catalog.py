@@ -1,6 +1,5 @@
 """What is known of items: skills, titles, text and answer keys. It grows with the course, so the driver holds it."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -146,9 +145,7 @@ def read(sample: Sample, settings: Input) -> pd.DataFrame:
             "correct_answer. Rename the column that you mean."
         )
     if settings.tag_separator and "skills" in columns:
-        columns["skills"] = (
-            columns["skills"].map(_with_bars).apply(meanings.split_tags, separator=settings.tag_separator)
-        )
+        columns["skills"] = columns["skills"].apply(meanings.split_tags, separator=settings.tag_separator)
     return pd.DataFrame({"course_id": ""} | columns)
 
 
@@ -236,5 +233,4 @@ def _tags(cells: Collection[str]) -> str:
 
 def _with_bars(cell: str) -> str:
     """A cell may also list tags as Python does: [3, 7] or ['a', 'b']."""
-    listed = re.fullmatch(r"\[(.*)\]", cell)
-    return "|".join(tag.strip(" '\"") for tag in listed[1].split(",")) if listed else cell
+    return meanings.split_tags(cell, "|") if cell.startswith("[") else cell

@@ -151,3 +151,21 @@ def test_alike_learners_are_only_counted_under_pseudonyms(tmp_path, monkeypatch)
 def test_a_row_for_each_skill_is_not_advised_to_be_an_attempt(tmp_path):
     file = write(tmp_path / "log.csv", f"{LOG},skills", "a,q,1,2025-03-14,x", "a,q,1,2025-03-14,y")
     assert "other tags" in (found := warnings(file)) and "attempt" not in found
+
+
+@pytest.mark.parametrize(
+    ("cell", "tags"),
+    [
+        ("['Ratios, rates', \"Bayes'\"]", "Bayes'|Ratios, rates"),
+        ('{"Ratios, rates",x}', "Ratios, rates|x"),
+        (json.dumps(["Brüche", "a[0]"]), "Brüche|a[0]"),
+        ("['a b' 'c']", "a b|c"),
+        ("[ 3 17]", "17|3"),
+        ("[2 step, Pascal's rule]", "2 step|Pascal's rule"),
+    ],
+)
+def test_a_list_of_tags_is_read_as_its_writer_meant_in_a_log_and_in_a_catalog(tmp_path, cell, tags):
+    cell = '"{}"'.format(cell.replace('"', '""'))
+    catalog = str(write(tmp_path / "catalog.csv", "item_id,skills", f"r,{cell}"))
+    file = write(tmp_path / "log.csv", "user,item,correct,tags", f"a,q,1,{cell}", "a,r,1,")
+    assert list(ingest(None, file, input__tag_separator=",", input__catalog=catalog).events.skills) == [tags] * 2

@@ -13,13 +13,17 @@ from pipeline.config import Config, Input
 from pipeline.ingest import values
 from pipeline.ingest.arrays import column, each_distinct, holds, joined, only, with_columns
 from pipeline.ingest.asking import Settings, flags, quoted
+from pipeline.ingest.sources.decoding import unescaped
 from pipeline.ingest.sources.files import LogFile
 
 UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "min mins minutes"}
 LONGEST_USUAL_SECONDS = 600
 LOW = "its marks go up to 1, but are out of"
 RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills")
-LIST = re.compile(r"\[[^\[\]{}]*\]|\{[^\[\]{}:]*\}")  # as JSON, Python and PostgreSQL write one
+QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+# As JSON, Python and PostgreSQL write one. NumPy leaves out the commas.
+LIST = re.compile(rf"\[(?:{QUOTED}|[^\[\]{{}}])*+\]|\{{(?:{QUOTED}|[^\[\]{{}}:])*+\}}")
+LISTED = re.compile(rf"\s*(?:({QUOTED})(?![^\s,])|(\d+(?=\s[\d\s]+$)|[^,]+))")
 ADDING_UP = ("input.ignore", "input.missing", "input.leave_out")
 
 
@@ -126,7 +130,10 @@ def split_tags(cell: str, separator: str) -> str:
     """Joined by bars. The brackets and quotes of a list are no part of its tags."""
     if not LIST.fullmatch(cell := cell.strip()):
         return cell.replace(separator, "|")
-    return "|".join(tag.strip(" '\"") for tag in cell[1:-1].split(separator))
+    tags = []
+    for whole, bare in LISTED.findall(cell[1:-1]):
+        tags += [unescaped(whole[1:-1])] if whole else [tag.strip(" '\"") for tag in bare.split(separator)]
+    return "|".join(tags)
 
 
 def joined_tags(tags: Collection[str]) -> list[str]:
