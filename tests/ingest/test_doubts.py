@@ -110,6 +110,9 @@ BLACKBOARD = "Username,Question 1,Possible Points 1,Auto Score 1,Manual Score 1"
     ("lines", "settings", "warning"),
     [
         ([BLACKBOARD, "a,Bonus,0,2,"], {}, "the marks of 'Bonus' are out of 0"),
+        ([BLACKBOARD, "a,Why?,2,,Needs Grading"], {}, "'Needs Grading' in 'Why?'"),
+        (["Name,Q1 (2),Q2 (3)", "A B,2,", "C D,,3", "E F,2,3"], {}, "all its marks are right"),
+        (["Name,Q1,Q2", "A B,1,", "C D,,1", "E F,,"], {"input__wrong_words": [""]}, "answers of 'E F' are wrong"),
         (["Last name,First name,Email address,Q. 1 /1", "A,B,a@x,Requires grading"], {}, "'Requires grading' in"),
         ([BLACKBOARD, *(f"u{n},What is {n} x 7?,1,1," for n in range(6))], {}, "6 questions such as 'What is 0 x 7?'"),
         ([BLACKBOARD, *(f"u{n % 5},What is {n} x 7?,1,1," for n in range(15))], {}, "15 questions such as"),

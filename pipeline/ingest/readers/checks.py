@@ -33,7 +33,7 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     yield from meanings.low_marks(rows, settings) + meanings.lacking_maxima(rows, settings)
     yield from row_checks.alike_learners(rows, config) + row_checks.stand_ins(rows, "response")
     yield from _without_outcome(rows)
-    yield from _only_right(rows) if reader.role != REPORT else _asked_of_one(rows)
+    yield from _blanks(rows, config) if reader.role != REPORT else _asked_of_one(rows)
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
     if may_recur and settings.file_is_quiz is None and "quiz" not in shared:
         yield "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"
@@ -98,15 +98,24 @@ def _without_outcome(rows: pa.Table) -> Iterator[str]:
         )
 
 
-def _only_right(rows: pa.Table) -> list[str]:
-    """A teacher may tick the right answers, and leave the others blank."""
-    given = column(rows, "correct").filter(column(rows, "skip").is_null())
-    scores = pc.unique(pc.coalesce(marks.number(given), values.verdict(given))).to_pylist()
-    doubt = (
-        "all its marks are right, and its other cells are skipped. "
-        f"If a blank or a dash is a wrong answer, add {flags({'input.wrong_words': ['', '-']})}"
-    )
-    return [doubt] * bool(scores == [1] and pc.equal(column(rows, "skip"), NOT_ANSWERED).true_count)
+def _blanks(rows: pa.Table, config: Config) -> Iterator[str]:
+    """A teacher may tick the right answers, and leave the others blank. So is the row of one who was absent."""
+    read = rows.filter(column(rows, "skip").is_null())
+    given, learners = column(read, "correct"), column(read, "learner_id")
+    maxima = values.number(column(read, "max_score")).fill_null(config.input.max_score or 1)
+    scores = pc.coalesce(pc.divide(marks.number(given), maxima), values.verdict(given))
+    if pc.unique(scores).to_pylist() == [1] and pc.equal(column(rows, "skip"), NOT_ANSWERED).true_count:
+        yield (
+            "all its marks are right, and its other cells are skipped. "
+            f"If a blank or a dash is a wrong answer, add {flags({'input.wrong_words': ['', '-']})}"
+        )
+    if "" in (config.input.wrong_words or ()):
+        present = learners.filter(~holds(pc.equal(scores, 0)))
+        if absent := sorted(set(learners.drop_null().to_pylist()) - set(present.to_pylist())):
+            yield (
+                f"all the answers of {row_checks.shown(absent, config)} are wrong, since blanks count. "
+                "If any was absent or is no learner, add it to input.summary_rows"
+            )
 
 
 def _asked_of_one(rows: pa.Table) -> list[str]:

@@ -42,12 +42,15 @@ def of_a_log(rows: pa.Table, config: Config) -> Iterator[str]:
     yield from alike_learners(rows, config) + stand_ins(rows, *CODE_ADVICE) + _unchosen_keys(rows)
 
 
+def shown(learners: list[str], config: Config) -> str:
+    return f"{len(learners):,} ids" if config.privacy.pseudonyms else quoted(learners)
+
+
 def alike_learners(rows: pa.Table, config: Config) -> list[str]:
     distinct = _distinct(rows, "learner_id")
     counts = Counter(map(values.comparable, distinct))
     alike = [one for one in distinct if counts[values.comparable(one)] > 1]
-    shown = f"{len(alike):,} ids" if config.privacy.pseudonyms else quoted(alike)
-    remark = f"{shown} differ only in case or by .0, and are different learners. If not, mend the file"
+    remark = f"{shown(alike, config)} differ only in case or by .0, and are different learners. If not, mend the file"
     return [remark] * bool(alike)
 
 

@@ -230,7 +230,7 @@ class Wide(TableReader):
 
     def _of_question(self, question: Question, cells: Cells) -> pa.Table:
         *overriding, last = (values.text(cells.at(place)) for place in question.marks)
-        cell = pc.coalesce(*(only(one, marks.number(one).is_valid()) for one in overriding), last)
+        cell = pc.coalesce(*(only(one, marks.number(one).is_valid()) for one in overriding), last, *overriding)
         cell = marks.given(cell, self.settings)
         own = {ours: cells.joined(some) for ours, some in question.others}
         own["item_id"] = own.get("item_id", pa.repeat(question.name or UNTITLED, len(cells))).fill_null(question.name)
