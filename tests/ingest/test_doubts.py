@@ -45,6 +45,8 @@ def test_a_logs_totals_are_named_and_can_be_left_out(tmp_path):
     ("lines", "settings", "warning"),
     [
         (["user,item,score", "a,q1,1"], {"input__max_scores": {"Q1": 2}}, "input.max_scores has 'Q1'"),
+        (["user,item,score", "a,q1,1", "a,r,2"], {"input__max_scores": {"Q1": 2, "r": 2}}, "input.max_scores has 'Q1'"),
+        (["user,item,score", "a,q,1", "a,r,0", "a,Mean,0.5"], {}, "the rows of 'Mean'"),
         (["user,item,correct", "10,q,1", "10.0,r,1"], {}, "'10', '10.0' differ only"),
         (["user,item,correct", "A@x.test,q,1", "a@x.test,r,1"], {}, "'A@x.test', 'a@x.test' differ only"),
         (["user,item,correct", "NULL,q,1"], {}, "'NULL' is read as a learner"),
@@ -140,6 +142,9 @@ def test_what_is_not_read_of_a_workbook_is_named(tmp_path):
     assert "the hidden sheets 'Term 1' are not read" in warnings(file)
     assert "it has no sheet 'Term 2'" in warnings(file, input__sheet="Term 2")
     assert not warnings(file, input__sheet="Term 1") + warnings(file, input__sheet="Sheet")
+    book.create_sheet("Summary").append(["rows", "=1+1"])
+    book.save(file)
+    assert "formulas" not in warnings(file)
     book.active.append(["a", "r", "=1-1"])
     book.save(file)
     assert "formulas have no saved value" in warnings(file)
@@ -172,3 +177,22 @@ def test_a_list_of_tags_is_read_as_its_writer_meant_in_a_log_and_in_a_catalog(tm
     catalog = str(write(tmp_path / "catalog.csv", "item_id,skills", f"r,{cell}"))
     file = write(tmp_path / "log.csv", "user,item,correct,tags", f"a,q,1,{cell}", "a,r,1,")
     assert list(ingest(None, file, input__tag_separator=",", input__catalog=catalog).events.skills) == [tags] * 2
+
+
+@pytest.mark.parametrize(
+    ("lines", "settings"),
+    [
+        (["user,item,correct", "a,mean,1", "a,median,0", "a,sum,true"], {}),
+        (["user,item,correct", "Mean,Total,0.5"], {"input__summary_rows": []}),
+        (["user,item,correct,skill", "Nan,q,1,Na"], {}),
+        (["user,item,score", "a,q1,2", "a,q2,1"], {"input__max_scores": {"q1": 2, "q9": 3}}),
+        (["user,item,answer,key", *(f"a,q{n},{'AB'[n % 2]},{'BC'[n % 2]}" for n in range(5))], {}),
+    ],
+)
+def test_an_ordinary_log_raises_no_alarm(tmp_path, lines, settings):
+    assert not warnings(write(tmp_path / "log.csv", *lines), **settings)
+
+
+def test_a_word_that_the_settings_call_right_is_not_doubted(tmp_path):
+    file = write(tmp_path / "quiz.csv", "Name,Q1,Q2", "A B,Y,N", "C D,N,N", "E F,Y,Y")
+    assert "read as right" not in warnings(file, input__right_words=["Y"])

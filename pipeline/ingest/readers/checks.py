@@ -78,7 +78,7 @@ def chosen_as_marks(reader: Wide, cells: Cells, file: LogFile, config: Config) -
         f"yes or true is read as right in {quoted(either)}. "
         "If those are the answers that were chosen, give their keys in input.catalog"
     )
-    return [doubt] * bool(either and not config.input.catalog)
+    return [doubt] * bool(either and not config.input.catalog and not config.input.right_words)
 
 
 def _items(rows: pa.Table, wanted: np.ndarray) -> list[str]:

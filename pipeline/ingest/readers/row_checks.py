@@ -12,15 +12,18 @@ from pipeline.ingest import values
 from pipeline.ingest.arrays import column, each_distinct, matching
 from pipeline.ingest.asking import flags, quoted
 from pipeline.ingest.readers import marks
+from pipeline.ingest.sources.sheets import plain
 
 SUMMING = re.compile(
     r"((class|grand|overall|quiz) )?((sub)?totals?|average|avg|mean|median|sum|overall)( (score|points|marks?))?:?",
     re.IGNORECASE,
 )
+WHOLE = re.compile("total|overall", re.IGNORECASE)
+NAMES = ("Na", "Nan")  # of people and of sodium. No program writes a blank so.
 CODE_ADVICE = {
     "learner_id": "a learner. If it stands for no one, add it to input.leave_out",
     "skills": "a skill. If it stands for none, add it to input.missing",
-    "response": "an answer that was given. If it stands for none, add it to input.missing",
+    "response": "an answer that was given. If it stands for none, and is no question's key, add it to input.missing",
 }
 # Workbooks and typed tables give a date or a minute with seconds of 00.
 TO_THE_SECOND = r".*\d:\d\d:(0[1-9]|[1-5]\d|00[.,]0*[1-9]).*|\d{9,}.*|\d+[.,]\d+"
@@ -30,14 +33,19 @@ def of_a_log(rows: pa.Table, config: Config) -> Iterator[str]:
     """Its questions are named as settings name them: without their quiz."""
     rows = rows.filter(column(rows, "skip").is_null())
     settings, items = config.input, _distinct(rows, "item_id")
-    if summing := [one for one in _distinct(rows, "learner_id") + items if SUMMING.fullmatch(one)]:
+    # A question that is only ever right or wrong may be about the mean, but is not one.
+    is_binary = matching(column(rows, "correct").fill_null("0"), r"[01]([.,]0+)?|\D*")
+    scored = set(_distinct(rows.filter(~is_binary), "item_id"))
+    named = _distinct(rows, "learner_id") + [one for one in items if one in scored or WHOLE.search(one)]
+    if settings.summary_rows is None and (summing := list(filter(SUMMING.fullmatch, named))):
         yield (
             f"the rows of {quoted(summing)} may sum up others, and are read as answers. "
-            f"If so, add {flags({'input.summary_rows': [*(settings.summary_rows or ()), *summing]})}"
+            f"If so, add {flags({'input.summary_rows': summing})}"
         )
     maxima = settings.max_scores if isinstance(settings.max_scores, dict) else {}
     unknown, unlisted = sorted(maxima.keys() - set(items)), [one for one in items if one not in maxima]
-    if unknown and unlisted:
+    # A night's log need not have every question.
+    if unknown and unlisted and (unlisted == items or set(map(plain, unknown)) & set(map(plain, unlisted))):
         yield f"input.max_scores has {quoted(unknown)}, which its start lacks, and nothing for {quoted(unlisted)}"
     yield from alike_learners(rows, config) + stand_ins(rows, *CODE_ADVICE) + _unchosen_keys(rows)
 
@@ -56,9 +64,10 @@ def alike_learners(rows: pa.Table, config: Config) -> list[str]:
 
 def stand_ins(rows: pa.Table, *names: str) -> list[str]:
     """Databases and statistics programs write a word for a blank, and a pupil may type the same one."""
-    codes = set(marks.UNANSWERED.to_pylist())
-    keys = set(map(values.comparable, _distinct(rows, "correct_answer")))
-    found = {name: [one for one in _distinct(rows, name) if one.lower() in codes - keys] for name in names}
+    codes = set(marks.UNANSWERED.to_pylist()) - set(map(values.comparable, _distinct(rows, "correct_answer")))
+    found = {
+        name: [one for one in _distinct(rows, name) if one.lower() in codes and one not in NAMES] for name in names
+    }
     return [f"{quoted(some)} is read as {CODE_ADVICE[name]}" for name, some in found.items() if some]
 
 
@@ -78,10 +87,11 @@ def coarse_repeats(rows: pa.Table, used: list[str]) -> list[str]:
 def _unchosen_keys(rows: pa.Table) -> list[str]:
     """As where the responses are letters, and the keys are the choices' text."""
     given = [values.text(column(rows, name)) for name in ("response", "correct_answer")]
-    is_right = pc.equal(*(each_distinct(one, values.as_answer, pa.string()) for one in given))
-    if is_right.true_count or is_right.false_count < 5:
+    responses, keys = (each_distinct(one, values.as_answer, pa.string()) for one in given)
+    is_marked = pc.and_(responses.is_valid(), keys.is_valid())
+    if is_marked.true_count < 5 or pc.is_in(responses.filter(is_marked), keys).true_count:
         return []
-    response, key = (one.filter(is_right.is_valid())[0] for one in given)
+    response, key = (one.filter(is_marked)[0] for one in given)
     return [f"no response equals its key, so all are wrong, as '{response}' is for '{key}'. Write both in one way"]
 
 

@@ -179,7 +179,10 @@ def passed_over(content: bytes, wanted: str | None) -> Iterator[str]:
             yield f"it has no sheet '{wanted}', so another is read. Its sheets are {quoted(titles)}"
         if hidden := [sheet.title for sheet in sheets if sheet.sheet_state != "visible" and _holds_a_table(sheet)]:
             yield f"the hidden sheets {quoted(hidden)} are not read. To choose a sheet, set input.sheet"
-    if any(UNCALCULATED.search(archive.read(name)) for name in archive.namelist() if "worksheets/" in name):
+    read: list[Any] = [one for one in sheets if one.title == wanted] or [
+        one for one in sheets if one.sheet_state == "visible"
+    ]
+    if any(UNCALCULATED.search(archive.read(one._worksheet_path)) for one in [*filter(_holds_a_table, read)] or read):
         yield "some of its formulas have no saved value, and are read as blanks. Open it in a spreadsheet, and save it"
 
 
