@@ -163,7 +163,8 @@ def _of_durations(outcomes: Outcomes) -> list[str]:
     cleared, durations = outcomes.durations_cleared, outcomes.durations + outcomes.durations_cleared
     warning = (
         f"{cleared:,} of {durations:,} durations were cleared as unreadable, negative or above "
-        "clean.max_duration_seconds. If they are not in seconds, set input.duration_unit."
+        "clean.max_duration_seconds. If they are numbers in another unit, set input.duration_unit. "
+        "In a table, rewrite any such as 0:12 or PT12S as seconds or as h:mm:ss."
     )
     return [warning] * (cleared > MOST_CLEARED_SHARE * durations)
 

@@ -196,3 +196,9 @@ def test_an_ordinary_log_raises_no_alarm(tmp_path, lines, settings):
 def test_a_word_that_the_settings_call_right_is_not_doubted(tmp_path):
     file = write(tmp_path / "quiz.csv", "Name,Q1,Q2", "A B,Y,N", "C D,N,N", "E F,Y,Y")
     assert "read as right" not in warnings(file, input__right_words=["Y"])
+
+
+@pytest.mark.parametrize("duration", ["0:12", "PT12S"])
+def test_a_duration_that_no_unit_can_mend_is_advised_to_be_rewritten(tmp_path, duration):
+    assert "h:mm:ss" in warnings(write(tmp_path / "a.csv", "user,item,correct,duration", f"a,q,1,{duration}"))
+    assert not warnings(write(tmp_path / "b.csv", "user,item,correct,duration", "a,q,1,0:00:12"))
