@@ -114,7 +114,7 @@ def _blanks(rows: pa.Table, config: Config) -> Iterator[str]:
         if absent := sorted(set(learners.drop_null().to_pylist()) - set(present.to_pylist())):
             yield (
                 f"all the answers of {row_checks.shown(absent, config)} are wrong, since blanks count. "
-                "If any was absent or is no learner, add it to input.summary_rows"
+                "If any was absent or is no learner, delete its row"
             )
 
 
