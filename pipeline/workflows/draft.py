@@ -35,6 +35,8 @@ class Draft:
     details: Mapping[str, Any] = field(default_factory=dict)
     # The least and the most rows that a table should end with, counted some other way than by writing it.
     expected_rows: Mapping[str, RowRange] = field(default_factory=dict)
+    # Of the answers that this run has predicted for the first time: the chances less the outcomes, and their number.
+    foretold: tuple[float, int] = (0.0, 0)
 
     @property
     def number(self) -> int:

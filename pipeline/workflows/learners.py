@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
 import pyarrow.compute as pc
@@ -45,8 +46,11 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
         draft = _measured(draft, fitted, config)
     draft, traced = _followed(draft, fitted, config, full=full)
     if traced["durations"] and not draft.frame("question_times").answers.any():  # It was fitted without durations.
-        draft, traced = _followed(_measured(draft, fitted, config), fitted, config, full=True)
+        draft, again = _followed(_measured(draft, fitted, config), fitted, config, full=True)
+        traced |= {"events": again["events"]}
     log.info("Traced %s events", f"{traced['events']:,}")
+    if not full:
+        draft = replace(draft, foretold=(traced["excess"], traced["foretold"]))
 
     draft = _recommended(items.describe(draft, fitted), fitted, max(traced["last_answers"], default=math.nan), config)
     answers = int(counts.uses[counts.kind == "answer"].sum())

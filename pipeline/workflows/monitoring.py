@@ -1,35 +1,25 @@
 """Measure a night from its draft, and compare it with the earlier nights in `runs`. It takes no Spark job."""
 
 import json
-from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
-import pyarrow.compute as pc
-import pyarrow.dataset as ds
 
 from pipeline.analytics.nights import USUAL, Measure, Night, departures
-from pipeline.buckets import scopes
-from pipeline.buckets.scopes import Scope
 from pipeline.config import Config
 from pipeline.errors import ValidationFailed
-from pipeline.models.fitted import fit_id
 from pipeline.progress import log
-from pipeline.warehouse.datafiles import DataFile
 from pipeline.workflows.draft import Draft
 
 # Of the usual gap between nights. Sooner than this, a run that finds nothing is a retry and not an empty night.
 DUE_AFTER = 0.75
 
 
-def watch(draft: Draft, config: Config, learnt_from: Scope = scopes.NONE) -> Draft:
-    """With the night's measures noted. The first load is a whole history, and is no night.
-
-    Predictions of the answers that the model has `learnt_from` tonight say nothing of its calibration.
-    """
+def watch(draft: Draft, config: Config) -> Draft:
+    """With the night's measures noted. The first load is a whole history, and is no night."""
     if not draft.published["events"]:
         return draft
-    night = {**_arrivals(draft), **_removals(draft), **_calibration(draft, scopes.outside(learnt_from))}
+    night = {**_arrivals(draft), **_removals(draft), **_calibration(draft)}
     found = list(departures(night, _earlier_nights(draft), config.monitor))
     if found and config.monitor.departures == "fail":
         lines = ["Nothing was published, because this night is unlike the earlier ones:", *found]
@@ -71,19 +61,6 @@ def _is_due(draft: Draft) -> bool:
     )
 
 
-def _calibration(draft: Draft, scope: Scope) -> Night:
-    """From the files of `predictions` that came and went. A new fit rewrites them all, which is no night."""
-    last = draft.earlier_runs[-1]["model_id"]
-    if not (draft.model and last and draft.published["predictions"]) or draft.model.fit_id != fit_id(last):
-        return {}
-    before, after = set(draft.published["predictions"]), set(draft.files["predictions"])
-    excess, answers = _sums(draft, after - before, scope) - _sums(draft, before - after, scope)
-    return {"calibration": Measure(float(excess / answers), int(answers))} if answers > 0 else {}
-
-
-def _sums(draft: Draft, files: Iterable[DataFile], scope: Scope) -> np.ndarray:
-    """The predicted less the real outcomes, and how many there are. Two columns are streamed."""
-    sums, excess = np.zeros(2), {"excess": ds.field("p_correct") - ds.field("correct")}
-    for batch in draft.warehouse.dataset("predictions", sorted(files)).to_batches(columns=excess, filter=scope):
-        sums += [pc.sum(batch["excess"], min_count=0).as_py(), pc.count(batch["excess"]).as_py()]
-    return sums
+def _calibration(draft: Draft) -> Night:
+    excess, answers = draft.foretold
+    return {"calibration": Measure(excess / answers, answers)} if answers else {}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from pipeline.buckets import engagement, scopes
+from pipeline.buckets import engagement
 from pipeline.config import Config
 from pipeline.ingest.access import Location
 from pipeline.warehouse.store import Run, Warehouse
@@ -28,11 +28,9 @@ def run(
         wants_fit = not draft.model or (fitting.is_due(draft, config) if refit is None else refit)
         if wants_fit and draft.frame("item_counts").graded.any():
             draft = fitting.fit(draft, config if refit else fitting.as_fitted(draft, config))
-        if not draft.model:
-            return watch(draft, config)
-        is_held = refit is False or config.refit.every_days is None
-        draft, learnt_from = (draft, scopes.NONE) if is_held else updating.update(draft, config)
-        return watch(learners.trace(draft, config), config, learnt_from)
+        if draft.model and refit is not False and config.refit.every_days is not None:
+            draft = updating.update(draft, config)
+        return watch(learners.trace(draft, config) if draft.model else draft, config)
 
     return publish_steps("run", warehouse, config, steps, paths, session)
 

@@ -7,8 +7,7 @@ from functools import partial
 import pyarrow as pa
 
 from pipeline import progress
-from pipeline.buckets import concerned, scopes
-from pipeline.buckets.scopes import Scope
+from pipeline.buckets import concerned
 from pipeline.config import Config
 from pipeline.models.updates import Update
 from pipeline.progress import log
@@ -16,17 +15,15 @@ from pipeline.workflows.draft import Draft
 from pipeline.workflows.passes import laid_out, over_blocks, over_buckets
 
 
-def update(draft: Draft, config: Config) -> tuple[Draft, Scope]:
-    """Also returns the scope of the answers that the model has now learnt from."""
+def update(draft: Draft, config: Config) -> Draft:
     assert draft.model
-    if not (due := Update.due(draft.model, draft.frame("item_counts"))):
-        return draft, scopes.NONE
-    items = pa.Table.from_pandas(due.items, preserve_index=False)
-    return _made(draft, due, items, config), scopes.like(items, ["course_id", "item_id"])
+    due = Update.due(draft.model, draft.frame("item_counts"))
+    return _made(draft, due, config) if due else draft
 
 
 @progress.step("update")
-def _made(draft: Draft, due: Update, items: pa.Table, config: Config) -> Draft:
+def _made(draft: Draft, due: Update, config: Config) -> Draft:
+    items = pa.Table.from_pandas(due.items, preserve_index=False)
     draft, layout = laid_out(draft, config)
     draft, found = over_buckets(draft, [partial(concerned.forget, items)], config)
     summary = {"questions": int(due.moving.sum()), "learners": found["tracks"]}

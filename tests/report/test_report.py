@@ -85,9 +85,10 @@ def test_every_learner_is_there_with_the_tables_scores_and_a_point_for_each_answ
     )
     assert set(learners) == set(state.learner_id) and len(learners) == 120
     for learner in list(learners)[:5]:
-        for skill, score, answers, right, _, _, curve in learners[learner]["skills"]:
+        for skill, score, low, high, answers, right, _, _, curve in learners[learner]["skills"]:
             own = state[(state.learner_id == learner) & (state.concept == skills[skill])].squeeze()
             assert (score, answers, right) == (round(100 * own.expected_score), own.answers, own.correct_answers)
+            assert (low, high) == (round(100 * own.expected_low), round(100 * own.expected_high))
             answered = events[(events.learner_id == learner) & (events.skills == skills[skill])]
             assert [point[2] for point in curve] == list(answered.correct)
             assert list(pd.to_datetime([point[3] for point in curve], unit="D").date) == list(
@@ -102,7 +103,7 @@ def test_a_weakness_is_named_only_where_skills_are_told_apart(report, school):
     page = report(school, "--course=apart")
     learners, skills = learners_in(page)
     named = [
-        [skills[row[0]] for row in learners[privacy.pseudonym(KEY.encode(), str(n))]["skills"] if row[5]]
+        [skills[row[0]] for row in learners[privacy.pseudonym(KEY.encode(), str(n))]["skills"] if row[7]]
         for n in range(120)
     ]
     assert "tells 4 of the 4 skills apart" in page
@@ -110,7 +111,7 @@ def test_a_weakness_is_named_only_where_skills_are_told_apart(report, school):
 
     page = report(school, "--course=alike")
     assert "does not tell these skills apart" in page and "<th>own weakness" not in page
-    assert not any(row[5] for learner in learners_in(page)[0].values() for row in learner["skills"])
+    assert not any(row[7] for learner in learners_in(page)[0].values() for row in learner["skills"])
     reasons = read_table(school, "recommendations").query("kind == 'skill'")
     assert (reasons.reason.str.contains("weakest") == (reasons.course_id == "apart")).all()
 

@@ -43,7 +43,7 @@ def test_any_split_into_nights_equals_one_run(learntrace, course_log, tmp_path, 
     shutil.copytree(nights, once)
     learntrace("ingest", tmp_path / "1.csv", "--warehouse", nights)
     for number in range(2, last + 1):
-        learntrace("run", tmp_path / f"{number}.csv", "--warehouse", nights)
+        learntrace("run", tmp_path / f"{number}.csv", "--warehouse", nights, "--no-refit")
     learntrace("ingest", tmp_path / "*.csv", "--warehouse", tmp_path / "fresh")
     learntrace("ingest", tmp_path / "*.csv", "--warehouse", once)
     learntrace("trace", "--warehouse", once, "--full")
@@ -55,7 +55,7 @@ def test_any_split_into_nights_equals_one_run(learntrace, course_log, tmp_path, 
     pd.testing.assert_frame_equal(*paths)
 
     before = stored_files(nights)
-    assert "Nothing new" in learntrace("run", tmp_path / "2.csv", "--warehouse", nights).out
+    assert "Nothing new" in learntrace("run", tmp_path / "2.csv", "--warehouse", nights, "--no-refit").out
     assert stored_files(nights) == before
 
 
@@ -109,7 +109,8 @@ def test_a_refit_that_is_due_replaces_the_model_unless_the_gate_refuses(
     assert "Nothing new" in learntrace(*due, *quick).out
     learntrace("fit", *quick, "--set", "fit.warm_start=false", "--set", "refit.max_loss_increase=-1")
     assert "log loss rose" in json.loads(last_run(warehouse).details)["fit"]["refused"]
-    assert set(read_table(warehouse, "predictions").model_id) == {first} == {last_run(warehouse).model_id}
+    assert set(read_table(warehouse, "predictions").model_id) == {first}
+    assert last_run(warehouse).model_id.startswith(f"{first}-")  # A refused refit leaves the night its update.
 
     learntrace("run", tmp_path / "log.csv", "--refit", *quick, "--set", "refit.max_drift=9")
     for table in ["predictions", "learner_state", "trajectories", "questions", "resources"]:

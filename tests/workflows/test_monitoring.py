@@ -19,7 +19,7 @@ def test_a_scheduler_learns_of_a_night_whose_answers_are_all_wrong(learntrace, w
         arguments = ["run", tmp_path / f"{number}.csv", "--warehouse", warehouse, "--set=monitor.min_nights=1"]
         return json.loads(learntrace(*arguments, "--json", *flags, status=status).out)
 
-    usual = night(1)
+    usual = night(1, "--no-refit")
     assert (usual["outcome"], usual["run"], usual["counts"]["kept"], usual["warnings"]) == ("published", 2, 400, [])
     assert {"ingest", "trace", "validate", "publish"} < set(usual["seconds"])
     assert 2 * usual["seconds"]["total"] == pytest.approx(sum(usual["seconds"].values()), abs=0.1)

@@ -18,6 +18,7 @@ def nights(tmp_path):
     """Three weeks in one file, and then a file for each of the days on which a new quiz is taken."""
     log = platforms.weekly(30, harder=1)
     log.loc[log.item_id >= "w3.4", "skills"] = "late"
+    log.loc[len(log)] = ["u0", "w0.0", "s0", 1, platforms.MONDAY + 22 * 86_400]
     night = ((log.timestamp - platforms.MONDAY) // 86_400 - 20).clip(lower=0)
     for number, rows in log.groupby(night):
         rows.to_csv(tmp_path / f"{number}.csv", index=False)
@@ -36,6 +37,9 @@ def test_a_night_learns_its_new_quiz_and_equals_a_full_trace(on_each_engine, nig
         on_each_engine("run", nights[1], "--warehouse", warehouse, BUCKETS)
     result = json.loads(on_each_engine("run", nights[2], "--warehouse", warehouse, BUCKETS, "--json").out)
     assert result["details"]["update"] == {"questions": 6, "learners": 20}
+    # The night's one answer to a question that has not learnt from it.
+    fair = read_table(warehouse, "predictions").query("learner_id == 'u0'").sort_values("position").iloc[-1]
+    assert result["details"]["night"]["calibration"]["value"] == pytest.approx(fair.p_correct - 1)
     with without_suites():
         on_each_engine("trace", "--full", "--warehouse", shutil.copytree(warehouse, tmp_path / "full"))
     assert_same_tables(warehouse, tmp_path / "full", CURRENT)
