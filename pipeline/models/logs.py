@@ -84,7 +84,7 @@ def _parsed(log: pd.DataFrame, config: Config) -> pa.Table:
     parsed = Ordering.of(parsed).reject_unplaced(parsed)
     if not (is_usable := rules.is_usable(parsed)).all():
         row = int(is_usable.argmin())
-        problem = parsed["problem"][row].as_py() or parsed["skip"][row].as_py()
+        problem = parsed["problem"][row].as_py() or f"{parsed['skip'][row]}. Drop such rows from the frame"
         name = problem.split()[0]
         value = f" has {name} '{column(text, name)[row]}'" if name in reader.mapping() else ""
         raise InputError(f"Row {log.index[row]} of the log{value}: {problem}.")

@@ -77,12 +77,18 @@ def _weights(opened: Array, graded: Array, course: Array) -> Array:
 
 
 def _novelty(block: Block, visits: next_visit.Visits, answers: pd.DataFrame, courses: int) -> Array:
-    """For each course, the share of returns to a question that nobody had met when the learner left. With none, 1."""
-    is_answer = block.kind == ANSWER
-    first_met = pd.Series(block.time[is_answer]).groupby(block.item[is_answer]).min()
+    """For each course, the share of returns to a question that nobody had met when the learner left.
+
+    Until learners come back, the guess is the share of answers that are a learner's only try of a question.
+    """
+    events = np.flatnonzero(block.kind == ANSWER)
+    track, question = block.track_of(events), block.item[events]
+    is_only = ~pd.Index(track << 32 | question).duplicated(keep=False)
+    guess = pd.Series(is_only).groupby(block.course[track]).mean().reindex(range(courses), fill_value=1).to_numpy()
+    first_met = pd.Series(block.time[events]).groupby(question).min()
     is_new = first_met[answers.question].to_numpy() > block.time[visits.start[answers.visit] - 1]
     new, returns = (np.bincount(block.course[answers.track], counted, courses) for counted in (is_new, None))
-    return np.asarray((new + PSEUDO_VISITS) / (returns + PSEUDO_VISITS))
+    return np.asarray((new + PSEUDO_VISITS * guess) / (returns + PSEUDO_VISITS))
 
 
 def _correction(answers: pd.DataFrame, course: Array) -> tuple[float, Array]:

@@ -69,8 +69,7 @@ def _priors() -> tuple[Array, Array, Array]:
     positive(MASTERY, DRIFT, 0.005)
     positive(MASTERY, DECAY + DAYS, 0.02)
     real(MASTERY, [GAIN + ANSWERED], 0.02)
-    real(MASTERY, [GAIN + NOVELTY], 0.15)
-    real(MASTERY, [GAIN + TAUGHT], 0.3)
+    real(MASTERY, [GAIN + NOVELTY, GAIN + TAUGHT], 0.3)
 
     positive(SKILL_FORM, VARIANCE, 0.05, 1.0)
     positive(SKILL_FORM, DECAY + EACH_VISIT, 0.1, 1.0)
