@@ -110,13 +110,14 @@ class FittedModel:
         """
         events = as_events(log, self._config)
         counts = count_items(events)
-        if counts.graded.sum() < self._fitted.tallies[:, 1].sum():
+        is_whole = bool(counts.graded.sum() >= self._fitted.tallies[:, 1].sum())
+        if not is_whole:
             warnings.warn(
                 "The log has fewer answers than the model has learnt from. `update` takes the whole log so far, "
                 "and not the newest part alone.",
                 stacklevel=2,
             )
-        return FittedModel(updated_in_process(self._fitted, events, counts), self._config)
+        return FittedModel(updated_in_process(self._fitted, events, counts, is_whole=is_whole), self._config)
 
     def learner(
         self,

@@ -2,35 +2,48 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from pipeline.buckets import frames, scopes, states
+from pipeline.buckets import calibration, frames, scopes, states
 from pipeline.buckets.bucket import Bucket, Layout
 from pipeline.buckets.scopes import Scope
 from pipeline.events import TRACK
+from pipeline.models import ties
 from pipeline.models.blocks import EVENT_COLUMNS, Block
 from pipeline.models.protocol import Statistics
-from pipeline.models.vocabulary import ITEM, Vocabulary
+from pipeline.models.updates import Update
+from pipeline.models.vocabulary import ITEM
+
+COLUMNS = frames.stored_columns(EVENT_COLUMNS)
 
 
-def forget(items: pa.Table, bucket: Bucket) -> Statistics:
-    """Have them replayed. Counts them and their events, and lists the bucket if it has any."""
-    tracks = _tracks(items, bucket)
-    lengths = bucket.read("track_ends", tracks, ["position"])["position"]
+def forget(update: Update, size: int, bucket: Bucket) -> Statistics:
+    """Have them replayed, and count them. Their new answers are first predicted by the model as it stands."""
+    tracks = _tracks(update, bucket)
+    events = bucket.read_coded("events", tracks, [*COLUMNS, "event_id"])
+    before, foretold = calibration.predicted_before(bucket, tracks), np.zeros(2)
+    for part in frames.whole_tracks(events, size):
+        answers = ties.predicted(update.covering, frames.as_frame(part), hide_ties=False)
+        foretold += calibration.foretold(answers[update.is_moving(answers)], before)
     states.forget(bucket, tracks)
     return {
-        "tracks": len(lengths),
-        "events": pc.sum(lengths).as_py() or 0,
-        "buckets": [bucket.number] * (len(lengths) > 0),
+        "tracks": len(bucket.read("track_ends", tracks, ["position"])),
+        "events": len(events),
+        "buckets": [bucket.number] if len(events) else [],
+        "foretold": foretold,
     }
 
 
-def blocks(layout: Layout, items: pa.Table, vocabulary: Vocabulary, size: int, number: int) -> Iterator[Block]:
+def blocks(layout: Layout, update: Update, size: int, number: int) -> Iterator[Block]:
     bucket = Bucket(layout, number)
-    events = bucket.read_coded("events", _tracks(items, bucket), frames.stored_columns(EVENT_COLUMNS))
-    return frames.packed(vocabulary, size, events)
+    return frames.packed(update.vocabulary, size, bucket.read_coded("events", _tracks(update, bucket), COLUMNS))
 
 
-def _tracks(items: pa.Table, bucket: Bucket) -> Scope:
-    return scopes.like(bucket.read("events", scopes.like(items, ITEM), TRACK))
+def has_met(items: pd.DataFrame) -> Scope:
+    return scopes.like(pa.Table.from_pandas(items, preserve_index=False), ITEM)
+
+
+def _tracks(update: Update, bucket: Bucket) -> Scope:
+    return scopes.like(bucket.read("events", has_met(update.items), TRACK))

@@ -7,15 +7,13 @@ import pyarrow.compute as pc
 
 from pipeline.analytics.fluency import Timing
 from pipeline.analytics.tracks import STATES, track_rows
-from pipeline.buckets import scopes, states
+from pipeline.buckets import calibration, scopes, states
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.frames import as_frame, stored_columns, whole_tracks
 from pipeline.buckets.scopes import Scope
 from pipeline.cleaning import arrays
 from pipeline.config import Config
 from pipeline.events import TRACK
-from pipeline.ingest.arrays import holds
-from pipeline.kalman.jit import Array
 from pipeline.models.blocks import EVENT_COLUMNS
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics
@@ -41,11 +39,11 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
     if len(resumed):
         events = events.filter(events["position"].to_numpy() > _of_track(events, resumed, "position"))
 
-    seen, excesses = bucket.read("predictions", scopes.like(replayed), ["event_id"])["event_id"], [np.empty(0)]
+    before, foretold = calibration.predicted_before(bucket, scopes.like(replayed)), np.zeros(2)
     histories = {name: [TABLES[name].coded_schema.empty_table()] for name in HISTORIES}
     for part in whole_tracks(events, config.fit.block_events, TRACKS_AT_ONCE):
         tables = track_rows(fitted, timing, _with_states(part, resumed))
-        excesses.append(_excesses(tables["predictions"], seen))
+        foretold += calibration.foretold(tables["predictions"][tables["predictions"].fresh], before)
         bucket.add("learner_state", tables["learner_state"])
         states.add(bucket, tables["filter_states"])
         for name in HISTORIES:
@@ -59,18 +57,10 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
     answered_at = pc.max(states.listed(bucket)["answered_at"]).as_py()
     return {
         "events": len(events),
-        "excess": float(sum(part.sum() for part in excesses)),
-        "foretold": sum(map(len, excesses)),
+        "foretold": foretold,
         "durations": len(events.select(["kind", "duration"]).filter(has_duration)),
         "last_answers": [] if answered_at is None else [answered_at],
     }
-
-
-def _excesses(predictions: pd.DataFrame, seen: arrays.Column) -> Array:
-    """The chance less the outcome of each graded answer that is new tonight, and that the model has not learnt from."""
-    rows = predictions[predictions.fresh & predictions.correct.notna()]
-    is_new = ~holds(pc.is_in(pa.array(rows.event_id).cast(seen.type), seen))
-    return np.asarray((rows.p_correct - rows.correct).to_numpy(float)[is_new])
 
 
 def _described_anew(table: str, rows: pa.Table, resumed: pa.Table) -> Scope:

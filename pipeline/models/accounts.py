@@ -1,5 +1,6 @@
-"""No single account steers a fit: one far busier than the rest, such as a teacher's test, counts only in part."""
+"""No single account steers a fit. First tries spread over many questions, so it is repeats that are limited."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -7,55 +8,59 @@ import numpy as np
 import pandas as pd
 
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import ANSWER, Block, ranges
+from pipeline.models.blocks import ANSWER, Block
 from pipeline.models.protocol import ByTrack, Statistics, SumOverBlocks
 from pipeline.progress import log
 
 # A track's row in a survey.
 COURSE, EVENTS, REPEATS = range(3)
-# An account may have this many times the events, and the repeats, of its course's third busiest.
-BUSIEST, TIMES = 3, 2
-# So many more of each. First tries spread over many questions, but a few repeats can be all that a fit sees of any.
-SLACK = 200, 0
+# An account may have this many times the repeats of the runner-up.
+TIMES = 2
 
 
 def survey(block: Block) -> Statistics:
     """Each track's course, events and answers to questions that it had met before."""
     lengths = np.diff(block.offsets)
-    track = np.repeat(np.arange(len(lengths)), lengths)
-    repeats = np.bincount(track[_is_repeat(track, block.kind, block.item)], minlength=len(lengths))
+    repeats = np.bincount(block.track_of(_repeats(block)), minlength=len(lengths))
     return {"tracks": ByTrack(block.key, np.column_stack([block.course, lengths, repeats]))}
 
 
-def capped(total: SumOverBlocks, tracks: ByTrack) -> SumOverBlocks:
-    """The same sums, without the events that take a surveyed track beyond its course's limits."""
-    work = pd.DataFrame(tracks.values[:, [EVENTS, REPEATS]], tracks.keys, ["events", "repeats"])
-    courses = work.groupby(tracks.values[:, COURSE])
-    # In a course of under five, the middle account stands for the third busiest.
-    yardstick = courses.transform(lambda amounts: amounts.nlargest(min(BUSIEST, (len(amounts) + 1) // 2)).min())
-    limits = TIMES * yardstick + SLACK
-    limits = limits[(work > limits).any(axis=1)]
+def capped(total: SumOverBlocks, tracks: ByTrack, lone_limit: float = math.inf) -> SumOverBlocks:
+    """The same sums, without the repeats that take a surveyed track beyond its course's limit.
+
+    An account that has a course to itself is measured against all the others, and with none has `lone_limit`.
+    """
+
+    def limit(repeats: pd.Series, otherwise: float) -> float:
+        return float(TIMES * repeats.nlargest(2).min()) if len(repeats) > 1 else otherwise
+
+    repeats = pd.Series(tracks.values[:, REPEATS], tracks.keys, float)
+    limits = repeats.groupby(tracks.values[:, COURSE]).transform(limit, limit(repeats, lone_limit))
+    limits = limits[repeats > limits]
     if limits.empty:
         return total
-    log.info("Accounts far busier than the rest: %d. The model learns from only a part of their events.", len(limits))
+    left_out = int(repeats[limits.index].sum() - limits.sum())
+    log.info(
+        "Accounts that repeat questions far more than any other: %d. %d repeats are not learnt from.",
+        len(limits),
+        left_out,
+    )
     return lambda function: total(partial(_within, limits, function))
 
 
-def _within(limits: pd.DataFrame, function: Callable[[Block], Statistics], block: Block) -> Statistics:
-    rows = limits.index.get_indexer(block.key)
-    if not len(busy := np.flatnonzero(rows >= 0)):
-        return function(block)
-    events = ranges(block.offsets[busy], block.offsets[busy + 1])
-    track = block.track_of(events)
-    most_events, most_repeats = limits.to_numpy()[rows[track]].T
-    is_repeat = pd.Series(_is_repeat(track, block.kind[events], block.item[events]))
-    is_read = ~is_repeat | (is_repeat.groupby(track).cumsum() <= most_repeats)
+def _within(limits: pd.Series, function: Callable[[Block], Statistics], block: Block) -> Statistics:
+    most = limits.reindex(block.key, fill_value=math.inf).to_numpy()
     is_kept = np.ones(len(block.kind), dtype=bool)
-    is_kept[events] = is_read & (is_read.groupby(track).cumsum() <= most_events)
+    for track in np.flatnonzero(np.isfinite(most)):
+        start, stop = block.offsets[[track]], block.offsets[[track + 1]]
+        is_kept[start + _repeats(block.excerpt(np.array([track]), start, stop))[int(most[track]) :]] = False
+    if is_kept.all():
+        return function(block)
     offsets = np.append(0, is_kept.cumsum())[block.offsets]
     return function(Block(offsets, block.course, block.key, *(column[is_kept] for column in block[3:])))
 
 
-def _is_repeat(track: Array, kind: Array, item: Array) -> Array:
-    is_answer = kind == ANSWER
-    return np.asarray(is_answer & pd.Index(np.where(is_answer, track << 32 | item, -1)).duplicated())
+def _repeats(block: Block) -> Array:
+    """The places of the answers to a question that their track had met."""
+    answers = np.flatnonzero(block.kind == ANSWER)
+    return np.asarray(answers[pd.Index(block.track_of(answers) << 32 | block.item[answers]).duplicated()])

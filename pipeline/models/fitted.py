@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import re
 import zipfile
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -27,7 +28,7 @@ READING, ONLY_FOR_FILES = ("input", "clean", "sessions", "limits"), {"input": {"
 
 def fit_id(model_id: str) -> str:
     """The id that a model had before any update. Rows carry this one, since an update leaves most of them alone."""
-    return "-".join(model_id.split("-")[:2])
+    return re.sub(r"(-[0-9a-f]{12})-[0-9a-f]{12}$", r"\1", model_id)
 
 
 @dataclass(frozen=True)

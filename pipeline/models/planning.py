@@ -77,16 +77,19 @@ def _weights(opened: Array, graded: Array, course: Array) -> Array:
 
 
 def _novelty(block: Block, visits: next_visit.Visits, answers: pd.DataFrame, courses: int) -> Array:
-    """For each course, the share of returns to a question that nobody had met when the learner left.
+    """For each course, the share of returns to a question that had not been set when the learner left.
 
     Until learners come back, the guess is the share of answers that are a learner's only try of a question.
     """
     events = np.flatnonzero(block.kind == ANSWER)
     track, question = block.track_of(events), block.item[events]
-    is_only = ~pd.Index(track << 32 | question).duplicated(keep=False)
+    pairs = pd.Index(track << 32 | question)
+    is_only, is_first = ~pairs.duplicated(keep=False), ~pairs.duplicated()
     guess = pd.Series(is_only).groupby(block.course[track]).mean().reindex(range(courses), fill_value=1).to_numpy()
-    first_met = pd.Series(block.time[events]).groupby(question).min()
-    is_new = first_met[answers.question].to_numpy() > block.time[visits.start[answers.visit] - 1]
+    # The first to meet a question may be the teacher who tries it out.
+    meetings = pd.DataFrame({"question": question, "time": block.time[events]})[is_first].sort_values("time")
+    set_at = meetings.groupby("question").head(2).groupby("question").time.max()
+    is_new = set_at[answers.question].to_numpy() > block.time[visits.start[answers.visit] - 1]
     new, returns = (np.bincount(block.course[answers.track], counted, courses) for counted in (is_new, None))
     return np.asarray((new + PSEUDO_VISITS * guess) / (returns + PSEUDO_VISITS))
 

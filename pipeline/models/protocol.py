@@ -163,12 +163,12 @@ class Model(Estimator[Parameters]):
         """Where a refit starts, or None if the settings no longer suit the earlier parameters."""
         return self.grown(parameters)
 
-    def worth_updating(self, parameters: Parameters, news: Array) -> Array:
+    def worth_updating(self, parameters: Parameters, gained: Array, lost: Array) -> Array:
         """Which questions a night should bring up to date. By default, a model learns only in a fit.
 
-        `news` counts each question's answers that are new or regraded. It is infinite for a new question.
+        Each has gained and lost so many answers. A regrade is both, and a new question has gained infinitely many.
         """
-        return np.zeros(len(news), dtype=bool)
+        return np.zeros(len(gained), dtype=bool)
 
     def update_step(self, statistics: Statistics, parameters: Parameters, moving: Array) -> tuple[Parameters, bool]:
         """An M-step for the questions at these places alone, and whether they have settled."""

@@ -40,7 +40,11 @@ def with_topics(
     items = items[items.text.notna() & (items.skills == "")]
     if not config.topics.enabled or items.text.nunique() < FEWEST_TEXTS:
         return counts
-    earlier = items[TAGGED_ITEM[:-1]].merge((known or Vocabulary()).items, how="left").skills
+    earlier = (
+        items[TAGGED_ITEM[:-1]]
+        .merge((known or Vocabulary()).items.query("uses > 0 or skills != ''"), how="left")
+        .skills
+    )
     if config.fit.warm_start and earlier.notna().all() and earlier.str.startswith(PREFIX).any():
         tags = earlier.to_numpy()
     else:

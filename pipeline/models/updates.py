@@ -29,23 +29,30 @@ class Update:
     items: pd.DataFrame  # the course, kind and id of each item whose learners are concerned
 
     @classmethod
-    def due(cls, fitted: Fitted, counts: pd.DataFrame) -> "Update | None":
-        """For a log with these item counts, unless no question has enough news."""
-        model = fitted.model
-        start = fitted.over(model.vocabulary.with_questions(counts))
+    def due(cls, fitted: Fitted, counts: pd.DataFrame, *, is_whole: bool = True) -> "Update | None":
+        """For a log with these item counts, unless no question has enough news.
+
+        An answer that a whole log lacks has been withdrawn or regraded.
+        """
+        start = fitted.over(fitted.model.vocabulary.with_questions(counts))
         questions, before = start.model.vocabulary.questions, start.tallies
         totals = counts.groupby(ITEM)[TALLIES].sum()
         now = totals.reindex(pd.MultiIndex.from_frame(questions.frame[ITEM]), fill_value=0).to_numpy(np.int64)
         _, graded, right = (now - before).T
-        # A regrade is news too. With fewer answers than before, what the model knows is the better.
-        news = (np.abs(right) + np.abs(graded - right)) * (graded >= 0)
-        is_new = np.arange(len(questions)) >= len(model.vocabulary.questions)
-        moving = start.model.worth_updating(start.parameters, np.where(is_new, np.inf, news))
+        changes = np.stack([right, graded - right])
+        gained, lost = changes.clip(min=0).sum(axis=0), -changes.clip(max=0).sum(axis=0)
+        is_new = questions.frame.skills != fitted.model.vocabulary.questions.frame.skills.reindex(questions.frame.index)
+        moving = start.model.worth_updating(start.parameters, np.where(is_new, np.inf, gained), lost)
+        moving &= (now[:, 1] > 0) & (is_whole | (graded >= 0) | is_new.to_numpy())
         if not moving.any():
             return None
         covering = start.covering(counts)
-        items = covering.model.vocabulary.with_new_skills_of(np.flatnonzero(moving))
+        items = covering.model.vocabulary.with_new_families_of(np.flatnonzero(moving))
         return cls(start, covering, moving, np.where(moving[:, None], now, before), items[ITEM].drop_duplicates())
+
+    def is_moving(self, answers: pd.DataFrame) -> Array:
+        """For each of these events, whether its question is."""
+        return np.isin(self.vocabulary.locate(answers), np.flatnonzero(self.moving))
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -54,26 +61,23 @@ class Update:
     def made(self, total: SumOverBlocks) -> Fitted:
         """`total` sums over the learners who met the `items`, packed with this `vocabulary`."""
         model, parameters = self.covering.model, self.covering.parameters
-        total = accounts.capped(total, total(accounts.survey)["tracks"])
+        total = accounts.capped(total, total(accounts.survey)["tracks"], lone_limit=0)
         moving = np.flatnonzero(self.moving)
         for _ in range(MOST_PASSES):
             statistics = total(partial(model.e_step, parameters=parameters))
             parameters, has_settled = model.update_step(statistics, parameters, moving)
             if has_settled:
                 break
-        own = self.start.parameters
-        rows = {name: getattr(parameters, name)[: len(getattr(own, name))] for name in _per_item(self.start)}
+        # The items that only `covering` has are not kept.
+        names = (name for names in model.rows_of.values() for name in names)
+        rows = {name: getattr(parameters, name)[: len(getattr(self.start.parameters, name))] for name in names}
         return self.start.updated(parameters._replace(**rows), self.tallies)
 
 
-def updated_in_process(fitted: Fitted, events: pd.DataFrame, counts: pd.DataFrame) -> Fitted:
+def updated_in_process(fitted: Fitted, events: pd.DataFrame, counts: pd.DataFrame, *, is_whole: bool) -> Fitted:
     """`events` are in order, and `counts` are their items'."""
-    if not (update := Update.due(fitted, counts)):
+    if not (update := Update.due(fitted, counts, is_whole=is_whole)):
         return fitted
     concerned = pd.MultiIndex.from_frame(events.merge(update.items)[TRACK])
     theirs = events[pd.MultiIndex.from_frame(events[TRACK]).isin(concerned)]
     return update.made(em.in_process([pack(theirs, update.vocabulary)]))
-
-
-def _per_item(fitted: Fitted) -> list[str]:
-    return [name for names in fitted.model.rows_of.values() for name in names]

@@ -132,18 +132,29 @@ class Vocabulary:
         return self._holding(pd.concat([self.items, unseen.assign(**dict.fromkeys(COUNTS, 0), fitted=False)]))
 
     def with_questions(self, counts: pd.DataFrame) -> "Vocabulary":
-        """This vocabulary with the log's new graded questions. Their tags are then settled, but they have no counts."""
-        is_new = (counts.kind == "answer") & (_find(self.items, counts, ITEM) < 0)
-        if not counts.graded[is_new].any():
+        """With the log's graded questions that the fit lacked. They have their tags as of now, but no counts."""
+        is_later = (counts.kind == "answer") & (_find(self.items[self.items.uses > 0], counts, ITEM) < 0)
+        if not counts.graded[is_later].any():
             return self
-        new = Vocabulary().for_fitting(counts[is_new]).items.query("graded > 0")
-        return self._holding(pd.concat([self.items, new.assign(**dict.fromkeys(COUNTS, 0))]))
+        later = Vocabulary().for_fitting(counts[is_later]).items.query("graded > 0")
+        items, row = self.items.copy(), _find(self.items, later, ITEM)
+        items.loc[row[row >= 0], "skills"] = later.skills[row >= 0].to_numpy()
+        return self._holding(pd.concat([items, later[row < 0].assign(**dict.fromkeys(COUNTS, 0))]))
 
-    def with_new_skills_of(self, questions: Array) -> pd.DataFrame:
-        """The rows of the questions at these places, and of every item that shares with them a skill not in the fit."""
-        is_new = (self.questions.tags[questions].sum(axis=0) > 0) & ~self.skill_is_fitted
-        sharing = (items.frame[items.tags @ is_new > 0] for items in (self.questions, self.resources))
-        return pd.concat([self.questions.frame.take(questions), *sharing])
+    def new_families_of(self, questions: Array) -> tuple[Array, Array]:
+        """Which courses and skills, of those that the fit lacked, hold the questions at these places.
+
+        Every skill of such a course counts.
+        """
+        courses = np.isin(np.arange(len(self.courses)), self.questions.course[questions]) & (self.course_uses == 0)
+        is_tagged = self.questions.tags[questions].sum(axis=0) > 0
+        return courses, is_tagged & ~self.skill_is_fitted | courses[self.skill_course]
+
+    def with_new_families_of(self, questions: Array) -> pd.DataFrame:
+        """The rows of those questions, and of every item of those courses and skills."""
+        courses, skills = self.new_families_of(questions)
+        kin = (one.frame[courses[one.course] | (one.tags @ skills > 0)] for one in (self.questions, self.resources))
+        return pd.concat([self.questions.frame.take(questions), *kin])
 
     def retagged(self, counts: pd.DataFrame) -> list[str]:
         """The fitted items that come in the log with a tag that they lack here."""

@@ -45,7 +45,8 @@ def with_absent_items(fitted: Fitted, previous: Fitted) -> Fitted:
     items.loc[np.flatnonzero(is_absent), COUNTS] = before.items.loc[is_absent, COUNTS]
     plan = _merged_plan(model, previous.model, absent)
     whole = type(model)(model.config, Vocabulary(now.courses, now.skills, items), plan)
-    return replace(fitted, model=whole, parameters=fitted.parameters._replace(**kept), id="")
+    tallies = _restored(fitted.tallies, previous.tallies, absent["question"])
+    return replace(fitted, model=whole, parameters=fitted.parameters._replace(**kept), updated_tallies=tallies, id="")
 
 
 def _restored(new: Array, old: Array, is_absent: Array) -> Array:
@@ -57,5 +58,6 @@ def _restored(new: Array, old: Array, is_absent: Array) -> Array:
 def _merged_plan(model: Model[Any], before: Model[Any], absent: dict[str, Array]) -> QuizPlan:
     return model.plan._replace(
         usual_break=_restored(model.usual_break, before.usual_break, absent["course"]),
+        to_come=_restored(model.questions_to_come, before.questions_to_come, absent["course"]),
         question_weight=_restored(model.question_weight, before.question_weight, absent["question"]),
     )

@@ -80,5 +80,8 @@ class Draft:
     def noting(self, **details: Any) -> Self:
         return replace(self, details={**self.details, **details})
 
+    def foretelling(self, excess: float, answers: float) -> Self:
+        return replace(self, foretold=(self.foretold[0] + float(excess), self.foretold[1] + int(answers)))
+
     def expecting(self, **rows: RowRange) -> Self:
         return replace(self, expected_rows={**self.expected_rows, **rows})

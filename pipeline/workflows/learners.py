@@ -2,7 +2,6 @@
 
 import math
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
 
 import pyarrow.compute as pc
@@ -50,7 +49,7 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
         traced |= {"events": again["events"]}
     log.info("Traced %s events", f"{traced['events']:,}")
     if not full:
-        draft = replace(draft, foretold=(traced["excess"], traced["foretold"]))
+        draft = draft.foretelling(*traced["foretold"])
 
     draft = _recommended(items.describe(draft, fitted), fitted, max(traced["last_answers"], default=math.nan), config)
     answers = int(counts.uses[counts.kind == "answer"].sum())

@@ -28,7 +28,7 @@ def run(
         wants_fit = not draft.model or (fitting.is_due(draft, config) if refit is None else refit)
         if wants_fit and draft.frame("item_counts").graded.any():
             draft = fitting.fit(draft, config if refit else fitting.as_fitted(draft, config))
-        if draft.model and refit is not False and config.refit.every_days is not None:
+        if refit is not False:
             draft = updating.update(draft, config)
         return watch(learners.trace(draft, config) if draft.model else draft, config)
 

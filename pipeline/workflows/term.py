@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.buckets import frames, scopes
+from pipeline.buckets.concerned import has_met
 from pipeline.buckets.discrepancies import local_days
 from pipeline.config import Config
 from pipeline.errors import InputError
@@ -23,7 +24,7 @@ from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import SumOverBlocks
 from pipeline.models.topics import with_topics
 from pipeline.models.updates import Update
-from pipeline.models.vocabulary import ITEM, Vocabulary
+from pipeline.models.vocabulary import Vocabulary
 from pipeline.progress import log
 from pipeline.workflows.passes import over_blocks
 from pipeline.workflows.splits import Events, item_counts
@@ -38,7 +39,8 @@ def lived(
     zone, every_days = config.input.time_zone, config.refit.every_days
     events = events.map(lambda rows: with_columns(rows, day=local_days(rows["timestamp"], zone))).kept(caches)
     counts, days = item_counts(events), _last_days(events, config.evaluate.nights)
-    elo, fitted, fitted_on = Elo.unrated(Vocabulary().for_fitting(counts)), None, days[0]
+    # As unseen items, Elo's questions have the tags that each event came with, and none from later.
+    elo, fitted, fitted_on = Elo.unrated(Vocabulary().for_tracing(counts)), None, days[0]
     for day in days:
         log.info("The night before %s", day)
         known = events.map(partial(pa.Table.filter, mask=day > DAY))
@@ -51,7 +53,7 @@ def lived(
                 model, previous = em.prepare(config, tagged, fitted)
                 fitted, fitted_on = em.fit(model, total(model.vocabulary), previous), day
             elif every_days is not None and (update := Update.due(fitted, seen)):
-                met = scopes.like(pa.Table.from_pandas(update.items, preserve_index=False), ITEM)
+                met = has_met(update.items)
                 concerned = known.map(partial(_of_tracks_with, met))
                 fitted = update.made(_over(concerned, int(seen.uses.sum()), config, night, update.vocabulary))
         yield events.map(partial(_up_to, day)), partial(_predicted, fitted.covering(counts), elo, config)

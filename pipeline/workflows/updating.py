@@ -1,10 +1,9 @@
 """A night without a refit: new and thinly answered questions learn, and the learners who met them are replayed."""
 
+import json
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-
-import pyarrow as pa
 
 from pipeline import progress
 from pipeline.buckets import concerned
@@ -16,20 +15,26 @@ from pipeline.workflows.passes import laid_out, over_blocks, over_buckets
 
 
 def update(draft: Draft, config: Config) -> Draft:
-    assert draft.model
-    due = Update.due(draft.model, draft.frame("item_counts"))
-    return _made(draft, due, config) if due else draft
+    if not draft.model or config.refit.every_days is None:
+        return draft
+    if not (due := Update.due(draft.model, draft.frame("item_counts"))):
+        return draft
+    last_fit = [run for run in [*draft.earlier_runs, draft.row] if run["fitted"]][-1]
+    if json.loads(last_fit["details"]).get("fit", {}).get("refused"):
+        log.warning("The last refit was refused, so new questions are not learnt until one is accepted.")
+        return draft
+    return _made(draft, due, config)
 
 
 @progress.step("update")
 def _made(draft: Draft, due: Update, config: Config) -> Draft:
-    items = pa.Table.from_pandas(due.items, preserve_index=False)
-    draft, layout = laid_out(draft, config)
-    draft, found = over_buckets(draft, [partial(concerned.forget, items)], config)
+    (draft, layout), size = laid_out(draft, config), config.fit.block_events
+    draft, found = over_buckets(draft, [partial(concerned.forget, due, size)], config)
     summary = {"questions": int(due.moving.sum()), "learners": found["tracks"]}
     log.info("Updating %s questions, which %s learners have met", *(f"{count:,}" for count in summary.values()))
-    packer = partial(concerned.blocks, layout, items, due.vocabulary, config.fit.block_events)
     with ExitStack() as caches:
-        blocks = draft.engine.spread(found["buckets"]).flat_map(packer)
+        blocks = draft.engine.spread(found["buckets"]).flat_map(partial(concerned.blocks, layout, due, size))
         model = due.made(over_blocks(blocks, found["events"], config, caches))
-    return replace(draft, model=model).recording(model_id=model.id).noting(update=summary)
+    return (
+        replace(draft.foretelling(*found["foretold"]), model=model).recording(model_id=model.id).noting(update=summary)
+    )

@@ -118,4 +118,4 @@ def test_one_busy_account_does_not_move_the_others(name, questions, caplog):
         model.trace(log).learner_state.set_index(["learner_id", "concept"]).expected_score for model in models
     )
     assert (without - beside).abs().mean() < 0.02
-    assert "far busier than the rest: 1." in caplog.text
+    assert "far more than any other: 1." in caplog.text

@@ -101,3 +101,34 @@ def test_part_of_the_log_is_warned_of_and_unlearns_nothing(term, model):
 def test_a_question_that_came_with_and_without_its_tag_leaves_a_learner_able_to_predict(model):
     own = pd.DataFrame({"learner_id": "one", "item_id": "fresh", "skills": ["s0", None], "correct": 1})
     assert model.learner(own).predict(["w0.0", "also fresh", "fresh"]).between(0, 1, "neither").all()
+
+
+@pytest.mark.parametrize("tags", ["algebra", None])
+def test_a_new_course_is_shown_at_its_own_level(term, model, tags):
+    known = term[term.item_id < "w3"].assign(course_id=model.questions.course_id[0])
+    easy = known[known.item_id < "w2"].assign(course_id="easy", skills=tags)
+    easy["correct"] = 1 * (np.random.default_rng(0).random(len(easy)) < 0.9)
+    log = pd.concat([known, easy], ignore_index=True)
+    assert model.update(log).trace(easy).learner_state.expected_score.mean() == pytest.approx(0.9, abs=0.04)
+
+
+def test_one_account_that_drills_a_new_quiz_first_does_not_settle_it(term, model):
+    log = takers_of_the_last_quiz(term, 24)
+    drill = pd.concat([log[log.item_id >= "w3"].drop_duplicates("item_id")] * 400, ignore_index=True)
+    drill = drill.assign(learner_id="tester", correct=drill.index // 6 % 2, timestamp=term.timestamp[0] + drill.index)
+    previewed = model.update(pd.concat([log[log.item_id < "w3"], drill], ignore_index=True))
+    after = previewed.update(pd.concat([log, drill], ignore_index=True))
+    np.testing.assert_allclose(after.questions.difficulty, model.update(log).questions.difficulty, atol=0.2)
+
+
+def test_a_warm_start_on_one_course_leaves_the_others_quizzes_alone():
+    drill, weekly = platforms.drill(60, 4).assign(course_id="drill"), platforms.weekly(30).assign(course_id="weekly")
+    weekly = weekly.drop(columns="timestamp")
+    both = api.fit(pd.concat([drill, weekly], ignore_index=True))
+    before, after = (one._fitted.model.questions_to_come[0] for one in (both, api.fit(weekly, warm_start=both)))
+    assert before == after < 1
+
+
+def test_rows_name_their_fit_whatever_the_model_is_called(course_log):
+    model = api.fit(course_log, "sparfa-m", settings={"fit.max_iterations": 2})
+    assert model.trace(course_log).learner_state.model_id.str.fullmatch("sparfa-m-[0-9a-f]{12}").all()

@@ -109,8 +109,7 @@ def test_a_refit_that_is_due_replaces_the_model_unless_the_gate_refuses(
     assert "Nothing new" in learntrace(*due, *quick).out
     learntrace("fit", *quick, "--set", "fit.warm_start=false", "--set", "refit.max_loss_increase=-1")
     assert "log loss rose" in json.loads(last_run(warehouse).details)["fit"]["refused"]
-    assert set(read_table(warehouse, "predictions").model_id) == {first}
-    assert last_run(warehouse).model_id.startswith(f"{first}-")  # A refused refit leaves the night its update.
+    assert set(read_table(warehouse, "predictions").model_id) == {first} == {last_run(warehouse).model_id}
 
     learntrace("run", tmp_path / "log.csv", "--refit", *quick, "--set", "refit.max_drift=9")
     for table in ["predictions", "learner_state", "trajectories", "questions", "resources"]:

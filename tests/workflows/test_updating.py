@@ -37,18 +37,20 @@ def test_a_night_learns_its_new_quiz_and_equals_a_full_trace(on_each_engine, nig
         on_each_engine("run", nights[1], "--warehouse", warehouse, BUCKETS)
     result = json.loads(on_each_engine("run", nights[2], "--warehouse", warehouse, BUCKETS, "--json").out)
     assert result["details"]["update"] == {"questions": 6, "learners": 20}
-    # The night's one answer to a question that has not learnt from it.
-    fair = read_table(warehouse, "predictions").query("learner_id == 'u0'").sort_values("position").iloc[-1]
-    assert result["details"]["night"]["calibration"]["value"] == pytest.approx(fair.p_correct - 1)
     with without_suites():
         on_each_engine("trace", "--full", "--warehouse", shutil.copytree(warehouse, tmp_path / "full"))
     assert_same_tables(warehouse, tmp_path / "full", CURRENT)
 
     fit, first, second = model_ids(warehouse)
     assert len({fit, first, second}) == 3 and set(read_table(warehouse, "learner_state").model_id) == {fit}
-    in_python = api.load(warehouse / "models" / f"{first}.npz").update(
-        pd.concat(map(pd.read_csv, nights[:3]), ignore_index=True)
+    log, last_nights = (
+        pd.concat(map(pd.read_csv, nights[:3]), ignore_index=True),
+        api.load(warehouse / "models" / f"{first}.npz"),
     )
+    foretold = last_nights.trace(log).predictions.sort_values("timestamp").tail(len(pd.read_csv(nights[2])))
+    calibration = result["details"]["night"]["calibration"]["value"]
+    assert calibration == pytest.approx((foretold.p_correct - foretold.correct).mean(), abs=0.002)
+    in_python = last_nights.update(log)
     questions = read_table(warehouse, "questions")
     assert questions.difficulty.to_list() == pytest.approx(in_python.questions.difficulty.to_list())
     assert not questions.new_item.any()
@@ -81,3 +83,21 @@ def test_an_update_survives_a_vacuum_a_rollback_and_an_erasure(quickly, nights, 
     quickly("erase", "--learner=u0")
     assert {path.stem for path in (warehouse / "models").iterdir()} == {second}
     quickly("check")
+
+
+def test_a_quiz_is_learnt_again_once_a_trial_of_it_is_erased(quickly, nights, tmp_path):
+    quiz = pd.read_csv(nights[1]).drop_duplicates("item_id")
+    trials = pd.concat(quiz.assign(learner_id=f"staff{n}", correct=1, skills="typo") for n in range(15))
+    trials.to_csv(tmp_path / "trials.csv", index=False)
+    quickly("run", nights[0])
+    plain = shutil.copytree(tmp_path / "w", tmp_path / "plain")
+    quickly("run", tmp_path / "trials.csv")
+    quickly("erase", "--learner", *trials.learner_id.unique())
+    quickly("run", nights[1])
+    ours = read_table(tmp_path / "w", "questions")
+    shutil.rmtree(tmp_path / "w")
+    plain.rename(tmp_path / "w")
+    quickly("run", nights[1])
+    theirs = read_table(tmp_path / "w", "questions")
+    assert ours.skills.to_list() == theirs.skills.to_list()
+    assert ours.difficulty.to_list() == pytest.approx(theirs.difficulty.to_list(), abs=0.1)

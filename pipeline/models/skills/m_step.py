@@ -51,6 +51,9 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
     effect, effect_spread = _gains(old.effect, _effect_sums(vocabulary, sums), old.spreads, EFFECT_SPREAD)
     table = _dynamics(old.dynamics, *_with_shift_prior(sums, course_difficulty))
     shift, table[dynamics.COMMON_SHIFT] = table[dynamics.COMMON_SHIFT], 0
+    # What the skills' gains share is the table's. Left with them, it would creep across for scores of iterations.
+    shared_gain = skill_gain.sum() / max(skills, 1)
+    table[dynamics.MASTERY, dynamics.GAIN + dynamics.ANSWERED] += shared_gain
     return old._replace(
         dynamics=table,
         spreads=np.array([question_spread, skill_spread, gain_spread, effect_spread, discrimination_spread]),
@@ -60,7 +63,7 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
         usual_log_time=usual_log_times(vocabulary, sums),
         skill_difficulty=skill_difficulty + shift,
         course_difficulty=course_difficulty + shift,
-        skill_gain=skill_gain,
+        skill_gain=skill_gain - shared_gain,
         effect=effect,
         usual_score=usual_scores(sums),
         **pattern_weights.improved(old, sums["patterns"]),

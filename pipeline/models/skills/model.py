@@ -45,7 +45,9 @@ class Skills(Model[SkillsParameters]):
     _last_tracer: Tracer | None = None
 
     def initial(self, rng: np.random.Generator) -> SkillsParameters:
-        empty = SkillsParameters(*[np.empty(0)] * (len(SkillsParameters._fields) - 1))
+        empty = SkillsParameters(
+            **dict.fromkeys(SkillsParameters._fields, np.empty(0)) | SkillsParameters._field_defaults
+        )
         questions = self.vocabulary.questions
         graded, right = questions.column("graded"), questions.column("right")
         usual = (right.sum() + 1) / (graded.sum() + 2)
@@ -117,8 +119,8 @@ class Skills(Model[SkillsParameters]):
     def m_step(self, statistics: Statistics, parameters: SkillsParameters) -> SkillsParameters:
         return m_step(self.vocabulary, statistics, parameters)
 
-    def worth_updating(self, parameters: SkillsParameters, news: Array) -> Array:
-        return update_step.worth_updating(parameters, news)
+    def worth_updating(self, parameters: SkillsParameters, gained: Array, lost: Array) -> Array:
+        return update_step.worth_updating(parameters, gained, lost)
 
     def update_step(
         self, statistics: Statistics, parameters: SkillsParameters, moving: Array
@@ -239,6 +241,7 @@ class Skills(Model[SkillsParameters]):
                 self.quiz_shares(parameters),
                 self.usual_break,
                 self.questions_to_come,
+                self.question_weight,
                 self.correction(parameters),
             )
             self._last_tracer = tracer

@@ -28,6 +28,7 @@ class Tracer:
         quiz_shares: sparse.csr_array,
         usual_break: Array,
         to_come: Array,
+        question_weight: Array,
         correction: Correction,
     ) -> None:
         self.parameters, self.system, self.correction = parameters, system, correction
@@ -35,7 +36,8 @@ class Tracer:
         self.syllabus = _syllabus(vocabulary)
         questions = as_of_the_fit(parameters)
         self.mean_difficulty = _mean_difficulty(vocabulary, parameters, questions[:, 1])
-        last_bands = _questions_to_come(vocabulary, parameters, quiz_shares, to_come, self.mean_difficulty)
+        level = _course_levels(vocabulary, question_weight, questions[:, 1])
+        last_bands = _questions_to_come(vocabulary, parameters, quiz_shares, to_come, level, self.mean_difficulty)
         self.quiz = quiz.build(quiz_shares, questions, last_bands, usual_break)
         # Stored states name their sites by keys, since an unseen item's place differs from night to night.
         skills = vocabulary.skills
@@ -148,10 +150,23 @@ def _mean_difficulty(vocabulary: Vocabulary, parameters: SkillsParameters, diffi
     return np.where(count > 0, total / np.maximum(count, 1), expected)
 
 
+def _course_levels(vocabulary: Vocabulary, weight: Array, difficulty: Array) -> Array:
+    """The mean difficulty by use, so that questions which few have met count for little."""
+    course, courses = vocabulary.questions.course, len(vocabulary.courses)
+    return np.asarray(
+        np.bincount(course, weight * difficulty, courses) / np.maximum(np.bincount(course, weight, courses), 1e-9)
+    )
+
+
 def _questions_to_come(
-    vocabulary: Vocabulary, parameters: SkillsParameters, shares: sparse.csr_array, to_come: Array, usual: Array
+    vocabulary: Vocabulary,
+    parameters: SkillsParameters,
+    shares: sparse.csr_array,
+    to_come: Array,
+    level: Array,
+    usual: Array,
 ) -> Array:
-    """Each concept's last band: `to_come[course]` questions' worth, at the course's level.
+    """Each concept's last band: `to_come[course]` questions' worth, at the course's `level`.
 
     For a concept with no fitted question it is the whole quiz, at the concept's `usual` difficulty.
     """
@@ -159,6 +174,6 @@ def _questions_to_come(
     questions = (shares > 0).sum(axis=0)
     is_empty = questions == 0
     share = np.where(is_empty, 1, to_come[course] / np.maximum(to_come[course] + questions, 1))
-    difficulty = np.where(is_empty, usual, parameters.course_difficulty[course])
+    difficulty = np.where(is_empty, usual, level[course])
     noise = 1 + parameters.spreads[QUESTION_SPREAD] + ~is_empty * parameters.spreads[SKILL_SPREAD]
     return np.column_stack([share, np.ones(len(course)), difficulty, noise])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.kalman.jit import Array
-from pipeline.models.protocol import Statistics
+from pipeline.models.protocol import Statistics, sum_by
 from pipeline.models.quizzes import MOST_TO_COME
 from pipeline.models.skills import m_step
 from pipeline.models.skills.parameters import (
@@ -22,11 +22,11 @@ LEAST_GAIN, INFORMATION_AN_ANSWER = 0.1, 0.5
 SETTLED_STEP = 0.01
 
 
-def worth_updating(parameters: SkillsParameters, news: Array) -> Array:
+def worth_updating(parameters: SkillsParameters, gained: Array, lost: Array) -> Array:
+    """Answers that have gone count however well the question was known."""
     variance = parameters.question_covariance[:, 0, 0]
-    return np.asarray(
-        np.isinf(news) | (variance > THIN_VARIANCE) & (news * INFORMATION_AN_ANSWER * variance >= LEAST_GAIN)
-    )
+    news = np.where(np.isinf(gained) | (variance > THIN_VARIANCE), gained, 0) + lost
+    return np.asarray(news * INFORMATION_AN_ANSWER * variance >= LEAST_GAIN)
 
 
 def update_step(
@@ -50,16 +50,24 @@ def update_step(
         rows[name][moving] = values[moving]
     in_the_fit = np.flatnonzero(vocabulary.questions.column("graded")).max() + 1
     new = old._replace(**rows, fitted_questions=as_of_the_fit(old)[:in_the_fit])
-    new = new._replace(skill_difficulty=_with_new_skills(vocabulary, new, moving, prior[0]))
+    new = _with_new_families(vocabulary, new, moving, prior[0])
     return new, bool(np.abs(new.difficulty - old.difficulty).max() < SETTLED_STEP)
 
 
-def _with_new_skills(vocabulary: Vocabulary, parameters: SkillsParameters, moving: Array, spread: float) -> Array:
-    """A skill that came after the fit follows its questions, each as far as answers have placed it."""
-    tags, course = vocabulary.questions.tags, parameters.course_difficulty
-    is_placed = vocabulary.questions.column("fitted")
-    weight = is_placed * np.maximum(1 - parameters.question_covariance[:, 0, 0] / spread, 0)
-    excess = tags.T @ (weight * (parameters.difficulty - course[vocabulary.questions.course]))
-    level = course[vocabulary.skill_course] + excess / (tags.T @ weight + MOST_TO_COME)
-    follows = (tags[moving].sum(axis=0) > 0) & ~vocabulary.skill_is_fitted
-    return np.where(follows, level, parameters.skill_difficulty)
+def _with_new_families(
+    vocabulary: Vocabulary, parameters: SkillsParameters, moving: Array, spread: float
+) -> SkillsParameters:
+    """A course or skill that came after the fit follows its questions, each as far as answers have placed it."""
+    questions, difficulty, courses = vocabulary.questions, parameters.difficulty, len(vocabulary.courses)
+    new_courses, new_skills = vocabulary.new_families_of(moving)
+    weight = questions.column("fitted") * np.maximum(1 - parameters.question_covariance[:, 0, 0] / spread, 0)
+    # A course's level is standard normal.
+    level = sum_by(questions.course, weight * difficulty, courses) / (
+        sum_by(questions.course, weight, courses) + spread
+    )
+    course = np.where(new_courses, level, parameters.course_difficulty)
+    # A new skill's level is its whole quiz, so it leans on the course as far as a fitted skill's quiz can.
+    excess = questions.tags.T @ (weight * (difficulty - course[questions.course]))
+    level = course[vocabulary.skill_course] + excess / (questions.tags.T @ weight + MOST_TO_COME)
+    skill = np.where(new_skills, level, parameters.skill_difficulty)
+    return parameters._replace(course_difficulty=course, skill_difficulty=skill)
