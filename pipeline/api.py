@@ -22,7 +22,7 @@ from pipeline.models.linear.extended import extended_filter
 from pipeline.models.linear.system import LinearSystem, checked
 from pipeline.models.logs import as_events, with_timestamps
 from pipeline.models.outputs import item_rows, state_rows, trace_rows
-from pipeline.models.updates import updated_in_process
+from pipeline.models.updates import holds_the_fit, updated_in_process
 from pipeline.models.vocabulary import Vocabulary, count_items
 from pipeline.models.warm_starts import with_absent_items
 
@@ -110,10 +110,10 @@ class FittedModel:
         """
         events = as_events(log, self._config)
         counts = count_items(events)
-        is_whole = bool(counts.graded.sum() >= self._fitted.tallies[:, 1].sum())
+        is_whole = holds_the_fit(self._fitted, counts)
         if not is_whole:
             warnings.warn(
-                "The log has fewer answers than the model has learnt from. `update` takes the whole log so far, "
+                "The log lacks many of the answers that the model was fitted on. `update` takes the whole log so far, "
                 "and not the newest part alone.",
                 stacklevel=2,
             )

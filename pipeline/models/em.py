@@ -10,6 +10,7 @@ import pandas as pd
 
 from pipeline.config import Config
 from pipeline.errors import InputError, LearntraceError
+from pipeline.kalman.jit import Array
 from pipeline.models import DEFAULT_MODEL, accounts, model_class, momentum
 from pipeline.models.blocks import Block
 from pipeline.models.checkpoints import Checkpoint, Progress
@@ -52,7 +53,8 @@ def fit(
 ) -> Fitted:
     """Fit from the checkpoint or `previous`, if there is one."""
     start = model.warm_start(previous.parameters) if previous else None
-    survey = total(_survey)
+    uses = model.vocabulary.questions.column("uses")
+    survey = total(partial(_survey, uses))
     digest = f"{survey['digest'] % 2**64:016x}"
     # Where the likelihood is flat, every further step moves the parameters a little and gains nothing.
     if previous and has_converged(previous.history, model.tolerance) and is_unchanged(previous, model, start, digest):
@@ -60,7 +62,7 @@ def fit(
         return previous
     title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
     tracks = survey["tracks"].sorted()
-    total = accounts.capped(total, tracks)
+    total = accounts.capped(total, uses, tracks)
     parameters, _, _, history = iterate(model, total, title, start, checkpoint)
     parameters, converged = model.finished(parameters, total), has_converged(history, model.tolerance)
     events = tracks.values[:, accounts.EVENTS]
@@ -111,5 +113,5 @@ def _start(estimator: Estimator[Any], start: Any, checkpoint: Checkpoint | None)
     return Progress(parameters, parameters, momentum.Pace(), [])
 
 
-def _survey(block: Block) -> Statistics:
-    return accounts.survey(block) | {"digest": block.digest()}
+def _survey(uses: Array, block: Block) -> Statistics:
+    return accounts.survey(uses, block) | {"digest": block.digest()}

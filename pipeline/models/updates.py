@@ -14,10 +14,12 @@ from pipeline.kalman.jit import Array
 from pipeline.models import accounts, em
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import TALLIES, Fitted
-from pipeline.models.protocol import SumOverBlocks
+from pipeline.models.protocol import SumOverBlocks, padded
 from pipeline.models.vocabulary import ITEM, Vocabulary
 
 MOST_PASSES = 12
+# A whole log may have lost some of the fit's answers, to erasures and backfills, but it has this share of them.
+WHOLE_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,9 @@ class Update:
         gained, lost = changes.clip(min=0).sum(axis=0), -changes.clip(max=0).sum(axis=0)
         is_new = questions.frame.skills != fitted.model.vocabulary.questions.frame.skills.reindex(questions.frame.index)
         moving = start.model.worth_updating(start.parameters, np.where(is_new, np.inf, gained), lost)
-        moving &= (now[:, 1] > 0) & (is_whole | (graded >= 0) | is_new.to_numpy())
-        if not moving.any():
+        moving &= is_whole | (graded >= 0) | is_new.to_numpy()
+        # A question with no answers left returns to its prior, but only beside one that has learners to sum over.
+        if not now[moving, 1].any():
             return None
         covering = start.covering(counts)
         items = covering.model.vocabulary.with_new_families_of(np.flatnonzero(moving))
@@ -61,7 +64,8 @@ class Update:
     def made(self, total: SumOverBlocks) -> Fitted:
         """`total` sums over the learners who met the `items`, packed with this `vocabulary`."""
         model, parameters = self.covering.model, self.covering.parameters
-        total = accounts.capped(total, total(accounts.survey)["tracks"], lone_limit=0)
+        uses = padded(self.tallies, self.covering.tallies)[:, 0]
+        total = accounts.capped(total, uses, total(partial(accounts.survey, uses))["tracks"], lone_limit=0)
         moving = np.flatnonzero(self.moving)
         for _ in range(MOST_PASSES):
             statistics = total(partial(model.e_step, parameters=parameters))
@@ -72,6 +76,13 @@ class Update:
         names = (name for names in model.rows_of.values() for name in names)
         rows = {name: getattr(parameters, name)[: len(getattr(self.start.parameters, name))] for name in names}
         return self.start.updated(parameters._replace(**rows), self.tallies)
+
+
+def holds_the_fit(fitted: Fitted, counts: pd.DataFrame) -> bool:
+    """Whether a log with these item counts can be the one that was fitted, carried on."""
+    then = fitted.model.vocabulary.questions.frame.set_index(ITEM).graded
+    now = counts.groupby(ITEM).graded.sum().reindex(then.index, fill_value=0)
+    return bool(np.minimum(now, then).sum() >= WHOLE_SHARE * then.sum())
 
 
 def updated_in_process(fitted: Fitted, events: pd.DataFrame, counts: pd.DataFrame, *, is_whole: bool) -> Fitted:

@@ -118,4 +118,14 @@ def test_one_busy_account_does_not_move_the_others(name, questions, caplog):
         model.trace(log).learner_state.set_index(["learner_id", "concept"]).expected_score for model in models
     )
     assert (without - beside).abs().mean() < 0.02
-    assert "far more than any other: 1." in caplog.text
+    assert "than any other: 1." in caplog.text
+
+
+def test_one_account_with_questions_of_its_own_does_not_move_the_others():
+    log = platforms.weekly()
+    own = pd.DataFrame({"learner_id": "tester", "item_id": np.arange(500).astype(str), "skills": "s0", "correct": 1})
+    own["timestamp"] = platforms.MONDAY + 60 * own.index
+    without, beside = (
+        api.fit(rows).trace(log).learner_state for rows in (log, pd.concat([log, own], ignore_index=True))
+    )
+    assert (without.expected_score - beside.expected_score).abs().max() < 0.02

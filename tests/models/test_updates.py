@@ -132,3 +132,16 @@ def test_a_warm_start_on_one_course_leaves_the_others_quizzes_alone():
 def test_rows_name_their_fit_whatever_the_model_is_called(course_log):
     model = api.fit(course_log, "sparfa-m", settings={"fit.max_iterations": 2})
     assert model.trace(course_log).learner_state.model_id.str.fullmatch("sparfa-m-[0-9a-f]{12}").all()
+
+
+@pytest.mark.parametrize(("staff", "is_erased"), [(1, False), (15, True)])
+def test_a_trial_of_other_questions_leaves_a_new_skill_where_its_pupils_put_it(term, model, staff, is_erased):
+    log = term.assign(skills=term.skills.where(term.item_id < "w3", "proofs"))
+    trial = pd.DataFrame(
+        [(f"staff{n}", f"try{j}") for n in range(staff) for j in range(40)], columns=["learner_id", "item_id"]
+    )
+    trial = trial.assign(skills="proofs", correct=1, timestamp=term.timestamp.max())
+    tried = model.update(pd.concat([log[log.item_id < "w3"], trial], ignore_index=True))
+    after = tried.update(log if is_erased else pd.concat([log, trial], ignore_index=True))
+    ours, plain = (one.trace(log).learner_state.expected_score for one in (after, model.update(log)))
+    np.testing.assert_allclose(ours, plain, atol=0.02)

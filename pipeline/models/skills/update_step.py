@@ -57,10 +57,10 @@ def update_step(
 def _with_new_families(
     vocabulary: Vocabulary, parameters: SkillsParameters, moving: Array, spread: float
 ) -> SkillsParameters:
-    """A course or skill that came after the fit follows its questions, each as far as answers have placed it."""
+    """A course or skill that came after the fit follows its questions, as far as answers outweigh their prior."""
     questions, difficulty, courses = vocabulary.questions, parameters.difficulty, len(vocabulary.courses)
     new_courses, new_skills = vocabulary.new_families_of(moving)
-    weight = questions.column("fitted") * np.maximum(1 - parameters.question_covariance[:, 0, 0] / spread, 0)
+    weight = questions.column("fitted") * np.maximum(1 - 2 * parameters.question_covariance[:, 0, 0] / spread, 0)
     # A course's level is standard normal.
     level = sum_by(questions.course, weight * difficulty, courses) / (
         sum_by(questions.course, weight, courses) + spread
