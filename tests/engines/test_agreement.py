@@ -49,7 +49,8 @@ def life(logs, name, engines):
 def reference(logs):
     warehouse = life(logs, "reference", ["local"] * 4)
     runs = read_table(warehouse, "runs")
-    assert runs.model_id.nunique() == 2 and len(read_table(warehouse, "rejects")) == 3
+    assert runs.model_id.nunique() == 3  # two fits, and the update between them
+    assert len(read_table(warehouse, "rejects")) == 3
     assert json.loads(runs.details.iloc[-1])["backfill"]["steps"] > 1 and runs.duplicates.any()
     return warehouse
 
