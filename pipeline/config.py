@@ -131,6 +131,7 @@ class Fit(Section):
     tolerance: float = Field(default=1e-5, ge=0)
     max_iterations: int = Field(default=80, ge=1)
     warm_start: bool = True
+    follow_changes: bool = True
     block_events: int = Field(default=250_000, ge=1)
     checkpoint_seconds: float = Field(default=30, ge=0)
 
@@ -233,7 +234,7 @@ class Recommendations(Section):
 
 
 class Flags(Section):
-    min_evidence: int = Field(default=50, ge=1)
+    min_evidence: int = Field(default=15, ge=1)
     confidence: float = Field(default=0.99, ge=0.5, lt=1)
     too_easy: float = Field(default=0.95, ge=0, le=1)
     too_hard: float = Field(default=0.1, ge=0, le=1)

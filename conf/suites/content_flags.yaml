@@ -1,7 +1,7 @@
 # The `content_flags` suite. docs/validation.md says how to edit it.
 - expect_table_columns_to_match_set:
     column_set:
-      [course_id, item_id, flag, concept, prerequisite, evidence, value, reason, model_id]
+      [course_id, item_id, flag, concept, prerequisite, evidence, value, reason, model_id, changed_at]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}

@@ -2,7 +2,7 @@
 - expect_table_columns_to_match_set:
     column_set:
       [course_id, item_id, title, text, skills, difficulty, difficulty_se, concepts, loadings, answers,
-      graded_answers, correct_answers, new_item, model_id]
+      graded_answers, correct_answers, new_item, model_id, first_tries, first_try_share, item_rest_correlation]
 - expect_table_row_count_to_be_between:
     min_value: {$PARAMETER: least_rows}
     max_value: {$PARAMETER: most_rows}
@@ -26,3 +26,8 @@
       OR size(filter(loadings, w -> w IS NULL OR w NOT BETWEEN 0 AND 1000)) > 0
       OR correct_answers NOT BETWEEN 0 AND graded_answers
       OR graded_answers > answers
+- unexpected_rows_expectation:
+    description: the figures of first tries are in range
+    unexpected_rows_query: >-
+      SELECT 1 FROM {batch} WHERE
+      first_tries < 0 OR first_try_share NOT BETWEEN 0 AND 1 OR item_rest_correlation NOT BETWEEN -1 AND 1

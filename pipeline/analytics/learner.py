@@ -14,6 +14,7 @@ from pipeline.errors import InputError
 from pipeline.events import TRACK, tidy_tags
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, PROBE, RESOURCE, Block
+from pipeline.models.changes import heeded
 from pipeline.models.evidence import Evidence
 from pipeline.models.fitted import Fitted
 from pipeline.models.logs import with_timestamps
@@ -91,7 +92,8 @@ class Learner:
             block.sign[0], block.score[0] = 1 if score >= self._config.input.correct_threshold else -1, score
         if 0 <= seconds <= self._config.clean.max_duration_seconds:
             block.duration[0] = seconds
-        _, (state,) = self._fitted.model.advance(block, self._fitted.parameters, [self._track["state"]])
+        taken = heeded(self._fitted.changes, block)
+        _, (state,) = self._fitted.model.advance(taken, self._fitted.parameters, [self._track["state"]])
         self._track = self._track | {"state": state, "time": time, "position": self._track["position"] + 1}
         self._waiting = [*self._waiting, block]
         if len(self._waiting) >= MOST_WAITING:

@@ -10,6 +10,7 @@ from pipeline.buckets import scopes
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.frames import as_frame, is_held_out, stored_columns
 from pipeline.buckets.item_counts import ItemCounts
+from pipeline.models import changes
 from pipeline.models.blocks import EVENT_COLUMNS
 from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import trace_rows
@@ -28,7 +29,7 @@ def compare(current: Fitted, refitted: Fitted, share: float, fresh_only: bool, b
     """The count, sum and sum of squares of each answer's rise in log loss."""
     events = _events(bucket)
     old, new = _losses([current, refitted], events.filter(is_held_out(events, share)))
-    rise = (new.loss - old.loss)[old.fresh | (not fresh_only)]
+    rise = (new.loss - old.loss)[(old.fresh | (not fresh_only)) & new.is_current]
     return {"answers": len(rise), "rise": rise.sum(), "squares": (rise**2).sum()}
 
 
@@ -38,6 +39,15 @@ def _events(bucket: Bucket) -> pa.Table:
 
 def _losses(models: Sequence[Fitted], events: pa.Table) -> list[pd.DataFrame]:
     if not len(events):
-        return [pd.DataFrame({"fresh": np.empty(0, bool), "loss": np.empty(0)}) for _ in models]
-    graded = [trace_rows(fitted, as_frame(events))["predictions"].dropna(subset="correct") for fitted in models]
-    return [rows.assign(loss=-np.log(rows.p_correct.where(rows.correct == 1, 1 - rows.p_correct))) for rows in graded]
+        return [pd.DataFrame({"fresh": False, "is_current": False, "loss": np.empty(0)}) for _ in models]
+    return [_graded(fitted, as_frame(events)) for fitted in models]
+
+
+def _graded(fitted: Fitted, events: pd.DataFrame) -> pd.DataFrame:
+    """An answer from before its question changed is no test of a model of the questions as they are."""
+    rows = trace_rows(fitted, events)["predictions"].dropna(subset="correct")
+    question = fitted.model.vocabulary.locate(rows.assign(kind="answer", skills=""))
+    return rows.assign(
+        loss=-np.log(rows.p_correct.where(rows.correct == 1, 1 - rows.p_correct)),
+        is_current=~changes.is_former(fitted.changes, question, rows.time.to_numpy()),
+    )

@@ -93,6 +93,10 @@ class Bkt(Model[BktParameters]):
     parameter_type = BktParameters
     rows_of: ClassVar = {"skill": ("skills",), "course": ("courses",)}
 
+    @property
+    def estimated_questions(self) -> Array:
+        return np.zeros(len(self.vocabulary.questions), dtype=bool)
+
     def initial(self, rng: np.random.Generator) -> BktParameters:
         return self.warm_start(BktParameters(np.empty((0, 5)), np.empty((0, 5))))
 

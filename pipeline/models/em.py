@@ -11,7 +11,7 @@ import pandas as pd
 from pipeline.config import Config
 from pipeline.errors import InputError, LearntraceError
 from pipeline.kalman.jit import Array
-from pipeline.models import DEFAULT_MODEL, accounts, model_class, momentum
+from pipeline.models import DEFAULT_MODEL, accounts, changes, model_class, momentum
 from pipeline.models.blocks import Block
 from pipeline.models.checkpoints import Checkpoint, Progress
 from pipeline.models.fitted import Fitted
@@ -56,17 +56,24 @@ def fit(
     uses = model.vocabulary.questions.column("uses")
     survey = total(partial(_survey, uses))
     digest = f"{survey['digest'] % 2**64:016x}"
+    changed = changes.find(model, total)
     # Where the likelihood is flat, every further step moves the parameters a little and gains nothing.
-    if previous and has_converged(previous.history, model.tolerance) and is_unchanged(previous, model, start, digest):
+    if (
+        previous
+        and is_unchanged(previous, model, start, digest, changed)
+        and has_converged(previous.history, model.tolerance)
+    ):
         log.info("The model has already converged on this very log, and stays as it is")
         return previous
     title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
     tracks = survey["tracks"].sorted()
     total = accounts.capped(total, uses, tracks)
-    parameters, _, _, history = iterate(model, total, title, start, checkpoint)
-    parameters, converged = model.finished(parameters, total), has_converged(history, model.tolerance)
+    heeding = changes.heeding(changed, total)
+    parameters, _, _, history = iterate(model, heeding, title, start, checkpoint)
+    parameters, converged = model.finished(parameters, heeding), has_converged(history, model.tolerance)
     events = tracks.values[:, accounts.EVENTS]
-    return with_plan(Fitted(model, parameters, tracks.keys, events, history, converged, log_digest=digest), total)
+    fitted = Fitted(model, parameters, tracks.keys, events, history, converged, log_digest=digest, changes=changed)
+    return with_plan(fitted, total)
 
 
 def iterate(

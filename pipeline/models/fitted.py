@@ -16,6 +16,7 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.kalman.jit import Array
 from pipeline.models import model_class
+from pipeline.models.changes import COLUMNS, NO_CHANGES
 from pipeline.models.protocol import Model, padded
 from pipeline.models.quizzes import QuizPlan
 from pipeline.models.vocabulary import Vocabulary
@@ -43,6 +44,7 @@ class Fitted:
     log_digest: str = ""  # of the events that it was fitted on
     # Since an update, each question's `TALLIES` when it was last estimated. The vocabulary keeps those of the fit.
     updated_tallies: Array = field(default_factory=lambda: np.empty((0, len(TALLIES)), np.int64))
+    changes: Array = field(default_factory=NO_CHANGES.copy)  # of the questions that changed on some date
 
     def __post_init__(self) -> None:
         if not self.id:
@@ -61,6 +63,12 @@ class Fitted:
     def is_updated(self) -> Array:
         """For each question, whether it has learnt from answers that came after the fit."""
         return np.asarray((self.tallies != self.model.vocabulary.questions.frame[TALLIES].to_numpy()).any(axis=1))
+
+    @property
+    def changed_questions(self) -> pd.DataFrame:
+        """The `changes`, with each question's course and id."""
+        rows = pd.DataFrame(self.changes, columns=COLUMNS).astype({"question": int})
+        return rows.join(self.model.vocabulary.questions.frame[["course_id", "item_id"]], on="question")
 
     def updated(self, parameters: Any, tallies: Array) -> "Fitted":
         new = replace(self, parameters=parameters, updated_tallies=tallies)
@@ -95,6 +103,7 @@ class Fitted:
             "learners": self.learners,
             "events": self.events,
             "updated_tallies": self.updated_tallies,
+            "changes": self.changes,
         }
         np.savez_compressed(file, description=text, **seen, **plan, **self.parameters._asdict())
         return file.getvalue()
@@ -116,14 +125,16 @@ class Fitted:
         vocabulary = Vocabulary(description["courses"], skills, pd.DataFrame(description["items"]))
         plan = QuizPlan(**{name: arrays.pop(f"plan.{name}") for name in QuizPlan._fields if f"plan.{name}" in arrays})
         model = model_class(description["model"])(Config.model_validate(description["config"]), vocabulary, plan)
-        seen = {name: arrays.pop(name) for name in ("learners", "events", "updated_tallies") if name in arrays}
+        seen = {
+            name: arrays.pop(name) for name in ("learners", "events", "updated_tallies", "changes") if name in arrays
+        }
         parameters = model.parameter_type(**(arrays if version > 1 else model.upgraded(arrays)))
         record = {name: description[name] for name in ("history", "converged", "id")}
         return cls(model, parameters, **seen, **record, log_digest=description.get("log_digest", ""))
 
     def _digest(self) -> str:
         # Rounded, so that the order in which partitions were summed does not rename a model.
-        arrays = (*self.parameters, *self.model.plan, self.updated_tallies)
+        arrays = (*self.parameters, *self.model.plan, self.updated_tallies, self.changes)
         values = np.concatenate([np.ravel(array) for array in arrays]).round(5) + 0.0
         return hashlib.sha256(values.tobytes() + self.learners.tobytes() + self._items_json.encode()).hexdigest()[:12]
 

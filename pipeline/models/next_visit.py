@@ -15,6 +15,7 @@ from scipy.special import expit, logit
 from pipeline.config import Config
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, Block, in_order, pack, ranges
+from pipeline.models.changes import heeded
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.models.vocabulary import Vocabulary
@@ -95,7 +96,7 @@ def published(fitted: Fitted, block: Block, visits: Visits, answers: pd.DataFram
     for number in np.unique(turn):
         now = np.flatnonzero(turn == number)
         tracks = visits.track[now]
-        part = block.excerpt(tracks, resume_at[now], visits.start[now])
+        part = heeded(fitted.changes, block.excerpt(tracks, resume_at[now], visits.start[now]))
         trace = model.trace(part, fitted.parameters, [states.get(track) for track in tracks], np.empty(0, int))
         states = dict(zip(tracks, trace.end_states, strict=True))
 

@@ -6,6 +6,7 @@ import pandas as pd
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, Block, in_order, pack
+from pipeline.models.changes import heeded
 from pipeline.models.evidence import Evidence
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Knowledge
@@ -44,7 +45,9 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
     ends_session = (events.session_id != events.session_id.shift(-1)).to_numpy(bool, na_value=True)
     firsts = events.reindex(columns=["session_id", "last_session"]).take(block.offsets[:-1])
     continuing = (firsts.session_id == firsts.last_session).to_numpy(bool, na_value=False)
-    trace = model.trace(block, fitted.parameters, start, np.flatnonzero(ends_session), continuing)
+    trace = model.trace(
+        heeded(fitted.changes, block), fitted.parameters, start, np.flatnonzero(ends_session), continuing
+    )
 
     in_fit = np.repeat(pd.Series(fitted.events, fitted.learners).reindex(block.key, fill_value=0).to_numpy(), lengths)
     model_id = pd.Categorical([fitted.fit_id]).repeat(len(events))

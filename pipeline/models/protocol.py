@@ -133,6 +133,11 @@ class Model(Estimator[Parameters]):
         """For each course, how many questions' worth of each quiz is still to be set."""
         return padded(self.plan.to_come, np.zeros(len(self.vocabulary.courses)))
 
+    @property
+    def estimated_questions(self) -> Array:
+        """For each question, whether a fit estimates its own difficulty."""
+        return np.ones(len(self.vocabulary.questions), dtype=bool)
+
     def concept_keys(self, parameters: Parameters) -> Array:
         """What a stored plan calls each concept, since a new skill moves those after it."""
         courses = np.array(self.vocabulary.courses, dtype=object)[self.concept_courses(parameters)]

@@ -5,6 +5,7 @@ import pandas as pd
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, PROBE, Block, in_order, pack
+from pipeline.models.changes import heeded
 from pipeline.models.fitted import Fitted
 
 
@@ -18,7 +19,9 @@ def predicted(fitted: Fitted, events: pd.DataFrame, *, hide_ties: bool) -> pd.Da
     source = np.arange(len(events))
     if hide_ties:
         block, source = _with_probes(block, answers[is_tied], leader[is_tied])
-    trace = fitted.model.trace(block, fitted.parameters, [None] * len(block.key), np.empty(0, int))
+    trace = fitted.model.trace(
+        heeded(fitted.changes, block), fitted.parameters, [None] * len(block.key), np.empty(0, int)
+    )
     return events.take(answers).assign(p_correct=trace.p_correct[source[answers]], tied=is_tied)
 
 

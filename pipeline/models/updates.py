@@ -11,7 +11,7 @@ import pandas as pd
 
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
-from pipeline.models import accounts, em
+from pipeline.models import accounts, changes, em
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import TALLIES, Fitted
 from pipeline.models.protocol import SumOverBlocks, padded
@@ -66,7 +66,7 @@ class Update:
         model, parameters = self.covering.model, self.covering.parameters
         uses = padded(self.tallies, self.covering.tallies)[:, 0]
         total = accounts.capped(total, uses, total(partial(accounts.survey, uses))["tracks"], lone_limit=0)
-        moving = np.flatnonzero(self.moving)
+        total, moving = changes.heeding(self.start.changes, total), np.flatnonzero(self.moving)
         for _ in range(MOST_PASSES):
             statistics = total(partial(model.e_step, parameters=parameters))
             parameters, has_settled = model.update_step(statistics, parameters, moving)

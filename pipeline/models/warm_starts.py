@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from pipeline.kalman.jit import Array
+from pipeline.models.changes import QUESTION
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Model, padded
 from pipeline.models.quizzes import QuizPlan
 from pipeline.models.vocabulary import COUNTS, Vocabulary
 
 
-def is_unchanged(previous: Fitted, model: Model[Any], start: Any, log_digest: str) -> bool:
+def is_unchanged(previous: Fitted, model: Model[Any], start: Any, log_digest: str, changes: Array) -> bool:
     """Whether a fit from `start` would take up the very problem that `previous` was fitted to."""
-    if start is None or previous.log_digest != log_digest:
+    if start is None or previous.log_digest != log_digest or not np.array_equal(previous.changes, changes):
         return False
     before = previous.model
     return (
@@ -46,7 +47,11 @@ def with_absent_items(fitted: Fitted, previous: Fitted) -> Fitted:
     plan = _merged_plan(model, previous.model, absent)
     whole = type(model)(model.config, Vocabulary(now.courses, now.skills, items), plan)
     tallies = _restored(fitted.tallies, previous.tallies, absent["question"])
-    return replace(fitted, model=whole, parameters=fitted.parameters._replace(**kept), updated_tallies=tallies, id="")
+    changes = np.vstack(
+        [fitted.changes, previous.changes[absent["question"][previous.changes[:, QUESTION].astype(int)]]]
+    )
+    parameters = fitted.parameters._replace(**kept)
+    return replace(fitted, model=whole, parameters=parameters, updated_tallies=tallies, changes=changes, id="")
 
 
 def _restored(new: Array, old: Array, is_absent: Array) -> Array:

@@ -20,14 +20,16 @@ from pipeline.report.charts import (
     shown_of,
     values,
 )
-from pipeline.report.page import Chart, Dots, Listing, Note, Part, Picker
+from pipeline.report.page import Chart, Dots, Figure, Listing, Note, Part, Picker
 from pipeline.report.source import Source
 
 FEWEST_ANSWERS, MOST_QUESTIONS, MOST_EFFECTS, MOST_DIAGRAMS, MOST_FLAGS = 20, 1_500, 24, 20, 50
+OF_QUESTIONS = "flag NOT IN ('harmful', 'no effect', 'prerequisite')"
 
 
 def questions(source: Source) -> list[Part]:
-    return [_map(source), _flags(source, "questions", "flag NOT IN ('harmful', 'no effect', 'prerequisite')")]
+    flags = _flags(source, "questions", OF_QUESTIONS)
+    return [_map(source), flags, _figures(source)]
 
 
 def resources(source: Source) -> list[Part]:
@@ -89,7 +91,8 @@ def _flags(source: Source, table: str, which: str) -> Part:
     rows = source.query(
         f"""SELECT coalesce(title, text, item_id) AS item, flag, reason, evidence, count(*) OVER () AS found
         FROM content_flags LEFT JOIN {table} USING (item_id) WHERE {which}
-        ORDER BY flag NOT IN ('mis-keyed', 'harmful'), evidence DESC, item_id LIMIT {MOST_FLAGS}"""
+        ORDER BY list_position(['mis-keyed', 'harmful', 'check key', 'changed'], flag), evidence DESC, item_id
+        LIMIT {MOST_FLAGS}"""
     )
     if rows.empty:
         return Note(
@@ -99,6 +102,34 @@ def _flags(source: Source, table: str, which: str) -> Part:
     return Listing(
         "Worth a look", note, rows.drop(columns="found").assign(item=[shortened(one) for one in rows["item"]])
     )
+
+
+def _figures(source: Source) -> Part:
+    rows = source.query(
+        f"""SELECT coalesce(title, text, item_id) AS name, first_tries, first_try_share, item_rest_correlation, flags
+        FROM questions LEFT JOIN (
+            SELECT item_id, string_agg(flag, ', ' ORDER BY flag) AS flags FROM content_flags
+            WHERE {OF_QUESTIONS} GROUP BY 1
+        ) USING (item_id)
+        WHERE first_tries > 0 ORDER BY flags IS NULL, first_tries DESC, item_id LIMIT {MOST_QUESTIONS}"""
+    ).sort_values("item_rest_correlation", kind="stable")
+    if rows.empty:
+        return Note("Question by question", "Unknown so far: this is measured at the next fit.")
+
+    def figures(column: pd.Series, form: str) -> pd.Series:
+        return column.astype(object).map(lambda value: Figure(value, format(value, form)), na_action="ignore")
+
+    columns = {
+        "question": rows.name.map(shortened),
+        "first tries": figures(rows.first_tries, ","),
+        "right": figures(rows.first_try_share, ".0%"),
+        "item-rest correlation": figures(rows.item_rest_correlation, ".2f"),
+        "flags": rows["flags"],
+    }
+    note = "Each learner's first try, as of the last fit. The correlation is high where those who do well on other "
+    note += "questions get this one right; with few tries it is rough. Choose a heading to sort by it."
+    note += shown_of(len(rows), source.one("SELECT count(*) FROM questions")[0], "questions")
+    return Listing("Question by question", note, pd.DataFrame(columns), style="sortable")
 
 
 def _effects(rows: pd.DataFrame, everything: int) -> Part:

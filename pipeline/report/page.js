@@ -32,4 +32,22 @@ for (const picker of document.querySelectorAll(".picker")) {
     drawVisible();
   });
 }
+
+// Blank cells come last, whichever way a column is sorted.
+const natural = new Intl.Collator(undefined, { numeric: true }).compare;
+for (const table of document.querySelectorAll(".sortable")) {
+  const [head, ...rows] = table.rows;
+  for (const heading of head.cells) {
+    const cell = (row) => row.cells[heading.cellIndex];
+    const number = (row) => cell(row).querySelector("data")?.value;
+    const isBlank = (row) => cell(row).textContent.trim() === "–";
+    const compare = (a, b) => number(a) - number(b) || natural(cell(a).textContent, cell(b).textContent);
+    heading.addEventListener("click", () => {
+      const sign = heading.ariaSort === "ascending" ? -1 : 1;
+      for (const other of head.cells) other.ariaSort = null;
+      heading.ariaSort = sign > 0 ? "ascending" : "descending";
+      head.after(...rows.sort((a, b) => isBlank(a) - isBlank(b) || sign * compare(a, b)));
+    });
+  }
+}
 drawVisible();

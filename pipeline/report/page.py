@@ -40,6 +40,14 @@ class Share:
 
 
 @dataclass(frozen=True)
+class Figure:
+    """A cell with a number, and how it is written."""
+
+    value: float
+    text: str
+
+
+@dataclass(frozen=True)
 class Heat:
     """A cell coloured by a chance."""
 
@@ -64,13 +72,16 @@ class Dots:
 
 @dataclass(frozen=True)
 class Listing:
-    """A table. On a narrow screen a `list` stacks each row's cells, and a `grid` keeps its columns."""
+    """A table. On a narrow screen a `list` stacks each row's cells, and a `grid` keeps its columns.
+
+    A `sortable` is a list that a click on a heading sorts.
+    """
 
     title: str
     note: str
     rows: pd.DataFrame
     wide: bool = True
-    style: Literal["list", "grid"] = "list"
+    style: Literal["list", "grid", "sortable"] = "list"
 
     @property
     def cells(self) -> list[list[Any]]:
@@ -78,7 +89,10 @@ class Listing:
 
     @property
     def is_number(self) -> list[bool]:
-        return [pd.api.types.is_numeric_dtype(kind) for kind in self.rows.dtypes]
+        return [
+            pd.api.types.is_numeric_dtype(column) or any(isinstance(cell, Figure) for cell in column)
+            for _, column in self.rows.items()
+        ]
 
 
 @dataclass(frozen=True)
@@ -132,7 +146,7 @@ def render(title: str, summary: str, sections: Mapping[str, Sequence[Part]]) -> 
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, Share | Heat | Learner | Dots):
+    if isinstance(value, Share | Figure | Heat | Learner | Dots):
         return value
     if pd.isna(value):
         return "–"

@@ -217,6 +217,13 @@ _TABLES = [
             "correct_answers": (COUNT, "Those that were right."),
             **NEW_ITEM,
             **MODEL_ID,
+            "first_tries": (COUNT, "The learners with a graded answer to it at the last fit; null if it came later."),
+            "first_try_share": (NUMBER, "The share of them whose first graded answer was right."),
+            "item_rest_correlation": (
+                NUMBER,
+                "Pearson's correlation of that answer with the learner's share right on their other first tries "
+                "in the course; null where either never varies.",
+            ),
         },
     ),
     Table(
@@ -352,15 +359,19 @@ _TABLES = [
             **ITEM_ID,
             "flag": (
                 TEXT,
-                "`mis-keyed`, `measures nothing`, `too easy` or `too hard` for a question; "
+                "`mis-keyed`, `check key`, `changed`, `measures nothing`, `too easy` or `too hard` for a question; "
                 "`harmful`, `no effect` or `prerequisite` for a resource.",
             ),
             "concept": (TEXT, "The concept that is harmed, or that builds on another; otherwise empty."),
             "prerequisite": (TEXT, "The concept that it builds on; otherwise empty."),
             "evidence": (COUNT, "First tries of the question, or uses of the resource."),
-            "value": (NUMBER, "The correlation with strength, the share right, the effect, or the entry of D."),
+            "value": (
+                NUMBER,
+                "The correlation with strength, the share right or its rise, the effect, or the entry of D.",
+            ),
             "reason": (TEXT, "In plain words."),
             **MODEL_ID,
+            "changed_at": (TIME, "For `changed`, about when it happened; otherwise null."),
         },
     ),
     Table(

@@ -46,6 +46,8 @@ LATER_COLUMNS = {
         "expected_high",
     ],
     "trajectories": ["expected_score"],
+    "questions": ["first_tries", "first_try_share", "item_rest_correlation"],
+    "content_flags": ["changed_at"],
 }
 QUICKER = {"unexpected_rows_expectation": "unexpected_rows_count"}
 # The pages link to scripts, styles and a logo on other sites. This keeps a browser from fetching them.

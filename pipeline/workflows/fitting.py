@@ -143,6 +143,9 @@ def _refit(fitter: Fitter, current: Fitted) -> tuple[Fitted, str | None]:
 
     before, after = (item_rows(model, model.model.vocabulary.items)["questions"] for model in (current, fitted))
     both = before[before.graded_answers >= FEWEST_ANSWERS_FOR_DRIFT].merge(after, on=["course_id", "item_id"])
+    # A question that changed has good reason to move.
+    changed = pd.concat([model.changed_questions for model in (current, fitted)])
+    both = both.merge(changed[["course_id", "item_id"]], how="left", indicator=True).query("_merge == 'left_only'")
     drift = np.sqrt(((both.difficulty_x - both.difficulty_y) ** 2).mean())
     if drift > limits.max_drift:
         return fitted, f"difficulties moved by {drift:.3f}, which is above refit.max_drift ({limits.max_drift:g})"

@@ -7,8 +7,8 @@ from functools import partial
 import pyarrow.compute as pc
 
 from pipeline import progress
-from pipeline.analytics.content import MEASURES_NOTHING, MIS_KEYED
 from pipeline.analytics.fluency import Timing
+from pipeline.analytics.questions import UNFIT_TO_ASK
 from pipeline.analytics.recommendations import Recommender
 from pipeline.buckets import engagement, recommendations, tracing
 from pipeline.config import Config
@@ -91,6 +91,6 @@ def _recommended(draft: Draft, fitted: Fitted, now: float, config: Config) -> Dr
     if not config.recommendations.skills:
         return draft
     flags = draft.frame("content_flags")
-    faulty = flags.loc[flags.flag.isin([MIS_KEYED, MEASURES_NOTHING]), ["course_id", "item_id"]]
+    faulty = flags.loc[flags.flag.isin(UNFIT_TO_ASK), ["course_id", "item_id"]]
     recommender = Recommender(fitted, config.recommendations, now, faulty, draft.frame("skill_separation"))
     return over_buckets(draft, [partial(recommendations.recommend, recommender)], config)[0]

@@ -23,7 +23,11 @@ DAMAGE = {
     "predictions": {"p_correct": (nan, "column=p_correct")},
     "learner_state": {"mean": (-inf, "column=mean"), "sd": (0, "column=sd")},
     "trajectories": {"mean": (nan, "column=mean"), "p_correct": (1.5, "column=p_correct")},
-    "questions": {"difficulty": (inf, "column=difficulty,"), "loadings": ([-1], "not negative")},
+    "questions": {
+        "difficulty": (inf, "column=difficulty,"),
+        "loadings": ([-1], "not negative"),
+        "item_rest_correlation": (nan, "figures of first tries"),
+    },
     "resources": {"effects": ([nan], "finite effect"), "carry_over": ([0, -0.5], "lower triangular")},
     "item_curves": {"discrimination": (-1, "the curve rises"), "infit": (nan, "errors and fit")},
     "skill_rates": {"slip": (nan, "each rate is a chance")},
@@ -40,7 +44,7 @@ DAMAGE = {
 EXAMPLES = {
     "item_curves": ("c", "q", 1.0, 0.5, -0.5, 0.0, False, [0.1], "irt", [0.0], *[0.5] * 7),
     "skill_rates": ("c", "s", 0.5, 0.1, 0.0, 0.2, 0.1, 900, "bkt"),
-    "content_flags": ("c", "q", "too easy", "", "", 900, 0.99, "Why.", "skills"),
+    "content_flags": ("c", "q", "too easy", "", "", 900, 0.99, "Why.", "skills", None),
 }
 
 

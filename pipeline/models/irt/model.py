@@ -70,6 +70,10 @@ class Irt(Model[IrtParameters]):
         """Without priors the likelihood is so flat that the second decimal of a slope needs a closer one."""
         return self.config.fit.tolerance / (1 if self.config.irt.priors else 1_000)
 
+    @property
+    def estimated_questions(self) -> Array:
+        return np.asarray(np.isnan(self._anchors().of(self.vocabulary.questions)[:, SLOPE]))
+
     def initial(self, rng: np.random.Generator) -> IrtParameters:
         bank = self._anchors()
         return self.holding(bank.of(self.vocabulary.questions))._replace(bank_keys=bank.keys, bank_items=bank.items)

@@ -1,0 +1,126 @@
+"""Questions that became much easier or harder on some date, as when one leaks or its key is mended."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri, expit, logit, xlogy
+
+from pipeline.kalman.jit import Array
+from pipeline.models import first_tries
+from pipeline.models.blocks import ANSWER, Block
+from pipeline.models.first_tries import FirstTries
+from pipeline.models.protocol import Model, Statistics, SumOverBlocks
+from pipeline.models.vocabulary import KEYS
+
+# A change's row: the question's place, the time, whether the model follows it, and the first tries on each side.
+QUESTION, TIME, FOLLOWED = range(3)
+SIDES = ["tries_before", "share_before", "tries_since", "share_since"]
+COLUMNS = ["question", "time", "followed", *SIDES]
+NO_CHANGES = np.empty((0, len(COLUMNS)))
+# About this many dates are tried for each question. Their tests overlap, so they count as fewer.
+DATES, INDEPENDENT_DATES = 32, 6
+# The median statistic of questions that are steady. In a course that is more restless, each counts for less.
+STEADY_MEDIAN, MOST_RESTLESS = 2.1, 2.0
+FEWEST_TRIES, LEAST_CHANGE = 10, 0.15
+# Strength is taken over this many tries each way: few enough to follow learning, and more than one leaked quiz.
+REACH = 20
+SUMS = ["tries", "right", "expected"]
+
+
+def find(model: Model[Any], total: SumOverBlocks) -> Array:
+    """The latest change of each question that has one, in `COLUMNS`. Up to three passes over the blocks."""
+    settings = model.config.flags
+    counts = total(partial(first_tries.count, len(model.vocabulary.questions)))
+    is_judged = counts["timed"] >= max(settings.min_evidence, 2 * FEWEST_TRIES)
+    if not is_judged.any():
+        return NO_CHANGES
+    drawn = total(partial(_drawn_dates, is_judged * DATES / np.maximum(counts["timed"], 1)))["dates"]
+    # Complex numbers sort by question and then by time. Each starts a period.
+    beginnings = _periods(np.arange(len(is_judged)), np.full(len(is_judged), -np.inf))
+    starts = np.unique(np.concatenate([beginnings, *drawn]))
+    sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
+    periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
+
+    cuts, course = _best_cuts(periods), model.vocabulary.questions.course
+    restless = (cuts.ratio.groupby(course[cuts.question]).median() / STEADY_MEDIAN).clip(1, MOST_RESTLESS)
+    least = chdtri(1, (1 - settings.confidence) / INDEPENDENT_DATES) * restless.reindex(course).to_numpy()
+    found = []
+    while len(cuts := cuts[cuts.is_large & (cuts.ratio > least[cuts.question])]):
+        is_followed = model.estimated_questions[cuts.question] & model.config.fit.follow_changes
+        found.append(cuts.assign(followed=is_followed)[COLUMNS].to_numpy(float))
+        periods = periods[periods.time >= periods.question.map(cuts.set_index("question").time)]
+        cuts = _best_cuts(periods)
+    latest = np.concatenate([NO_CHANGES, *found])[::-1]
+    return np.asarray(latest[np.unique(latest[:, QUESTION], return_index=True)[1]])
+
+
+def is_former(changes: Array, question: Array, time: Array) -> Array:
+    """For each answer, whether it came before its question changed."""
+    row = pd.Index(changes[:, QUESTION].astype(int)).get_indexer(question)
+    return np.asarray(time < np.append(changes[:, TIME], -np.inf)[row])
+
+
+def heeded(changes: Array, block: Block) -> Block:
+    """The block as a model takes it: an answer from before a change that it follows has no outcome."""
+    if not changes[:, FOLLOWED].any():
+        return block
+    former = (block.kind == ANSWER) & is_former(changes[changes[:, FOLLOWED] > 0], block.item, block.time)
+    return block._replace(sign=block.sign * ~former, score=np.where(former, np.nan, block.score))
+
+
+def heeding(changes: Array, total: SumOverBlocks) -> SumOverBlocks:
+    """The same sums, over `heeded` blocks."""
+    return lambda function: total(partial(_on_heeded, changes, function))
+
+
+def _on_heeded(changes: Array, function: Callable[[Block], Statistics], block: Block) -> Statistics:
+    return function(heeded(changes, block))
+
+
+def _periods(question: Array, time: Array) -> Array:
+    return np.column_stack([question, time]).astype(float).view(complex).ravel()
+
+
+def _drawn_dates(share: Array, block: Block) -> Statistics:
+    """The times of this share of each question's first tries, the same however the log is cut into blocks."""
+    tries = FirstTries.of(block)
+    is_drawn = (block.key[tries.track] < share[tries.question] * KEYS) & ~np.isnan(tries.time)
+    return {"dates": [_periods(tries.question[is_drawn], tries.time[is_drawn])]}
+
+
+def _by_period(starts: Array, share: Array, block: Block) -> Statistics:
+    tries = FirstTries.of(block)
+    expected = expit(logit(share)[tries.question] + tries.strength_nearby(REACH, share))
+    is_timed = ~np.isnan(tries.time)
+    period = np.searchsorted(starts, _periods(tries.question[is_timed], tries.time[is_timed]), side="right") - 1
+    terms = None, tries.is_right[is_timed], expected[is_timed]
+    return {name: np.bincount(period, term, len(starts)) for name, term in zip(SUMS, terms, strict=True)}
+
+
+def _best_cuts(periods: pd.DataFrame) -> pd.DataFrame:
+    """Each question's likeliest date of a change, with its likelihood-ratio statistic."""
+    by_question = periods.groupby("question")[SUMS]
+    before = by_question.cumsum() - periods[SUMS]
+    since = by_question.transform("sum") - before
+    is_cut = np.minimum(before.tries, since.tries) >= FEWEST_TRIES
+    tries, right, expected = np.stack([before[is_cut], since[is_cut]]).transpose(2, 0, 1)
+
+    # With no change, the two sides differ only by their learners' strength.
+    odds = logit(expected / tries)
+    for _ in range(6):
+        steady = expit(odds)
+        odds += ((right - tries * steady).sum(axis=0) / (tries * steady * (1 - steady)).sum(axis=0)).clip(-1, 1)
+    share, steady = right / tries, expit(odds)
+    ratio = 2 * (xlogy(right, share / steady) + xlogy(tries - right, (1 - share) / (1 - steady))).sum(axis=0)
+    # Near either end, chance alone makes more streaks.
+    ratio += 2 * np.log(4 * tries.prod(axis=0) / tries.sum(axis=0) ** 2)
+
+    sides = dict(zip(SIDES, [tries[0], share[0], tries[1], share[1]], strict=True))
+    cuts = periods.loc[is_cut, ["question", "time"]].assign(**sides, ratio=ratio.round(6))
+    # It must be large both as the teacher sees it and beyond what the learners' strength explains.
+    seen, unexplained = share[1] - share[0], (share - steady)[1] - (share - steady)[0]
+    is_large = np.minimum(np.abs(seen), unexplained * np.sign(seen)) >= LEAST_CHANGE
+    return cuts.assign(is_large=is_large).loc[cuts.groupby("question").ratio.idxmax()]
