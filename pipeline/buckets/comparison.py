@@ -10,6 +10,7 @@ from pipeline.buckets import scopes
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.frames import as_frame, is_held_out, stored_columns
 from pipeline.buckets.item_counts import ItemCounts
+from pipeline.events import TRACK
 from pipeline.models import changes
 from pipeline.models.blocks import EVENT_COLUMNS
 from pipeline.models.fitted import Fitted
@@ -26,11 +27,12 @@ def survey(current: Fitted, share: float, bucket: Bucket) -> Statistics:
 
 
 def compare(current: Fitted, refitted: Fitted, share: float, fresh_only: bool, bucket: Bucket) -> Statistics:
-    """The count, sum and sum of squares of each answer's rise in log loss."""
+    """The count, sum and sum of squares of each track's mean rise in log loss. A busy account is one voice too."""
     events = _events(bucket)
     old, new = _losses([current, refitted], events.filter(is_held_out(events, share)))
     rise = (new.loss - old.loss)[(old.fresh | (not fresh_only)) & new.is_current]
-    return {"answers": len(rise), "rise": rise.sum(), "squares": (rise**2).sum()}
+    rise = rise.groupby([new[name] for name in TRACK]).mean()
+    return {"tracks": len(rise), "rise": rise.sum(), "squares": (rise**2).sum()}
 
 
 def _events(bucket: Bucket) -> pa.Table:
@@ -39,7 +41,10 @@ def _events(bucket: Bucket) -> pa.Table:
 
 def _losses(models: Sequence[Fitted], events: pa.Table) -> list[pd.DataFrame]:
     if not len(events):
-        return [pd.DataFrame({"fresh": False, "is_current": False, "loss": np.empty(0)}) for _ in models]
+        return [
+            pd.DataFrame(dict.fromkeys(TRACK, "") | {"fresh": False, "is_current": False, "loss": np.empty(0)})
+            for _ in models
+        ]
     return [_graded(fitted, as_frame(events)) for fitted in models]
 
 

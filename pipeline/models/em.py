@@ -67,10 +67,12 @@ def fit(
         return previous
     title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
     tracks = survey["tracks"].sorted()
-    total = accounts.capped(total, uses, tracks)
+    most = accounts.limits(uses, tracks)
+    limited = model if most.empty else type(model)(model.config, accounts.recounted(model.vocabulary, total, most))
+    total = accounts.capped(total, uses, most)
     heeding = changes.heeding(changed, total)
-    parameters, _, _, history = iterate(model, heeding, title, start, checkpoint)
-    parameters, converged = model.finished(parameters, heeding), has_converged(history, model.tolerance)
+    parameters, _, _, history = iterate(limited, heeding, title, start, checkpoint)
+    parameters, converged = limited.finished(parameters, heeding), has_converged(history, model.tolerance)
     events = tracks.values[:, accounts.EVENTS]
     fitted = Fitted(model, parameters, tracks.keys, events, history, converged, log_digest=digest, changes=changed)
     return with_plan(fitted, total)

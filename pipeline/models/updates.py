@@ -65,7 +65,7 @@ class Update:
         """`total` sums over the learners who met the `items`, packed with this `vocabulary`."""
         model, parameters = self.covering.model, self.covering.parameters
         uses = padded(self.tallies, self.covering.tallies)[:, 0]
-        total = accounts.capped(total, uses, total(partial(accounts.survey, uses))["tracks"], lone_limit=0)
+        total = accounts.capped(total, uses, accounts.limits(uses, total(partial(accounts.survey, uses))["tracks"]))
         total, moving = changes.heeding(self.start.changes, total), np.flatnonzero(self.moving)
         for _ in range(MOST_PASSES):
             statistics = total(partial(model.e_step, parameters=parameters))

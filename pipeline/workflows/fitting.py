@@ -153,11 +153,11 @@ def _refit(fitter: Fitter, current: Fitted) -> tuple[Fitted, str | None]:
 
 
 def _predicts_worse(sums: Statistics, config: Config) -> str | None:
-    answers, limit = sums["answers"], config.refit.max_loss_increase
-    if answers < 2:
+    tracks, limit = sums["tracks"], config.refit.max_loss_increase
+    if tracks < 2:
         return None
-    mean = sums["rise"] / answers
-    variance = max(sums["squares"] - answers * mean**2, 0) / (answers - 1)
-    if mean <= limit + 2 * np.sqrt(variance / answers):
+    mean = sums["rise"] / tracks
+    variance = max(sums["squares"] - tracks * mean**2, 0) / (tracks - 1)
+    if mean <= limit + 2 * np.sqrt(variance / tracks):
         return None
     return f"held-out log loss rose by {mean:.4f}, which is above refit.max_loss_increase ({limit:g})"

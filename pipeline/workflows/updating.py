@@ -31,7 +31,7 @@ def _made(draft: Draft, due: Update, config: Config) -> Draft:
     (draft, layout), size = laid_out(draft, config), config.fit.block_events
     draft, found = over_buckets(draft, [partial(concerned.forget, due, size)], config)
     summary = {"questions": int(due.moving.sum()), "learners": found["tracks"]}
-    log.info("Updating %s questions, which %s learners have met", *(f"{count:,}" for count in summary.values()))
+    log.info("Questions to update: %s. Learners who have met them: %s", *(f"{count:,}" for count in summary.values()))
     with ExitStack() as caches:
         blocks = draft.engine.spread(found["buckets"]).flat_map(partial(concerned.blocks, layout, due, size))
         model = due.made(over_blocks(blocks, found["events"], config, caches))

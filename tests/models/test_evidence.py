@@ -118,7 +118,27 @@ def test_one_busy_account_does_not_move_the_others(name, questions, caplog):
         model.trace(log).learner_state.set_index(["learner_id", "concept"]).expected_score for model in models
     )
     assert (without - beside).abs().mean() < 0.02
-    assert "than any other: 1." in caplog.text
+    assert "one account with far more repeats" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["skills", "irt", "sparfa"])
+def test_answers_beyond_the_limit_leave_no_mark_on_the_fit(name):
+    log = platforms.weekly()
+    tester = pd.concat([log.drop_duplicates("item_id")] * 20, ignore_index=True)
+    tester = tester.assign(learner_id="tester", correct=0, timestamp=platforms.MONDAY + 10 * DAY + tester.index)
+    within, beyond = (
+        api.fit(pd.concat([log, rows], ignore_index=True), name, settings={"fit.max_iterations": 5})
+        for rows in (tester.drop_duplicates("item_id"), tester)
+    )
+    assert beyond.history == pytest.approx(within.history)
+    assert list(beyond.questions.difficulty) == pytest.approx(list(within.questions.difficulty))
+
+
+def test_a_visitors_one_answer_does_not_silence_a_lone_learner():
+    log = pd.DataFrame({"learner_id": "keen", "item_id": np.arange(400) % 10, "correct": np.arange(400) % 7 > 0})
+    visited = pd.concat([log, log[:1].assign(learner_id="visitor")], ignore_index=True)
+    alone, beside = (api.fit(rows, "irt").trace(log).learner_state.expected_score for rows in (log, visited))
+    assert list(beside) == pytest.approx(list(alone), abs=0.03)
 
 
 def test_one_account_with_questions_of_its_own_does_not_move_the_others():
