@@ -1,0 +1,162 @@
+"""Wrong keys, questions that change, and the plain figures."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from pipeline import api
+from pipeline.analytics.questions import judge
+from pipeline.config import Config
+from pipeline.models import changes, em
+from pipeline.models.blocks import pack
+from pipeline.models.logs import as_events
+
+START = pd.Timestamp("2025-01-06", tz="UTC")
+KEY_FLAGS = ["mis-keyed", "check key"]
+
+
+def course(learners, seed=0, questions=40, ease=0.8, learning=0.0, cohort_gain=0.0):
+    """Learner n takes every question on day n, in an order of their own."""
+    rng = np.random.default_rng(seed)
+    learner, turn = np.indices((learners, questions)).reshape(2, -1)
+    item = np.concatenate([rng.permutation(questions) for _ in range(learners)])
+    ability = rng.normal(0, 1.2, learners) + cohort_gain * (np.arange(learners) >= learners / 2)
+    odds = ability[learner] + rng.normal(ease, 0.5, questions)[item] + learning * (turn / questions - 0.5)
+    right = rng.random(len(odds)) < expit(odds)
+    time = START + pd.to_timedelta(1440 * learner + turn, "m")
+    return pd.DataFrame({"learner_id": learner, "item_id": item.astype(str), "correct": 1 * right, "timestamp": time})
+
+
+def marked(log, which, correct):
+    return log.assign(correct=np.where(which, correct, log.correct))
+
+
+def day(number):
+    return START + pd.Timedelta(days=number)
+
+
+def judged(log):
+    fitted = api.fit(log, "bkt", settings={"fit.max_iterations": 1})._fitted
+    figures, flags = judge(fitted, em.in_process([pack(as_events(log, Config()), fitted.model.vocabulary)]), Config())
+    return figures.set_index("item_id"), {(row.item_id, row.flag): row for rows in flags for row in rows.itertuples()}
+
+
+def flagged(log, *kinds):
+    return {item for item, flag in judged(log)[1] if flag in kinds}
+
+
+def test_the_figures_are_those_of_first_tries():
+    first = course(60).sample(frac=0.7, random_state=0)
+    again = first.assign(correct=1, timestamp=first.timestamp + pd.Timedelta(hours=5))
+    figures, _ = judged(pd.concat([again, first], ignore_index=True))
+    marks = first.pivot(index="learner_id", columns="item_id", values="correct")
+    for item, own in marks.items():
+        rest = marks.drop(columns=item).mean(axis=1)
+        assert list(figures.loc[item])[1:] == pytest.approx([own.count(), own.mean(), own.corr(rest)])
+
+
+def test_a_question_that_all_get_right_has_no_correlation():
+    log = course(20, ease=0)
+    figures, _ = judged(marked(log, log.item_id == "3", 1))
+    assert list(figures.index[figures.item_rest_correlation.isna()]) == ["3"]
+
+
+@pytest.mark.parametrize("options", [2, 4])
+@pytest.mark.parametrize(("learners", "recall"), [(25, 0.6), (200, 0.95)])
+def test_wrong_keys_are_found_in_a_class_and_in_a_school(options, learners, recall):
+    hits = misses = 0
+    for seed in range(5):
+        log, wrong = course(learners, seed), {"1", "2", "3"}
+        is_lucky = np.random.default_rng(seed + 9).random(len(log)) < 1 / (options - 1)
+        found = flagged(marked(log, log.item_id.isin(wrong), (log.correct == 0) & is_lucky), *KEY_FLAGS)
+        hits, misses = hits + len(found & wrong), misses + len(found - wrong)
+    assert hits >= recall * 15 and misses <= 0.2 * hits
+
+
+def test_more_evidence_makes_the_flag_surer():
+    log = course(300, ease=0.3)
+    log = marked(log, log.item_id == "1", 1 - log.correct)
+    assert flagged(log, "mis-keyed") == {"1"}
+    assert not flagged(log[log.learner_id < 16], "mis-keyed")
+
+
+def test_a_hard_question_that_the_strong_get_right_is_not_mis_keyed():
+    log = course(300)
+    strength = log.groupby("learner_id").correct.transform("mean")
+    assert not flagged(marked(log, log.item_id == "1", strength > 0.85), *KEY_FLAGS)
+
+
+@pytest.mark.parametrize(("share", "word"), [(0.95, "easier"), (0.05, "harder")])
+def test_a_change_is_named_with_its_date(share, word):
+    log = course(200, ease=0)
+    later = np.random.default_rng(1).random(len(log)) < share
+    _, flags = judged(marked(log, (log.item_id == "1") & (log.timestamp > day(120)), later))
+    row = flags["1", "changed"]
+    assert abs(row.changed_at - day(120)) < pd.Timedelta(days=15)
+    assert f"{word} around {row.changed_at.day} {row.changed_at:%b %Y}" in row.reason
+
+
+def test_of_two_changes_the_later_is_named():
+    log = course(400, ease=0)
+    log = marked(log, (log.item_id == "1") & log.timestamp.between(day(200), day(330)), 1)
+    row = judged(log)[1]["1", "changed"]
+    assert row.value < 0 and abs(row.changed_at - day(330)) < pd.Timedelta(days=25)
+
+
+def test_a_whole_quiz_that_leaks_is_found():
+    log, quiz = course(200, ease=0), set(map(str, range(8)))
+    assert flagged(marked(log, log.item_id.isin(quiz) & (log.timestamp > day(100)), 1), "changed") >= quiz
+
+
+@pytest.mark.parametrize("reason", ["a stronger cohort", "learning"])
+def test_learners_who_know_more_change_no_question(reason):
+    if reason == "learning":  # Everyone works side by side, so a later try comes after more practice.
+        log = course(300, questions=100, learning=2.5)
+        log["timestamp"] = START + pd.to_timedelta(log.index % 100, "D")
+    else:
+        log = course(300, questions=100, cohort_gain=1.5)
+    assert len(flagged(log, "changed")) <= 2
+
+
+def test_changes_do_not_depend_on_how_the_log_is_cut():
+    log = course(200, ease=0)
+    log = marked(log, (log.item_id == "1") & (log.timestamp > day(120)), 1)
+    fitted = api.fit(log, "irt", settings={"fit.max_iterations": 1})._fitted
+    parts = [pack(as_events(rows, Config()), fitted.model.vocabulary) for _, rows in log.groupby(log.learner_id % 3)]
+    assert len(fitted.changes) and np.array_equal(changes.find(fitted.model, em.in_process(parts)), fitted.changes)
+
+
+@pytest.fixture(scope="module")
+def mended():
+    """The key of question 1 is wrong until day 140."""
+    log = course(200, questions=20, ease=1.5)
+    return marked(log, (log.item_id == "1") & (log.timestamp < day(140)), 1 - log.correct)
+
+
+def test_a_mended_key_clears(mended):
+    assert flagged(mended[mended.timestamp < day(140)], "mis-keyed") == {"1"}
+    assert [flag for item, flag in judged(mended)[1] if item == "1"] == ["changed"]
+
+
+@pytest.mark.parametrize("name", ["skills", "irt", "sparfa"])
+def test_the_model_follows_the_question_as_it_is_now(name, mended, tmp_path):
+    api.fit(mended, name, settings={"fit.max_iterations": 15}).save(tmp_path / "model")
+    model = api.load(tmp_path / "model")
+    traced = model.trace(mended)
+    since = traced.predictions[(traced.predictions.item_id == "1") & (traced.predictions.timestamp > day(140))]
+    assert since.p_correct.mean() == pytest.approx(since.correct.mean(), abs=0.1)
+
+    # What a learner was marked under the wrong key no longer moves their score, in a replay or one at a time.
+    own = mended[mended.learner_id == 0]
+    scores = [model.trace(marked(own, own.item_id == "1", mark)).learner_state.expected_score for mark in (0, 1)]
+    learner = model.learner()
+    for row in own.itertuples():
+        learner.observe(row.item_id, row.correct, row.timestamp)
+    assert list(scores[0]) == list(scores[1]) == pytest.approx(list(learner.state().expected_score))
+
+
+def test_following_can_be_switched_off(mended):
+    model = api.fit(mended, settings={"fit.follow_changes": False, "fit.max_iterations": 10})
+    predictions = model.trace(mended).predictions.query("item_id == '1'")
+    assert predictions.p_correct.mean() == pytest.approx(predictions.correct.mean(), abs=0.05)
