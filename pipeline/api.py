@@ -1,7 +1,7 @@
 """Fit and trace a pandas DataFrame in process, without Spark; or run the nightly job from a program."""
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pipeline.analytics.fluency import Timing
+from pipeline.analytics.given_groups import dif_of_frame
 from pipeline.analytics.learner import Learner, Moment, as_seconds, new_track, one_track
 from pipeline.config import Config
 from pipeline.errors import InputError
@@ -34,6 +35,7 @@ __all__ = [
     "Learner",
     "LinearSystem",
     "Traced",
+    "dif",
     "extended_filter",
     "fit",
     "fit_linear",
@@ -243,6 +245,22 @@ def fluency(
     block = pack(events, vocabulary := vocabulary.for_tracing(count_items(events)))
     rows, _ = Timing.from_table(config, vocabulary, table).trace(events, block, [])
     return with_timestamps(rows)
+
+
+def dif(
+    log: pd.DataFrame,
+    groups: pd.Series,
+    *,
+    reference: Hashable | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Test each question for a difference between equally strong learners of two groups, by Mantel-Haenszel.
+
+    `groups` is a Series by `learner_id`, and `reference` defaults to its largest group. There is a row for each
+    question and other group. `odds_ratio` is the reference's odds over the group's; it and `p_value` are missing
+    where there is too little to test.
+    """
+    return dif_of_frame(log, groups, reference, Config().changed(settings or {}))
 
 
 def fit_linear(

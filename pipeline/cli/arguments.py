@@ -102,6 +102,9 @@ def parser() -> ArgumentParser:
     )
     evaluate.add_argument("--test", nargs="+", default=[], metavar="PATH", help="logs to predict; else cross-validate")
     evaluate.add_argument("--predictions", type=_new_file, metavar="FILE", help="write each prediction to this CSV")
+    evaluate.add_argument("--roster", type=Path, metavar="FILE", help="learner_id and groups; it is not stored")
+    for sub in (report, evaluate):
+        sub.add_argument("--compare-by", metavar="COLUMN", help="check fairness to the groups in this roster column")
 
     simulate = command(commands.simulate, "model")
     simulate.add_argument("--out", required=True, type=_local, metavar="DIR", help="gets logs/ and truth/")

@@ -200,17 +200,29 @@ def report(arguments: Namespace, config: Config) -> str:
     """Write a course's report, as one HTML file that opens offline."""
     from pipeline.workflows.reporting import report
 
-    page = report(_warehouse(arguments), config, arguments.course, arguments.learner, arguments.roster, arguments.group)
+    page = report(
+        _warehouse(arguments),
+        config,
+        arguments.course,
+        arguments.learner,
+        arguments.roster,
+        arguments.group,
+        arguments.compare_by,
+    )
     _write(arguments.out, page)
     return f"Wrote {arguments.out}"
 
 
 def evaluate(arguments: Namespace, config: Config) -> str:
     """Measure how well a model predicts answers that it has not seen."""
+    from pipeline.report.roster import read_grouping
     from pipeline.workflows.evaluating import evaluate
 
+    if arguments.roster and arguments.compare_by is None:
+        raise InputError("`evaluate` reads a roster to compare its groups. Name their column with --compare-by COLUMN.")
+    grouping = None if arguments.compare_by is None else read_grouping(arguments.roster, arguments.compare_by, config)
     models = list(dict.fromkeys(name.strip() for names in arguments.models for name in names.split(",")))
-    result = evaluate(arguments.train, arguments.test, models, config, arguments.predictions)
+    result = evaluate(arguments.train, arguments.test, models, config, arguments.predictions, grouping)
     return json.dumps(result, indent=2) if arguments.json else summaries.evaluation(result)
 
 

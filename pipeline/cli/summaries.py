@@ -6,7 +6,7 @@ from typing import Any
 from pipeline.progress import ending
 
 RECENT_RUNS = 5
-SHOWN_COLUMNS, SHOWN_PLACES = 20, 50
+SHOWN_COLUMNS, SHOWN_PLACES, SHOWN_QUESTIONS = 20, 50, 50
 OF_ROWS = {
     "durations_cleared": "impossible durations cleared",
     "unobserved": "answers have no result",
@@ -115,7 +115,8 @@ def evaluation(result: Mapping[str, Any]) -> str:
         rows += [[scores["model"], *map(scores.get, METRIC_TITLES)], ["", *ranges]]
     scored = "first answers of a next visit" if result["protocol"] == "next-visit" else "answers"
     title = f"{result['answers']:,} held-out {scored}, with 95% intervals from resampling learners"
-    return f"{title}\n{table(['model', *METRIC_TITLES.values()], rows)}"
+    by_group = _fairness(result["fairness"], result["model"]) if "fairness" in result else []
+    return "\n".join([title, table(["model", *METRIC_TITLES.values()], rows), *by_group])
 
 
 def recovery(found: Mapping[str, Any]) -> str:
@@ -130,6 +131,27 @@ def recovery(found: Mapping[str, Any]) -> str:
             table(["iteration", "log-likelihood", "KL"], [*history, ["truth", found["true_log_likelihood"], 0.0]]),
         ]
     )
+
+
+def _fairness(found: Mapping[str, Any], model: str) -> list[str]:
+    from pipeline.analytics.fairness import harder_for, in_words  # `--help` must not wait for pandas.
+
+    lines = ["", f"{model} by {_printable(found['compare_by'])}; the gap is predicted less right, as a 95% interval"]
+    if groups := [in_words(group) for group in found["groups"]]:
+        lines.append(table(list(groups[0]), [list(map(_short, group.values())) for group in groups]))
+    if flagged := found["questions"]:
+        rows = []
+        for one in flagged[:SHOWN_QUESTIONS]:
+            *names, ratio = harder_for(one, found["reference"])
+            names = [one["item_id"], one["course_id"], *names]
+            rows.append([*map(_short, names), f"{ratio:.2f}", f"{one['p_value']:.2g}"])
+        lines += ["", "Questions on which equally strong learners differ"]
+        lines.append(table(["question", "course", "harder for", "than for", "odds ratio", "p"], rows))
+        if len(rows) < len(flagged):
+            lines.append(f"These are the surest {len(rows)} of {len(flagged):,}. --json has them all.")
+    elif found["tested"]:
+        lines += ["", "No question is flagged. It takes hundreds of learners to find most differences."]
+    return [*lines, "", *map(_printable, found["notes"])]
 
 
 def _figures(found: Mapping[str, Any]) -> list[str]:

@@ -22,9 +22,10 @@ from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.models.topics import with_topics
 from pipeline.progress import log
+from pipeline.report.roster import Grouping
 from pipeline.warehouse.datafiles import conformed
 from pipeline.warehouse.staging import as_arrow
-from pipeline.workflows import term
+from pipeline.workflows import fairness, term
 from pipeline.workflows.inspecting import read_alone
 from pipeline.workflows.passes import over_blocks
 from pipeline.workflows.predictions import write_predictions
@@ -53,20 +54,27 @@ class Tally:
 
 
 def evaluate(
-    train: Sequence[str], test: Sequence[str], models: Sequence[str], config: Config, predictions: Path | None
+    train: Sequence[str],
+    test: Sequence[str],
+    models: Sequence[str],
+    config: Config,
+    predictions: Path | None,
+    grouping: Grouping | None = None,
 ) -> dict[str, Any]:
-    """The first model's scores, with every model's under `models`. `predictions` gets the first model's."""
+    """The first model's scores, with every model's under `models`. `predictions` and `grouping` are for the first."""
     names = [model_class(name).name for name in models or [config.model or DEFAULT_MODEL]]
     if test and config.evaluate.protocol not in BY_LEARNER:
         raise InputError(f"The {config.evaluate.protocol} protocol splits one log. Leave out --test.")
     with engine_for(Job([*train, *test]), config) as engine, ExitStack() as caches:
         events, catalog = _read_events(engine, train, config, caches)
         held_out = _read_events(engine, test, config, caches)[0] if test else None
+        compared = fairness.comparison(events, held_out, grouping, caches) if grouping else None
         scored = [_predict(events, held_out, catalog, config.changed({"model": name}), caches) for name in names]
         tallies = {name: _tally(rows, "p_correct", config) for name, rows in zip(names, scored, strict=True)}
         tallies[BASELINES.get(config.evaluate.protocol, "question-mean")] = _tally(scored[0], "baseline", config)
         answers = int(tallies[names[0]].answers.sum())
         _warn_of_ties(scored[0], answers, config)
+        by_group = {"fairness": compared(scored[0])} if compared else {}
         if predictions:
             write_predictions(scored[0], answers, ADDED_TO_FILE.get(config.evaluate.protocol, []), predictions)
     *results, baseline = (
@@ -74,7 +82,7 @@ def evaluate(
         for name, tally in tallies.items()
     )
     summary = {"protocol": config.evaluate.protocol, "answers": answers}
-    return summary | results[0] | {"models": results, "baseline": baseline}
+    return summary | results[0] | {"models": results, "baseline": baseline} | by_group
 
 
 def tune(train: Sequence[str], config: Config) -> tuple[dict[str, Any], float]:

@@ -10,9 +10,9 @@ import pandas as pd
 from pipeline.config import DEFAULT_COURSE, Config
 from pipeline.errors import InputError
 from pipeline.ingest import privacy
-from pipeline.report import activity, cohort, content, health, learners, needs
+from pipeline.report import activity, cohort, content, fairness, health, learners, needs
 from pipeline.report.page import render
-from pipeline.report.roster import read_roster
+from pipeline.report.roster import read_grouping, read_roster
 from pipeline.report.source import Source, opened
 from pipeline.warehouse.store import Warehouse
 
@@ -26,15 +26,17 @@ def report(
     chosen: Sequence[str] = (),
     roster: Path | None = None,
     group: str | None = None,
+    compare_by: str | None = None,
 ) -> str:
     """The HTML. Without a course, it is the largest one, or the one that the chosen or listed learners are in."""
     if len(chosen) > learners.MOST_LEARNERS:
         raise InputError(f"A report holds up to {learners.MOST_LEARNERS:,} learners. Split these over several.")
     if group is not None and not roster:
         raise InputError("--group picks a group of the roster. Give --roster FILE too.")
-    listed = (
-        read_roster(roster, config.input.encoding, group) if roster else pd.DataFrame(columns=["learner_id", "name"])
-    )
+    grouping = None if compare_by is None else read_grouping(roster, compare_by, config)
+    listed = pd.DataFrame(columns=["learner_id", "name"])
+    if roster:
+        listed = read_roster(roster, config.input.encoding, group, is_compared=grouping is not None)
     ids = list(dict.fromkeys(chosen))
     if key := (privacy.pseudonym_key(config) if chosen or roster else None):
         hidden = partial(privacy.pseudonym, key)
@@ -47,6 +49,7 @@ def report(
             "Who needs help": needs.needs(source),
             "Learners": learners.picker(source, ids),
             "Questions": content.questions(source),
+            **({"Fairness": fairness.fairness(source, grouping)} if grouping else {}),
             "Resources": content.resources(source),
             "Engagement": activity.engagement(source),
             "For the engineer": health.health(source),
