@@ -11,6 +11,7 @@ from pipeline.config import Config
 from pipeline.models import changes, em
 from pipeline.models.blocks import pack
 from pipeline.models.logs import as_events
+from tests.helpers import read_table, without_suites
 
 START = pd.Timestamp("2025-01-06", tz="UTC")
 KEY_FLAGS = ["mis-keyed", "check key"]
@@ -160,3 +161,16 @@ def test_following_can_be_switched_off(mended):
     model = api.fit(mended, settings={"fit.follow_changes": False, "fit.max_iterations": 10})
     predictions = model.trace(mended).predictions.query("item_id == '1'")
     assert predictions.p_correct.mean() == pytest.approx(predictions.correct.mean(), abs=0.05)
+
+
+def test_a_refit_takes_up_a_mended_key_and_later_nights_keep_the_figures(learntrace, mended, tmp_path):
+    nights = dict(list(mended.groupby(np.digitize(mended.learner_id, [140, 199]))))
+    with without_suites():
+        for number, rows in nights.items():
+            rows.to_csv(tmp_path / f"{number}.csv", index=False)
+            options = [["--refit", "--set=refit.max_drift=0.3"], ["--no-refit"]][number == 2]
+            learntrace("run", tmp_path / f"{number}.csv", "--warehouse", tmp_path / "w", *options)
+    (flag,) = read_table(tmp_path / "w", "content_flags").query("item_id == '1'").itertuples()
+    assert flag.flag == "changed" and abs(flag.changed_at - day(140)) < pd.Timedelta(days=15)
+    questions = read_table(tmp_path / "w", "questions")
+    assert set(zip(questions.first_tries, questions.answers, strict=True)) == {(199, 200)}

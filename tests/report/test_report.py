@@ -176,6 +176,21 @@ def test_long_names_are_whole_and_in_sight_and_any_learner_can_be_found(report, 
     assert page.input_value(".learners select") == link.inner_text()
 
 
+def test_the_table_of_questions_sorts_by_number_and_by_name(report, school, browser, tmp_path):
+    report(school)
+    page = browser.new_page(viewport={"width": 390, "height": 800})
+    page.goto((tmp_path / "report.html").as_uri())
+
+    def after_choosing(heading):
+        page.locator(".sortable").get_by_role("button", name=heading).click()
+        return [float(text) for text in page.locator(f".sortable [data-label='{heading}']").all_text_contents()]
+
+    rising = after_choosing("item-rest correlation")
+    assert after_choosing("question") == list(range(80))
+    assert after_choosing("question") == list(range(80))[::-1]
+    assert rising == sorted(rising) and rising[0] < rising[-1]
+
+
 def test_it_opens_offline_draws_a_picked_learner_and_keeps_text_as_text(learntrace, browser, tmp_path):
     rng = np.random.default_rng(0)
     design = designs.assignments(300, rng, concepts=3, questions=45, resources=3)

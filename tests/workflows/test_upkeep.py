@@ -55,12 +55,11 @@ def test_an_erased_learner_is_gone_for_good(learntrace, published, warehouse, tm
     learntrace("erase", "--warehouse", warehouse, "--learner", "learner07")
     assert not files_mentioning(warehouse, "learner07")
     assert "cut short" in set(read_table(warehouse, "rejects").raw)
-    assert "Nothing new" in learntrace("run", named, "--warehouse", warehouse).out
+    held = ["--warehouse", warehouse, "--no-refit"]  # An update would move the questions that lost answers.
+    assert "Nothing new" in learntrace("run", named, *held).out
     assert len(Warehouse(str(warehouse)).model(others.model_id[0]).learners) == 39
 
-    again = learntrace(
-        "run", write(tmp_path / "learner07 again.csv", *rows, "cut short again"), "--warehouse", warehouse, ANY_REJECTS
-    )
+    again = learntrace("run", write(tmp_path / "learner07 again.csv", *rows, "cut short again"), *held, ANY_REJECTS)
     assert f"3 skipped: {ERASED}" in again.out
     assert not files_mentioning(warehouse, "learner07")
     assert read_table(warehouse, "predictions").equals(others)
