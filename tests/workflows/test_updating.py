@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -106,17 +107,20 @@ def test_a_quiz_is_learnt_again_once_a_trial_of_it_is_erased(quickly, nights, tm
 
 
 def test_a_busy_account_that_is_held_out_cannot_refuse_a_refit(learntrace, tmp_path):
-    log = platforms.weekly(60)
+    log = platforms.weekly(60, harder=-0.5)
     names = pa.table({"learner_id": [f"tester{n}" for n in range(99)], "course_id": ["default"] * 99})
     tester = names["learner_id"].filter(is_held_out(names, 0.1))[0].as_py()
     is_new = log.item_id >= "w3"
-    easiest = log[log.item_id == log[is_new].groupby("item_id").correct.mean().idxmax()][:1]
-    drill = pd.concat([easiest] * 1_000, ignore_index=True)
+    drill = pd.concat([log[is_new].drop_duplicates("item_id")] * 300, ignore_index=True)
     drill = drill.assign(
-        learner_id=tester, correct=1 * (drill.index % 10 == 0), timestamp=drill.timestamp + drill.index
+        learner_id=tester,
+        correct=np.random.default_rng(0).binomial(1, 0.1, len(drill)),
+        timestamp=drill.timestamp + drill.index,
     )
     with without_suites():
         for name, rows in {"first": log[~is_new], "next": pd.concat([log[is_new], drill])}.items():
             rows.to_csv(tmp_path / f"{name}.csv", index=False)
-            learntrace("run", tmp_path / f"{name}.csv", "--warehouse", tmp_path / "w", "--refit", *QUICK_FIT)
+            learntrace(
+                "run", tmp_path / f"{name}.csv", "--warehouse", tmp_path / "w", "--refit", "--set=refit.max_drift=9"
+            )
     assert len(set(model_ids(tmp_path / "w"))) == 2
