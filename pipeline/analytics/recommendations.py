@@ -7,16 +7,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from pipeline.analytics import practice
-from pipeline.analytics.content import concept_effects, main_concepts
+from pipeline.analytics import practice, synonyms
+from pipeline.analytics.content import main_concepts
 from pipeline.analytics.forecasts import Forecast
+from pipeline.analytics.helpful import helpful_resources
 from pipeline.cleaning import arrays
 from pipeline.config import Recommendations
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Knowledge
-from pipeline.models.vocabulary import OVERALL, concept_name
+from pipeline.models.vocabulary import OVERALL, concept_name, stable_keys
 
 COLUMNS = [*TRACK, "kind", "rank", "concept", "item_id", "p_correct", "expected_gain", "reason", "time", "model_id"]
 LAST_TIME = {1: "right last time", -1: "wrong last time", 0: "met before"}
@@ -25,10 +26,11 @@ DAY = 86_400
 # A skill counts as weak by what the learner may know at best, so a sure weakness comes before a mere guess.
 BENEFIT_OF_DOUBT_SDS = 0.5
 ROUGH_SD = 0.6
-# The questions that are predicted for each skill: these many around the difficulty that should suit.
-CANDIDATES = 12
-# A question that was right last time must be this much nearer the target chance to be asked again.
-REPEAT_PENALTY = 0.1
+# The questions that are predicted for a skill: these many around the difficulty that should suit, and the
+# larger number only if none of them is near the target chance.
+CANDIDATES, MOST_CANDIDATES = 12, 120
+# A question's chance is this close to the target, or it is not recommended. Within half of it, all are equally good.
+NEAR = 0.1
 # Wider than any ease, so that one sorted array holds every skill's questions.
 EASE_SPAN = 100
 
@@ -53,6 +55,10 @@ class Recommender:
         self.concept, self.names = pd.factorize(np.array(fitted.model.concepts(fitted.parameters), dtype=object))
         links = main_concepts(fitted)
         links["skill"] = self._skill(questions.course[links.question], links.pop("concept"))
+        tags = synonyms.measured(fitted).drop_duplicates(["course_id", "concept"]).query("concept != shown_as")
+        course = vocabulary.course_index(tags.course_id)
+        shown_as = pd.Series(self._skill(course, tags.shown_as), self._skill(course, tags.concept))
+        links = links[~links.skill.isin(shown_as.index)]
         # From here on, a `key` is a question's place among these.
         self.keys = pd.Index(np.unique(questions.keys).astype(float))
         self.links = links.assign(key=self.keys.get_indexer(questions.keys[links.question].astype(float)))
@@ -75,8 +81,9 @@ class Recommender:
         bank = self.links[is_sound[links.question]]
         self.bank = bank.assign(place=bank.skill * EASE_SPAN + ease[bank.question]).sort_values(["place", "key"])
 
-        effects = concept_effects(fitted).query("identified and effect > 1.645 * effect_se")
-        effects = effects.assign(skill=self._skill(vocabulary.course_index(effects.course_id), effects.concept))
+        effects = helpful_resources(fitted)
+        skill = self._skill(vocabulary.course_index(effects.course_id), effects.concept)
+        effects = effects.assign(skill=[shown_as.get(one, one) for one in skill])
         self.best = effects.sort_values(["effect", "item_id"]).drop_duplicates("skill", keep="last")
 
     def rows(self, tracks: pd.DataFrame) -> pd.DataFrame:
@@ -91,10 +98,12 @@ class Recommender:
         at_best = ndtri(weak.expected_score) + BENEFIT_OF_DOUBT_SDS * weak.sd
         weak = weak.take(_best(weak.track, at_best, weak.skill, self.settings.skills)).reset_index(drop=True)
         weak["name"] = np.array(list(map(concept_name, self.names)), dtype=object)[weak.skill % len(self.names)]
+        near = self._near(weak, forecast)
+        reasons = self._why_weak(weak, self._why_no_question(weak, near))
         parts = {
-            "skill": weak.assign(reason=self._why_weak(weak), p_correct=weak.expected_score),
+            "skill": weak.assign(reason=reasons, p_correct=weak.expected_score),
             "resource": self._resources(weak),
-            "question": self._questions(weak, met, forecast),
+            "question": self._questions(weak, near, met, stable_keys(tracks.learner_id)),
         }
         rows = pd.concat(
             [part.assign(kind=kind) for kind, part in parts.items() if len(part)] or [weak.assign(kind="")]
@@ -108,7 +117,7 @@ class Recommender:
         )
         return rows.reindex(columns=COLUMNS).astype({"item_id": object, "reason": object})
 
-    def _why_weak(self, weak: pd.DataFrame) -> list[str]:
+    def _why_weak(self, weak: pd.DataFrame, remarks: Array) -> list[str]:
         days, is_own = (self.now - weak.time) // DAY, weak.skill.isin(self.told_apart)
         is_doubtful = ~is_own & (self.names[weak.skill % len(self.names)] != OVERALL)
         return [
@@ -116,35 +125,64 @@ class Recommender:
             + f"with an expected score of {chance:.0%}{_ago(day)}."
             + " The estimate is rough." * (sd > ROUGH_SD)
             + NOT_TOLD_APART * doubtful
-            for name, chance, sd, day, own, doubtful in zip(
-                weak.name, weak.expected_score, weak.sd, days, is_own, is_doubtful, strict=True
+            + remark
+            for name, chance, sd, day, own, doubtful, remark in zip(
+                weak.name, weak.expected_score, weak.sd, days, is_own, is_doubtful, remarks, strict=True
             )
         ]
+
+    def _why_no_question(self, weak: pd.DataFrame, near: pd.DataFrame) -> Array:
+        """A sentence for each skill that gets none. Only a bank that was searched whole is said to have none."""
+        target = f"near a {self.settings.target_chance:.0%} chance of success."
+        remarks = [
+            "",
+            f" The bank has no usable question on it {target}",
+            f" None of the bank's {MOST_CANDIDATES} likeliest questions on it is {target}",
+        ]
+        is_lacking = ~weak.index.isin(near.row) & (self.settings.questions > 0)
+        start, stop = (self._place(weak, ease) for ease in (-EASE_SPAN / 2, EASE_SPAN / 2))
+        return np.array(remarks, dtype=object)[np.select([~is_lacking, stop - start <= MOST_CANDIDATES], [0, 1], 2)]
 
     def _resources(self, weak: pd.DataFrame) -> pd.DataFrame:
         rows = weak[["track", "skill", "name"]].merge(self.best[["skill", "item_id", "effect"]], on="skill")
         rows = rows.drop_duplicates(["track", "item_id"]).rename(columns={"effect": "expected_gain"})
         return rows.assign(reason="Of the resources whose effect is known, this one does most for " + rows.name + ".")
 
-    def _questions(self, weak: pd.DataFrame, met: pd.DataFrame, forecast: Forecast) -> pd.DataFrame:
-        skill, places, target = weak.skill.to_numpy(), self.bank.place.to_numpy(), self.settings.target_chance
-        lead = ndtri(weak.p_correct.to_numpy()) - self.typical_ease.reindex(skill, fill_value=0).to_numpy()
+    def _near(self, weak: pd.DataFrame, forecast: Forecast) -> pd.DataFrame:
+        """For each `row` of `weak`, questions whose chance is near the target."""
+        first = self._near_among(CANDIDATES, weak, forecast)
+        start, stop = (self._place(weak, ease) for ease in (-EASE_SPAN / 2, EASE_SPAN / 2))
+        lacking = weak[~weak.index.isin(first.row) & (stop - start > CANDIDATES)]
+        return pd.concat([first, self._near_among(MOST_CANDIDATES, lacking, forecast)], ignore_index=True)
+
+    def _near_among(self, count: int, weak: pd.DataFrame, forecast: Forecast) -> pd.DataFrame:
+        target = self.settings.target_chance
+        lead = ndtri(weak.p_correct.to_numpy()) - self.typical_ease.reindex(weak.skill, fill_value=0).to_numpy()
         start, middle, stop = (
-            np.searchsorted(places, skill * EASE_SPAN + ease)
-            for ease in (-EASE_SPAN / 2, ndtri(target) - lead, EASE_SPAN / 2)
+            self._place(weak, ease) for ease in (-EASE_SPAN / 2, ndtri(target) - lead, EASE_SPAN / 2)
         )
-        begin = np.maximum(np.minimum(middle - CANDIDATES // 2, stop - CANDIDATES), start)
-        window = begin[:, None] + np.arange(CANDIDATES)
+        begin = np.maximum(np.minimum(middle - count // 2, stop - count), start)
+        window = begin[:, None] + np.arange(count)
         row, column = np.nonzero(window < stop[:, None])
-        track = weak.track.to_numpy()[row]
         question, key = (self.bank[name].to_numpy()[window[row, column]] for name in ("question", "key"))
-        chance = forecast.chances(track, question)
+        chance = forecast.chances(weak.track.to_numpy()[row], question)
+        rows = pd.DataFrame({"row": weak.index[row], "question": question, "key": key, "p_correct": chance})
+        return rows[np.abs(chance - target) <= NEAR]
+
+    def _place(self, weak: pd.DataFrame, ease: Array | float) -> Array:
+        """Where in the bank each skill's questions reach this ease."""
+        return np.asarray(np.searchsorted(self.bank.place.to_numpy(), weak.skill.to_numpy() * EASE_SPAN + ease))
+
+    def _questions(self, weak: pd.DataFrame, near: pd.DataFrame, met: pd.DataFrame, learners: Array) -> pd.DataFrame:
+        track, key = weak.track.to_numpy()[near.row], near.key.to_numpy()
         signs = pd.Series(met.sign.to_numpy(), met.track * len(self.keys) + met.key)
         sign = signs.reindex(track * len(self.keys) + key).to_numpy()
-        chosen = _best(row, np.abs(chance - target) + REPEAT_PENALTY * (sign > 0), key, self.settings.questions)
-        rows = weak[["track", "skill", "name"]].take(row[chosen])
-        rows = rows.assign(question=question[chosen], key=key[chosen], p_correct=chance[chosen], sign=sign[chosen])
-        rows = rows.drop_duplicates(["track", "key"])
+        # One that was right last time comes after all the others.
+        cost = np.maximum(np.abs(near.p_correct - self.settings.target_chance), NEAR / 2) + NEAR * (sign > 0)
+        # A lot from the two ids alone settles ties, so it is the same in any bucket and on any night.
+        lot = pd.util.hash_array(learners[track] ^ self.keys.to_numpy()[key].astype(np.int64))
+        rows = near.assign(track=track, sign=sign).take(_best(near.row, cost, lot, self.settings.questions))
+        rows = rows.join(weak[["skill", "name"]], on="row").drop_duplicates(["track", "key"])
         reasons = [
             f"Practises {name} with a {chance:.0%} chance of success; {LAST_TIME.get(sign, 'not tried yet')}."
             for name, chance, sign in zip(rows.name, rows.p_correct, rows.sign, strict=True)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,8 @@ from scipy.special import ndtr
 
 from pipeline import api
 from pipeline.analytics.fluency import Timing
-from pipeline.analytics.recommendations import DAY, Recommender
+from pipeline.analytics.helpful import helpful_resources
+from pipeline.analytics.recommendations import DAY, NEAR, Recommender
 from pipeline.analytics.tracks import track_rows
 from pipeline.config import Config, Recommendations
 from pipeline.models import MODELS
@@ -59,7 +62,41 @@ def test_questions_are_near_the_target_and_never_faulty(term, target):
     simulation, model = term
     rows = recommended(model, simulation.log, faulty=["q001", "q050"], target_chance=target).query("kind == 'question'")
     assert (rows.p_correct - target).abs().median() < 0.05
+    assert (rows.p_correct - target).abs().max() <= NEAR
     assert not rows.item_id.isin(["q001", "q050"]).any()
+
+
+def test_a_skill_says_that_the_bank_has_none_exactly_when_it_has_none(term, monkeypatch):
+    simulation, model = term
+    rows = recommended(model, simulation.log, target_chance=0.3).set_index(["learner_id", "concept"])
+    monkeypatch.setattr("pipeline.analytics.recommendations.CANDIDATES", 100)
+    whole = recommended(model, simulation.log, target_chance=0.3).set_index(["learner_id", "concept"])
+    says_none = rows[rows.kind == "skill"].reason.str.contains("bank has no usable question on it near a 30%")
+    assert 0 < says_none.mean() < 1
+    for found in (rows, whole):
+        assert (says_none != says_none.index.isin(found.index[found.kind == "question"])).all()
+    assert not recommended(model, simulation.log, questions=0).reason.str.contains("bank").any()
+
+
+def test_learners_with_one_history_get_different_questions_whoever_is_beside_them(term):
+    simulation, model = term
+    one = simulation.log.query("learner_id == 'learner001'")
+    log = pd.concat([one.assign(learner_id=f"copy{n}") for n in range(30)], ignore_index=True)
+    rows, few = (recommended(model, part).query("kind == 'question'") for part in (log, log[-2 * len(one) :]))
+    assert rows.groupby("learner_id").item_id.agg(tuple).value_counts().max() < 15
+    assert list(rows.item_id[rows.learner_id.isin(few.learner_id)]) == list(few.item_id)
+
+
+def test_an_effect_must_survive_the_number_that_were_tested(term):
+    fitted = term[1]._fitted
+    effects = fitted.model.lasting_effects(fitted.parameters)
+
+    def passing(tested):
+        known = {"effect_se": np.full(10, 0.05), "identified": np.arange(10) < tested}
+        two_errors_up = fitted.parameters._replace(effect=fitted.parameters.effect - effects + 0.1, **known)
+        return len(helpful_resources(replace(fitted, parameters=two_errors_up)))
+
+    assert (passing(1), passing(10)) == (1, 0)
 
 
 def test_time_away_counts_and_unpractised_skills_do_not(term):
