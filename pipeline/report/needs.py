@@ -3,38 +3,45 @@
 import pandas as pd
 
 from pipeline.models.vocabulary import concept_name
+from pipeline.report.attendance import last_seen, not_started, stopped
 from pipeline.report.charts import shown_of
 from pipeline.report.page import Heat, Learner, Listing, Note, Part, Share
 from pipeline.report.source import FEWEST_ANSWERS, Source
 
-MOST_IN_NEED, MOST_SKILLS, MOST_COLUMNS, MOST_ABSENT = 20, 300, 12, 200
+MOST_IN_NEED, MOST_SKILLS, MOST_COLUMNS = 20, 300, 12
 NEEDS_HELP_BELOW = 0.5
 LONGEST_HEADING = 12
 
 
 def needs(source: Source) -> list[Part]:
-    learners = in_need(source, MOST_IN_NEED)
+    learners, away = in_need(source, MOST_IN_NEED), [*stopped(source), *not_started(source)]
     if learners.empty:
         unknown = f"Unknown so far: no learner has {FEWEST_ANSWERS} traced answers."
-        return [Note("", unknown), *_absent(source)]
+        return [Note("", unknown), *away]
     skills = source.query(
         f"""SELECT concept, count(*) AS learners, count_if(score < {NEEDS_HELP_BELOW})::INT AS low,
             median(score) AS median, any_value(typical) AS typical, bool_or(told_apart) AS told_apart
         FROM standing GROUP BY 1 ORDER BY low DESC, median, concept LIMIT {MOST_SKILLS}"""
     )
+    by_skill = [_by_skill(source, skills), *_synonyms(source)]
     if len(source.concepts) == 1:
-        return [_by_learner(source, learners), *_absent(source), _by_skill(source, skills)]
+        return [_by_learner(source, learners), *away, *by_skill]
     grid = _grid(source, learners, skills[:MOST_COLUMNS])
-    return [_verdict(source), _by_learner(source, learners), *_absent(source), _by_skill(source, skills), grid]
+    return [_verdict(source), _by_learner(source, learners), *away, *by_skill, grid]
 
 
 def in_need(source: Source, most: int) -> pd.DataFrame:
-    """Learners by their gap to the course's median on the same skills. A gap counts only as far as it is sure."""
+    """Learners by their estimated knowledge of the whole course, the lowest first.
+
+    The estimate is already drawn toward the usual where answers are few, so those who left early get no further
+    allowance. Scores on the skills that they have answered foretell less: docs/recommendations.md has the figures.
+    """
     return source.query(
         f"""SELECT learner_id, name, avg(score) AS score, avg(typical) AS typical,
             arg_min(concept, own_lead) FILTER (is_weakness) AS weakness
-        FROM standing JOIN people USING (learner_id) GROUP BY ALL HAVING sum(answers) >= {FEWEST_ANSWERS}
-        ORDER BY avg(standing.score - standing.typical) + 0.5 / sqrt(sum(answers)), 1 LIMIT {most}"""
+        FROM standing JOIN people USING (learner_id) JOIN levels USING (learner_id)
+        GROUP BY learner_id, name, knowledge HAVING sum(answers) >= {FEWEST_ANSWERS}
+        ORDER BY knowledge, 1 LIMIT {most}"""
     )
 
 
@@ -69,24 +76,25 @@ def _by_learner(source: Source, learners: pd.DataFrame) -> Listing:
     columns = {
         "learner": list(map(Learner, learners.learner_id, learners.name)),
         "expected score": list(map(Share, learners.score, learners.typical)),
+        "stopped coming": learners.learner_id.map(last_seen(source, list(learners.learner_id))),
         "own weakness": learners.weakness.map(concept_name, na_action="ignore"),
         "next step": learners.learner_id.map(first),
     }
     rows = pd.DataFrame(columns).dropna(axis="columns", how="all")
-    note = "The mean over the skills that they have answered; the tick is the course's median on the same skills. "
-    note += "Those furthest behind it come first. Only learners who are still active get a next step."
+    note = "Those who know least of the whole course come first. The score is their mean on the skills that they "
+    note += "have answered, and the tick is the course's median on those. Only active learners get a next step."
     return Listing("Learners most in need", note, rows)
 
 
-def _absent(source: Source) -> list[Part]:
-    names = source.query(
-        """SELECT coalesce(nullif(name, ''), learner_id) AS name
-        FROM roster ANTI JOIN people USING (learner_id) ORDER BY 1"""
-    ).name
-    if names.empty or not source.is_group:
+def _synonyms(source: Source) -> list[Part]:
+    rows = source.query(
+        f"SELECT shown_as, concept, count(*) OVER () AS found FROM synonyms ORDER BY 1, 2 LIMIT {MOST_SKILLS}"
+    )
+    if rows.empty:
         return []
-    note = f"In the group, but with no event in this course: {'; '.join(names[:MOST_ABSENT])}."
-    return [Note("Not started", note + shown_of(min(len(names), MOST_ABSENT), len(names), "learners"))]
+    columns = {"skill": rows.shown_as.map(concept_name), "also tagged": rows.concept.map(concept_name)}
+    note = "These tags name exactly the same questions." + shown_of(len(rows), rows.found[0], "tags")
+    return [Listing("Skills that are shown once", note, pd.DataFrame(columns))]
 
 
 def _by_skill(source: Source, skills: pd.DataFrame) -> Listing:

@@ -13,7 +13,9 @@ import duckdb
 import numpy as np
 import pandas as pd
 
+from pipeline.analytics import synonyms
 from pipeline.analytics.forecasts import Forecast
+from pipeline.config import Recommendations
 from pipeline.errors import InputError
 from pipeline.models.fitted import Fitted
 from pipeline.models.vocabulary import concept_name, natural_order
@@ -31,8 +33,9 @@ WEAK_GAP, WEAK_LOG_ODDS = 0.05, 0.3
 class Source:
     """Each public table is a view of the course's rows, and of the group's if there is one.
 
-    `measures` links questions to concepts. `standing` has a row for each learner and concept that they have
-    answered. `people` has what to call each learner.
+    `measures` links questions to concepts, less the `synonyms`, which are `shown_as` another. `standing` has a row
+    for each learner and concept that they have answered. `levels` has each learner's knowledge of the whole course,
+    and `people` what to call them.
     """
 
     warehouse: Warehouse
@@ -52,6 +55,12 @@ class Source:
     @cached_property
     def is_timed(self) -> bool:
         return bool(self.one("SELECT count(started_at) > count(*) / 2 FROM sessions")[0])
+
+    @cached_property
+    def active_days(self) -> float:
+        """How long a learner may be away and still count as active, by the last run's settings."""
+        stored = json.loads(self.run["config"]).get("recommendations", {})
+        return float(stored.get("active_days", Recommendations().active_days))
 
     @cached_property
     def concepts(self) -> pd.DataFrame:
@@ -111,8 +120,9 @@ def opened(
             is_by_learner = bool(within) and "learner_id" in TABLES[name].columns
             database.execute(f"CREATE VIEW {name} AS FROM course_{name}{in_class * is_by_learner}")
         model = model and model.covering(database.execute("FROM all_item_counts").df())
-        _add_table(database, "measures", _measures(model, course))
+        _add_measures(database, model, course)
         _add_standing(database, in_class)
+        _add_levels(database)
         _add_people(database)
         yield Source(warehouse, database, runs[-1], course, courses, model, is_group)
 
@@ -124,13 +134,12 @@ def _add_table(database: duckdb.DuckDBPyConnection, name: str, rows: pd.DataFram
     database.unregister("given")
 
 
-def _measures(fitted: Fitted | None, course: str) -> pd.DataFrame:
-    if not fitted:
-        return pd.DataFrame(columns=["item_id", "concept"])
-    question, concept = fitted.model.measured(fitted.parameters).nonzero()
-    names = np.array(fitted.model.concepts(fitted.parameters), dtype=object)
-    links = fitted.model.vocabulary.questions.frame.take(question).assign(concept=names[concept])
-    return links.loc[links.course_id == course, ["item_id", "concept"]]
+def _add_measures(database: duckdb.DuckDBPyConnection, fitted: Fitted | None, course: str) -> None:
+    links = synonyms.measured(fitted) if fitted else pd.DataFrame(columns=synonyms.COLUMNS)
+    links = links[links.course_id == course]
+    is_shown = links.concept == links.shown_as
+    _add_table(database, "measures", links.loc[is_shown, ["item_id", "concept"]])
+    _add_table(database, "synonyms", links.loc[~is_shown, ["concept", "shown_as"]])
 
 
 def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
@@ -164,6 +173,14 @@ def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
                 AND own_lead < -{WEAK_LOG_ODDS} AND log_odds(least(score + {WEAK_GAP}, 1)) < log_odds(score) - own_lead,
                 false) AS is_weakness
         FROM levelled{in_class} LEFT JOIN lines USING (concept) LEFT JOIN skill_separation USING (concept)""")
+
+
+def _add_levels(database: duckdb.DuckDBPyConnection) -> None:
+    """Each concept is centred, since a learner may lack a row for some. Rounding keeps the last bit out of ties."""
+    database.execute("""
+        CREATE TABLE levels AS SELECT learner_id, round(avg(mean - usual), 9) AS knowledge
+        FROM learner_state SEMI JOIN measures USING (concept)
+        JOIN (SELECT concept, avg(mean) AS usual FROM course_learner_state GROUP BY 1) USING (concept) GROUP BY 1""")
 
 
 def _add_people(database: duckdb.DuckDBPyConnection) -> None:

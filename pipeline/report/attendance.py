@@ -1,0 +1,67 @@
+"""Who has stopped coming, and who of a group has not started."""
+
+from datetime import date
+
+import pandas as pd
+
+from pipeline.report.charts import shown_of
+from pipeline.report.page import Learner, Listing, Note, Part
+from pipeline.report.source import Source
+
+MOST_NAMED = 200
+
+
+def stopped(source: Source) -> list[Part]:
+    """However few their answers, so that one who failed at once and left is in sight."""
+    if not source.is_timed:
+        return [Note("Stopped coming", "Unknown: the log has no times for this course.")]
+    rows = source.query(
+        f"""SELECT learner_id, name, last_day, answers, correct_answers, count(*) OVER () AS found
+        FROM {_gone(source)} JOIN people USING (learner_id) LEFT JOIN levels USING (learner_id)
+        ORDER BY knowledge NULLS LAST, 1 LIMIT {MOST_NAMED}"""
+    )
+    period = f"the {source.active_days:g} days up to the course's latest work"
+    if rows.empty:
+        return [Note("Stopped coming", f"Nobody: everyone who started has worked in {period}.")]
+    columns = {
+        "learner": list(map(Learner, rows.learner_id, rows.name)),
+        "last seen": rows.last_day.map(_day),
+        "right": [f"{row.correct_answers:,} of {row.answers:,}" for row in rows.itertuples()],
+    }
+    note = f"They did nothing in {period}; some may have finished. Those who know least come first."
+    return [Listing("Stopped coming", note + shown_of(len(rows), rows.found[0], "learners"), pd.DataFrame(columns))]
+
+
+def last_seen(source: Source, ids: list[str]) -> dict[str, str]:
+    """For those of these learners who have stopped."""
+    if not source.is_timed:
+        return {}
+    rows = source.query(f"SELECT learner_id, last_day FROM {_gone(source)} WHERE list_contains(?, learner_id)", ids)
+    return dict(zip(rows.learner_id, map(_day, rows.last_day), strict=True))
+
+
+def not_started(source: Source) -> list[Part]:
+    names = source.query(
+        """SELECT coalesce(nullif(name, ''), learner_id) AS name
+        FROM roster ANTI JOIN people USING (learner_id) ORDER BY 1"""
+    ).name
+    if names.empty or not source.is_group:
+        return []
+    note = f"In the group, but with no event in this course: {'; '.join(names[:MOST_NAMED])}."
+    return [Note("Not started", note + shown_of(min(len(names), MOST_NAMED), len(names), "learners"))]
+
+
+def _gone(source: Source) -> str:
+    """The name of a table of the course's learners who have stopped. Being sent a recommendation is not coming."""
+    source.query(
+        """CREATE TABLE IF NOT EXISTS gone AS SELECT learner_id, max(timestamp)::DATE AS last_day,
+            count(correct) AS answers, coalesce(sum(correct), 0)::BIGINT AS correct_answers
+        FROM course_events WHERE kind != 'recommendation' GROUP BY 1
+        QUALIFY epoch(max(max(timestamp)) OVER ()) - epoch(max(timestamp)) > ? * 86400""",
+        source.active_days,
+    )
+    return "gone"
+
+
+def _day(day: date) -> str:
+    return f"{day.day} {day:%b %Y}"

@@ -1,0 +1,54 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from pipeline import api
+from pipeline.report.needs import needs
+from pipeline.report.source import opened
+from pipeline.warehouse.store import Warehouse
+from tests.helpers import read_table
+
+
+@pytest.fixture(scope="module")
+def term(tmp_path_factory):
+    """Six weekly quizzes. `a` and `a again` tag the same questions, and `b` has one more than `most of b`."""
+    rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("term")
+    learner, week, item = np.indices((25, 6, 8)).reshape(3, -1)
+    log = pd.DataFrame(
+        {
+            "learner_id": np.array(["failed", "left at once", "passed", *map(str, range(22))])[learner],
+            "item_id": 8 * week + item,
+            "skills": np.where(item < 4, "a|a again", np.where(8 * week + item == 7, "b", "b|most of b")),
+            "timestamp": pd.Timestamp("2024-03-01") + pd.to_timedelta(7 * 1440 * week + item, "m"),
+            "correct": np.where(learner < 3, learner == 2, rng.logistic(learner / 10 - 0.5) > 0).astype(int),
+        }
+    )
+    log = log[(learner > 2) | (week == 0) & ((learner != 1) | (item == 7))]
+    log.to_csv(folder / "log.csv", index=False)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pipeline.workflows.publishing.validate", lambda *_: [])
+        api.run(folder / "log.csv", folder / "w", settings={"engine": "local", "fit.max_iterations": 10})
+    roster = pd.DataFrame(columns=["learner_id", "name"])
+    with opened(Warehouse(str(folder / "w")), None, None, roster, is_group=False) as source:
+        return folder / "w", {part.title: part for part in needs(source)}
+
+
+def test_one_who_failed_early_and_stopped_comes_first_and_is_marked(term):
+    rows = term[1]["Learners most in need"].rows
+    assert (rows.learner[0].name, rows["stopped coming"][0]) == ("failed", "1 Mar 2024")
+    assert rows["stopped coming"][[one.name.isdigit() for one in rows.learner]].isna().all()
+
+
+def test_all_who_stopped_are_listed_however_few_their_answers(term):
+    rows = term[1]["Stopped coming"].rows
+    assert [one.name for one in rows.learner] == ["failed", "left at once", "passed"]
+    assert list(rows.right) == ["0 of 8", "0 of 1", "8 of 8"]
+
+
+def test_tags_of_exactly_the_same_questions_are_shown_and_recommended_once(term):
+    warehouse, parts = term
+    shown = {"a", "b", "most of b"}
+    assert set(parts["Skills to teach again"].rows.skill) == shown
+    assert parts["Skills that are shown once"].rows.to_numpy().tolist() == [["a", "a again"]]
+    assert set(read_table(warehouse, "recommendations").concept) == shown
+    assert set(read_table(warehouse, "learner_state").concept) == {*shown, "a again"}
