@@ -45,20 +45,22 @@ class Recommender:
         now: float,
         faulty: pd.DataFrame,
         separation: pd.DataFrame | None = None,
+        counts: pd.DataFrame | None = None,
     ) -> None:
         """`now` is in seconds, or NaN. The `faulty` questions, by course and item, are never recommended.
 
         Only a skill that `separation`, the `skill_separation` table, tells apart is called a learner's weakness.
+        `counts`, the `item_counts` table, helps to find the tags that name the same questions.
         """
         self.fitted, self.settings, self.now = fitted, settings, now
         vocabulary, questions = fitted.model.vocabulary, fitted.model.vocabulary.questions
         self.concept, self.names = pd.factorize(np.array(fitted.model.concepts(fitted.parameters), dtype=object))
         links = main_concepts(fitted)
         links["skill"] = self._skill(questions.course[links.question], links.pop("concept"))
-        tags = synonyms.measured(fitted).drop_duplicates(["course_id", "concept"]).query("concept != shown_as")
+        tags = synonyms.measured(fitted, counts).drop_duplicates(synonyms.CONCEPT).query("concept != shown_as")
         course = vocabulary.course_index(tags.course_id)
-        shown_as = pd.Series(self._skill(course, tags.shown_as), self._skill(course, tags.concept))
-        links = links[~links.skill.isin(shown_as.index)]
+        shown_as = dict(zip(self._skill(course, tags.concept), self._skill(course, tags.shown_as), strict=True))
+        links = links.assign(skill=links.skill.map(lambda one: shown_as.get(one, one))).drop_duplicates()
         # From here on, a `key` is a question's place among these.
         self.keys = pd.Index(np.unique(questions.keys).astype(float))
         self.links = links.assign(key=self.keys.get_indexer(questions.keys[links.question].astype(float)))

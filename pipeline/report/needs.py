@@ -23,18 +23,18 @@ def needs(source: Source) -> list[Part]:
             median(score) AS median, any_value(typical) AS typical, bool_or(told_apart) AS told_apart
         FROM standing GROUP BY 1 ORDER BY low DESC, median, concept LIMIT {MOST_SKILLS}"""
     )
-    by_skill = [_by_skill(source, skills), *_synonyms(source)]
+    parts = [_by_learner(source, learners), *away, _by_skill(source, skills)]
     if len(source.concepts) == 1:
-        return [_by_learner(source, learners), *away, *by_skill]
+        return [*parts, *_synonyms(source)]
     grid = _grid(source, learners, skills[:MOST_COLUMNS])
-    return [_verdict(source), _by_learner(source, learners), *away, *by_skill, grid]
+    return [_verdict(source), *parts, grid, *_synonyms(source)]
 
 
 def in_need(source: Source, most: int) -> pd.DataFrame:
     """Learners by their estimated knowledge of the whole course, the lowest first.
 
     The estimate is already drawn toward the usual where answers are few, so those who left early get no further
-    allowance. Scores on the skills that they have answered foretell less: docs/recommendations.md has the figures.
+    allowance. docs/recommendations.md says how well this order foretells later results.
     """
     return source.query(
         f"""SELECT learner_id, name, avg(score) AS score, avg(typical) AS typical,
@@ -82,7 +82,8 @@ def _by_learner(source: Source, learners: pd.DataFrame) -> Listing:
     }
     rows = pd.DataFrame(columns).dropna(axis="columns", how="all")
     note = "Those who know least of the whole course come first. The score is their mean on the skills that they "
-    note += "have answered, and the tick is the course's median on those. Only active learners get a next step."
+    note += "have answered, and the tick is the course's median on those. There is no next step for one who has "
+    note += "stopped, or for whom no question or resource suits."
     return Listing("Learners most in need", note, rows)
 
 

@@ -119,8 +119,10 @@ def opened(
             database.execute(f"CREATE VIEW course_{name} AS FROM all_{name}{within}")
             is_by_learner = bool(within) and "learner_id" in TABLES[name].columns
             database.execute(f"CREATE VIEW {name} AS FROM course_{name}{in_class * is_by_learner}")
-        model = model and model.covering(database.execute("FROM all_item_counts").df())
-        _add_measures(database, model, course)
+        counts = database.execute("FROM all_item_counts").df()
+        model = model and model.covering(counts)
+        links = synonyms.measured(model, counts) if model else pd.DataFrame(columns=synonyms.COLUMNS)
+        _add_measures(database, links[links.course_id == course])
         _add_standing(database, in_class)
         _add_levels(database)
         _add_people(database)
@@ -134,12 +136,9 @@ def _add_table(database: duckdb.DuckDBPyConnection, name: str, rows: pd.DataFram
     database.unregister("given")
 
 
-def _add_measures(database: duckdb.DuckDBPyConnection, fitted: Fitted | None, course: str) -> None:
-    links = synonyms.measured(fitted) if fitted else pd.DataFrame(columns=synonyms.COLUMNS)
-    links = links[links.course_id == course]
-    is_shown = links.concept == links.shown_as
-    _add_table(database, "measures", links.loc[is_shown, ["item_id", "concept"]])
-    _add_table(database, "synonyms", links.loc[~is_shown, ["concept", "shown_as"]])
+def _add_measures(database: duckdb.DuckDBPyConnection, links: pd.DataFrame) -> None:
+    _add_table(database, "measures", links[["item_id"]].assign(concept=links.shown_as))
+    _add_table(database, "synonyms", links.loc[links.concept != links.shown_as, ["concept", "shown_as"]])
 
 
 def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:

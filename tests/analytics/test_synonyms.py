@@ -1,0 +1,18 @@
+import pandas as pd
+
+from pipeline import api
+from pipeline.analytics.synonyms import measured
+from pipeline.config import Config
+from pipeline.models.logs import as_events
+from pipeline.models.vocabulary import count_items
+
+
+def test_tags_are_one_if_the_log_gives_them_the_same_questions_of_a_course():
+    rows = [("x", "common", "a|b"), ("x", "rare", "a"), ("x", "rare", "b"), ("y", "one", "a|b"), ("y", "two", "b")]
+    log = pd.DataFrame(rows, columns=["course_id", "item_id", "skills"])
+    log = log.assign(learner_id="ann", correct=[1, 0, 1, 0, 1], timestamp=pd.date_range("2024-03-01", periods=5))
+    fitted = api.fit(log, settings={"fit.max_iterations": 1})._fitted
+
+    links = measured(fitted, count_items(as_events(log, Config())))
+
+    assert links.groupby("course_id").shown_as.agg(set).to_dict() == {"x": {"a"}, "y": {"a", "b"}}
