@@ -1,102 +1,112 @@
 """No single account steers a fit.
 
 A first try at a question that others have met is one voice among many. An account's other answers are *unmatched*:
-its repeats, and its answers to questions that only it has met. Those are limited.
+its repeats, and its answers to questions that only it has met. Those are limited, and so are such uses of resources.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from pipeline.kalman.jit import Array
-from pipeline.models.blocks import ANSWER, Block
+from pipeline.models.blocks import ANSWER, RESOURCE, Block
 from pipeline.models.protocol import ByTrack, Statistics, SumOverBlocks
 from pipeline.models.vocabulary import COUNTS, Vocabulary
 from pipeline.progress import log
 
-# A track's row in a survey.
+KINDS = {ANSWER: "answer", RESOURCE: "resource"}
+# A track's row in a survey. It ends with the unmatched events of each of the `KINDS`.
 COURSE, EVENTS, ANSWERS, UNMATCHED = range(4)
-# An account may have this many times the unmatched answers of the runner-up.
+# An account may have this many times the unmatched events of the runner-up.
 TIMES = 2
 # With fewer answers than this from everyone else, an account is all that a fit has to go by.
 FEWEST_ANSWERS = 100
 
+Uses = Mapping[int, Array]  # by kind, each item's events in the whole log
 
-def survey(uses: Array, block: Block) -> Statistics:
-    """Each track's course, events, answers and unmatched answers. `uses` counts each question's in the whole log."""
+
+def uses_of(vocabulary: Vocabulary) -> Uses:
+    return {ANSWER: vocabulary.questions.column("uses"), RESOURCE: vocabulary.resources.column("uses")}
+
+
+def survey(uses: Uses, block: Block) -> Statistics:
     lengths = np.diff(block.offsets)
-    answers, unmatched = (
-        np.bincount(block.track_of(events), minlength=len(lengths))
-        for events in (np.flatnonzero(block.kind == ANSWER), _unmatched(uses, block))
-    )
-    return {"tracks": ByTrack(block.key, np.column_stack([block.course, lengths, answers, unmatched]))}
+    counted = [np.flatnonzero(block.kind == ANSWER), *(_unmatched(kind, uses, block) for kind in KINDS)]
+    counts = (np.bincount(block.track_of(events), minlength=len(lengths)) for events in counted)
+    return {"tracks": ByTrack(block.key, np.column_stack([block.course, lengths, *counts]))}
 
 
-def limits(uses: Array, tracks: ByTrack) -> pd.Series:
-    """By key, the most unmatched answers to read of each surveyed track that has more.
+@dataclass(frozen=True)
+class Limits:
+    uses: Uses
+    most: pd.DataFrame  # by key and kind, the unmatched events to read of each track that has more
 
-    A track that has a course to itself is measured against all the others.
-    """
+    @classmethod
+    def of(cls, uses: Uses, tracks: ByTrack) -> "Limits":
+        """From a `survey`. A track that has a course to itself is measured against all the others."""
 
-    def limit(counts: pd.Series, otherwise: float) -> float:
-        return float(TIMES * counts.nlargest(2).min()) if len(counts) > 1 else otherwise
+        def limit(counts: pd.Series, otherwise: float) -> float:
+            return float(TIMES * counts.nlargest(2).min()) if len(counts) > 1 else otherwise
 
-    counts = pd.Series(tracks.values[:, UNMATCHED], tracks.keys, float)
-    most = counts.groupby(tracks.values[:, COURSE]).transform(limit, limit(counts, 0))
-    most = most[(counts > most) & (uses.sum() - tracks.values[:, ANSWERS] >= FEWEST_ANSWERS)]
-    if left_out := int(counts[most.index].sum() - most.sum()):
-        (log.warning if left_out >= FEWEST_ANSWERS else log.info)(
-            "The model does not learn from %s of the answers, which come from %s with far more repeats or own "
-            "questions than any other. If it is a test account, give it as input.leave_out.",
-            f"{left_out:,}",
-            "one account" if len(most) == 1 else f"{len(most):,} accounts, each",
-        )
-    return most
+        counts = pd.DataFrame(tracks.values[:, UNMATCHED:], tracks.keys, list(KINDS), float)
+        most = counts.apply(lambda own: own.groupby(tracks.values[:, COURSE]).transform(limit, limit(own, 0)))
+        has_company = uses[ANSWER].sum() - tracks.values[:, ANSWERS] >= FEWEST_ANSWERS
+        excess = (counts - most).clip(lower=0).sum(axis=1) * has_company
+        if left_out := int(excess.sum()):
+            (log.warning if left_out >= FEWEST_ANSWERS else log.info)(
+                "The model does not learn from %s of the events, which come from %s with far more repeats or own "
+                "items than any other. If it is a test account, give it as input.leave_out.",
+                f"{left_out:,}",
+                "one account" if (excess > 0).sum() == 1 else f"{(excess > 0).sum():,} accounts, each",
+            )
+        return cls(uses, most[excess > 0].astype(int))
+
+    def capped(self, total: SumOverBlocks) -> SumOverBlocks:
+        """The same sums, without the events beyond the limits."""
+        return total if self.most.empty else lambda function: total(partial(self._within, function))
+
+    def recounted(self, vocabulary: Vocabulary, total: SumOverBlocks) -> Vocabulary:
+        """With counts that lack those events too, since models start from the counts."""
+        if self.most.empty:
+            return vocabulary
+        items = vocabulary.items.copy()
+        for kind, counts in total(self._count_excess).items():
+            items.loc[items.kind == kind, COUNTS] -= counts
+        return replace(vocabulary, items=items)
+
+    def _count_excess(self, block: Block) -> Statistics:
+        def counts(kind: int) -> Array:
+            events = np.flatnonzero(is_beyond & (block.kind == kind))
+            position = events - block.offsets[block.track_of(events)] + 1
+            terms = None, block.sign[events] != 0, block.sign[events] > 0, position
+            return np.column_stack([np.bincount(block.item[events], term, len(self.uses[kind])) for term in terms])
+
+        is_beyond = ~self._is_kept(block)
+        return {name: counts(kind).astype(int) for kind, name in KINDS.items()}
+
+    def _within(self, function: Callable[[Block], Statistics], block: Block) -> Statistics:
+        if (is_kept := self._is_kept(block)).all():
+            return function(block)
+        offsets = np.append(0, is_kept.cumsum())[block.offsets]
+        return function(Block(offsets, block.course, block.key, *(column[is_kept] for column in block[3:])))
+
+    def _is_kept(self, block: Block) -> Array:
+        is_kept = np.ones(len(block.kind), dtype=bool)
+        for track in np.flatnonzero(np.isin(block.key, self.most.index)):
+            start, stop = block.offsets[[track]], block.offsets[[track + 1]]
+            own = block.excerpt(np.array([track]), start, stop)
+            for kind, most in self.most.loc[block.key[track]].items():
+                is_kept[start + _unmatched(kind, self.uses, own)[most:]] = False
+        return is_kept
 
 
-def capped(total: SumOverBlocks, uses: Array, most: pd.Series) -> SumOverBlocks:
-    """The same sums, without the answers beyond those `limits`."""
-    return total if most.empty else lambda function: total(partial(_within, most, uses, function))
-
-
-def recounted(vocabulary: Vocabulary, total: SumOverBlocks, most: pd.Series) -> Vocabulary:
-    """With counts that lack those answers too, since models start from the counts. One pass over the blocks."""
-    items = vocabulary.items.copy()
-    items.loc[items.kind == "answer", COUNTS] -= total(partial(_excess, most, vocabulary.questions.column("uses")))[
-        "counts"
-    ]
-    return replace(vocabulary, items=items)
-
-
-def _excess(most: pd.Series, uses: Array, block: Block) -> Statistics:
-    events = np.flatnonzero(~_is_kept(most, uses, block))
-    position = events - block.offsets[block.track_of(events)] + 1
-    terms = None, block.sign[events] != 0, block.sign[events] > 0, position
-    return {"counts": np.column_stack([np.bincount(block.item[events], term, len(uses)) for term in terms]).astype(int)}
-
-
-def _within(most: pd.Series, uses: Array, function: Callable[[Block], Statistics], block: Block) -> Statistics:
-    if (is_kept := _is_kept(most, uses, block)).all():
-        return function(block)
-    offsets = np.append(0, is_kept.cumsum())[block.offsets]
-    return function(Block(offsets, block.course, block.key, *(column[is_kept] for column in block[3:])))
-
-
-def _is_kept(most: pd.Series, uses: Array, block: Block) -> Array:
-    own, is_kept = most.reindex(block.key).to_numpy(), np.ones(len(block.kind), dtype=bool)
-    for track in np.flatnonzero(~np.isnan(own)):
-        start, stop = block.offsets[[track]], block.offsets[[track + 1]]
-        is_kept[start + _unmatched(uses, block.excerpt(np.array([track]), start, stop))[int(own[track]) :]] = False
-    return is_kept
-
-
-def _unmatched(uses: Array, block: Block) -> Array:
+def _unmatched(kind: int, uses: Uses, block: Block) -> Array:
     """Their places. A track's first event is not among them, since kernels take no empty track."""
-    answers = np.flatnonzero(block.kind == ANSWER)
-    track, question = block.track_of(answers), block.item[answers]
-    pair, _ = pd.factorize(track << 32 | question)
-    is_unmatched = pd.Index(pair).duplicated() | (np.bincount(pair)[pair] == uses[question])
-    return np.asarray(answers[is_unmatched & (answers != block.offsets[track])])
+    events = np.flatnonzero(block.kind == kind)
+    track, item = block.track_of(events), block.item[events]
+    pair, _ = pd.factorize(track << 32 | item)
+    is_unmatched = pd.Index(pair).duplicated() | (np.bincount(pair)[pair] == uses[kind][item])
+    return np.asarray(events[is_unmatched & (events != block.offsets[track])])

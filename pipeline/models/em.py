@@ -10,7 +10,6 @@ import pandas as pd
 
 from pipeline.config import Config
 from pipeline.errors import InputError, LearntraceError
-from pipeline.kalman.jit import Array
 from pipeline.models import DEFAULT_MODEL, accounts, changes, model_class, momentum
 from pipeline.models.blocks import Block
 from pipeline.models.checkpoints import Checkpoint, Progress
@@ -23,6 +22,8 @@ from pipeline.progress import log, progress
 
 # The probit filter's likelihood need not rise steadily, so one small change can be a mere turning point.
 CALM_ITERATIONS = 3
+# A fit whose mean log-likelihood ends this far below its best has run away.
+LARGEST_FALL = 0.2
 
 
 def in_process(blocks: list[Any]) -> SumOverBlocks:
@@ -53,7 +54,7 @@ def fit(
 ) -> Fitted:
     """Fit from the checkpoint or `previous`, if there is one."""
     start = model.warm_start(previous.parameters) if previous else None
-    uses = model.vocabulary.questions.column("uses")
+    uses = accounts.uses_of(model.vocabulary)
     survey = total(partial(_survey, uses))
     digest = f"{survey['digest'] % 2**64:016x}"
     changed = changes.find(model, total)
@@ -67,9 +68,8 @@ def fit(
         return previous
     title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
     tracks = survey["tracks"].sorted()
-    most = accounts.limits(uses, tracks)
-    limited = model if most.empty else type(model)(model.config, accounts.recounted(model.vocabulary, total, most))
-    total = accounts.capped(total, uses, most)
+    limits = accounts.Limits.of(uses, tracks)
+    limited, total = type(model)(model.config, limits.recounted(model.vocabulary, total)), limits.capped(total)
     heeding = changes.heeding(changed, total)
     parameters, _, _, history = iterate(limited, heeding, title, start, checkpoint)
     parameters, converged = limited.finished(parameters, heeding), has_converged(history, model.tolerance)
@@ -89,7 +89,7 @@ def iterate(
     """Run EM, one pass over the blocks an iteration. `watch` is shown the parameters of each E-step."""
     settings = estimator.config.fit
     parameters, ahead, pace, history = _start(estimator, start, checkpoint)
-    saved_at = time.monotonic()
+    saved_at, best = time.monotonic(), (-np.inf, ahead)
     with progress(title, settings.max_iterations - len(history)) as advance:
         while len(history) < settings.max_iterations and not has_converged(history, estimator.tolerance):
             watch(ahead)
@@ -97,12 +97,19 @@ def iterate(
             history.append(estimator.mean_log_likelihood(statistics))
             if not np.isfinite(history[-1]):
                 raise LearntraceError(f"The {estimator.name} fit diverged at iteration {len(history)}.")
+            best = max(best, (history[-1], ahead), key=lambda pair: pair[0])
             stepped = estimator.m_step(statistics, ahead)
             parameters, ahead, pace = momentum.advance(estimator.accelerated, parameters, ahead, stepped, pace)
             if checkpoint and time.monotonic() - saved_at >= settings.checkpoint_seconds:
                 checkpoint.save(Progress(parameters, ahead, pace, history).to_bytes())
                 saved_at = time.monotonic()
             advance(f"mean log-likelihood {history[-1]:.5f}")
+    if history[-1] < best[0] - LARGEST_FALL:
+        log.warning(
+            "The fit ran away, so its best iteration is kept. Look for accounts with thousands of like events, "
+            "and give them as input.leave_out."
+        )
+        return Progress(best[1], best[1], momentum.Pace(), history[: history.index(best[0]) + 1])
     ending = "Converged" if has_converged(history, estimator.tolerance) else "Stopped at the limit"
     log.info("%s after %d iterations", ending, len(history))
     return Progress(parameters, ahead, pace, history)
@@ -122,5 +129,5 @@ def _start(estimator: Estimator[Any], start: Any, checkpoint: Checkpoint | None)
     return Progress(parameters, parameters, momentum.Pace(), [])
 
 
-def _survey(uses: Array, block: Block) -> Statistics:
+def _survey(uses: accounts.Uses, block: Block) -> Statistics:
     return accounts.survey(uses, block) | {"digest": block.digest()}

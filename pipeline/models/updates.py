@@ -12,7 +12,7 @@ import pandas as pd
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models import accounts, changes, em
-from pipeline.models.blocks import pack
+from pipeline.models.blocks import ANSWER, pack
 from pipeline.models.fitted import TALLIES, Fitted
 from pipeline.models.protocol import SumOverBlocks, padded
 from pipeline.models.vocabulary import ITEM, Vocabulary
@@ -64,8 +64,8 @@ class Update:
     def made(self, total: SumOverBlocks) -> Fitted:
         """`total` sums over the learners who met the `items`, packed with this `vocabulary`."""
         model, parameters = self.covering.model, self.covering.parameters
-        uses = padded(self.tallies, self.covering.tallies)[:, 0]
-        total = accounts.capped(total, uses, accounts.limits(uses, total(partial(accounts.survey, uses))["tracks"]))
+        uses = {**accounts.uses_of(self.vocabulary), ANSWER: padded(self.tallies, self.covering.tallies)[:, 0]}
+        total = accounts.Limits.of(uses, total(partial(accounts.survey, uses))["tracks"]).capped(total)
         total, moving = changes.heeding(self.start.changes, total), np.flatnonzero(self.moving)
         for _ in range(MOST_PASSES):
             statistics = total(partial(model.e_step, parameters=parameters))

@@ -38,6 +38,8 @@ def resources(source: Source) -> list[Part]:
         return [Note("", "The log has no resources for this course, or no model has been fitted.")]
     rows = concept_effects(source.model)
     rows = rows[(rows.course_id == source.course) & rows.identified].merge(listed)
+    shown_as = source.query("FROM synonyms").set_index("concept").shown_as
+    rows = rows.assign(concept=rows.concept.map(shown_as).fillna(rows.concept)).drop_duplicates(["item_id", "concept"])
     if rows.empty:
         why = "too few learners used them, everyone used them at the same point, or the model leaves them out"
         return [
@@ -138,7 +140,7 @@ def _effects(rows: pd.DataFrame, everything: int) -> Part:
         note = f"Of {everything:,} resources, {known:,} can be measured, and no effect of one use stands out from zero."
         return Note("What each teaches", note)
     note = "About how many points one use adds to an even chance, with a 90% interval; grey may be nothing."
-    note += " Learners chose what to open, so these are associations."
+    note += " Learners chose what to open, so these are associations. Among many, a few stand out by chance."
     note += f" The effect of {everything - known:,} of the {everything:,} resources is unknown." * (known < everything)
     note += shown_of(min(len(rows), MOST_EFFECTS), len(rows), "effects, the clearest")
     rows = rows.loc[(rows.effect.abs() / rows.effect_se).nlargest(MOST_EFFECTS).index].sort_values("effect")

@@ -92,5 +92,6 @@ def _recommended(draft: Draft, fitted: Fitted, now: float, config: Config) -> Dr
         return draft
     flags = draft.frame("content_flags")
     faulty = flags.loc[flags.flag.isin(UNFIT_TO_ASK), ["course_id", "item_id"]]
-    recommender = Recommender(fitted, config.recommendations, now, faulty, draft.frame("skill_separation"))
+    separation, counts = draft.frame("skill_separation"), draft.frame("item_counts")
+    recommender = Recommender(fitted, config.recommendations, now, faulty, separation, counts)
     return over_buckets(draft, [partial(recommendations.recommend, recommender)], config)[0]

@@ -10,6 +10,7 @@ from pipeline.buckets import concerned
 from pipeline.config import Config
 from pipeline.models.updates import Update
 from pipeline.progress import log
+from pipeline.warehouse.store import Run
 from pipeline.workflows.draft import Draft
 from pipeline.workflows.passes import laid_out, over_blocks, over_buckets
 
@@ -19,11 +20,18 @@ def update(draft: Draft, config: Config) -> Draft:
         return draft
     if not (due := Update.due(draft.model, draft.frame("item_counts"))):
         return draft
-    last_fit = [run for run in [*draft.earlier_runs, draft.row] if run["fitted"]][-1]
-    if json.loads(last_fit["details"]).get("fit", {}).get("refused"):
+    if _was_refused([*draft.earlier_runs, draft.row]):
         log.warning("The last refit was refused, so new questions are not learnt until one is accepted.")
         return draft
     return _made(draft, due, config)
+
+
+def _was_refused(runs: list[Run]) -> bool:
+    """Whether the last refit was. A rollback takes up the story at the run that it restored."""
+    run = runs[-1]
+    while not run["fitted"]:
+        run = runs[json.loads(run["details"]).get("restored_run", run["run"] - 1) - 1]
+    return bool(json.loads(run["details"]).get("fit", {}).get("refused"))
 
 
 @progress.step("update")

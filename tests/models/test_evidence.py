@@ -134,6 +134,22 @@ def test_answers_beyond_the_limit_leave_no_mark_on_the_fit(name):
     assert list(beyond.questions.difficulty) == pytest.approx(list(within.questions.difficulty))
 
 
+def viewed(log, *viewers):
+    """With accounts that each open one page 2,000 times, and then answer every question."""
+    views = pd.DataFrame({"item_id": "page", "kind": "resource", "skills": "s0"}, range(2_000))
+    own = pd.concat([views, log.drop_duplicates("item_id").assign(kind="answer")], ignore_index=True)
+    own["timestamp"] = platforms.MONDAY + 40 * own.index
+    return pd.concat([log.assign(kind="answer"), *(own.assign(learner_id=name) for name in viewers)], ignore_index=True)
+
+
+@pytest.mark.parametrize(("viewers", "limit", "said"), [(["a"], 0.05, "one account"), (["a", "b"], 0.3, "ran away")])
+def test_endless_views_of_a_page_do_not_wreck_the_fit(viewers, limit, said, caplog):
+    log = platforms.weekly(25)
+    without, beside = (api.fit(rows).trace(log).learner_state for rows in (log, viewed(log, *viewers)))
+    assert (without.expected_score - beside.expected_score).abs().max() < limit
+    assert said in caplog.text
+
+
 def test_a_visitors_one_answer_does_not_silence_a_lone_learner():
     log = pd.DataFrame({"learner_id": "keen", "item_id": np.arange(400) % 10, "correct": np.arange(400) % 7 > 0})
     visited = pd.concat([log, log[:1].assign(learner_id="visitor")], ignore_index=True)

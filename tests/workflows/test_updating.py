@@ -124,3 +124,12 @@ def test_a_busy_account_that_is_held_out_cannot_refuse_a_refit(learntrace, tmp_p
                 "run", tmp_path / f"{name}.csv", "--warehouse", tmp_path / "w", "--refit", "--set=refit.max_drift=9"
             )
     assert len(set(model_ids(tmp_path / "w"))) == 2
+
+
+def test_a_rollback_to_before_a_refusal_lets_updates_go_on(learntrace, nights, tmp_path):
+    warehouse = ["--warehouse", tmp_path / "w", *QUICK_FIT]
+    with without_suites():
+        learntrace("run", nights[0], *warehouse)
+        assert "refused" in learntrace("run", nights[1], *warehouse, "--refit", "--set=refit.max_loss_increase=-9").out
+        learntrace("rollback", *warehouse, "--to", 1)
+        assert "update" in json.loads(learntrace("run", nights[1], *warehouse, "--json").out)["details"]
