@@ -92,7 +92,8 @@ class Learner:
             block.sign[0], block.score[0] = 1 if score >= self._config.input.correct_threshold else -1, score
         if 0 <= seconds <= self._config.clean.max_duration_seconds:
             block.duration[0] = seconds
-        taken = heeded(self._fitted.changes, block)
+        # With no timestamp, it is an answer to the question as it is now.
+        taken = block if timestamp is None else heeded(self._fitted.changes, block)
         _, (state,) = self._fitted.model.advance(taken, self._fitted.parameters, [self._track["state"]])
         self._track = self._track | {"state": state, "time": time, "position": self._track["position"] + 1}
         self._waiting = [*self._waiting, block]

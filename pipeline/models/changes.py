@@ -27,6 +27,7 @@ STEADY_MEDIAN, MOST_RESTLESS = 2.1, 2.0
 FEWEST_TRIES, LEAST_CHANGE = 10, 0.15
 # Strength is taken over this many tries each way: few enough to follow learning, and more than one leaked quiz.
 REACH = 20
+WIDESPREAD_SHARE = 1 / 3
 SUMS = ["tries", "right", "expected"]
 
 
@@ -43,18 +44,20 @@ def find(model: Model[Any], total: SumOverBlocks) -> Array:
     starts = np.unique(np.concatenate([beginnings, *drawn]))
     sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
     periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
+    periods["expected"] = periods.expected.mask(_runs_backward(periods), periods.expected_backward)
 
     cuts, course = _best_cuts(periods), model.vocabulary.questions.course
     restless = (cuts.ratio.groupby(course[cuts.question]).median() / STEADY_MEDIAN).clip(1, MOST_RESTLESS)
     least = chdtri(1, (1 - settings.confidence) / INDEPENDENT_DATES) * restless.reindex(course).to_numpy()
     found = []
     while len(cuts := cuts[cuts.is_large & (cuts.ratio > least[cuts.question])]):
-        is_followed = model.estimated_questions[cuts.question] & model.config.fit.follow_changes
-        found.append(cuts.assign(followed=is_followed)[COLUMNS].to_numpy(float))
+        found.append(cuts.assign(followed=0)[COLUMNS].to_numpy(float))
         periods = periods[periods.time >= periods.question.map(cuts.set_index("question").time)]
         cuts = _best_cuts(periods)
     latest = np.concatenate([NO_CHANGES, *found])[::-1]
-    return np.asarray(latest[np.unique(latest[:, QUESTION], return_index=True)[1]])
+    changed, row = np.unique(latest[:, QUESTION].astype(int), return_index=True)
+    latest[row, FOLLOWED] = _can_follow(model, changed)
+    return np.asarray(latest[row])
 
 
 def is_former(changes: Array, question: Array, time: Array) -> Array:
@@ -76,6 +79,15 @@ def heeding(changes: Array, total: SumOverBlocks) -> SumOverBlocks:
     return lambda function: total(partial(_on_heeded, changes, function))
 
 
+def _can_follow(model: Model[Any], changed: Array) -> Array:
+    """Not where several of a concept's questions moved: its learners may differ, and would lose their evidence."""
+    concepts = model.vocabulary.question_concepts
+    moved = concepts[changed].sum(axis=0)
+    is_widespread = (moved > 1) & (moved > WIDESPREAD_SHARE * concepts.sum(axis=0))
+    is_alone = concepts[changed] @ is_widespread == 0
+    return np.asarray(is_alone & model.estimated_questions[changed] & model.config.fit.follow_changes)
+
+
 def _on_heeded(changes: Array, function: Callable[[Block], Statistics], block: Block) -> Statistics:
     return function(heeded(changes, block))
 
@@ -93,11 +105,27 @@ def _drawn_dates(share: Array, block: Block) -> Statistics:
 
 def _by_period(starts: Array, share: Array, block: Block) -> Statistics:
     tries = FirstTries.of(block)
-    expected = expit(logit(share)[tries.question] + tries.strength_nearby(REACH, share))
+    odds, strength = logit(share)[tries.question], tries.strength_nearby(REACH, share)
+    terms = {
+        "tries": np.ones(len(odds)),
+        "right": tries.is_right,
+        "expected": expit(odds + strength),
+        "expected_backward": expit(odds - strength),
+        "strength": strength,
+        "strength_right": strength * tries.is_right,
+        "strength_squared": strength**2,
+    }
     is_timed = ~np.isnan(tries.time)
     period = np.searchsorted(starts, _periods(tries.question[is_timed], tries.time[is_timed]), side="right") - 1
-    terms = None, tries.is_right[is_timed], expected[is_timed]
-    return {name: np.bincount(period, term, len(starts)) for name, term in zip(SUMS, terms, strict=True)}
+    return {name: np.bincount(period, term[is_timed], len(starts)) for name, term in terms.items()}
+
+
+def _runs_backward(periods: pd.DataFrame) -> pd.Series:
+    """Whether the strong do worse on each period's question, by a standard error, as under a wrong key."""
+    sums = periods.drop(columns="time").groupby("question").transform("sum")
+    share, mean = sums.right / sums.tries, sums.strength / sums.tries
+    variance = share * (1 - share) * (sums.strength_squared - mean * sums.strength)
+    return sums.strength_right - mean * sums.right < -np.sqrt(variance.clip(lower=1e-9))
 
 
 def _best_cuts(periods: pd.DataFrame) -> pd.DataFrame:

@@ -120,6 +120,23 @@ def test_learners_who_know_more_change_no_question(reason):
     assert len(flagged(log, "changed")) <= 2
 
 
+def test_a_key_that_was_always_wrong_has_not_changed_for_a_stronger_cohort():
+    log = course(300, cohort_gain=1.5, ease=-0.5)
+    assert [flag for item, flag in judged(marked(log, log.item_id == "1", 1 - log.correct))[1] if item == "1"] == [
+        "mis-keyed"
+    ]
+
+
+def test_a_cohort_that_knows_one_skill_better_leaves_the_other_its_evidence():
+    log = course(200, questions=20, ease=-0.5)
+    log["skills"] = np.where(log.item_id.astype(int) < 4, "taught", "other")
+    log = marked(log, (log.skills == "taught") & (log.timestamp >= day(100)), 1)
+    on, off = (
+        api.fit(log, settings={"fit.max_iterations": 5, "fit.follow_changes": follows}) for follows in (True, False)
+    )
+    assert len(on._fitted.changes) >= 4 and on.history == off.history
+
+
 def test_changes_do_not_depend_on_how_the_log_is_cut():
     log = course(200, ease=0)
     log = marked(log, (log.item_id == "1") & (log.timestamp > day(120)), 1)
@@ -155,6 +172,11 @@ def test_the_model_follows_the_question_as_it_is_now(name, mended, tmp_path):
     for row in own.itertuples():
         learner.observe(row.item_id, row.correct, row.timestamp)
     assert list(scores[0]) == list(scores[1]) == pytest.approx(list(learner.state().expected_score))
+
+    # An answer that is given now counts, however long ago the learner's last one was.
+    before = learner.predict("2").item()
+    learner.observe("1", 0)
+    assert learner.predict("2").item() < before - 0.002
 
 
 def test_following_can_be_switched_off(mended):
