@@ -1,4 +1,7 @@
-"""Tags that name exactly the same questions, as when an export holds two skill models that agree."""
+"""Tags that name the same questions, as when an export holds two skill models that agree."""
+
+from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -7,6 +10,10 @@ from pipeline.models.fitted import Fitted
 
 CONCEPT = ["course_id", "concept"]
 COLUMNS = [*CONCEPT, "item_id", "shown_as"]
+# Tags may differ on questions with fewer answers than this, if those are no more than this share of all.
+RARE, STRAY_SHARE = 10, 0.02
+
+Questions = frozenset[tuple[str, int]]
 
 
 def measured(fitted: Fitted, counts: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -24,6 +31,23 @@ def measured(fitted: Fitted, counts: pd.DataFrame | None = None) -> pd.DataFrame
         logged = counts[counts.kind == "answer"].assign(concept=lambda rows: rows.skills.astype(str).str.split("|"))
         logged = logged[["course_id", "item_id", "concept"]].explode("concept").astype(str)
         named = pd.concat([links, logged.merge(links[[*CONCEPT, "place"]].drop_duplicates().astype({"concept": str}))])
-    concepts = named.groupby([*CONCEPT, "place"]).item_id.agg(frozenset).rename("questions").reset_index()
-    first = concepts.groupby(["course_id", "questions"], sort=False).place.transform("min")
-    return links.merge(concepts[CONCEPT].assign(shown_as=names[first]))[COLUMNS]
+    used = (fitted.model.vocabulary.items if counts is None else counts).query("kind == 'answer'")
+    uses = used.astype({"course_id": str, "item_id": str}).groupby(["course_id", "item_id"], as_index=False).uses.sum()
+    named = named.drop_duplicates([*CONCEPT, "item_id"]).merge(uses, how="left").fillna({"uses": 0})
+    named["question"] = list(zip(named.item_id, named.uses, strict=True))
+    concepts = named.groupby([*CONCEPT, "place"]).question.agg(frozenset).reset_index().sort_values("place")
+    return links.merge(concepts[CONCEPT].assign(shown_as=list(_first_alike(concepts))))[COLUMNS]
+
+
+def _first_alike(concepts: pd.DataFrame) -> Iterator[str]:
+    """For each row, the first concept with its set of questions, each an id and its uses."""
+    shown: dict[tuple[str, Questions], dict[str, Questions]] = defaultdict(dict)
+    for course, concept, own in concepts[[*CONCEPT, "question"]].to_numpy():
+        rivals = shown[course, frozenset(one for one in own if one[1] >= RARE) or own]
+        alike = (name for name, other in rivals.items() if _uses(own ^ other) <= STRAY_SHARE * _uses(own))
+        rivals.setdefault(first := next(alike, concept), own)
+        yield first
+
+
+def _uses(questions: Questions) -> int:
+    return sum(uses for _, uses in questions)

@@ -114,7 +114,7 @@ def _figures(source: Source) -> Part:
             WHERE {OF_QUESTIONS} GROUP BY 1
         ) USING (item_id)
         WHERE first_tries > 0 ORDER BY flags IS NULL, first_tries DESC, item_id LIMIT {MOST_QUESTIONS}"""
-    ).sort_values("item_rest_correlation", kind="stable")
+    )
     if rows.empty:
         return Note("Question by question", "Unknown so far: this is measured at the next fit.")
 
@@ -125,7 +125,7 @@ def _figures(source: Source) -> Part:
         "question": rows.name.map(shortened),
         "first tries": figures(rows.first_tries, ","),
         "right": figures(rows.first_try_share, ".0%"),
-        "item-rest correlation": figures(rows.item_rest_correlation, ".2f"),
+        "item-rest correlation": figures(rows.item_rest_correlation, "z.2f"),
         "flags": rows["flags"],
     }
     note = "Each learner's first try, as of the last fit. The correlation is high where those who do well on other "

@@ -94,7 +94,9 @@ def _synonyms(source: Source) -> list[Part]:
     if rows.empty:
         return []
     columns = {"skill": rows.shown_as.map(concept_name), "also tagged": rows.concept.map(concept_name)}
-    note = "These tags name exactly the same questions." + shown_of(len(rows), rows.found[0], "tags")
+    note = "These tags name the same questions, but perhaps for a few that are hardly used." + shown_of(
+        len(rows), rows.found[0], "tags"
+    )
     return [Listing("Skills that are shown once", note, pd.DataFrame(columns))]
 
 

@@ -125,7 +125,9 @@ def test_a_questions_chance_is_what_the_model_then_predicts(name, course_log):
     rows = recommended(model, course_log, 1).query("kind == 'question'").groupby("learner_id").tail(1)
     asked = rows[["learner_id", "course_id", "item_id", "time"]].assign(kind="answer", correct=1)
     asked["timestamp"] = pd.to_datetime(asked.pop("time"), unit="s", utc=True)
-    predictions = model.trace(pd.concat([course_log, asked])).predictions.groupby("learner_id").tail(1)
+    theirs = course_log[course_log.learner_id.isin(rows.learner_id)]
+    predictions = model.trace(pd.concat([theirs, asked])).predictions.groupby("learner_id").tail(1)
+    assert len(rows) >= 10
     np.testing.assert_allclose(rows.p_correct, predictions.p_correct, atol=1e-9)
 
 

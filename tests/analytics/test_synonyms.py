@@ -1,4 +1,5 @@
 import pandas as pd
+import pytest
 
 from pipeline import api
 from pipeline.analytics.synonyms import measured
@@ -16,3 +17,10 @@ def test_tags_are_one_if_the_log_gives_them_the_same_questions_of_a_course():
     links = measured(fitted, count_items(as_events(log, Config())))
 
     assert links.groupby("course_id").shown_as.agg(set).to_dict() == {"x": {"a"}, "y": {"a", "b"}}
+
+
+@pytest.mark.parametrize(("strays", "shown"), [(3, {"a"}), (12, {"a", "b"})])
+def test_a_question_that_is_hardly_used_does_not_set_two_tags_apart(strays, shown):
+    log = pd.DataFrame({"learner_id": range(900), "item_id": "common", "skills": "a|b", "correct": [0, 1] * 450})
+    log.loc[: strays - 1, ["item_id", "skills"]] = "rare", "b"
+    assert set(measured(api.fit(log, "bkt", settings={"fit.max_iterations": 1})._fitted).shown_as) == shown
