@@ -4,7 +4,7 @@ A first try at a question that others have met is one voice among many. An accou
 its repeats, and its answers to questions that only it has met. Those are limited, and so are such uses of resources.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -43,6 +43,7 @@ def survey(uses: Uses, block: Block) -> Statistics:
 class Limits:
     uses: Uses
     most: pd.DataFrame  # by key and kind, the unmatched events to read of each track that has more
+    excess: pd.Series  # by key, how many more
 
     @classmethod
     def of(cls, uses: Uses, tracks: ByTrack) -> "Limits":
@@ -55,14 +56,21 @@ class Limits:
         most = counts.apply(lambda own: own.groupby(tracks.values[:, COURSE]).transform(limit, limit(own, 0)))
         has_company = uses[ANSWER].sum() - tracks.values[:, ANSWERS] >= FEWEST_ANSWERS
         excess = (counts - most).clip(lower=0).sum(axis=1) * has_company
-        if left_out := int(excess.sum()):
-            (log.warning if left_out >= FEWEST_ANSWERS else log.info)(
-                "The model does not learn from %s of the events, which come from %s with far more repeats or own "
-                "items than any other. If it is a test account, give it as input.leave_out.",
-                f"{left_out:,}",
-                "one account" if (excess > 0).sum() == 1 else f"{(excess > 0).sum():,} accounts, each",
+        return cls(uses, most[excess > 0].astype(int), excess[excess > 0])
+
+    def warn(self, tracks: ByTrack, courses: Sequence[str]) -> None:
+        """A block has no learner's id, so the busiest account is named by its course and size."""
+        if self.excess.sum() >= FEWEST_ANSWERS:
+            (course, events), *_ = tracks.values[tracks.keys == self.excess.idxmax()][:, [COURSE, EVENTS]]
+            log.warning(
+                "The fit does not learn from %s events of accounts with far more repeats or own items than any other. "
+                "The busiest has %s events in course '%s'. If it is a test account, give it as input.leave_out.",
+                f"{self.excess.sum():,.0f}",
+                f"{events:,}",
+                courses[course],
             )
-        return cls(uses, most[excess > 0].astype(int))
+        elif len(self.excess):
+            log.info("Repeats beyond an account's limit, which the fit does not learn from: %d", self.excess.sum())
 
     def capped(self, total: SumOverBlocks) -> SumOverBlocks:
         """The same sums, without the events beyond the limits."""

@@ -69,6 +69,7 @@ def fit(
     title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
     tracks = survey["tracks"].sorted()
     limits = accounts.Limits.of(uses, tracks)
+    limits.warn(tracks, model.vocabulary.courses)
     limited, total = type(model)(model.config, limits.recounted(model.vocabulary, total)), limits.capped(total)
     heeding = changes.heeding(changed, total)
     parameters, _, _, history = iterate(limited, heeding, title, start, checkpoint)

@@ -22,6 +22,8 @@ PSEUDO_VISITS = 2.0
 COURSE_VARIANCE, CONCEPT_VARIANCE, SLOPE_VARIANCE = 0.4**2, 0.15**2, 0.1**2
 LEAST_SLOPE = 0.5
 ROUNDS = 30
+# Returns count once this many of a course's learners have made any, or half of them.
+FEWEST_RETURNERS = 5
 
 
 def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
@@ -39,13 +41,15 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
     visits = next_visit.choose_visits(block, model.config)
     links = pd.DataFrame({"question": question, "skill": concept, "concept": names[concept]})
     answers = next_visit.first_answers(block, visits, links)
+    answers = answers[_has_enough(block, answers.track.to_numpy())].reset_index(drop=True)
     # What learners did on questions that were new then says little of today's quizzes, so all of it counts the less.
     novelty = _novelty(block, visits, answers, len(uses)) * model.has_questions_to_come
     plan = QuizPlan(question_weight=graded, to_come=MOST_TO_COME * novelty)
     if answers.empty:
         return _planned(fitted, plan)
 
-    breaks = pd.Series(block.time[visits.start] - block.time[visits.start - 1]).groupby(block.course[visits.track])
+    breaks = pd.Series(block.time[visits.start] - block.time[visits.start - 1]).where(_has_enough(block, visits.track))
+    breaks = breaks.groupby(block.course[visits.track])
     usual_break = breaks.median().reindex(range(len(uses))).fillna(ASSUMED_BREAK).to_numpy()
     opened = np.bincount(answers.drop_duplicates("event").question, minlength=len(questions))
     weight = _weights(opened, graded, questions.course)
@@ -63,6 +67,13 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
 def _sample(share: Array, questions: int, block: Block) -> Statistics:
     part, graded = block.sampled(share), block.item[(block.kind == ANSWER) & (block.sign != 0)]
     return {"blocks": [part] if len(part.key) else [], "graded": np.bincount(graded, minlength=questions)}
+
+
+def _has_enough(block: Block, track: Array) -> Array:
+    """For each of these returns, whether enough learners of its course came back. One alone would set the plan."""
+    course, learners = block.course[track], np.bincount(block.course)
+    returners = np.bincount(block.course[np.unique(track)], minlength=len(learners))
+    return np.asarray((returners >= np.minimum(FEWEST_RETURNERS, learners / 2))[course])
 
 
 def _planned(fitted: Fitted, plan: QuizPlan) -> Fitted:

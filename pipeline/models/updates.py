@@ -16,6 +16,7 @@ from pipeline.models.blocks import ANSWER, pack
 from pipeline.models.fitted import TALLIES, Fitted
 from pipeline.models.protocol import SumOverBlocks, padded
 from pipeline.models.vocabulary import ITEM, Vocabulary
+from pipeline.progress import log
 
 MOST_PASSES = 12
 # A whole log may have lost some of the fit's answers, to erasures and backfills, but it has this share of them.
@@ -65,8 +66,10 @@ class Update:
         """`total` sums over the learners who met the `items`, packed with this `vocabulary`."""
         model, parameters = self.covering.model, self.covering.parameters
         uses = {**accounts.uses_of(self.vocabulary), ANSWER: padded(self.tallies, self.covering.tallies)[:, 0]}
-        total = accounts.Limits.of(uses, total(partial(accounts.survey, uses))["tracks"]).capped(total)
-        total, moving = changes.heeding(self.start.changes, total), np.flatnonzero(self.moving)
+        limits = accounts.Limits.of(uses, total(partial(accounts.survey, uses))["tracks"])
+        if len(limits.excess):
+            log.info("Events that wait until other learners have done as much: %d", limits.excess.sum())
+        total, moving = changes.heeding(self.start.changes, limits.capped(total)), np.flatnonzero(self.moving)
         for _ in range(MOST_PASSES):
             statistics = total(partial(model.e_step, parameters=parameters))
             parameters, has_settled = model.update_step(statistics, parameters, moving)

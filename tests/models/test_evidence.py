@@ -118,7 +118,7 @@ def test_one_busy_account_does_not_move_the_others(name, questions, caplog):
         model.trace(log).learner_state.set_index(["learner_id", "concept"]).expected_score for model in models
     )
     assert (without - beside).abs().mean() < 0.02
-    assert "one account with far more repeats" in caplog.text
+    assert "The busiest has 600 events in course 'default'" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["skills", "irt", "sparfa"])
@@ -142,12 +142,24 @@ def viewed(log, *viewers):
     return pd.concat([log.assign(kind="answer"), *(own.assign(learner_id=name) for name in viewers)], ignore_index=True)
 
 
-@pytest.mark.parametrize(("viewers", "limit", "said"), [(["a"], 0.05, "one account"), (["a", "b"], 0.3, "ran away")])
+@pytest.mark.parametrize(
+    ("viewers", "limit", "said"), [(["a"], 0.05, "far more repeats"), (["a", "b"], 0.3, "ran away")]
+)
 def test_endless_views_of_a_page_do_not_wreck_the_fit(viewers, limit, said, caplog):
     log = platforms.weekly(25)
     without, beside = (api.fit(rows).trace(log).learner_state for rows in (log, viewed(log, *viewers)))
     assert (without.expected_score - beside.expected_score).abs().max() < limit
     assert said in caplog.text
+
+
+@pytest.mark.parametrize("name", ["skills", "bkt"])
+def test_the_only_account_that_has_come_back_does_not_set_the_quiz(name):
+    log = platforms.plain(200, 12).assign(timestamp=lambda rows: platforms.MONDAY + rows.index)
+    tester = log[:12].assign(learner_id="tester", correct=0, timestamp=platforms.MONDAY + DAY * (np.arange(12) // 3))
+    without, beside = (
+        api.fit(rows, name).trace(log).learner_state for rows in (log, pd.concat([log, tester], ignore_index=True))
+    )
+    assert abs((without.expected_score - beside.expected_score).mean()) < 0.015
 
 
 def test_a_visitors_one_answer_does_not_silence_a_lone_learner():
