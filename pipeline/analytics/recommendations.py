@@ -146,7 +146,12 @@ class Recommender:
         return np.array(remarks, dtype=object)[np.select([~is_lacking, stop - start <= MOST_CANDIDATES], [0, 1], 2)]
 
     def _resources(self, weak: pd.DataFrame) -> pd.DataFrame:
-        rows = weak[["track", "skill", "name"]].merge(self.best[["skill", "item_id", "effect"]], on="skill")
+        """A skill with no resource of its own gets the best of the course's untagged ones."""
+        is_own, overall = weak.skill.isin(self.best.skill), pd.Series(OVERALL, weak.index)
+        taught = np.where(is_own, weak.skill, self._skill(weak.skill.to_numpy() // len(self.names), overall))
+        rows = weak[["track", "skill"]].assign(taught=taught, name=weak.name.where(is_own, concept_name(OVERALL)))
+        best = self.best.set_index("skill")[["item_id", "effect"]]
+        rows = rows[is_own | (OVERALL in self.names)].merge(best, left_on="taught", right_index=True)
         rows = rows.drop_duplicates(["track", "item_id"]).rename(columns={"effect": "expected_gain"})
         return rows.assign(reason="Of the resources whose effect is known, this one does most for " + rows.name + ".")
 

@@ -30,7 +30,8 @@ def measured(fitted: Fitted, counts: pd.DataFrame | None = None) -> pd.DataFrame
     if counts is not None:
         logged = counts[counts.kind == "answer"].assign(concept=lambda rows: rows.skills.astype(str).str.split("|"))
         logged = logged[["course_id", "item_id", "concept"]].explode("concept").astype(str)
-        named = pd.concat([links, logged.merge(links[[*CONCEPT, "place"]].drop_duplicates().astype({"concept": str}))])
+        logged = logged.merge(links[[*CONCEPT, "place"]].drop_duplicates().astype({"concept": str}))
+        named = pd.concat([links[~links.place.isin(logged.place)], logged])
     used = (fitted.model.vocabulary.items if counts is None else counts).query("kind == 'answer'")
     uses = used.astype({"course_id": str, "item_id": str}).groupby(["course_id", "item_id"], as_index=False).uses.sum()
     named = named.drop_duplicates([*CONCEPT, "item_id"]).merge(uses, how="left").fillna({"uses": 0})

@@ -113,6 +113,7 @@ class Model(Estimator[Parameters]):
     # The parameters that have a row for each "question", "resource", "skill" or "course".
     rows_of: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     has_questions_to_come: ClassVar[bool] = False  # whether its quizzes allow for questions that are not yet set
+    has_common_scale: ClassVar[bool] = False  # whether one concept's `mean` can be averaged with another's
 
     def __init__(self, config: Config, vocabulary: Vocabulary, plan: QuizPlan = NO_PLAN) -> None:
         self.config = config

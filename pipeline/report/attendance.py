@@ -43,11 +43,11 @@ def last_seen(source: Source, ids: list[str]) -> dict[str, str]:
 def not_started(source: Source) -> list[Part]:
     names = source.query(
         """SELECT coalesce(nullif(name, ''), learner_id) AS name
-        FROM roster ANTI JOIN people USING (learner_id) ORDER BY 1"""
+        FROM roster ANTI JOIN (FROM course_events WHERE kind != 'recommendation') USING (learner_id) ORDER BY 1"""
     ).name
     if names.empty or not source.is_group:
         return []
-    note = f"In the group, but with no event in this course: {'; '.join(names[:MOST_NAMED])}."
+    note = f"In the group, but with no work in this course: {'; '.join(names[:MOST_NAMED])}."
     return [Note("Not started", note + shown_of(min(len(names), MOST_NAMED), len(names), "learners"))]
 
 

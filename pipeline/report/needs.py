@@ -83,7 +83,7 @@ def _by_learner(source: Source, learners: pd.DataFrame) -> Listing:
     rows = pd.DataFrame(columns).dropna(axis="columns", how="all")
     note = "Those who know least of the whole course come first. The score is their mean on the skills that they "
     note += "have answered, and the tick is the course's median on those. There is no next step for one who has "
-    note += "stopped, or for whom no question or resource suits."
+    note += "stopped, or for whom no question or resource suits, or in a course that is over."
     return Listing("Learners most in need", note, rows)
 
 

@@ -124,7 +124,7 @@ def opened(
         links = synonyms.measured(model, counts) if model else pd.DataFrame(columns=synonyms.COLUMNS)
         _add_measures(database, links[links.course_id == course])
         _add_standing(database, in_class)
-        _add_levels(database)
+        _add_levels(database, model)
         _add_people(database)
         yield Source(warehouse, database, runs[-1], course, courses, model, is_group)
 
@@ -174,12 +174,15 @@ def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
         FROM levelled{in_class} LEFT JOIN lines USING (concept) LEFT JOIN skill_separation USING (concept)""")
 
 
-def _add_levels(database: duckdb.DuckDBPyConnection) -> None:
+def _add_levels(database: duckdb.DuckDBPyConnection, model: Fitted | None) -> None:
     """Each concept is centred, since a learner may lack a row for some. Rounding keeps the last bit out of ties."""
-    database.execute("""
-        CREATE TABLE levels AS SELECT learner_id, round(avg(mean - usual), 9) AS knowledge
-        FROM learner_state SEMI JOIN measures USING (concept)
-        JOIN (SELECT concept, avg(mean) AS usual FROM course_learner_state GROUP BY 1) USING (concept) GROUP BY 1""")
+    leads = "SELECT learner_id, score - typical AS lead FROM standing"
+    if model and model.model.has_common_scale:
+        leads = """SELECT learner_id, mean - usual AS lead FROM learner_state SEMI JOIN measures USING (concept)
+            JOIN (SELECT concept, avg(mean) AS usual FROM course_learner_state GROUP BY 1) USING (concept)"""
+    database.execute(
+        f"CREATE TABLE levels AS SELECT learner_id, round(avg(lead), 9) AS knowledge FROM ({leads}) GROUP BY 1"
+    )
 
 
 def _add_people(database: duckdb.DuckDBPyConnection) -> None:

@@ -134,3 +134,12 @@ def test_a_questions_chance_is_what_the_model_then_predicts(name, course_log):
 def test_learners_who_have_only_studied_get_none(term):
     simulation, model = term
     assert recommended(model, simulation.log.query("kind == 'resource'")).empty
+
+
+def test_an_untagged_resource_that_helps_is_offered_in_a_tagged_course(term):
+    simulation, model = term
+    log = simulation.log.assign(skills=simulation.log.skills.where(simulation.log.kind == "answer"))
+    untagged = api.fit(log, settings={"fit.max_iterations": 10})
+    best = helpful_resources(untagged._fitted).nlargest(1, "effect").item_id.item()
+    rows = recommended(untagged, log).query("kind == 'resource'")
+    assert set(rows.item_id) == {best} and rows.learner_id.is_unique and len(rows) > 0.9 * 500

@@ -139,7 +139,7 @@ def test_a_roster_names_learners_and_picks_a_class_and_is_not_stored(report, sch
 
     assert len(learners_in(whole)[0]) == 120 and "Elsewhere" in whole and "6 learners, 5 are in this course" in whole
     assert set(learners_in(group)[0]) == {f"Same ({hidden[1]})", f"Same ({hidden[2]})", "<b>Third</b>", hidden[4]}
-    assert "4 learners and 320 answers" in group and "no event in this course: Absent" in group
+    assert "4 learners and 320 answers" in group and "no work in this course: Absent" in group
     assert "Elsewhere" not in group and "<b>Third" not in group and hidden[0] not in group
     assert "group '9B'" in report(school, *roster, "--group=9B", "--learner=5", status=2)
     assert stored_files(school) == before

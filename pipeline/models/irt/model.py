@@ -57,6 +57,7 @@ class IrtParameters(NamedTuple):
 
 class Irt(Model[IrtParameters]):
     name = "irt"
+    has_common_scale = True
     sections: ClassVar = ("irt",)
     parameter_type = IrtParameters
     rows_of: ClassVar = {

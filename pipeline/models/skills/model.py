@@ -41,7 +41,7 @@ class Skills(Model[SkillsParameters]):
         "skill": ("skill_difficulty", "skill_gain"),
         "course": ("course_difficulty",),
     }
-    has_questions_to_come = True
+    has_questions_to_come = has_common_scale = True
     _last_tracer: Tracer | None = None
 
     def initial(self, rng: np.random.Generator) -> SkillsParameters:
