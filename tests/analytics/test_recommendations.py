@@ -137,7 +137,7 @@ def test_learners_who_have_only_studied_get_none(term):
 
 
 def test_an_untagged_resource_that_helps_is_offered_in_a_tagged_course(term):
-    simulation, model = term
+    simulation, _ = term
     log = simulation.log.assign(skills=simulation.log.skills.where(simulation.log.kind == "answer"))
     untagged = api.fit(log, settings={"fit.max_iterations": 10})
     best = helpful_resources(untagged._fitted).nlargest(1, "effect").item_id.item()

@@ -9,8 +9,8 @@ from pipeline.warehouse.store import Warehouse
 from tests.helpers import read_table
 
 
-@pytest.fixture(scope="module")
-def term(tmp_path_factory):
+@pytest.fixture(scope="module", params=["skills", "bkt", "sparfa"])
+def term(request, tmp_path_factory):
     """Six weekly quizzes. `a` and `a again` tag the same questions, and `b` has one more than `most of b`."""
     rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("term")
     learner, week, item = np.indices((25, 6, 8)).reshape(3, -1)
@@ -27,7 +27,8 @@ def term(tmp_path_factory):
     log.to_csv(folder / "log.csv", index=False)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("pipeline.workflows.publishing.validate", lambda *_: [])
-        api.run(folder / "log.csv", folder / "w", settings={"engine": "local", "fit.max_iterations": 10})
+        settings = {"engine": "local", "model": request.param, "fit.max_iterations": 10}
+        api.run(folder / "log.csv", folder / "w", settings=settings)
     roster = pd.DataFrame(columns=["learner_id", "name"])
     with opened(Warehouse(str(folder / "w")), None, None, roster, is_group=False) as source:
         return folder / "w", {part.title: part for part in needs(source)}
