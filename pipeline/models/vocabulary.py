@@ -22,6 +22,7 @@ SPAN = {"first_time": "min", "last_time": "max"}
 COUNTED = pa.schema(map(EVENTS.field, [*TAGGED_ITEM, "correct", "position"]))
 # The concept of items with no tag. No tag holds a "|", so it cannot clash with one.
 OVERALL = "|overall|"
+TRIAL_EVENTS = 50  # a course with no more has only been tried out
 KEYS = 1 << 52  # `stable_keys` are spread evenly below this
 
 
@@ -144,9 +145,10 @@ class Vocabulary:
     def new_families_of(self, questions: Array) -> tuple[Array, Array]:
         """Which courses and skills, of those that the fit lacked, hold the questions at these places.
 
-        Every skill of such a course counts.
+        Every skill of such a course counts. So does a course that had only been tried out, as by its teacher.
         """
-        courses = np.isin(np.arange(len(self.courses)), self.questions.course[questions]) & (self.course_uses == 0)
+        is_new = self.course_uses <= TRIAL_EVENTS
+        courses = np.isin(np.arange(len(self.courses)), self.questions.course[questions]) & is_new
         is_tagged = self.questions.tags[questions].sum(axis=0) > 0
         return courses, is_tagged & ~self.skill_is_fitted | courses[self.skill_course]
 
