@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pipeline.analytics.groups import SumOverParts, Sums, group_of
+from pipeline.analytics.groups import NO_GROUP, SumOverParts, Sums, group_of
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.protocol import Statistics
 
 QUESTION, COHORT = ["course_id", "item_id"], ["course_id", "group"]
-# A course is a fixed test if this share of its learners answered every question.
+# A course is a fixed test if this share of each group answered every question.
 FIXED_SHARE = 0.5
 # In log-odds. Learners in one band differ by at most 6 points in a chance.
 BAND = 0.25
@@ -72,8 +72,9 @@ class Matching:
         for _ in range(ROUNDS):
             sums = total(matching._sums)
             matching = matching._improved(sums["questions"].rows, sums["cohorts"].rows)
-        courses = sums["cohorts"].rows.groupby("course_id").sum()
-        return replace(matching, test_lengths=lengths.where(courses.complete >= FIXED_SHARE * courses.learners, 0))
+        cohorts = sums["cohorts"].rows.drop(NO_GROUP, level="group", errors="ignore")
+        is_fixed = (cohorts.complete >= FIXED_SHARE * cohorts.learners).groupby("course_id").all()
+        return replace(matching, test_lengths=lengths.where(is_fixed.reindex(lengths.index, fill_value=False), 0))
 
     def strata(self, tries: pd.DataFrame) -> pd.DataFrame:
         """The first tries, with `group`, and with a `level` that is a total score if `by_score`, or else a band."""

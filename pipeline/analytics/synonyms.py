@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.models.fitted import Fitted
+from pipeline.models.vocabulary import is_superseded
 
 CONCEPT = ["course_id", "concept"]
 COLUMNS = [*CONCEPT, "item_id", "shown_as"]
@@ -20,7 +21,7 @@ def measured(fitted: Fitted, counts: pd.DataFrame | None = None) -> pd.DataFrame
     """A row for each question and concept that it counts toward, with the name that the concept is `shown_as`.
 
     Of a course's concepts that have the same questions, the model's first stands for them all. With the
-    log's `item_counts`, a tag names every question that it ever came with. The fit takes two tags of a rare question
+    log's `item_counts`, a rare question keeps every tag that it came with. The fit takes two of its tags
     for an old and a new one if their times happen not to overlap, and that alone must not set them apart.
     """
     question, concept = fitted.model.measured(fitted.parameters).nonzero()
@@ -28,7 +29,8 @@ def measured(fitted: Fitted, counts: pd.DataFrame | None = None) -> pd.DataFrame
     items = fitted.model.vocabulary.questions.frame[["course_id", "item_id"]]
     named = links = items.take(question).assign(concept=names[concept], place=concept)
     if counts is not None:
-        logged = counts[counts.kind == "answer"].assign(concept=lambda rows: rows.skills.astype(str).str.split("|"))
+        logged = counts[(counts.kind == "answer") & ~(is_superseded(counts) & (counts.uses >= RARE))]
+        logged = logged.assign(concept=logged.skills.astype(str).str.split("|"))
         logged = logged[["course_id", "item_id", "concept"]].explode("concept").astype(str)
         logged = logged.merge(links[[*CONCEPT, "place"]].drop_duplicates().astype({"concept": str}))
         named = pd.concat([links[~links.place.isin(logged.place)], logged])

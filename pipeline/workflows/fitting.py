@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline import progress
+from pipeline.analytics.questions import CHECK_KEY, MIS_KEYED, QUESTION
 from pipeline.buckets import comparison, frames
 from pipeline.buckets.bucket import Layout
 from pipeline.config import Config, leaves
@@ -143,9 +144,11 @@ def _refit(fitter: Fitter, current: Fitted) -> tuple[Fitted, str | None]:
 
     before, after = (item_rows(model, model.model.vocabulary.items)["questions"] for model in (current, fitted))
     both = before[before.graded_answers >= FEWEST_ANSWERS_FOR_DRIFT].merge(after, on=["course_id", "item_id"])
-    # A question that changed has good reason to move.
-    changed = pd.concat([model.changed_questions for model in (current, fitted)])
-    both = both.merge(changed[["course_id", "item_id"]], how="left", indicator=True).query("_merge == 'left_only'")
+    # A question that changed has good reason to move, and so has one whose key may have been mended.
+    flags = draft.frame("content_flags")
+    doubted = flags[flags.flag.isin([MIS_KEYED, CHECK_KEY])]
+    changed = pd.concat([rows[QUESTION] for rows in (doubted, current.changed_questions, fitted.changed_questions)])
+    both = both.merge(changed, how="left", indicator=True).query("_merge == 'left_only'")
     drift = np.sqrt(((both.difficulty_x - both.difficulty_y) ** 2).mean())
     if drift > limits.max_drift:
         return fitted, f"difficulties moved by {drift:.3f}, which is above refit.max_drift ({limits.max_drift:g})"

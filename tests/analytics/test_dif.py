@@ -100,3 +100,9 @@ def test_what_cannot_be_tested_has_a_row_without_figures():
 def test_bad_groups_are_explained(groups, reference, message):
     with pytest.raises(InputError, match=message):
         api.dif(simulated(30, 2, 2)[0], groups, reference=reference)
+
+
+def test_a_group_that_mostly_missed_one_question_is_still_compared_on_the_others():
+    log, groups = simulated(2_000, 20, 20, bias=1.0)
+    found = api.dif(log[(log.item_id < 19) | (log.learner_id % 2 == 0) | (log.learner_id < 6)], groups)
+    assert list(found.item_id[found.flagged]) == ["0"] and found.p_value.count() == 19

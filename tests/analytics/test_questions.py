@@ -185,6 +185,17 @@ def test_following_can_be_switched_off(mended):
     assert predictions.p_correct.mean() == pytest.approx(predictions.correct.mean(), abs=0.05)
 
 
+def test_a_refit_takes_up_a_regrade_of_a_flagged_key(learntrace, tmp_path):
+    log, warehouse = course(200, questions=10, ease=1.5).assign(event_id=range(2_000)), ["--warehouse", tmp_path / "w"]
+    marked(log, log.item_id.isin(["1", "2"]), 1 - log.correct).to_csv(tmp_path / "log.csv", index=False)
+    with without_suites():
+        learntrace("run", tmp_path / "log.csv", *warehouse)
+        assert read_table(tmp_path / "w", "content_flags").flag.isin(KEY_FLAGS).sum() == 2
+        log.to_csv(tmp_path / "log.csv", index=False)
+        learntrace("backfill", tmp_path / "log.csv", *warehouse, "--course=default", "--refit")
+    assert not read_table(tmp_path / "w", "content_flags").flag.isin(KEY_FLAGS).any()
+
+
 def test_a_refit_takes_up_a_mended_key_and_later_nights_keep_the_figures(learntrace, mended, tmp_path):
     nights = dict(list(mended.groupby(np.digitize(mended.learner_id, [140, 199]))))
     with without_suites():

@@ -24,3 +24,10 @@ def test_a_question_that_is_hardly_used_does_not_set_two_tags_apart(strays, show
     log = pd.DataFrame({"learner_id": range(900), "item_id": "common", "skills": "a|b", "correct": [0, 1] * 450})
     log.loc[: strays - 1, ["item_id", "skills"]] = "rare", "b"
     assert set(measured(api.fit(log, "bkt", settings={"fit.max_iterations": 1})._fitted).shown_as) == shown
+
+
+def test_tags_that_were_once_given_together_and_then_corrected_stay_apart():
+    log = pd.DataFrame({"learner_id": range(80), "item_id": ["a", "b"] * 40, "correct": [0, 0, 1, 1] * 20})
+    log = log.assign(skills=log.item_id.where(log.index >= 40, "a|b"), timestamp=1.7e9 + log.index)
+    fitted = api.fit(log, "bkt", settings={"fit.max_iterations": 1})._fitted
+    assert set(measured(fitted, count_items(as_events(log, Config()))).shown_as) == {"a", "b"}
