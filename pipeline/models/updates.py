@@ -3,7 +3,7 @@
 The quizzes stay as the fit left them. So an update changes nothing for a learner who has met none of its `items`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -50,6 +50,7 @@ class Update:
         # A question with no answers left returns to its prior, but only beside one that has learners to sum over.
         if not now[moving, 1].any():
             return None
+        start = _without_trial_quizzes(start, np.flatnonzero(moving))
         covering = start.covering(counts)
         items = covering.model.vocabulary.with_new_families_of(np.flatnonzero(moving))
         return cls(start, covering, moving, np.where(moving[:, None], now, before), items[ITEM].drop_duplicates())
@@ -79,6 +80,16 @@ class Update:
         names = (name for names in model.rows_of.values() for name in names)
         rows = {name: getattr(parameters, name)[: len(getattr(self.start.parameters, name))] for name in names}
         return self.start.updated(parameters._replace(**rows), self.tallies)
+
+
+def _without_trial_quizzes(fitted: Fitted, moving: Array) -> Fitted:
+    """What a teacher tried in a new course is no guide to its quizzes, so they are left to its skills' levels."""
+    model, vocabulary = fitted.model, fitted.model.vocabulary
+    is_tried = vocabulary.new_families_of(moving)[0][vocabulary.questions.course] & (model.question_weight > 0)
+    if not is_tried.any():
+        return fitted
+    plan = model.plan._replace(question_weight=model.question_weight * ~is_tried)
+    return replace(fitted, model=type(model)(model.config, vocabulary, plan))
 
 
 def holds_the_fit(fitted: Fitted, counts: pd.DataFrame) -> bool:

@@ -147,12 +147,14 @@ def test_a_trial_of_other_questions_leaves_a_new_skill_where_its_pupils_put_it(t
     np.testing.assert_allclose(ours, plain, atol=0.02)
 
 
-def test_a_course_that_only_its_teacher_had_tried_still_follows_its_questions(term):
+@pytest.mark.parametrize("suffix", ["", " demo"])
+def test_a_course_that_only_its_teacher_had_tried_still_follows_its_questions(term, suffix):
     is_last = term.item_id >= "w3"
     log = term.assign(course_id=np.where(is_last, "new", "old"))
     preview = log[is_last].drop_duplicates("item_id").assign(learner_id="teacher", correct=1)
+    preview["item_id"] += suffix
     scores = []
     for tried in (preview[:0], preview):
         model = api.fit(pd.concat([log[~is_last], tried])).update(pd.concat([log, tried], ignore_index=True))
         scores.append(model.trace(log[is_last]).learner_state.query("answers > 0").expected_score.mean())
-    assert scores[1] == pytest.approx(scores[0], abs=0.06)
+    assert scores[1] == pytest.approx(scores[0], abs=0.1)

@@ -35,7 +35,7 @@ class Tracer:
         self.patterns = pattern_weights.as_patterns(vocabulary.questions, parameters)
         self.syllabus = _syllabus(vocabulary)
         questions = as_of_the_fit(parameters)
-        self.mean_difficulty = _mean_difficulty(vocabulary, parameters, questions[:, 1])
+        self.mean_difficulty = _mean_difficulty(vocabulary, parameters, question_weight, questions[:, 1])
         level = _course_levels(vocabulary, question_weight, questions[:, 1])
         last_bands = _questions_to_come(vocabulary, parameters, quiz_shares, to_come, level, self.mean_difficulty)
         self.quiz = quiz.build(quiz_shares, questions, last_bands, usual_break)
@@ -142,9 +142,9 @@ def _syllabus(vocabulary: Vocabulary) -> smoother.Syllabus:
     )
 
 
-def _mean_difficulty(vocabulary: Vocabulary, parameters: SkillsParameters, difficulty: Array) -> Array:
-    """Of each concept's fitted questions; with none, what a new one is expected to have."""
-    members, is_fitted = vocabulary.question_concepts.T, vocabulary.questions.column("graded") > 0
+def _mean_difficulty(vocabulary: Vocabulary, parameters: SkillsParameters, weight: Array, difficulty: Array) -> Array:
+    """Of the questions in each concept's quiz; with none, what a new one is expected to have."""
+    members, is_fitted = vocabulary.question_concepts.T, weight > 0
     count, total = members @ is_fitted, members @ (difficulty * is_fitted)
     expected = np.append(parameters.skill_difficulty, parameters.course_difficulty)
     return np.where(count > 0, total / np.maximum(count, 1), expected)
