@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pipeline.models.fitted import Fitted
-from pipeline.models.vocabulary import is_superseded
+from pipeline.models.vocabulary import ITEM, is_superseded
 
 CONCEPT = ["course_id", "concept"]
 COLUMNS = [*CONCEPT, "item_id", "shown_as"]
 # Tags may differ on questions with fewer answers than this, if those are no more than this share of all.
-RARE, STRAY_SHARE = 10, 0.02
+RARE, STRAY_SHARE = 10, 0.05
 
 Questions = frozenset[tuple[str, int]]
 
@@ -29,7 +29,9 @@ def measured(fitted: Fitted, counts: pd.DataFrame | None = None) -> pd.DataFrame
     items = fitted.model.vocabulary.questions.frame[["course_id", "item_id"]]
     named = links = items.take(question).assign(concept=names[concept], place=concept)
     if counts is not None:
-        logged = counts[(counts.kind == "answer") & ~(is_superseded(counts) & (counts.uses >= RARE))]
+        is_old = is_superseded(counts)
+        since = counts.uses.mask(is_old, 0).groupby([counts[name] for name in ITEM]).transform("sum")
+        logged = counts[(counts.kind == "answer") & ~(is_old & (np.minimum(counts.uses, since) >= RARE))]
         logged = logged.assign(concept=logged.skills.astype(str).str.split("|"))
         logged = logged[["course_id", "item_id", "concept"]].explode("concept").astype(str)
         logged = logged.merge(links[[*CONCEPT, "place"]].drop_duplicates().astype({"concept": str}))

@@ -27,7 +27,10 @@ STEADY_MEDIAN, MOST_RESTLESS = 2.1, 2.0
 FEWEST_TRIES, LEAST_CHANGE = 10, 0.15
 # Strength is taken over this many tries each way: few enough to follow learning, and more than one leaked quiz.
 REACH = 20
-WIDESPREAD_SHARE = 1 / 3
+# Changes are widespread in this share of a concept's questions, or if so many of a course's come within a week.
+WIDESPREAD_SHARE, WIDESPREAD_COUNT, WEEK = 1 / 3, 3, 7 * 86_400
+# Within one sitting, those who answer late are the slow and the hurried.
+LONGEST_SITTING = 3 * 3_600
 SUMS = ["tries", "right", "expected"]
 
 
@@ -46,17 +49,23 @@ def find(model: Model[Any], total: SumOverBlocks) -> Array:
     periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
     periods["expected"] = periods.expected.mask(_runs_backward(periods), periods.expected_backward)
 
-    cuts, course = _best_cuts(periods), model.vocabulary.questions.course
+    dates = periods.time.where(periods.time > -np.inf).groupby(periods.question)
+    periods = periods[dates.transform("max") - dates.transform("min") > LONGEST_SITTING]
+
+    later, cuts, course = periods, _best_cuts(periods), model.vocabulary.questions.course
     restless = (cuts.ratio.groupby(course[cuts.question]).median() / STEADY_MEDIAN).clip(1, MOST_RESTLESS)
     least = chdtri(1, (1 - settings.confidence) / INDEPENDENT_DATES) * restless.reindex(course).to_numpy()
     found = []
     while len(cuts := cuts[cuts.is_large & (cuts.ratio > least[cuts.question])]):
         found.append(cuts.assign(followed=0)[COLUMNS].to_numpy(float))
-        periods = periods[periods.time >= periods.question.map(cuts.set_index("question").time)]
-        cuts = _best_cuts(periods)
+        later = later[later.time >= later.question.map(cuts.set_index("question").time)]
+        cuts = _best_cuts(later)
     latest = np.concatenate([NO_CHANGES, *found])[::-1]
     changed, row = np.unique(latest[:, QUESTION].astype(int), return_index=True)
-    latest[row, FOLLOWED] = _can_follow(model, changed)
+    earlier = periods[periods.time < periods.question.map(pd.Series(latest[row, TIME], changed))]
+    # Marks under a wrong key are no evidence to lose.
+    is_safe = np.isin(changed, earlier.question[_runs_backward(earlier)]) | _is_alone(model, changed, latest[row, TIME])
+    latest[row, FOLLOWED] = is_safe & model.estimated_questions[changed] & model.config.fit.follow_changes
     return np.asarray(latest[row])
 
 
@@ -79,13 +88,18 @@ def heeding(changes: Array, total: SumOverBlocks) -> SumOverBlocks:
     return lambda function: total(partial(_on_heeded, changes, function))
 
 
-def _can_follow(model: Model[Any], changed: Array) -> Array:
-    """Not where several of a concept's questions moved: its learners may differ, and would lose their evidence."""
+def _is_alone(model: Model[Any], changed: Array, time: Array) -> Array:
+    """Where changes are widespread, the learners may be what differs, and they would lose much of their evidence."""
     concepts = model.vocabulary.question_concepts
     moved = concepts[changed].sum(axis=0)
     is_widespread = (moved > 1) & (moved > WIDESPREAD_SHARE * concepts.sum(axis=0))
     is_alone = concepts[changed] @ is_widespread == 0
-    return np.asarray(is_alone & model.estimated_questions[changed] & model.config.fit.follow_changes)
+    for own in pd.Series(time).groupby(model.vocabulary.questions.course[changed]).indices.values():
+        in_order = np.sort(time[own])
+        is_alone[own] &= (
+            np.diff(np.searchsorted(in_order, [time[own] - WEEK, time[own] + WEEK]), axis=0)[0] < WIDESPREAD_COUNT
+        )
+    return np.asarray(is_alone)
 
 
 def _on_heeded(changes: Array, function: Callable[[Block], Statistics], block: Block) -> Statistics:

@@ -137,6 +137,29 @@ def test_a_cohort_that_knows_one_skill_better_leaves_the_other_its_evidence():
     assert len(on._fitted.changes) >= 4 and on.history == off.history
 
 
+def test_a_leaked_quiz_leaves_its_early_takers_their_evidence():
+    log = course(200, ease=-0.5)
+    log = marked(log, (log.item_id.astype(int) < 6) & (log.timestamp >= day(100)), 1)
+    found = api.fit(log, "irt", settings={"fit.max_iterations": 1})._fitted.changed_questions
+    quiz = found[found.item_id.astype(int) < 6]
+    assert len(quiz) == 6 and not quiz.followed.any()
+
+
+def test_keys_that_were_mended_together_are_all_followed():
+    log = course(300, ease=1.5)
+    log = marked(log, (log.item_id.astype(int) < 4) & (log.timestamp < day(200)), 1 - log.correct)
+    log["timestamp"] = START + (log.timestamp - START) / 30
+    found = api.fit(log, "irt", settings={"fit.max_iterations": 1})._fitted.changed_questions
+    assert set(found.item_id[found.followed > 0]) == set("0123")
+
+
+def test_guesses_at_the_end_of_one_sitting_are_no_change():
+    log = course(300)
+    log = marked(log, (log.item_id == "1") & (log.learner_id > 200), 0)
+    assert "1" in flagged(log, "changed")
+    assert not flagged(log.assign(timestamp=START + (log.timestamp - START) / 7_200), "changed")
+
+
 def test_changes_do_not_depend_on_how_the_log_is_cut():
     log = course(200, ease=0)
     log = marked(log, (log.item_id == "1") & (log.timestamp > day(120)), 1)
