@@ -67,6 +67,7 @@ def test_nothing_is_flagged_on_little_evidence(planted):
     assert flags_of(log[log.learner_id < "learner0014"], "skills", 5).empty
 
 
+@pytest.mark.slow
 def test_prerequisites_are_the_true_entries_of_d():
     rng = np.random.default_rng(0)
     simulation = simulate(designs.assignments(1_500, rng), Config(model="sparfa"), rng)

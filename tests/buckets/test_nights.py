@@ -134,6 +134,7 @@ def test_the_suites_are_shown_every_row_that_changed_and_no_other(lake, log):
     assert set(nights.table("learner_state", unchecked=True).learner_id) == worked
 
 
+@pytest.mark.slow
 def test_files_stay_few_without_upkeep(lake, log):
     nights, counts = lake(1), []
     for part in np.array_split(log.index[:900], 18):

@@ -301,6 +301,7 @@ def test_inspect_shows_the_reading_and_writes_nothing(learntrace, tmp_path, monk
     assert "\x1b" not in shown and [path.name for path in tmp_path.iterdir()] == ["log.csv"]
 
 
+@pytest.mark.slow
 def test_public_samples_agree_with_counts_made_another_way(real_data):
     folder = real_data / "formats"
     events, rejects, outcomes = ingest(None, folder / "datashop")

@@ -135,6 +135,7 @@ def test_a_rejected_row_that_would_fill_a_bucket_is_named(learntrace, tmp_path, 
     assert ".csv repeats one row over 150 times" in refusal
 
 
+@pytest.mark.slow
 def test_a_warehouse_that_grows_into_many_buckets_equals_one_of_a_single_bucket(learntrace, course_log, tmp_path):
     log = course_log.sort_values("timestamp", ignore_index=True)
     log[:200].to_csv(tmp_path / "first.csv", index=False)
