@@ -5,8 +5,9 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from pipeline.analytics.groups import SMALLEST_GROUP, SumOverParts, Sums, large_enough
-from pipeline.analytics.matching import QUESTION, Matching
+from pipeline.analytics.matching import Matching
 from pipeline.models.protocol import Statistics
+from pipeline.models.vocabulary import QUESTION
 
 FALSE_DISCOVERY_RATE = 0.05
 # 8 points at an even chance. ETS's class B starts at 1.53, but biased questions pull the matching score their way,

@@ -18,8 +18,9 @@ from pipeline.analytics.groups import NO_GROUP, SumOverParts, Sums, group_of
 from pipeline.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.protocol import Statistics
+from pipeline.models.vocabulary import QUESTION
 
-QUESTION, COHORT = ["course_id", "item_id"], ["course_id", "group"]
+COHORT = ["course_id", "group"]
 # A course is a fixed test if this share of each group answered every question.
 FIXED_SHARE = 0.5
 # In log-odds. Learners in one band differ by at most 6 points in a chance.

@@ -15,10 +15,10 @@ from pipeline.models.first_tries import FirstTries
 from pipeline.models.fitted import Fitted
 from pipeline.models.logs import as_timestamps
 from pipeline.models.protocol import Statistics, SumOverBlocks
+from pipeline.models.vocabulary import QUESTION
 
 MIS_KEYED, CHECK_KEY, CHANGED, MEASURES_NOTHING = "mis-keyed", "check key", "changed", "measures nothing"
 UNFIT_TO_ASK = [MIS_KEYED, CHECK_KEY, MEASURES_NOTHING]
-QUESTION = ["course_id", "item_id"]
 FIGURES = ["first_tries", "first_try_share", "item_rest_correlation"]
 # Strength weighs a learner's other first tries: all, those on the same skill, and those within `REACH` of this one.
 OVERALL_WEIGHT, SKILL_WEIGHT, NEARBY_WEIGHT, REACH = 0.5, 0.2, 0.6, 8

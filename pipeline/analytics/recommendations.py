@@ -142,8 +142,8 @@ class Recommender:
             f" None of the bank's {MOST_CANDIDATES} likeliest questions on it is {target}",
         ]
         is_lacking = ~weak.index.isin(near.row) & (self.settings.questions > 0)
-        start, stop = (self._place(weak, ease) for ease in (-EASE_SPAN / 2, EASE_SPAN / 2))
-        return np.array(remarks, dtype=object)[np.select([~is_lacking, stop - start <= MOST_CANDIDATES], [0, 1], 2)]
+        is_searched = self._bank_size(weak) <= MOST_CANDIDATES
+        return np.array(remarks, dtype=object)[np.select([~is_lacking, is_searched], [0, 1], 2)]
 
     def _resources(self, weak: pd.DataFrame) -> pd.DataFrame:
         """A skill with no resource of its own gets the best of the course's untagged ones."""
@@ -158,8 +158,7 @@ class Recommender:
     def _near(self, weak: pd.DataFrame, forecast: Forecast) -> pd.DataFrame:
         """For each `row` of `weak`, questions whose chance is near the target."""
         first = self._near_among(CANDIDATES, weak, forecast)
-        start, stop = (self._place(weak, ease) for ease in (-EASE_SPAN / 2, EASE_SPAN / 2))
-        lacking = weak[~weak.index.isin(first.row) & (stop - start > CANDIDATES)]
+        lacking = weak[~weak.index.isin(first.row) & (self._bank_size(weak) > CANDIDATES)]
         return pd.concat([first, self._near_among(MOST_CANDIDATES, lacking, forecast)], ignore_index=True)
 
     def _near_among(self, count: int, weak: pd.DataFrame, forecast: Forecast) -> pd.DataFrame:
@@ -175,6 +174,9 @@ class Recommender:
         chance = forecast.chances(weak.track.to_numpy()[row], question)
         rows = pd.DataFrame({"row": weak.index[row], "question": question, "key": key, "p_correct": chance})
         return rows[np.abs(chance - target) <= NEAR]
+
+    def _bank_size(self, weak: pd.DataFrame) -> Array:
+        return np.asarray(self._place(weak, EASE_SPAN / 2) - self._place(weak, -EASE_SPAN / 2))
 
     def _place(self, weak: pd.DataFrame, ease: Array | float) -> Array:
         """Where in the bank each skill's questions reach this ease."""

@@ -36,37 +36,19 @@ SUMS = ["tries", "right", "expected"]
 
 def find(model: Model[Any], total: SumOverBlocks) -> Array:
     """The latest change of each question that has one, in `COLUMNS`. Up to three passes over the blocks."""
-    settings = model.config.flags
     counts = total(partial(first_tries.count, len(model.vocabulary.questions)))
-    is_judged = counts["timed"] >= max(settings.min_evidence, 2 * FEWEST_TRIES)
+    is_judged = counts["timed"] >= max(model.config.flags.min_evidence, 2 * FEWEST_TRIES)
     if not is_judged.any():
         return NO_CHANGES
-    drawn = total(partial(_drawn_dates, is_judged * DATES / np.maximum(counts["timed"], 1)))["dates"]
-    # Complex numbers sort by question and then by time. Each starts a period.
-    beginnings = _periods(np.arange(len(is_judged)), np.full(len(is_judged), -np.inf))
-    starts = np.unique(np.concatenate([beginnings, *drawn]))
-    sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
-    periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
-    periods["expected"] = periods.expected.mask(_runs_backward(periods), periods.expected_backward)
+    periods = _summed_periods(total, counts, is_judged)
+    cuts = _latest_cuts(model, periods)
+    question, time = cuts.question.to_numpy(), cuts.time.to_numpy()
 
-    dates = periods.time.where(periods.time > -np.inf).groupby(periods.question)
-    periods = periods[dates.transform("max") - dates.transform("min") > LONGEST_SITTING]
-
-    later, cuts, course = periods, _best_cuts(periods), model.vocabulary.questions.course
-    restless = (cuts.ratio.groupby(course[cuts.question]).median() / STEADY_MEDIAN).clip(1, MOST_RESTLESS)
-    least = chdtri(1, (1 - settings.confidence) / INDEPENDENT_DATES) * restless.reindex(course).to_numpy()
-    found = []
-    while len(cuts := cuts[cuts.is_large & (cuts.ratio > least[cuts.question])]):
-        found.append(cuts.assign(followed=0)[COLUMNS].to_numpy(float))
-        later = later[later.time >= later.question.map(cuts.set_index("question").time)]
-        cuts = _best_cuts(later)
-    latest = np.concatenate([NO_CHANGES, *found])[::-1]
-    changed, row = np.unique(latest[:, QUESTION].astype(int), return_index=True)
-    earlier = periods[periods.time < periods.question.map(pd.Series(latest[row, TIME], changed))]
     # Marks under a wrong key are no evidence to lose.
-    is_safe = np.isin(changed, earlier.question[_runs_backward(earlier)]) | _is_alone(model, changed, latest[row, TIME])
-    latest[row, FOLLOWED] = is_safe & model.estimated_questions[changed] & model.config.fit.follow_changes
-    return np.asarray(latest[row])
+    earlier = periods[periods.time < periods.question.map(pd.Series(time, question))]
+    is_safe = np.isin(question, earlier.question[_runs_backward(earlier)]) | _is_alone(model, question, time)
+    followed = is_safe & model.estimated_questions[question] & model.config.fit.follow_changes
+    return np.asarray(cuts.assign(followed=followed)[COLUMNS].to_numpy(float))
 
 
 def is_former(changes: Array, question: Array, time: Array) -> Array:
@@ -86,6 +68,33 @@ def heeded(changes: Array, block: Block) -> Block:
 def heeding(changes: Array, total: SumOverBlocks) -> SumOverBlocks:
     """The same sums, over `heeded` blocks."""
     return lambda function: total(partial(_on_heeded, changes, function))
+
+
+def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) -> pd.DataFrame:
+    """The first tries from each date to the next, of the questions that were met in more than one sitting."""
+    drawn = total(partial(_drawn_dates, is_judged * DATES / np.maximum(counts["timed"], 1)))["dates"]
+    # Complex numbers sort by question and then by time. Each starts a period.
+    beginnings = _periods(np.arange(len(is_judged)), np.full(len(is_judged), -np.inf))
+    starts = np.unique(np.concatenate([beginnings, *drawn]))
+    sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
+    periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
+    periods["expected"] = periods.expected.mask(_runs_backward(periods), periods.expected_backward)
+
+    dates = periods.time.where(periods.time > -np.inf).groupby(periods.question)
+    return periods[dates.transform("max") - dates.transform("min") > LONGEST_SITTING]
+
+
+def _latest_cuts(model: Model[Any], periods: pd.DataFrame) -> pd.DataFrame:
+    """The last of each question's cuts that are large and sure. What follows one is searched for the next."""
+    cuts, course = _best_cuts(periods), model.vocabulary.questions.course
+    restless = (cuts.ratio.groupby(course[cuts.question]).median() / STEADY_MEDIAN).clip(1, MOST_RESTLESS)
+    least = chdtri(1, (1 - model.config.flags.confidence) / INDEPENDENT_DATES) * restless.reindex(course).to_numpy()
+    found = []
+    while len(cuts := cuts[cuts.is_large & (cuts.ratio > least[cuts.question])]):
+        found.append(cuts)
+        periods = periods[periods.time >= periods.question.map(cuts.set_index("question").time)]
+        cuts = _best_cuts(periods)
+    return pd.concat(found or [cuts]).drop_duplicates("question", keep="last").sort_values("question")
 
 
 def _is_alone(model: Model[Any], changed: Array, time: Array) -> Array:

@@ -42,8 +42,8 @@ class Update:
         totals = counts.groupby(ITEM)[TALLIES].sum()
         now = totals.reindex(pd.MultiIndex.from_frame(questions.frame[ITEM]), fill_value=0).to_numpy(np.int64)
         _, graded, right = (now - before).T
-        changes = np.stack([right, graded - right])
-        gained, lost = changes.clip(min=0).sum(axis=0), -changes.clip(max=0).sum(axis=0)
+        rises = np.stack([right, graded - right])
+        gained, lost = rises.clip(min=0).sum(axis=0), -rises.clip(max=0).sum(axis=0)
         is_new = questions.frame.skills != fitted.model.vocabulary.questions.frame.skills.reindex(questions.frame.index)
         moving = start.model.worth_updating(start.parameters, np.where(is_new, np.inf, gained), lost)
         moving &= is_whole | (graded >= 0) | is_new.to_numpy()

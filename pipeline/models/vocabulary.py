@@ -15,6 +15,7 @@ from pipeline.events import EVENTS, natural_order
 from pipeline.kalman.jit import Array
 
 ITEM = ["course_id", "kind", "item_id"]
+QUESTION = ["course_id", "item_id"]
 TAGGED_ITEM = [*ITEM, "skills"]
 COUNTS = ["uses", "graded", "right", "position_sum"]
 # When an item first and last came with a set of tags, in seconds, and how two logs' values combine.

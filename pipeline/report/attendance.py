@@ -1,10 +1,8 @@
 """Who has stopped coming, and who of a group has not started."""
 
-from datetime import date
-
 import pandas as pd
 
-from pipeline.report.charts import shown_of
+from pipeline.report.charts import shown_of, written_day
 from pipeline.report.page import Learner, Listing, Note, Part
 from pipeline.report.source import Source
 
@@ -25,7 +23,7 @@ def stopped(source: Source) -> list[Part]:
         return [Note("Stopped coming", f"Nobody: everyone who started has worked in {period}.")]
     columns = {
         "learner": list(map(Learner, rows.learner_id, rows.name)),
-        "last seen": rows.last_day.map(_day),
+        "last seen": rows.last_day.map(written_day),
         "right": [f"{row.correct_answers:,} of {row.answers:,}" for row in rows.itertuples()],
     }
     note = f"They did nothing in {period}; some may have finished. Those who know least come first."
@@ -37,15 +35,17 @@ def last_seen(source: Source, ids: list[str]) -> dict[str, str]:
     if not source.is_timed:
         return {}
     rows = source.query(f"SELECT learner_id, last_day FROM {_gone(source)} WHERE list_contains(?, learner_id)", ids)
-    return dict(zip(rows.learner_id, map(_day, rows.last_day), strict=True))
+    return dict(zip(rows.learner_id, map(written_day, rows.last_day), strict=True))
 
 
 def not_started(source: Source) -> list[Part]:
+    if not source.is_group:
+        return []
     names = source.query(
         """SELECT coalesce(nullif(name, ''), learner_id) AS name
         FROM roster ANTI JOIN (FROM course_events WHERE kind != 'recommendation') USING (learner_id) ORDER BY 1"""
     ).name
-    if names.empty or not source.is_group:
+    if names.empty:
         return []
     note = f"In the group, but with no work in this course: {'; '.join(names[:MOST_NAMED])}."
     return [Note("Not started", note + shown_of(min(len(names), MOST_NAMED), len(names), "learners"))]
@@ -61,7 +61,3 @@ def _gone(source: Source) -> str:
         source.active_days,
     )
     return "gone"
-
-
-def _day(day: date) -> str:
-    return f"{day.day} {day:%b %Y}"

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,10 @@ def label(text: object, width: int = 40, lines: int = 5) -> str:
     wrapped = textwrap.wrap(shortened(text, width * lines), width, max_lines=lines, placeholder="…")
     escaped = "<br>".join(html.escape(one, quote=False) for one in wrapped)
     return escaped.replace("%{", "%&#123;").replace("$", "&#36;")
+
+
+def written_day(day: date) -> str:
+    return f"{day.day} {day:%b %Y}"
 
 
 def shown_of(shown: int, everything: int, things: str) -> str:

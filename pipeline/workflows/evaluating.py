@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from pipeline.analytics.groups import Sums
 from pipeline.buckets import frames
 from pipeline.config import Config
 from pipeline.engines.base import Engine, Partitions, united
@@ -41,16 +41,6 @@ NOTABLE_TIES = 0.01
 BASELINE_PSEUDO_ANSWERS = 2
 
 Predictor = Callable[[pd.DataFrame], pd.DataFrame]
-
-
-@dataclass(frozen=True)
-class Tally:
-    """`metrics.tally`, as a value that adds."""
-
-    rows: pd.DataFrame
-
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(pd.concat([self.rows, other.rows]).groupby(metrics.TALLY_KEY, as_index=False).sum())
 
 
 def evaluate(
@@ -182,7 +172,7 @@ def _warn_of_ties(scored: Partitions[pa.Table], answers: int, config: Config) ->
 def _tally(scored: Partitions[pa.Table], chance: str, config: Config) -> pd.DataFrame:
     def of(rows: pa.Table) -> Statistics:
         predictions = rows.select(["learner_id", "correct", chance]).to_pandas().rename(columns={chance: "p_correct"})
-        return {"tally": Tally(metrics.tally(predictions))}
+        return {"tally": Sums.of(metrics.tally(predictions), metrics.TALLY_KEY)}
 
     tally = scored.sum(of, of(SCORED.empty_table()))["tally"]
     if tally.rows.empty and config.evaluate.protocol == NEXT_VISIT:
@@ -192,4 +182,4 @@ def _tally(scored: Partitions[pa.Table], chance: str, config: Config) -> pd.Data
         )
     if tally.rows.empty:
         raise InputError("No graded answer was held out. Check the `correct` column, and that the log is long enough.")
-    return tally.rows
+    return tally.rows.reset_index()

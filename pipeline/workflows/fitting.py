@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline import progress
-from pipeline.analytics.questions import CHECK_KEY, MIS_KEYED, QUESTION
+from pipeline.analytics.questions import CHECK_KEY, MIS_KEYED
 from pipeline.buckets import comparison, frames
 from pipeline.buckets.bucket import Layout
 from pipeline.config import Config, leaves
@@ -21,7 +21,7 @@ from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import item_rows
 from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.models.topics import with_topics
-from pipeline.models.vocabulary import ITEM, Vocabulary
+from pipeline.models.vocabulary import ITEM, QUESTION, Vocabulary
 from pipeline.progress import log
 from pipeline.warehouse.store import CHECKPOINTS, Warehouse
 from pipeline.workflows import items

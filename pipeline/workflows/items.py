@@ -4,7 +4,7 @@ import pandas as pd
 
 from pipeline.analytics.content import content_flags
 from pipeline.analytics.fluency import Timing
-from pipeline.analytics.questions import FIGURES, QUESTION, judge
+from pipeline.analytics.questions import FIGURES, judge
 from pipeline.analytics.separation import skill_separation
 from pipeline.config import Config
 from pipeline.ingest.catalog import with_wording
@@ -12,6 +12,7 @@ from pipeline.models.blocks import ANSWER, Block
 from pipeline.models.fitted import Fitted
 from pipeline.models.outputs import item_rows
 from pipeline.models.protocol import Statistics, SumOverBlocks
+from pipeline.models.vocabulary import QUESTION
 from pipeline.workflows.draft import Draft
 
 

@@ -1,7 +1,6 @@
 """The report on one course, or one group in it. It starts no Spark."""
 
 from collections.abc import Sequence
-from datetime import date
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from pipeline.config import DEFAULT_COURSE, Config
 from pipeline.errors import InputError
 from pipeline.ingest import privacy
 from pipeline.report import activity, cohort, content, fairness, health, learners, needs
+from pipeline.report.charts import written_day
 from pipeline.report.page import render
 from pipeline.report.roster import read_grouping, read_roster
 from pipeline.report.source import Source, opened
@@ -80,8 +80,8 @@ def _summary(source: Source) -> str:
         "max(ended_at)::DATE FROM sessions"
     )
     text = f"{count:,} learners and {answers:,} answers"
-    text += f", from {_day(first)} to {_day(last)}" if first else ""
-    text += f". From run {source.run['run']}, of {_day(source.run['finished_at'])}."
+    text += f", from {written_day(first)} to {written_day(last)}" if first else ""
+    text += f". From run {source.run['run']}, of {written_day(source.run['finished_at'])}."
     text += " An expected score is the share that a learner would get right on a skill's questions at their next visit."
     if source.one("SELECT bool_or(is_outdated) FROM standing")[0]:
         text += " An earlier release traced these learners, so their scores are rougher: run `learntrace trace --full`."
@@ -94,7 +94,3 @@ def _summary(source: Source) -> str:
         more = f" and {len(others) - MOST_COURSES_NAMED:,} more" * (len(others) > MOST_COURSES_NAMED)
         text += f" Other courses, each with its own report by --course: {', '.join(others[:MOST_COURSES_NAMED])}{more}."
     return text
-
-
-def _day(day: date) -> str:
-    return f"{day.day} {day:%b %Y}"

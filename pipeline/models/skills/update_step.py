@@ -49,10 +49,7 @@ def update_step(
     for name, values in stepped.items():
         rows[name][moving] = values[moving]
     in_the_fit = np.flatnonzero(vocabulary.questions.column("graded")).max() + 1
-    new = old._replace(**rows, fitted_questions=np.empty((0, 3)))
-    # Every learner of a new course is traced again, so its quizzes need not be held.
-    is_held = ~vocabulary.new_families_of(moving)[0][vocabulary.questions.course]
-    new = new._replace(fitted_questions=np.where(is_held[:, None], as_of_the_fit(old), as_of_the_fit(new))[:in_the_fit])
+    new = old._replace(**rows, fitted_questions=as_of_the_fit(old)[:in_the_fit])
     new = _with_new_families(vocabulary, new, moving, prior[0])
     return new, bool(np.abs(new.difficulty - old.difficulty).max() < SETTLED_STEP)
 
