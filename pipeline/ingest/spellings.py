@@ -20,6 +20,7 @@ from pipeline.ingest.columns import with_former
 
 Facts = set[tuple[str, str]]  # what was seen, and which column, or an example
 
+IDS = ("learner_id", "item_id")
 TIMES = ("timestamp", "started")
 NUMBERS = ("duration", "correct", "max_score")
 ZERO = r"0+([.,]0*)?"
@@ -59,12 +60,14 @@ class Spelling:
         is_serial = forms - {"zero"} == {"serial"} and config.clean.earliest > date(1970, 1, 1)
         marks = tuple(_marks(facts, config.input.decimal_mark))
         unsettled = {where for fact, where in facts if fact == "either comma"} - {where for where, _, _ in marks}
+        are_floats = any(("float id", name) in facts and ("other id", name) not in facts for name in IDS)
         remarks = {
             "every timestamp is 0, so it is read as a log without times": forms == {"zero"},
             "its times are read as a spreadsheet's serial dates": is_serial,
             "times such as 202503041200 are read as milliseconds. If not, add their seconds": "to the minute" in seen,
             "a spreadsheet has rounded its times, as in 1.7E+12. Export it again": "rounded" in seen,
             "a spreadsheet has rounded its ids, as in 1.2E+11. Export it again": "rounded id" in seen,
+            "its ids end in .0, as pandas may write them. If other files have 7 for its 7.0, mend it": are_floats,
             "nothing settles what the comma in numbers such as 1,234 means. Set input.decimal_mark": unsettled,
         }
         return cls(
@@ -107,8 +110,19 @@ def survey(rows: pa.Table) -> Facts:
     for name in NUMBERS:
         numbers = pc.unique(values.text(column(rows, name)))
         facts |= {(form, name) for form, pattern in NUMBER_FORMS.items() if matching(numbers, pattern).any()}
-    ids = ("learner_id", "item_id")
-    return facts | {("rounded id", "") for name in ids if matching(column(rows, name), r"\d[.,]\d{1,5}E\+\d\d").any()}
+    for name in IDS:
+        facts |= {(fact, name) for fact in _id_facts(pc.unique(values.text(column(rows, name))).drop_null())}
+    return facts
+
+
+def _id_facts(ids: pa.Array) -> Iterator[str]:
+    is_float = matching(ids, r"\d+\.0")
+    if matching(ids, r"\d[.,]\d{1,5}E\+\d\d").any():
+        yield "rounded id"
+    if is_float.any():
+        yield "float id"
+    if not is_float.all():
+        yield "other id"
 
 
 def _time_facts(given: pa.Array) -> Iterator[tuple[str, str]]:

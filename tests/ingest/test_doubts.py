@@ -48,6 +48,8 @@ def test_a_logs_totals_are_named_and_can_be_left_out(tmp_path):
         (["user,item,score", "a,q1,1", "a,r,2"], {"input__max_scores": {"Q1": 2, "r": 2}}, "input.max_scores has 'Q1'"),
         (["user,item,score", "a,q,1", "a,r,0", "a,Mean,0.5"], {}, "the rows of 'Mean'"),
         (["user,item,correct", "10,q,1", "10.0,r,1"], {}, "'10', '10.0' differ only"),
+        (["user,item,correct", "10.0,q,1", "11.0,r,1"], {}, "its ids end in .0"),
+        (["user,item,correct", "a,1.0,1", "a,2.0,1"], {}, "its ids end in .0"),
         (["user,item,correct", "A@x.test,q,1", "a@x.test,r,1"], {}, "'A@x.test', 'a@x.test' differ only"),
         (["user,item,correct", "NULL,q,1"], {}, "'NULL' is read as a learner"),
         (["user,item,correct,skill", "a,q,1,NA"], {}, "'NA' is read as a skill"),
