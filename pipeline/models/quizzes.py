@@ -78,5 +78,8 @@ def interval(score: Array, spread: Array) -> tuple[Array, Array]:
 
 
 def around(score: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """A lopsided belief can have its mean outside its quantiles. The interval is then widened to hold it."""
-    return np.minimum(low, score), np.maximum(high, score)
+    """A lopsided belief can have its mean outside its quantiles. The interval is then widened to hold it.
+
+    The ends are rounded to a tenth of a point. In full, they would add over half to the largest table's size.
+    """
+    return np.minimum(low.round(3), score), np.maximum(high.round(3), score)

@@ -14,8 +14,9 @@ from pipeline.warehouse.datafiles import DataFile, conformed, statistics
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import CODED_TEXT, NUMBERS, TABLES, TEXT
 
-# Of the columns of delivered rows. They have a row for each event, and must add little to the warehouse.
-FEW_VALUES, RISING = ["source", "arrival"], ["position", "block", "row", "timestamp"]
+# Columns of large tables that shrink well if they are encoded to suit their values.
+FEW_VALUES = ["source", "arrival", "expected_low", "expected_high"]
+RISING = ["position", "block", "row", "timestamp"]
 
 
 class Change(NamedTuple):

@@ -189,8 +189,8 @@ _TABLES = [
             **WHEN,
             **NEW_LEARNER,
             **MODEL_ID,
-            "expected_low": (NUMBER, "The lower end of a 90% interval for `expected_score`."),
-            "expected_high": (NUMBER, "The upper end of a 90% interval for `expected_score`."),
+            "expected_low": (NUMBER, "The lower end of a 90% interval for `expected_score`, to within 0.001."),
+            "expected_high": (NUMBER, "The upper end of a 90% interval for `expected_score`, to within 0.001."),
         },
     ),
     Table(

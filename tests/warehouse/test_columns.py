@@ -5,9 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import duckdb
+import numpy as np
+import pyarrow as pa
 import pytest
 
+from pipeline.models.quizzes import interval
 from pipeline.warehouse.export import export
+from pipeline.warehouse.staging import stage
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import NUMBER, TABLES
 from tests.helpers import read_table
@@ -32,3 +36,15 @@ def test_older_files_read_with_nulls_and_the_schema_follows(tmp_path, monkeypatc
         assert read_table(warehouse.uri, name).novel.isna().all()
         with duckdb.connect(url) as database:
             assert database.sql("SELECT count(novel), count(learner_id) FROM events").fetchall() == [(0, len(rows))]
+
+
+def test_the_intervals_two_columns_take_less_room_than_half_of_the_scores(tmp_path):
+    score, spread = np.random.default_rng(0).uniform(size=(2, 50_000))
+    low, high = interval(score, spread)
+    warehouse = Warehouse(str(tmp_path))
+
+    def size(**columns):
+        return stage(warehouse, "learner_state", "part.parquet", pa.table(columns)).size
+
+    alone = size(expected_score=score)
+    assert size(expected_score=score, expected_low=low, expected_high=high) < 1.5 * alone
