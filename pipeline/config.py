@@ -42,10 +42,10 @@ class Columns(Section):
     item_id: Several | None = None
     kind: str | None = None
     correct: str | None = None
-    timestamp: str | None = None
+    timestamp: Several | None = None
     order: str | None = None
     duration: str | None = None
-    skills: str | None = None
+    skills: Several | None = None
     course_id: str | None = None
     event_id: str | None = None
     attempt: str | None = None

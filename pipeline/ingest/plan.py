@@ -92,6 +92,7 @@ class Source:
         if not (accounts := self.reader.chosen().get("input.leave_out") or self.config.input.leave_out):
             return rows
         ids = [*accounts, *(one for account in accounts for one in self.reader.learner_ids(account))]
+        ids += [f"*://*#{account.strip()}" for account in accounts]  # an xAPI account, by its name alone
         pattern = re.compile("|".join(re.escape(one.strip()).replace(r"\*", ".*") for one in ids), re.IGNORECASE)
         is_theirs = each_distinct(
             text(column(rows, "learner_id")), lambda one: bool(pattern.fullmatch(one)), pa.bool_()

@@ -170,6 +170,8 @@ class _Choices:
                 raise
             # Another kind of file has taken the name, and what was remembered does not fit it.
             reader, config = reader_for(sample.read_as(self.config.input), self.config), self.config
+        for remark in reader.other_tables(as_text) if isinstance(reader, TableReader) else ():
+            self.remarks[remark].append(sample.file.name)
         way = Earlier(settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None)
         earlier = self.memory.earlier(name, sample.file, likeness)
         if isinstance(reader, TableReader) and (order := self.memory.date_order(name, earlier, likeness.shape)):

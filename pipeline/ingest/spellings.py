@@ -65,6 +65,12 @@ class Spelling:
             "every timestamp is 0, so it is read as a log without times": forms == {"zero"},
             "its times are read as a spreadsheet's serial dates": is_serial,
             "times such as 202503041200 are read as milliseconds. If not, add their seconds": "to the minute" in seen,
+            "its date has one time of day, and another column's is read. If that is wrong, see input.ignore": (
+                "two clocks" in seen
+            ),
+            "only some of its dates start with the year. A spreadsheet may have swapped their days and months": (
+                "plain" in forms and seen & {"day first", "month first"}
+            ),
             "a spreadsheet has rounded its times, as in 1.7E+12. Export it again": "rounded" in seen,
             "a spreadsheet has rounded its ids, as in 1.2E+11. Export it again": "rounded id" in seen,
             "its ids end in .0, as pandas may write them. If other files have 7 for its 7.0, mend it": are_floats,
@@ -81,12 +87,8 @@ class Spelling:
 
     def applied(self, rows: pa.Table) -> pa.Table:
         """The rows, spelled as `parsing.parse` reads them."""
-        for name in set(TIMES) & set(rows.column_names):
-            if self.has_serial_dates or not self.has_plain_times:
-                respelled = each_distinct(values.text(column(rows, name)), self._time, pa.string())
-                rows = with_columns(rows, **{name: respelled})
-        if not self.has_plain_times:
-            rows = _with_former_zones(rows)
+        if self.has_serial_dates or not self.has_plain_times:
+            rows = self._with_iso_times(rows)
         if self.has_no_times:
             rows = with_columns(with_former(rows), timestamp=pa.nulls(len(rows), pa.string()))
         for name, mark, meaning in self.marks:
@@ -95,6 +97,18 @@ class Spelling:
             settled = amended(numbers, is_either, partial(pc.replace_substring, pattern=mark, replacement=meaning))
             rows = with_columns(with_former(rows), **{name: settled})
         return rows
+
+    def _with_iso_times(self, rows: pa.Table) -> pa.Table:
+        def iso(given: pa.Array) -> pa.Array:
+            return each_distinct(given, self._time, pa.string())
+
+        given = {name: values.text(column(rows, name)) for name in TIMES if name in rows.column_names}
+        regular = {name: each_distinct(cells, times.regular, pa.string()) for name, cells in given.items()}
+        rows = with_columns(rows, **{name: iso(cells) for name, cells in regular.items()})
+        if "timestamp" in given and not given["timestamp"].equals(regular["timestamp"]):
+            is_noted = "has_former" in rows.column_names
+            return rows if is_noted else with_former(rows, timestamp=iso(given["timestamp"]))
+        return _with_former_zones(rows)
 
     def _time(self, value: str) -> str:
         if not self.has_serial_dates:
@@ -139,6 +153,9 @@ def _time_facts(given: pa.Array) -> Iterator[tuple[str, str]]:
             left = left.filter(~fits)
     if len(left):
         yield "spelled", ""
+    first_clock, last_clock = pc.extract_regex(left, times.TWO_CLOCKS).flatten()
+    if pc.and_(pc.not_equal(first_clock, last_clock), pc.not_equal(first_clock, "0:00")).true_count:
+        yield "two clocks", ""
     numbers = pc.extract_regex(left, times.DAY_AND_MONTH)
     first, second = (part.cast(pa.int8()) for part in numbers.flatten())
     if len(examples := only(left, pc.not_equal(first, second)).drop_null()):

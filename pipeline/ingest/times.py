@@ -11,10 +11,18 @@ PLAIN = r"\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z| UTC|[+-]\d\d(:?\d\
 COMPACT_DAY = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 COMPACT, TO_THE_MINUTE = COMPACT_DAY + r"(\d{6})?", COMPACT_DAY + r"\d{4}"
 DAY_AND_MONTH = r"^(?P<first>\d{1,2})[/.-](?P<second>\d{1,2})[/.-]\d{2,4}\b"
+TWO_CLOCKS = r"[ T]0?(?P<first>\d\d?:\d\d)\S* (?:[A-Z]+ )?0?(?P<last>\d\d?:\d\d)"
 NUMERIC_DATE = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4})(?: (\d\d?):(\d\d)(?::(\d\d))?)?")
 # A spreadsheet's dates are days since this one. Those from 1982 to 2091 are recognized.
 SERIAL_ORIGIN = datetime(1899, 12, 30)
 SERIAL = r"[3-6]\d{4}([.,]\d+)?"
+
+
+def regular(value: str) -> str:
+    """In the spelling that dateutil reads right. It would drop these zones, and take those seconds for an offset."""
+    text = re.sub(r"(:\d\d(?:[.,]\d+)?(?: ?[AP]M)?) \(((?:GMT|UTC).*|[A-Z]{2,4}T|\w+/[\w/+-]+)\)$", r"\1 \2", value)
+    text = re.sub(r"\b(GMT|UTC) (?=[+-]\d)", r"\1", text)
+    return re.sub(r"(?<=\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)-(\d\d)$", r" \1:\2:\3", text)
 
 
 def as_iso(value: str, day_first: bool | None) -> str:

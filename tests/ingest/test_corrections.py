@@ -131,6 +131,7 @@ MISREAD = [
     ),
     ("course_id=algebra/log.csv", ["user,item,correct,time", "a,q,1,2025-01-01 12:00"], ["1.0", "", "", NOON]),
     ("zone.csv", ["user,item,correct,time", "a,q,1,2025-07-01 18:00:00 BST"], ["1.0", "", "", "1751371200000000"]),
+    ("offset.csv", ["user,item,correct,time", "a,q,1,2025-01-01 12:00:00 UTC +08:00"], ["1.0", "", "", NOON]),
     ("scaled.jsonl", [json.dumps(SCALED)], ["0.5", "", "", NOON]),
     ("verdict.csv", ["user,item,is_correct,max_points,time", "a,q,1,5,2025-01-01 12:00"], ["0.2", "", "", NOON]),
 ]

@@ -7,10 +7,14 @@ import openpyxl
 import pytest
 
 from pipeline.config import load_config
+from pipeline.errors import InputError
 from tests.helpers import ingest, write
 from tests.ingest.test_classroom import read
 from tests.ingest.test_formats import statement
 from tests.ingest.test_settings import LOG, warnings
+
+PUPILS = ["Ann,1,0,0", "Bo,0,1,1", "Cy,1,1,0", "Di,0,0,1"]
+CANVAS = "name,id,submitted,9011: Why?,2,9012: How?"
 
 
 def test_a_maximum_for_a_table_divides_no_platforms_results(tmp_path):
@@ -52,6 +56,18 @@ def test_a_logs_totals_are_named_and_can_be_left_out(tmp_path):
         (["user,item,correct", "a,1.0,1", "a,2.0,1"], {}, "its ids end in .0"),
         (["user,item,correct", "A@x.test,q,1", "a@x.test,r,1"], {}, "'A@x.test', 'a@x.test' differ only"),
         (["user,item,correct", "NULL,q,1"], {}, "'NULL' is read as a learner"),
+        (["user,item,correct", "a,NULL,1"], {}, "'NULL' is read as a question"),
+        (["user,item,correct,course_id", "a,q,1,NULL"], {}, "'NULL' is read as a course"),
+        (["user,item,correct,event_id", "a,q,1,NULL"], {}, "'NULL' is read as an event's id"),
+        ([LOG, *["a,q,1,2025-03-14"] * 2, f"{LOG},duration", "b,q,1,2025-03-14,5"], {}, "3 full lines above"),
+        (["Name,Q1,Q2,Q3", *PUPILS, "Name,Q4,Q5,Q6", *PUPILS], {}, "'Name,Q4,Q5,Q6' is read as a row"),
+        (["Name,Q1,Q2,Q3", "Answer key,1,1,1", *PUPILS], {}, "'Answer key' may be the key"),
+        (["Name,Done,Q1", "Ann,2025-03-14 10:00,1"], {"input__questions": "Q1"}, "'Done' may hold times"),
+        (["user,item,correct,date,time", "a,q,1,2025-03-04 14:20:10,00:03:30"], {}, "has one time of day"),
+        ([LOG, "a,q,1,2025-12-03", "a,r,1,13/03/2025"], {}, "swapped their days and months"),
+        (["user,item,correct,skill,skill2", "a,q,1,x,y"], {}, "list both in input.columns.skills"),
+        ([f"{LOG},half", "a,q,1,2025-03-14 1:00,PM"], {}, "list both in input.columns.timestamp"),
+        ([f"{CANVAS},22,n correct", "Ann,7,2025-03-01 09:00:01,x,2,y,2,2"], {}, "points that head '9012'"),
         (["user,item,correct,skill", "a,q,1,NA"], {}, "'NA' is read as a skill"),
         (["user,item,answer,key", "a,q,N/A,B", "a,r,None,None"], {}, ": 'N/A' is read as an answer"),
         (["user,item,answer,key", *(f"{one},q,B,Paris" for one in "abcde")], {}, "'B' is for 'Paris'"),
@@ -204,3 +220,58 @@ def test_a_word_that_the_settings_call_right_is_not_doubted(tmp_path):
 def test_a_duration_that_no_unit_can_mend_is_advised_to_be_rewritten(tmp_path, duration):
     assert "h:mm:ss" in warnings(write(tmp_path / "a.csv", "user,item,correct,duration", f"a,q,1,{duration}"))
     assert not warnings(write(tmp_path / "b.csv", "user,item,correct,duration", "a,q,1,0:00:12"))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["Report", "Course,Biology", "Term,Spring", LOG, "a,q,1,2025-03-14", LOG, "b,q,1,2025-03-14"],
+        ["user,item,correct,date,time", "a,q,1,2025-03-04 00:00:00,14:20:10", "a,r,1,2025-03-04 09:20:10,9:20:10"],
+        [f"{CANVAS},2,n correct", "Ann,7,2025-03-01 09:00:01,x,2,y,0,1"],
+    ],
+)
+def test_the_ordinary_twins_of_those_files_give_no_warning(tmp_path, lines):
+    assert not warnings(write(tmp_path / "log.csv", *lines))
+
+
+def test_a_wide_tables_header_in_another_order_is_refused(tmp_path):
+    with pytest.raises(InputError, match="in another order: Name,Q3,Q2,Q1"):
+        warnings(write(tmp_path / "a.csv", "Name,Q1,Q2,Q3", *PUPILS, "Name,Q3,Q2,Q1", *PUPILS))
+
+
+def test_the_advised_settings_join_columns_and_clear_codes(tmp_path):
+    rows = ["a,q,1,2025-03-14,1:00,PM,x,y,NULL,NULL", "a,r,1,2025-03-14,2:00,PM,x,,NULL,NULL"]
+    file = write(tmp_path / "a.csv", "user,item,correct,date,time,half,skill,skill2,course_id,event_id", *rows)
+    columns = {"timestamp": ["time", "half"], "skills": ["skill", "skill2"]}
+    events = ingest(None, file, input__columns=columns, input__missing="NULL").events
+    assert list(events.timestamp.dt.hour) == [13, 14] and list(events.skills) == ["x|y", "x"]
+    assert set(events.course_id) == {"default"}
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        "2025-03-04 20:20:10 UTC +08:00",
+        "2025-03-04 13:20:10 GMT +1",
+        "2025-03-04 13:20:10 (GMT+1)",
+        "Mar 4, 2025 4:20:10 AM (PST)",
+        "2025-03-04 13:20:10 (Europe/Paris)",
+        "Tue Mar 04 2025 13:20:10 GMT+0100 (CET)",
+        "2025-03-04-12-20-10",
+    ],
+)
+def test_a_stated_zone_is_kept_however_it_is_written(tmp_path, time):
+    (read_as,) = ingest(None, write(tmp_path / "a.csv", LOG, f'a,q,1,"{time}"')).events.timestamp
+    assert f"{read_as:%F %T}" == "2025-03-04 12:20:10"
+
+
+def test_records_whose_key_is_renamed_after_the_sample_are_rejected(tmp_path):
+    records = [{"user": "a", "item": f"q{n}", "is_correct" if n < 2000 else "correct": 1} for n in range(2010)]
+    found = ingest(None, write(tmp_path / "a.jsonl", *map(json.dumps, records)))
+    assert (len(found.events), len(found.rejects)) == (2000, 10)
+
+
+def test_an_xapi_account_is_left_out_by_its_name_alone(tmp_path):
+    actors = [{"account": {"homePage": "https://school.test", "name": name}} for name in ("staff", "pupil")]
+    file = write(tmp_path / "a.jsonl", *(json.dumps(statement(minute=n, actor=one)) for n, one in enumerate(actors)))
+    assert list(ingest(None, file, input__leave_out="staff").events.learner_id) == ["https://school.test#pupil"]

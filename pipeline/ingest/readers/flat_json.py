@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest.arrays import column, each_distinct, only, with_columns
+from pipeline.ingest.arrays import column, each_distinct, first_reason, only, with_columns
 from pipeline.ingest.asking import quoted
 from pipeline.ingest.columns import INPUT_COLUMNS, USUAL_NAMES, first_named
 from pipeline.ingest.readers import documents
@@ -62,7 +62,7 @@ class JsonLines(Plain):
         one_a_line = "\n".join(re.sub(r"[\r\n]", " ", text) for text in texts).encode(errors="replace")
         reader = cls.laid_out(Objects(tuple(keys)), Sample(sample.file, one_a_line, is_whole=True), config)
         # An optional key may first turn up further down.
-        later = [name for name in LATE_KEYS if name not in reader.mapping() and not first_named(keys, name)]
+        later = [name for name in LATE_KEYS if not first_named(list(counts), name)]
         rare = [key for key in counts if key not in keys and first_named(list(reader.mapping().values()), plain(key))]
         doubts = [f"the key {quoted([key])} is not read, since most records spell it otherwise" for key in rare]
         reader = replace(reader, doubts=(*reader.doubts, *doubts))
@@ -83,7 +83,16 @@ class JsonLines(Plain):
             (named,) = pc.extract_regex(only(column(rows, "raw"), broken), pattern).flatten()
             named = each_distinct(named, decoding.unescaped, pa.string())
             rows = with_columns(rows, learner_id=pc.coalesce(column(rows, "learner_id"), named))
-        return with_columns(rows, **{name: cells.named(name) for name in self.later})
+        late, mapped = {name: cells.named(name) for name in self.later}, self.mapping()
+        is_renamed = {
+            f"its key {name} takes the place of the one at the file's start; give those rows their own file": pc.and_(
+                found.is_valid(), column(rows, name).is_null()
+            )
+            for name, found in late.items()
+            if name in mapped
+        }
+        problem = pc.coalesce(column(rows, "problem"), first_reason(is_renamed)) if is_renamed else rows["problem"]
+        return with_columns(rows, problem=problem, **{name: late[name] for name in late if name not in mapped})
 
     def unused(self) -> list[str]:
         return [name for name in super().unused() if name not in self.later]

@@ -7,13 +7,14 @@ import numpy as np
 
 from pipeline.config import Input
 from pipeline.ingest.asking import WRITE, Settings, Unsure, quoted
-from pipeline.ingest.columns import LAST_NAMES, find_columns, first_named, name_halves
-from pipeline.ingest.readers import groups, patterns, questions, roles, summaries
+from pipeline.ingest.columns import KEY_NAMES, LAST_NAMES, find_columns, first_named, name_halves
+from pipeline.ingest.readers import groups, patterns, questions, roles, summaries, unused_columns
 from pipeline.ingest.readers.groups import Groups, Question
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.roles import Column
 
 LEARNER_NAMES = "id person_id email email_address name"
+KEY_ROWS = KEY_NAMES + " correct correct_answers answer answers solution solutions mark_scheme"
 
 
 @dataclass(frozen=True)
@@ -212,6 +213,8 @@ class Guess:
             )
         else:
             doubts += self._doubts_of_settings(found)
+        if self.given.summary_rows is None and (keys := [one for one in self.labels if first_named([one], KEY_ROWS)]):
+            doubts.append(f"{quoted(keys)} may be the key, and is read as a learner. If so, set input.summary_rows")
         if doubtful := [self.labels[row] for row in self.other_rows.doubtful]:
             doubts.append(
                 f"{quoted(doubtful)} may be an average or a row of maxima, and is read as a learner. "
@@ -228,6 +231,9 @@ class Guess:
             doubts.append(
                 f"{quoted(marked)} may be questions, and are left out. Add them to input.questions or input.ignore"
             )
+        if "timestamp" not in self.shared:
+            dated = [one.name for one in left if len(one.filled) and roles.holds_times(one.filled, self.given)]
+            doubts += [unused_columns.advice("timestamp", name) for name in dated[:1]]
         totals = [self.names[place] for place in sorted(questions.totals({at: self.body[at] for at in self.chosen}))]
         if totals := [name for name in totals if name not in (self.given.questions or ())]:
             doubts.append(f"{quoted(totals)} may be a total, and is read as a question. If so, add it to input.ignore")

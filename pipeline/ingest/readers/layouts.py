@@ -60,10 +60,10 @@ class Cells:
         found = [place for name in names for place in places_of(self.names, name)]
         return self.at(found[0]) if found else pa.nulls(len(self), pa.string())
 
-    def joined(self, places: Sequence[int]) -> pa.Array:
-        """These columns with spaces between, or null where all are blank."""
+    def joined(self, places: Sequence[int], ours: str = "") -> pa.Array:
+        """These columns with spaces between, or bars if they are our `skills`. Null where all are blank."""
         parts = [values.text(self.at(place)) for place in places] or [pa.nulls(len(self), pa.string())]
-        return parts[0] if len(parts) == 1 else values.text(joined(parts, " "))
+        return parts[0] if len(parts) == 1 else values.text(joined(parts, "|" if ours == "skills" else " "))
 
     def number_id(self, name: str) -> pa.Array:
         """For ids that the format says are numbers. A trip through pandas or a spreadsheet can leave ".0" on them."""
@@ -110,11 +110,18 @@ class Delimited:
 
         return Cells(with_columns(records, skip=skip, problem=problem), self.names, at, counts)
 
-    def reordered_in(self, lines: Iterable[str]) -> str | None:
-        """A line with the header's names in another order, as where two files were joined."""
-        others = (replace(self, header=line) for line in lines if max(self.names, key=len) in line)
-        alike = (one for one in others if one.names != self.names and sorted(one.names) == sorted(self.names))
-        return next((one.header for one in alike), None)
+    def other_headers(self, lines: Iterable[str]) -> list["Delimited"]:
+        """Lines that have the header's first name and no number, as where two files were joined."""
+        first = next(filter(None, self.names), "")
+        others = (replace(self, header=line) for line in lines if first in line and line not in self.above)
+        return [one for one in others if first in one.names and one.names != self.names and one._has_only_names(self)]
+
+    def rows_above(self) -> list[str]:
+        """The lines above the header that are fuller than a title, or than a label and its value."""
+        return [line for line in self.above if sum(map(bool, self._fields(line))) > 2]
+
+    def _has_only_names(self, header: "Delimited") -> bool:
+        return all(name in header.names or (len(name) > 1 and not NUMERIC.fullmatch(name)) for name in self.names)
 
     def runs_on(self, raw: pa.Array) -> bool:
         """Whether any of these records has a line break in a quoted field, or ends inside one."""

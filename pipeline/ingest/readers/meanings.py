@@ -19,7 +19,7 @@ from pipeline.ingest.sources.files import LogFile
 UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "min mins minutes"}
 LONGEST_USUAL_SECONDS = 600
 LOW = "its marks go up to 1, but are out of"
-RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills")
+RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills", "course_id", "event_id")
 QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 # As JSON, Python and PostgreSQL write one. NumPy leaves out the commas.
 LIST = re.compile(rf"\[(?:{QUOTED}|[^\[\]{{}}])*+\]|\{{(?:{QUOTED}|[^\[\]{{}}:])*+\}}")

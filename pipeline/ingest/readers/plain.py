@@ -99,11 +99,11 @@ class Plain(TableReader):
         return replace(reader, doubts=tuple(doubts), suggestions=tuple(suggestions.items()), left_out=left_out)
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
-        def named(theirs: Sequence[str]) -> pa.Array:
+        def named(ours: str, theirs: Sequence[str]) -> pa.Array:
             places = [cells.names.index(name) for name in theirs]
-            return cells.at(places[0]) if len(places) == 1 else cells.joined(places)
+            return cells.at(places[0]) if len(places) == 1 else cells.joined(places, ours)
 
-        given = {ours: named(theirs) for ours, theirs in self.names}
+        given = {ours: named(ours, theirs) for ours, theirs in self.names}
         given |= {
             ours: pa.repeat(pa.scalar(file.partitions.get(key), pa.string()), len(cells)) for ours, key in self.folders
         }
@@ -119,7 +119,7 @@ class Plain(TableReader):
         rows = meanings.applied(as_rows(cells, **with_dates(given)), self.settings, file)
         unread = {name: pa.nulls(len(cells), pa.string()) for name in self.further if name in FORMER}
         if self.others_maximum:
-            given_as, maximum = column(rows, "correct"), values.number(named(self.others_maximum))
+            given_as, maximum = column(rows, "correct"), values.number(named("max_score", self.others_maximum))
             divided = pc.divide(values.number(given_as), only(maximum, pc.not_equal(maximum, 0.0)))
             unread["correct"] = pc.coalesce(divided.cast(pa.string()), given_as)
         return with_former(rows, **unread) if unread else rows
@@ -217,10 +217,6 @@ class Csv(Plain):
             raise InputError(
                 f"{sample.file.name} has no header of comma-, semicolon- or tab-separated names near its start. "
                 f"Add one, or move the file out of the logs. {shapes.hint(sample)}".strip()
-            )
-        if other := layout.reordered_in(sample.lines):
-            raise InputError(
-                f"{sample.file.name} has its header again, in another order: {other}. Give each table its own file."
             )
         return cls.laid_out(layout, sample, config)
 

@@ -14,9 +14,9 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.ingest import values
 from pipeline.ingest.arrays import column, holds, matching, with_columns
-from pipeline.ingest.asking import Settings
+from pipeline.ingest.asking import Settings, quoted
 from pipeline.ingest.columns import first_named
-from pipeline.ingest.readers import checks
+from pipeline.ingest.readers import checks, marks
 from pipeline.ingest.readers.groups import Question
 from pipeline.ingest.readers.layouts import Cells
 from pipeline.ingest.readers.patterns import MARKS
@@ -123,7 +123,24 @@ class CanvasQuiz(Export):
             )
         wanted = self._wanted(cells.names)
         questions = [one for one in self.questions_in(cells.names) if one.marks[0] - 1 in wanted]
-        return replace(self, groups=self.groups.with_questions(questions))
+        reader = replace(self, groups=self.groups.with_questions(questions))
+        return reader if self.settings.max_scores else reader.doubting(*self._raised_points(cells))
+
+    def _raised_points(self, cells: Cells) -> list[str]:
+        """A spreadsheet tells equal headers apart by further digits, so that 2 becomes 22 or 2.1."""
+        questions = self.questions_in(cells.names)
+        points = values.number(pa.array([one.max_score for one in questions])).to_pylist()
+        full = [
+            pc.greater_equal(marks.number(cells.at(one.marks[0])), most).true_count
+            for one, most in zip(questions, points, strict=True)
+        ]
+        unreached = [one.name for one, count in zip(questions, full, strict=True) if not count]
+        counted = pc.sum(values.number(cells.named("n correct"))).as_py() or 0
+        doubt = (
+            f"no one has the points that head {quoted(unreached)}, though it counts more right answers than are read. "
+            "If a spreadsheet has changed those headers, export it again or set input.max_scores"
+        )
+        return [doubt] * bool(unreached and counted > sum(full))
 
     def unused(self) -> list[str]:
         return [name for name in super().unused() if not re.match(r"\d+:", name)]

@@ -82,7 +82,9 @@ def _moodle(sample: Sample, config: Config) -> Wide | None:
     learner = first_named(names, f"{plain(str(given.learner_id or ''))} email_address username id_number")
     learner = learner or next(addresses, None)
     total = next((place for place, name in enumerate(names) if re.fullmatch(rf"\D+/ ?{MARKS}", name)), 0)
-    time = first_named(names, f"{plain(given.timestamp or '')} completed") or (names[total - 2] if total > 5 else None)
+    time = first_named(names, f"{plain(str(given.timestamp or ''))} completed") or (
+        names[total - 2] if total > 5 else None
+    )
     shared = {"learner_id": (names.index(learner),) if learner else (0, 1)}
     shared |= {"timestamp": (names.index(time),)} if time else {}
     shared |= {"started": (names.index(time) - 1,)} if time and names.index(time) > 3 else {}

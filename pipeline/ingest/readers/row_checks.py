@@ -22,6 +22,9 @@ WHOLE = re.compile("total|overall", re.IGNORECASE)
 NAMES = ("Na", "Nan")  # of people and of sodium. No program writes a blank so.
 CODE_ADVICE = {
     "learner_id": "a learner. If it stands for no one, add it to input.leave_out",
+    "item_id": "a question. If it stands for none, add it to input.summary_rows",
+    "course_id": "a course. If it stands for none, add it to input.missing",
+    "event_id": "an event's id. If it stands for none, add it to input.missing",
     "skills": "a skill. If it stands for none, add it to input.missing",
     "response": "an answer that was given. If it stands for none, and is no question's key, add it to input.missing",
 }

@@ -86,6 +86,21 @@ class TableReader(Reader):
         """Where its own dates settle nothing, this order comes before that of the files that are read with it."""
         return replace(self, spelling=Spelling(day_first=date_order == "dmy"))
 
+    def other_tables(self, sample: Sample) -> list[str]:
+        """Remarks, where the file may hold more tables than the one that is read."""
+        if not isinstance(layout := self.layout, Delimited):
+            return []
+        advice, headers, above = "its own file", layout.other_headers(sample.lines), layout.rows_above()
+        if reordered := [one.header for one in headers if sorted(one.names) == sorted(layout.names)]:
+            raise InputError(
+                f"{sample.file.name} has its header again, in another order: {reordered[0]}. Give each table {advice}."
+            )
+        found = [
+            f"'{one.header[:80]}' is read as a row. If it heads another table, give that {advice}" for one in headers
+        ]
+        skipped = f"{len(above)} full lines above its header are skipped. If they are another table, give that {advice}"
+        return found[:1] + [skipped] * (len(above) > 1)
+
     def remarks(self, *, has_tags: bool) -> list[str]:
         return list(self.spelling.remarks)
 

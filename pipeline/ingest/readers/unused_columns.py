@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from string import digits
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -81,6 +82,7 @@ class Unused:
         yield from self._filling_blanks()
         yield from self._finer_times()
         yield from self._zones()
+        yield from self._further_parts()
 
     def _ours(self, name: str) -> pa.Array:
         return values.text(column(self.rows, name))
@@ -131,6 +133,17 @@ class Unused:
         if plain(self.mapping.get("timestamp", "")) == "date" and not matching(self._ours("timestamp"), ".*:.*").any():
             clocks = [name for name, cells in self.cells.items() if matching(cells, r"(.*[ T])?\d\d?:\d\d.*").any()]
             yield from (advice("timestamp", name) for name in clocks[:1])
+
+    def _further_parts(self) -> Iterator[str]:
+        """A second column of tags, or the AM and PM of a clock."""
+        tags = plain(self.mapping.get("skills", "")).rstrip(digits)
+        for name, cells in self.cells.items():
+            belongs_to = {
+                "skills": tags and plain(name).rstrip(digits) == tags,
+                "timestamp": matching(cells, r"(?i)[ap]\.?m\.?").sum() * 2 > len(cells),
+            }
+            for ours in (ours for ours, belongs in belongs_to.items() if belongs and ours in self.mapping):
+                yield f"'{name}' is not used. To read it with '{self.mapping[ours]}', list both in input.columns.{ours}"
 
     def _zones(self) -> Iterator[str]:
         times, zone = self._ours("timestamp"), self.settings.time_zone

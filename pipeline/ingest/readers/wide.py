@@ -83,7 +83,7 @@ class Wide(TableReader):
         return attempts.numbered(rows)
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
-        shared = {ours: cells.joined(some) for ours, some in self.groups.shared}
+        shared = {ours: cells.joined(some, ours) for ours, some in self.groups.shared}
         if "learner_id" not in shared or self.settings.learner_from_row:
             shared["learner_id"] = pa.repeat(file.stem, len(cells))
         records = self._judged(cells, shared["learner_id"])
@@ -232,7 +232,7 @@ class Wide(TableReader):
         *overriding, last = (values.text(cells.at(place)) for place in question.marks)
         cell = pc.coalesce(*(only(one, marks.number(one).is_valid()) for one in overriding), last, *overriding)
         cell = marks.given(cell, self.settings)
-        own = {ours: cells.joined(some) for ours, some in question.others}
+        own = {ours: cells.joined(some, ours) for ours, some in question.others}
         own["item_id"] = own.get("item_id", pa.repeat(question.name or UNTITLED, len(cells))).fill_null(question.name)
         if question.holds_responses:
             return pa.table(own | {"response": cell})
