@@ -14,6 +14,8 @@ from pipeline.errors import InputError
 from pipeline.ingest import privacy
 from pipeline.models.logs import as_events
 
+ROW_NUMBERS = "`groups` is indexed by row numbers, which are taken for learners' ids. If they are not, use set_index."
+
 
 def dif_of_frame(log: pd.DataFrame, given: pd.Series, reference: Hashable | None, config: Config) -> pd.DataFrame:
     groups, labels = _as_text(given)
@@ -22,6 +24,9 @@ def dif_of_frame(log: pd.DataFrame, given: pd.Series, reference: Hashable | None
     if log.empty or (tries := first_tries(as_events(log, config.changed({"privacy.pseudonyms": False})))).empty:
         raise InputError("The log has no graded answer to compare groups on. Check its `correct` column.")
     learners = tries.learner_id.cat.categories
+    is_unnamed = isinstance(given.index, pd.RangeIndex) and given.index.name is None
+    if is_unnamed and (len(given) > len(learners) or "0" not in learners):
+        warnings.warn(ROW_NUMBERS, stacklevel=3)
     groups = groups[groups.index.isin(learners)]
     if groups.empty:
         raise InputError(

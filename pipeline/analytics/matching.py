@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import spsolve
 from scipy.special import expit
 
 from pipeline.analytics.groups import NO_GROUP, SumOverParts, Sums, group_of
@@ -20,12 +22,14 @@ from pipeline.kalman.jit import Array
 from pipeline.models.protocol import Statistics
 from pipeline.models.vocabulary import QUESTION
 
-COHORT = ["course_id", "group"]
+COHORT, CELL = ["course_id", "group"], [*QUESTION, "group"]
 # A course is a fixed test if this share of each group answered every question.
 FIXED_SHARE = 0.5
 # In log-odds. Learners in one band differ by at most 6 points in a chance.
 BAND = 0.25
-ROUNDS, NEWTON_STEPS, LONGEST_STEP = 6, 8, 1.0
+MOST_ROUNDS, NEWTON_STEPS, LONGEST_STEP = 30, 8, 1.0
+# The fit ends once no ease moves by more than this, which is small beside a band.
+TOLERANCE = 0.01
 # In log-odds squared. They only keep finite an ease or a mean that rests on next to nothing.
 EASE_VARIANCE, MEAN_VARIANCE = 9.0, 9.0
 
@@ -70,9 +74,11 @@ class Matching:
         no_means = pd.Series([], pd.MultiIndex.from_arrays([[], []], names=COHORT), float)
         ease = np.log((right + 0.5) / (tries - right + 0.5))
         matching = cls(groups, ease, no_means, pd.Series(1.0, lengths.index), lengths)
-        for _ in range(ROUNDS):
-            sums = total(matching._sums)
-            matching = matching._improved(sums["questions"].rows, sums["cohorts"].rows)
+        for _ in range(MOST_ROUNDS):
+            sums, before = total(matching._sums), matching.ease
+            matching = matching._improved(sums["cells"].rows, sums["cohorts"].rows)
+            if (matching.ease - before).abs().max() < TOLERANCE:
+                break
         cohorts = sums["cohorts"].rows.drop(NO_GROUP, level="group", errors="ignore")
         is_fixed = (cohorts.complete >= FIXED_SHARE * cohorts.learners).groupby("course_id").all()
         return replace(matching, test_lengths=lengths.where(is_fixed.reindex(lengths.index, fill_value=False), 0))
@@ -105,9 +111,7 @@ class Matching:
     def _sums(self, tries: pd.DataFrame) -> Statistics:
         tries = tries.assign(group=group_of(tries.learner_id, self.groups))
         found = self._learners(tries)
-        questions = tries[QUESTION].assign(
-            surprise=tries.correct - found.chance, information=found.chance * (1 - found.chance)
-        )
+        cells = tries[CELL].assign(surprise=tries.correct - found.chance, information=found.chance * (1 - found.chance))
         learners = tries[COHORT].assign(
             learners=1,
             complete=found.tries == _looked_up(self.test_lengths, tries),
@@ -116,19 +120,29 @@ class Matching:
             reliability=found.information / (found.information + 1 / found.variance),
         )
         return {
-            "questions": Sums.of(questions, QUESTION),
+            "cells": Sums.of(cells, CELL),
             "cohorts": Sums.of(learners[~tries.duplicated(TRACK)], COHORT),
         }
 
-    def _improved(self, questions: pd.DataFrame, cohorts: pd.DataFrame) -> "Matching":
-        """A Newton step for each ease and mean, and MacKay's update of each variance, with one made-up learner."""
-        step = (questions.surprise - self.ease / EASE_VARIANCE) / (questions.information + 1 / EASE_VARIANCE)
+    def _improved(self, cells: pd.DataFrame, cohorts: pd.DataFrame) -> "Matching":
+        """A Newton step, and MacKay's update of each variance, with one made-up learner.
+
+        The step moves the eases and each cohort's strengths together. In turns, they would take hundreds of rounds to
+        find the gap between two groups that share few questions.
+        """
         means, courses = self.means.reindex(cohorts.index, fill_value=0.0), cohorts.groupby("course_id").sum()
-        shift = (cohorts.lead - means / MEAN_VARIANCE) / (cohorts.reliability + 1 / MEAN_VARIANCE)
+        question = self.ease.index.get_indexer(cells.index.droplevel("group"))
+        cohort = len(self.ease) + means.index.get_indexer(cells.index.droplevel("item_id"))
+        design = csr_array((np.ones(2 * len(cells)), (np.tile(np.arange(len(cells)), 2), np.append(question, cohort))))
+        prior = np.repeat([1 / EASE_VARIANCE, 1 / MEAN_VARIANCE], [len(self.ease), len(means)])
+        slope = design.T @ cells.surprise.to_numpy() - prior * np.append(self.ease, means)
+        curvature = design.T @ diags_array(cells.information.to_numpy()) @ design + diags_array(prior)
+        # Questions come first, so that the factors stay sparse.
+        step = spsolve(curvature.tocsc(), slope, permc_spec="NATURAL").clip(-LONGEST_STEP, LONGEST_STEP)
         return replace(
             self,
-            ease=self.ease + step.clip(-LONGEST_STEP, LONGEST_STEP),
-            means=means + shift.clip(-LONGEST_STEP, LONGEST_STEP),
+            ease=self.ease + step[: len(self.ease)],
+            means=means + step[len(self.ease) :] + cohorts.lead / cohorts.learners,
             variances=(courses.squared_lead + 1) / (courses.reliability + 1),
         )
 

@@ -80,7 +80,11 @@ def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) 
     periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
     periods["expected"] = periods.expected.mask(_runs_backward(periods), periods.expected_backward)
 
-    dates = periods.time.where(periods.time > -np.inf).groupby(periods.question)
+    # A few who sit it early or late, as after an absence, make no second sitting.
+    tries = periods.tries.groupby(periods.question)
+    before = tries.cumsum() - periods.tries
+    is_inner = np.minimum(before, tries.transform("sum") - before) >= FEWEST_TRIES / 2
+    dates = periods.time.where(is_inner).groupby(periods.question)
     return periods[dates.transform("max") - dates.transform("min") > LONGEST_SITTING]
 
 

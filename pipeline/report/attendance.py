@@ -23,7 +23,7 @@ def stopped(source: Source) -> list[Part]:
         return [Note("Stopped coming", f"Nobody: everyone who started has worked in {period}.")]
     columns = {
         "learner": list(map(Learner, rows.learner_id, rows.name)),
-        "last seen": rows.last_day.map(written_day),
+        "last seen": rows.last_day.map(_written),
         "right": [f"{row.correct_answers:,} of {row.answers:,}" for row in rows.itertuples()],
     }
     note = f"They did nothing in {period}; some may have finished. Those who know least come first."
@@ -35,7 +35,7 @@ def last_seen(source: Source, ids: list[str]) -> dict[str, str]:
     if not source.is_timed:
         return {}
     rows = source.query(f"SELECT learner_id, last_day FROM {_gone(source)} WHERE list_contains(?, learner_id)", ids)
-    return dict(zip(rows.learner_id, map(written_day, rows.last_day), strict=True))
+    return dict(zip(rows.learner_id, map(_written, rows.last_day), strict=True))
 
 
 def not_started(source: Source) -> list[Part]:
@@ -51,13 +51,17 @@ def not_started(source: Source) -> list[Part]:
     return [Note("Not started", note + shown_of(min(len(names), MOST_NAMED), len(names), "learners"))]
 
 
+def _written(day: pd.Timestamp) -> str:
+    return "unknown: their work has no times" if pd.isna(day) else written_day(day)
+
+
 def _gone(source: Source) -> str:
     """The name of a table of the course's learners who have stopped. Being sent a recommendation is not coming."""
     source.query(
         """CREATE TABLE IF NOT EXISTS gone AS SELECT learner_id, max(timestamp)::DATE AS last_day,
             count(correct) AS answers, coalesce(sum(correct), 0)::BIGINT AS correct_answers
         FROM course_events WHERE kind != 'recommendation' GROUP BY 1
-        QUALIFY epoch(max(max(timestamp)) OVER ()) - epoch(max(timestamp)) > ? * 86400""",
+        QUALIFY coalesce(epoch(max(max(timestamp)) OVER ()) - epoch(max(timestamp)) > ? * 86400, true)""",
         source.active_days,
     )
     return "gone"

@@ -28,12 +28,12 @@ OF_QUESTIONS = "flag NOT IN ('harmful', 'no effect', 'prerequisite')"
 
 
 def questions(source: Source) -> list[Part]:
-    flags = _flags(source, "questions", OF_QUESTIONS)
+    flags = _flags(source, "question_names", OF_QUESTIONS)
     return [_map(source), flags, _figures(source)]
 
 
 def resources(source: Source) -> list[Part]:
-    listed = source.query("SELECT item_id, coalesce(title, item_id) AS name FROM resources")
+    listed = source.query("FROM resource_names")
     if listed.empty or not source.model:
         return [Note("", "The log has no resources for this course, or no model has been fitted.")]
     rows = concept_effects(source.model)
@@ -48,16 +48,17 @@ def resources(source: Source) -> list[Part]:
                 f"Unknown: the effect of none of the {len(listed):,} resources can be told from the log. Either {why}.",
             )
         ]
-    flags = _flags(source, "resources", "flag IN ('harmful', 'no effect')")
+    flags = _flags(source, "resource_names", "flag IN ('harmful', 'no effect')")
     return [_effects(rows, len(listed)), flags, _prerequisites(source, rows)]
 
 
 def _map(source: Source) -> Part:
     rows = source.query(
-        f"""SELECT item_id, coalesce(title, text, item_id) AS name, graded_answers, correct_answers,
+        f"""SELECT item_id, name, graded_answers, correct_answers,
             unnest(concepts) AS concept, unnest(loadings) AS loading,
             item_id IN (SELECT item_id FROM content_flags) AS flagged
-        FROM (FROM questions WHERE graded_answers >= {FEWEST_ANSWERS} AND NOT new_item
+        FROM (FROM questions JOIN question_names USING (item_id)
+            WHERE graded_answers >= {FEWEST_ANSWERS} AND NOT new_item
             ORDER BY graded_answers DESC, item_id LIMIT {MOST_QUESTIONS})"""
     ).merge(source.query("FROM measures"))
     if rows.empty:
@@ -89,10 +90,12 @@ def _newcomers_chances(source: Source) -> dict[str, float]:
     return dict(zip(questions.column("item_id")[own], source.newcomer.chances(0 * own, own), strict=True))
 
 
-def _flags(source: Source, table: str, which: str) -> Part:
+def _flags(source: Source, names: str, which: str) -> Part:
     rows = source.query(
-        f"""SELECT coalesce(title, text, item_id) AS item, flag, reason, evidence, count(*) OVER () AS found
-        FROM content_flags LEFT JOIN {table} USING (item_id) WHERE {which}
+        f"""SELECT coalesce(name, item_id) AS item, flag, reason, evidence, count(*) OVER () AS found
+        FROM (SELECT DISTINCT ON (item_id, flag, coalesce(shown_as, concept)) *
+            FROM content_flags LEFT JOIN synonyms USING (concept) WHERE {which} ORDER BY shown_as NULLS FIRST, concept
+        ) LEFT JOIN {names} USING (item_id)
         ORDER BY list_position(['mis-keyed', 'harmful', 'check key', 'changed'], flag), evidence DESC, item_id
         LIMIT {MOST_FLAGS}"""
     )
@@ -108,8 +111,8 @@ def _flags(source: Source, table: str, which: str) -> Part:
 
 def _figures(source: Source) -> Part:
     rows = source.query(
-        f"""SELECT coalesce(title, text, item_id) AS name, first_tries, first_try_share, item_rest_correlation, flags
-        FROM questions LEFT JOIN (
+        f"""SELECT name, first_tries, first_try_share, item_rest_correlation, flags
+        FROM questions JOIN question_names USING (item_id) LEFT JOIN (
             SELECT item_id, string_agg(flag, ', ' ORDER BY flag) AS flags FROM content_flags
             WHERE {OF_QUESTIONS} GROUP BY 1
         ) USING (item_id)
@@ -170,9 +173,7 @@ def _prerequisites(source: Source, effects: pd.DataFrame) -> Part:
     )
     concepts = source.query("SELECT concepts FROM resources LIMIT 1").concepts[0]
     options = {
-        shortened(name) + f" ({item})" * (name != item): [
-            _diagram(list(concepts), effects[effects.item_id == item], links[links.item_id == item])
-        ]
+        shortened(name): [_diagram(list(concepts), effects[effects.item_id == item], links[links.item_id == item])]
         for item, name in ranked.drop_duplicates("item_id")[["item_id", "name"]][:MOST_DIAGRAMS].to_numpy()
     }
     note = "A blue arrow says that knowing one concept before the resource helps with another after it."

@@ -58,7 +58,7 @@ def _questions(source: Source, found: dict[str, Any]) -> Part:
         return Note(title, "Unknown: no question could be tested.")
     if not flagged:
         return Note(title, "None is flagged. That does not show them fair: it takes hundreds of learners to find most.")
-    names = dict(source.query("SELECT item_id, coalesce(title, text, item_id) FROM questions").to_numpy())
+    names = dict(source.query("FROM question_names").to_numpy())
     rows = []
     for question in flagged[:MOST_QUESTIONS]:
         worse, better, ratio = harder_for(question, found["reference"])

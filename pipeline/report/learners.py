@@ -58,7 +58,7 @@ def _data(source: Source, ids: list[str]) -> dict[str, Any]:
     texts: dict[str, int] = {}
     for learner, *cells in _steps(source).to_numpy():
         learners[learner]["steps"].append([texts.setdefault(cell, len(texts)) for cell in cells])
-    titles = dict(source.query("SELECT item_id, coalesce(title, text, item_id) FROM questions").to_numpy())
+    titles = dict(source.query("FROM question_names").to_numpy())
     starts = source.starting_scores.reindex(skills.concept).to_numpy()
     figures_by_skill = {"typical": (100 * skills.typical).round(), "start": (100 * starts).round()}
     return {
@@ -108,10 +108,9 @@ def _curves(rows: pd.DataFrame, longest: int, items: dict[str, int]) -> Iterator
 
 def _steps(source: Source) -> pd.DataFrame:
     return source.query(
-        f"""SELECT learner_id, kind, coalesce(title, text, item_id, '') AS item, reason
-        FROM recommendations SEMI JOIN shown USING (learner_id)
-        LEFT JOIN (SELECT item_id, title, text, 'resource' AS kind FROM resources
-            UNION ALL SELECT item_id, title, text, 'question' FROM questions) USING (item_id, kind)
+        f"""SELECT learner_id, kind, coalesce(name, item_id, '') AS item, reason
+        FROM recommendations SEMI JOIN (SELECT learner_id FROM shown) USING (learner_id)
+        LEFT JOIN names USING (item_id, kind)
         QUALIFY row_number() OVER (PARTITION BY learner_id ORDER BY rank, kind) <= {MOST_STEPS}
         ORDER BY kind DESC, rank"""
     )

@@ -40,8 +40,8 @@ def in_need(source: Source, most: int) -> pd.DataFrame:
         f"""SELECT learner_id, name, avg(score) AS score, avg(typical) AS typical,
             arg_min(concept, own_lead) FILTER (is_weakness) AS weakness
         FROM standing JOIN people USING (learner_id) JOIN levels USING (learner_id)
-        GROUP BY learner_id, name, knowledge HAVING sum(answers) >= {FEWEST_ANSWERS}
-        ORDER BY knowledge, 1 LIMIT {most}"""
+        WHERE learner_id IN (SELECT learner_id FROM predictions GROUP BY 1 HAVING count(correct) >= {FEWEST_ANSWERS})
+        GROUP BY learner_id, name, knowledge ORDER BY knowledge, 1 LIMIT {most}"""
     )
 
 
@@ -64,9 +64,8 @@ def _verdict(source: Source) -> Note:
 
 def _by_learner(source: Source, learners: pd.DataFrame) -> Listing:
     steps = source.query(
-        """SELECT learner_id, concept, coalesce(title, text, item_id) AS step FROM recommendations
-        LEFT JOIN (SELECT item_id, title, text, 'resource' AS kind FROM resources
-            UNION ALL SELECT item_id, title, text, 'question' FROM questions) USING (item_id, kind)
+        """SELECT learner_id, concept, coalesce(name, item_id) AS step
+        FROM recommendations LEFT JOIN names USING (item_id, kind)
         WHERE kind != 'skill' AND list_contains(?, learner_id) ORDER BY kind DESC, rank""",
         list(learners.learner_id),
     )

@@ -35,7 +35,7 @@ class Source:
 
     `measures` links questions to concepts, less the `synonyms`, which are `shown_as` another. `standing` has a row
     for each learner and concept that they have answered. `levels` has each learner's knowledge of the whole course,
-    and `people` what to call them.
+    and `people` what to call them. `names` has what to call each question and resource.
     """
 
     warehouse: Warehouse
@@ -126,6 +126,7 @@ def opened(
         _add_standing(database, in_class)
         _add_levels(database, model)
         _add_people(database)
+        _add_names(database)
         yield Source(warehouse, database, runs[-1], course, courses, model, is_group)
 
 
@@ -193,3 +194,16 @@ def _add_people(database: duckdb.DuckDBPyConnection) -> None:
             WHEN count(*) OVER (PARTITION BY name) > 1 THEN name || ' (' || learner_id || ')'
             ELSE name END AS name
         FROM track_ends LEFT JOIN roster USING (learner_id)""")
+
+
+def _add_names(database: duckdb.DuckDBPyConnection) -> None:
+    """Likewise two questions of one title, or whose texts begin alike."""
+    database.execute("""
+        CREATE TABLE names AS SELECT item_id, kind, CASE
+            WHEN count(*) OVER (PARTITION BY kind, start) > 1 THEN start || ' (' || item_id || ')'
+            ELSE coalesce(title, text, item_id) END AS name
+        FROM (SELECT *, left(coalesce(title, text, item_id), 120) AS start FROM (
+            SELECT item_id, title, text, 'resource' AS kind FROM resources
+            UNION ALL SELECT item_id, title, text, 'question' FROM questions));
+        CREATE VIEW question_names AS SELECT item_id, name FROM names WHERE kind = 'question';
+        CREATE VIEW resource_names AS SELECT item_id, name FROM names WHERE kind = 'resource'""")

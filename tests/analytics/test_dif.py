@@ -58,6 +58,20 @@ def test_in_practice_a_weaker_group_is_not_taken_for_bias_and_later_tries_do_not
     assert abs(np.log(found.odds_ratio[1:]).mean()) < 0.15
 
 
+@pytest.mark.parametrize("shared", [3, 8])
+def test_unequal_groups_that_share_few_questions_are_not_taken_for_bias(shared):
+    log, groups = simulated(1000, 60, 60, gap=1.6)
+    own = (log.item_id >= shared) * (1 + log.learner_id % 2)
+    found = api.dif(log.assign(item_id=log.item_id + 100 * own), groups).dropna()
+    assert len(found) == shared and not found.flagged.any() and abs(np.log(found.odds_ratio).mean()) < 0.1
+
+
+def test_groups_by_the_logs_rows_are_warned_of():
+    log, _ = simulated(300, 5, 5)
+    with pytest.warns(UserWarning, match="indexed by row numbers"):
+        api.dif(log, log.learner_id % 2)
+
+
 def test_a_sure_but_small_difference_is_not_flagged(monkeypatch):
     monkeypatch.setattr(dif, "LEAST_ODDS_RATIO", 20)
     found = api.dif(*simulated(300, 5, 5, bias=1.5))

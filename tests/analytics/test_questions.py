@@ -157,7 +157,10 @@ def test_guesses_at_the_end_of_one_sitting_are_no_change():
     log = course(300)
     log = marked(log, (log.item_id == "1") & (log.learner_id > 200), 0)
     assert "1" in flagged(log, "changed")
-    assert not flagged(log.assign(timestamp=START + (log.timestamp - START) / 7_200), "changed")
+    log = log.assign(timestamp=START + (log.timestamp - START) / 7_200)
+    assert not flagged(log, "changed")
+    for absent in range(6):
+        assert not flagged(log.assign(timestamp=log.timestamp.mask(log.learner_id // 4 == absent, day(2))), "changed")
 
 
 def test_changes_do_not_depend_on_how_the_log_is_cut():

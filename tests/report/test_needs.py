@@ -3,10 +3,11 @@ import pandas as pd
 import pytest
 
 from pipeline import api
+from pipeline.report.content import questions
 from pipeline.report.needs import needs
 from pipeline.report.source import opened
 from pipeline.warehouse.store import Warehouse
-from tests.helpers import read_table
+from tests.helpers import read_table, without_suites, write
 
 
 @pytest.fixture(scope="module", params=["skills", "bkt", "sparfa"])
@@ -53,3 +54,19 @@ def test_tags_of_exactly_the_same_questions_are_shown_and_recommended_once(term)
     assert parts["Skills that are shown once"].rows.to_numpy().tolist() == [["a", "a again"]]
     assert set(read_table(warehouse, "recommendations").concept) == shown
     assert set(read_table(warehouse, "learner_state").concept) == {*shown, "a again"}
+
+
+def test_untimed_work_many_tags_and_shared_titles_mislead_no_list(tmp_path):
+    rows = [f"{n},q{item},{(n + item) % 3 % 2},2024-03-01 09:0{item},a" for n in range(9) for item in range(4)]
+    write(tmp_path / "logs" / "a.csv", "user,item,correct,time,skills", *rows, "once,q4,0,2024-03-01 09:00,a|b|c")
+    write(tmp_path / "logs" / "b.csv", "user,item,correct,skills", "untimed,q0,0,a")
+    catalog = write(tmp_path / "catalog.csv", "item_id,title", "q0,One", "q1,One", "q2,Two")
+    with without_suites():
+        settings = {"engine": "local", "fit.max_iterations": 1, "input.catalog": str(catalog)}
+        api.run(tmp_path / "logs", tmp_path / "w", settings=settings)
+    roster = pd.DataFrame(columns=["learner_id", "name"])
+    with opened(Warehouse(str(tmp_path / "w")), None, None, roster, is_group=False) as source:
+        parts = {part.title: part for part in [*needs(source), *questions(source)]}
+    assert all(one.name.isdigit() for one in parts["Learners most in need"].rows.learner)
+    assert [one.name for one in parts["Stopped coming"].rows.learner] == ["untimed"]
+    assert set(parts["Question by question"].rows.question) == {"One (q0)", "One (q1)", "Two", "q3", "q4"}
