@@ -83,9 +83,11 @@ class Update:
 
 
 def _without_trial_quizzes(fitted: Fitted, moving: Array) -> Fitted:
-    """What a teacher tried in a new course is no guide to its quizzes, so they are left to its skills' levels."""
+    """What a teacher tried in a new course or skill is no guide to its quizzes, so they are left to their levels."""
     model, vocabulary = fitted.model, fitted.model.vocabulary
-    is_tried = vocabulary.new_families_of(moving)[0][vocabulary.questions.course] & (model.question_weight > 0)
+    courses, skills = vocabulary.new_families_of(moving)
+    is_new = courses[vocabulary.questions.course] | (vocabulary.questions.tags @ skills > 0)
+    is_tried = is_new & (model.question_weight > 0)
     if not is_tried.any():
         return fitted
     plan = model.plan._replace(question_weight=model.question_weight * ~is_tried)

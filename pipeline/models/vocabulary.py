@@ -23,7 +23,8 @@ SPAN = {"first_time": "min", "last_time": "max"}
 COUNTED = pa.schema(map(EVENTS.field, [*TAGGED_ITEM, "correct", "position"]))
 # The concept of items with no tag. No tag holds a "|", so it cannot clash with one.
 OVERALL = "|overall|"
-TRIAL_EVENTS = 50  # a course with no more has only been tried out
+# A course with no more graded answers has only been tried out. So has a skill, if no question of it has more tries.
+TRIAL_ANSWERS, TRIAL_TRIES = 50, 2
 KEYS = 1 << 52  # `stable_keys` are spread evenly below this
 
 
@@ -144,18 +145,22 @@ class Vocabulary:
         return self._holding(pd.concat([items, later[row < 0].assign(**dict.fromkeys(COUNTS, 0))]))
 
     def new_families_of(self, questions: Array) -> tuple[Array, Array]:
-        """Which courses and skills, of those that the fit lacked, hold the questions at these places.
+        """Which courses and skills, of those that are new since the fit, hold the questions at these places.
 
-        Every skill of such a course counts. So does a course that had only been tried out, as by its teacher.
+        One that had only been tried out, as by its teacher, is new. So is every skill of a new course.
         """
-        is_new = self.course_uses <= TRIAL_EVENTS
-        courses = np.isin(np.arange(len(self.courses)), self.questions.course[questions]) & is_new
-        is_tagged = self.questions.tags[questions].sum(axis=0) > 0
-        return courses, is_tagged & ~self.skill_is_fitted | courses[self.skill_course]
+        course, tags, graded = self.questions.course, self.questions.tags, self.questions.column("graded")
+        is_new = np.bincount(course, graded, len(self.courses)) <= TRIAL_ANSWERS
+        courses = np.isin(np.arange(len(self.courses)), course[questions]) & is_new
+        is_tagged = tags[questions].sum(axis=0) > 0
+        is_tried_out = (tags.T @ graded <= TRIAL_ANSWERS) & (tags.T @ (graded > TRIAL_TRIES) == 0)
+        return courses, is_tagged & is_tried_out | courses[self.skill_course]
 
     def with_new_families_of(self, questions: Array) -> pd.DataFrame:
         """The rows of those questions, and of every item of those courses and skills."""
         courses, skills = self.new_families_of(questions)
+        # A skill that the fit met at all has a row for everyone in its course.
+        courses[self.skill_course[skills & self.skill_is_fitted]] = True
         kin = (one.frame[courses[one.course] | (one.tags @ skills > 0)] for one in (self.questions, self.resources))
         return pd.concat([self.questions.frame.take(questions), *kin])
 

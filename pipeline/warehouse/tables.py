@@ -183,7 +183,7 @@ _TABLES = [
         {
             **TRACK,
             **KNOWLEDGE,
-            "answers": (COUNT, "The learner's answers on the concept."),
+            "answers": (COUNT, "The learner's answers on the concept, blank ones among them."),
             "correct_answers": (COUNT, "Those that were right."),
             "last_practised": (TIME, "The time of the last of them; null with none, or in a log without times."),
             **WHEN,

@@ -64,6 +64,14 @@ def test_blanks_are_not_wrong_answers():
     assert with_blanks > without - 0.05
 
 
+def test_a_run_of_blanks_adds_no_more_than_its_first():
+    log = platforms.drill()
+    model = api.fit(log)
+    own = pd.DataFrame({"learner_id": "a", "item_id": log.item_id[0], "correct": [0, 0, 1, 0] + [np.nan] * 100})
+    one, many = (model.trace(own[:rows]).learner_state.query("answers > 0") for rows in (5, 104))
+    assert many.expected_score.item() == one.expected_score.item() and many.answers.item() == 104
+
+
 def known_learners(skills, own_sd, seed=0):
     """Each answers from a few to all of a skill's 24 questions. Also returns each one's true share on each skill."""
     rng = np.random.default_rng(seed)

@@ -158,3 +158,24 @@ def test_a_course_that_only_its_teacher_had_tried_still_follows_its_questions(te
         model = api.fit(pd.concat([log[~is_last], tried])).update(pd.concat([log, tried], ignore_index=True))
         scores.append(model.trace(log[is_last]).learner_state.query("answers > 0").expected_score.mean())
     assert scores[1] == pytest.approx(scores[0], abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("column", "early"),
+    [("skills", "lesson"), ("skills", "unmarked"), ("skills", "preview"), ("course_id", "lesson")],
+)
+def test_what_the_fit_had_hardly_met_still_follows_its_questions(term, column, early):
+    is_last = term.item_id >= "w3"
+    log = term.assign(kind="answer", **{column: np.where(is_last, "new", term.get(column, "old"))})
+    seen = {
+        "lesson": log[is_last].drop_duplicates("learner_id").assign(kind="resource", correct=np.nan),
+        "unmarked": log[is_last].assign(correct=np.nan),
+        "preview": log[is_last].drop_duplicates("item_id").assign(learner_id="teacher", correct=1),
+    }[early]
+    scores = []
+    for tried in (seen[:0], seen):
+        whole = pd.concat([log, tried.query("kind == 'resource' or learner_id == 'teacher'")], ignore_index=True)
+        model = api.fit(pd.concat([log[~is_last], tried])).update(whole)
+        state = model.trace(log).learner_state
+        scores.append(state.query("(course_id == 'new' or concept == 'new') and answers > 0").expected_score.mean())
+    assert scores[1] == pytest.approx(scores[0], abs=0.05)

@@ -67,6 +67,16 @@ def test_without_refits_the_model_stays_as_it_is(quickly, nights, tmp_path, swit
     assert read_table(tmp_path / "w", "questions").new_item.sum() == 6
 
 
+def test_a_skill_that_its_teacher_had_tried_is_learnt_for_the_whole_course(quickly, nights, tmp_path):
+    preview = pd.read_csv(nights[1]).drop_duplicates("item_id").assign(learner_id="teacher")
+    preview.to_csv(tmp_path / "preview.csv", index=False)
+    quickly("run", nights[0], tmp_path / "preview.csv", "--warehouse", warehouse := tmp_path / "w", *QUICK_FIT)
+    result = json.loads(quickly("run", nights[1], "--warehouse", warehouse, "--json").out)
+    assert result["details"]["update"]["learners"] == 31
+    quickly("trace", "--full", "--warehouse", shutil.copytree(warehouse, tmp_path / "full"))
+    assert_same_tables(warehouse, tmp_path / "full", CURRENT)
+
+
 def test_an_update_survives_a_vacuum_a_rollback_and_an_erasure(quickly, nights, tmp_path):
     warehouse = tmp_path / "w"
     for night in nights[:3]:

@@ -315,9 +315,18 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
 
 
 @step
+def _is_blank_again(block: Block, system: System, sites: Array, event: int) -> bool:
+    """Nothing checks the gains of a run of blanks, so they would add up to mastery."""
+    if block.kind[event] != ANSWER or block.sign[event] != 0 or format_2.applies(system.table):
+        return False
+    site = system.question_site[block.item[event]]
+    return bool(sites[site, s.VISITS] > 0 and past.outcomes(int(sites[site, s.PAST]), 1) == past.UNKNOWN)
+
+
+@step
 def absorb(block: Block, system: System, sites: Array, event: int, tape: Tape, t: int) -> None:
-    """Advance the sites over an event that has been predicted. A probe leaves no trace."""
-    if block.kind[event] == PROBE or block.kind[event] == OTHER:
+    """Advance the sites over an event that has been predicted. A probe leaves no trace, nor does a repeated blank."""
+    if block.kind[event] == PROBE or block.kind[event] == OTHER or _is_blank_again(block, system, sites, event):
         tape.first_visit[t + 1] = tape.first_visit[t]
         return
     if block.kind[event] == ANSWER and block.sign[event] != 0:
