@@ -158,6 +158,10 @@ def _match_tables(rows: pd.DataFrame, files: Files) -> None:
     is_whole = rows.is_of_table & rows.source.isin(files.tables(Extent.WHOLE, Extent.PART, Extent.SUCCESSOR))
     is_stored = is_whole & rows.is_stored & rows.is_kept
     found, added = _paired(rows.exact, is_stored, is_whole & rows.is_added)
+    # A reading that does not replace the stored rows may still meet them under another catalog's tags.
+    is_left = ~rows.source.isin(files.tables(Extent.WHOLE)) & ~found & ~added
+    retagged, again = _paired(rows.own_version, is_left & is_stored, is_left & is_whole & rows.is_added)
+    found, added = found | retagged, added | again
     rows["is_kept"] &= ~added & ~(is_stored & ~found & rows.source.isin(files.tables(Extent.WHOLE)))
     rows["is_of_table"] &= ~(is_stored & ~found & rows.source.isin(files.tables(Extent.SUCCESSOR)))
 

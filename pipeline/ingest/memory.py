@@ -109,7 +109,8 @@ class Memory:
         known = self.of(file.name)
         if known is None or (known.size, known.modified) != (file.size, file.modified):
             return False
-        return file.kind != "delta" or known.is_in_past_of(file)
+        # A backfill may have read a later version, which a restore has since undone.
+        return file.kind != "delta" or (known.in_step is not False and known.is_in_past_of(file))
 
     def entries(self, files: Sequence[LogFile]) -> dict[str, Known]:
         """Each file's, by its name, in the order of first arrival. A new file gets the next number."""

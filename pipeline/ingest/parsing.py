@@ -66,6 +66,7 @@ PARSED = pa.schema(
         "former": FORMER_VALUES,  # only where it differs
         "repeat": pa.string(),  # which attempt it is, where that has to go into a derived id
         "is_cell": pa.bool_(),  # of a wide table
+        "is_id_given": pa.bool_(),  # and not made from its time, as a cell's or a chosen answer's is
     }
 )
 IDS = ["learner_id", "course_id", "item_id", "event_id"]
@@ -109,8 +110,9 @@ def parse(rows: pa.Table, config: Config) -> pa.Table:
         "graded_at": values.timestamp(column(rows, "graded_at"), "UTC"),
     }
     parsed["is_cell"] = column(rows, "column").is_valid()
+    parsed["is_id_given"] = given["event_id"].is_valid()
     parsed["event_id"] = pc.coalesce(given["event_id"], _attempt_ids(rows, parsed))
-    parsed |= _repeats(rows, parsed, has_own_id=given["event_id"].is_valid())
+    parsed |= _repeats(rows, parsed, has_own_id=parsed["is_id_given"])
     parsed["former"] = _former(rows, given, parsed, config)
     return pa.table([parsed[name] for name in PARSED.names], schema=PARSED)
 

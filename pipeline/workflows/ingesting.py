@@ -109,6 +109,8 @@ def take_in(
             if draft.run["command"] != "backfill":  # whose steps each see only a part of the files
                 _warn(misreads.of_cleaning(reading, outcomes, dealt.survey.ordering, item_ids, config))
                 _warn(misreads.of_nights(reading, outcomes, is_first_run=not draft.published["events"]))
+            else:
+                _warn(misreads.of_conflicts(outcomes.rejected))
             if progress.journal().engine == "spark":
                 _warn(misreads.of_growth(reading))
         else:

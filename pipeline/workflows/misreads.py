@@ -8,13 +8,14 @@ import pandas as pd
 from pipeline.buckets.discrepancies import NO_DAY
 from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import OrderedBy, Ordering
-from pipeline.cleaning.outcomes import NO_LONGER_THERE, Outcomes
+from pipeline.cleaning.outcomes import CONFLICT, NO_LONGER_THERE, Outcomes
 from pipeline.config import Config
 from pipeline.ingest.memory import settings_of
 from pipeline.ingest.plan import Route, Source
 from pipeline.ingest.readers.documents import TOTAL
 from pipeline.ingest.readers.tables import TableReader
 from pipeline.ingest.reading import Reading, some_of
+from pipeline.ingest.sources.files import FRAME
 from pipeline.ingest.sources.records import TOO_LONG
 from pipeline.paths import shown
 from pipeline.workflows.ranges import Census
@@ -76,6 +77,15 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
     return [f"{count:,} {what}" for what, count in found.items() if count]
 
 
+def of_conflicts(rejected: Mapping[str, int]) -> list[str]:
+    """For a backfill, whose logs were meant to win."""
+    warning = (
+        f"{rejected.get(CONFLICT, 0):,} rows are rejected, since their event_id belongs to another learner or item. "
+        "If they correct events outside the range, widen it."
+    )
+    return [warning] * (CONFLICT in rejected)
+
+
 def of_absences(by_file: Mapping[str, int]) -> list[str]:
     if not by_file:
         return []
@@ -97,7 +107,7 @@ def of_other_files(replaced: Mapping[int, int], files: Files) -> list[str]:
 
 def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
     """Where a backfill would take a fault for an absence, or reach beyond its range."""
-    files = {one.name: one for one in reading.sources if one.file.kind == "file" and one.withdrawal is None}
+    files = {one.name: one for one in reading.sources if one.name != FRAME and one.withdrawal is None}
     lost = "Any events of the range that came from there are removed."
     found = _of_durations(census.outcomes) + of_nights(reading, census.outcomes, is_first_run=False)
     if census.earlier_attempts:
@@ -115,7 +125,8 @@ def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
         has_other_header = reading.earlier[name].shape != reading.entries[name].shape
         return has_other_header or "timestamp" in files[name].reader.mapping()
 
-    barren = [name for name in files if name not in census.placed and name in reading.earlier and had_times(name)]
+    known = [name for name, one in files.items() if one.file.kind == "file" and name in reading.earlier]
+    barren = [name for name in known if name not in census.placed and had_times(name)]
     if replaces and barren:
         found.append(f"{some_of(barren)}: no row is usable and has a time. {lost}")
     ways = {name: known.readings[-1] for name, known in reading.earlier.items() if name in files and known.readings}

@@ -189,7 +189,10 @@ def with_strays(
 def _keyed(by_id: bool, by_line: bool, parsed: pa.Table) -> pa.Table:
     key = parsed["event_id"] if by_id else pa.nulls(len(parsed), pa.string())
     if by_line:
-        key = pc.coalesce(key, arrays.joined([parsed["arrival"], *place_keys(parsed)]))
+        line = arrays.joined([parsed["arrival"], *place_keys(parsed)])
+        # A cell's place depends on which columns are read.
+        cell = arrays.joined([parsed["arrival"], parsed["learner_id"], parsed["item_id"]])
+        key = pc.coalesce(pc.if_else(parsed["is_id_given"], key, None), pc.if_else(parsed["is_cell"], cell, line))
     return with_columns(parsed, key=key)
 
 

@@ -475,3 +475,28 @@ def test_a_growing_log_has_not_dropped_its_uses_of_videos(quickly, tmp_path):
     for count in (5, 7):
         log = write(tmp_path / "tracking.log", *(json.dumps(as_edx(row)) for row in rows[:count]))
         assert "no longer has" not in quickly("ingest", log).err
+
+
+@pytest.mark.parametrize("is_remade", [False, True])
+def test_a_tables_deletes_are_followed_after_it_is_read_again_with_other_tags(quickly, tmp_path, is_remade):
+    write_deltalake(table := tmp_path / "t", answers(2))
+    quickly("ingest", table)
+    quickly("ingest", table, f"--set=input.catalog={write(tmp_path / 'tags.csv', 'item_id,skills', 'q,sums')}")
+    if is_remade:
+        shutil.rmtree(table)
+        write_deltalake(table, answers(2))
+    quickly(*(["ingest"] if is_remade else ["backfill", "--keep-existing", "--course=default"]), table)
+    DeltaTable(table).delete("learner_id = 'kid0'")
+    quickly("ingest", table)
+    assert events(tmp_path) == ["kid1"]
+
+
+def test_a_table_that_is_restored_after_a_backfill_is_read_again(quickly, tmp_path):
+    write_deltalake(table := tmp_path / "t", answers(2))
+    quickly("ingest", table)
+    shutil.copytree(table, tmp_path / "backup")
+    DeltaTable(table).delete("learner_id = 'kid0'")
+    quickly("backfill", table, "--course=default")
+    shutil.rmtree(table)
+    quickly("ingest", shutil.copytree(tmp_path / "backup", table))
+    assert events(tmp_path) == ["kid0", "kid1"]

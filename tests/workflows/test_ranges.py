@@ -120,3 +120,29 @@ def test_a_day_whose_events_only_move_to_another_zone_is_not_named(quickly, tmp_
 def test_a_rollback_to_a_backfills_last_step_is_not_partway(quickly, tmp_path):
     quickly("backfill", write(tmp_path / "log.csv", HEADER, *rows(4)), *DAYS, "--set=model=bkt")
     assert "of a backfill" not in quickly("rollback", "--to=1").err
+
+
+SHAPES = {
+    "learner_id,timestamp,item_id,correct": "q,1",
+    "learner_id,timestamp,item_id,response,correct_answer": "q,A,B",
+    "learner_id,timestamp,Q1,Q2,Q3": "1,0,0",
+}
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/New_York"])
+@pytest.mark.parametrize("header", SHAPES)
+def test_a_new_zone_moves_answers_of_any_shape_across_its_edges(quickly, tmp_path, header, zone):
+    times = [f"2025-03-0{day}T{hour}:00:01" for day in range(3, 7) for hour in ("01", "12", "23")]
+    log = write(tmp_path / "a.csv", header, *(f"kid{n % 7},{time},{SHAPES[header]}" for n, time in enumerate(times)))
+    quickly("ingest", log, "--set=input.questions=Q*" if "Q1" in header else "--set=input.format=csv")
+    before = read_table(tmp_path / "w", "events")
+    quickly("backfill", log, *DAYS, f"--set=input.time_zone={zone}")
+    after = read_table(tmp_path / "w", "events")
+    assert sorted(after.learner_id + after.item_id) == sorted(before.learner_id + before.item_id)
+    assert set(after.timestamp) != set(before.timestamp)
+
+
+def test_a_row_whose_id_is_anothers_outside_it_is_named(quickly, tmp_path):
+    quickly("ingest", write(tmp_path / "a.csv", f"event_id,{HEADER}", f"e,{rows(1)[0]}"))
+    write(tmp_path / "a.csv", f"event_id,{HEADER}", f"e,{rows(4)[1]}")
+    assert "belongs to another" in quickly("backfill", tmp_path / "a.csv", *DAYS, "--set=clean.max_reject_share=1").err
