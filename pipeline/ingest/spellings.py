@@ -68,6 +68,9 @@ class Spelling:
             "its date has one time of day, and another column's is read. If that is wrong, see input.ignore": (
                 "two clocks" in seen
             ),
+            "the zone in brackets is not read, so its times are in UTC. Set input.time_zone": (
+                "unread zone" in seen and config.input.time_zone == "UTC"
+            ),
             "only some of its dates start with the year. A spreadsheet may have swapped their days and months": (
                 "plain" in forms and seen & {"day first", "month first"}
             ),
@@ -103,7 +106,7 @@ class Spelling:
             return each_distinct(given, self._time, pa.string())
 
         given = {name: values.text(column(rows, name)) for name in TIMES if name in rows.column_names}
-        regular = {name: each_distinct(cells, times.regular, pa.string()) for name, cells in given.items()}
+        regular = {name: times.regular(cells) for name, cells in given.items()}
         rows = with_columns(rows, **{name: iso(cells) for name, cells in regular.items()})
         if "timestamp" in given and not given["timestamp"].equals(regular["timestamp"]):
             is_noted = "has_former" in rows.column_names
@@ -153,6 +156,8 @@ def _time_facts(given: pa.Array) -> Iterator[tuple[str, str]]:
             left = left.filter(~fits)
     if len(left):
         yield "spelled", ""
+    if matching(left := times.regular(left), times.UNREAD_ZONE).any():
+        yield "unread zone", ""
     first_clock, last_clock = pc.extract_regex(left, times.TWO_CLOCKS).flatten()
     if pc.and_(pc.not_equal(first_clock, last_clock), pc.not_equal(first_clock, "0:00")).true_count:
         yield "two clocks", ""

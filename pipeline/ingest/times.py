@@ -5,6 +5,8 @@ import warnings
 from contextlib import suppress
 from datetime import datetime, timedelta
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from dateutil import parser
 
 PLAIN = r"\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z| UTC|[+-]\d\d(:?\d\d)?)?)?|-?\d+(\.\d+)?([eE]\+?\d+)?"
@@ -16,13 +18,24 @@ NUMERIC_DATE = re.compile(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4})(?: (\d\d?):(\d\d)(?:
 # A spreadsheet's dates are days since this one. Those from 1982 to 2091 are recognized.
 SERIAL_ORIGIN = datetime(1899, 12, 30)
 SERIAL = r"[3-6]\d{4}([.,]\d+)?"
+CLOCK_END = r":\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?"
+UNREAD_ZONE = rf"[^+]*{CLOCK_END} \(.* .*\)"  # as in (Pacific Time)
+# Spellings that dateutil would misread, and those that it reads right.
+RESPELLINGS = {
+    rf"^([^+]*\d{CLOCK_END}) \(((?:GMT|UTC).*|[A-Z]{{2,4}}T|\w+/[\w/+-]+)\)$": r"\1 \2",
+    r"\b(GMT|UTC) ([+-]\d)": r"\1\2",
+    r"^(\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)-(\d\d)$": r"\1 \2:\3:\4",
+    r"^(\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)$": r"\1 \2:\3",
+    # A date in numbers comes first and has no spaces, so that the order of its day and month is settled.
+    r"^([^\d]*|[\d:]+:\d\d,? )(\d\d?)\. (\d\d?)\. (\d{2,4})\b\.?": r"\1\2.\3.\4",
+    rf"^([^\d]+|\d[\d:]*{CLOCK_END}),? (\d\d?[/.-]\d\d?[/.-]\d{{2,4}})\b": r"\2 \1",
+}
 
 
-def regular(value: str) -> str:
-    """In the spelling that dateutil reads right. It would drop these zones, and take those seconds for an offset."""
-    text = re.sub(r"(:\d\d(?:[.,]\d+)?(?: ?[AP]M)?) \(((?:GMT|UTC).*|[A-Z]{2,4}T|\w+/[\w/+-]+)\)$", r"\1 \2", value)
-    text = re.sub(r"\b(GMT|UTC) (?=[+-]\d)", r"\1", text)
-    return re.sub(r"(?<=\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)-(\d\d)$", r" \1:\2:\3", text)
+def regular(given: pa.Array) -> pa.Array:
+    for pattern, replacement in RESPELLINGS.items():
+        given = pc.replace_substring_regex(given, pattern, replacement)
+    return given
 
 
 def as_iso(value: str, day_first: bool | None) -> str:

@@ -81,7 +81,7 @@ def as_answer(answer: str) -> str:
         answer = answer.replace(",", "")
     if re.fullmatch(r"-?\d*\.\d+", answer):  # .5 is 0.50
         answer = format(Decimal(answer).normalize(), "f")
-    found = re.sub(r"\s*[,;|]\s*", ",", comparable(answer))  # A|C is A, C
+    found = re.sub(r"\s*[,;|]\s*", ",", re.sub(r"(?<=\d)\.0+$", "", answer).casefold())  # A|C is A, C
     return CHOICES.get(found, found)
 
 

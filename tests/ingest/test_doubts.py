@@ -64,6 +64,10 @@ def test_a_logs_totals_are_named_and_can_be_left_out(tmp_path):
         (["Name,Q1,Q2,Q3", "Answer key,1,1,1", *PUPILS], {}, "'Answer key' may be the key"),
         (["Name,Done,Q1", "Ann,2025-03-14 10:00,1"], {"input__questions": "Q1"}, "'Done' may hold times"),
         (["user,item,correct,date,time", "a,q,1,2025-03-04 14:20:10,00:03:30"], {}, "has one time of day"),
+        (["user,item,correct,date,time", "a,q,1,2025-03-04,0:45"], {}, "all of it is before 5:00"),
+        ([LOG, "a,q,1,3/14/2025 3:15 PM (Eastern Time)"], {}, "the zone in brackets is not read"),
+        (["Name,Q1,Q2,Q3", *PUPILS], {"input__columns": {"duration": "T{question}"}}, "duration has no effect"),
+        (["Name,Q1,Q2,Q3", *PUPILS], {"input__columns": {"order": "Q3"}}, "order has no effect"),
         ([LOG, "a,q,1,2025-12-03", "a,r,1,13/03/2025"], {}, "swapped their days and months"),
         (["user,item,correct,skill,skill2", "a,q,1,x,y"], {}, "list both in input.columns.skills"),
         ([f"{LOG},half", "a,q,1,2025-03-14 1:00,PM"], {}, "list both in input.columns.timestamp"),
@@ -275,3 +279,43 @@ def test_an_xapi_account_is_left_out_by_its_name_alone(tmp_path):
     actors = [{"account": {"homePage": "https://school.test", "name": name}} for name in ("staff", "pupil")]
     file = write(tmp_path / "a.jsonl", *(json.dumps(statement(minute=n, actor=one)) for n, one in enumerate(actors)))
     assert list(ingest(None, file, input__leave_out="staff").events.learner_id) == ["https://school.test#pupil"]
+
+
+@pytest.mark.parametrize(
+    "spelling", ["{}. {}. 2025 10:15", "Thu, {}/{}/2025 10:15", "10:15 {}/{}/2025", "10:15:00 AM, {}-{}-25"]
+)
+def test_the_order_of_day_and_month_holds_wherever_the_date_stands(tmp_path, spelling):
+    rows = [f'a,q,1,"{spelling.format(day, 4)}"' for day in (3, 24)]
+    read_as = ingest(None, write(tmp_path / "a.csv", LOG, *rows)).events.timestamp
+    assert list(read_as.dt.strftime("%m-%d %H:%M")) == ["04-03 10:15", "04-24 10:15"]
+    with pytest.raises(InputError, match="whether the day or the month comes first"):
+        warnings(write(tmp_path / "a.csv", LOG, rows[0]))
+
+
+@pytest.mark.parametrize(("columns", "seconds"), [({}, 4000), ({"duration": "duration_seconds"}, 4)])
+def test_a_unit_in_a_name_holds_unless_the_settings_name_that_column(tmp_path, columns, seconds):
+    file = write(tmp_path / "a.csv", "user,item,correct,duration_seconds", "a,q,1,4000")
+    found = ingest(None, file, input__duration_unit="milliseconds", input__columns=columns)
+    assert list(found.events.duration) == [seconds]
+
+
+def test_an_answer_that_ends_in_zero_is_a_list_like_any_other(tmp_path):
+    file = write(tmp_path / "a.csv", "user,item,answer,key", 'a,q,"3,0","3, 0"', 'a,r,3,"3,0"')
+    assert list(ingest(None, file).events.correct) == [1, 0]
+
+
+@pytest.mark.parametrize(("cell", "shown_as", "warning"), [("A2", "000", "read as 7"), ("C2", "0%", "read as 0.9")])
+def test_a_number_format_that_changes_the_meaning_is_named(tmp_path, cell, shown_as, warning):
+    book = openpyxl.Workbook()
+    for row in [["user", "item", "correct"], [7, "q", 0.9], [7, "r", 1]]:
+        book.active.append(row)
+    book.save(file := tmp_path / "a.xlsx")
+    assert not warnings(file)
+    book.active[cell].number_format = shown_as
+    book.save(file)
+    assert warning in warnings(file)
+
+
+def test_a_wide_tables_row_may_name_its_skill(tmp_path):
+    file = write(tmp_path / "a.csv", "Name,Q1,Q2,Q3,Topic", *(f"{row},sums" for row in PUPILS))
+    assert set(ingest(None, file, input__columns={"skills": "Topic"}).events.skills) == {"sums"}

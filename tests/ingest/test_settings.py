@@ -338,7 +338,7 @@ def test_a_maximum_does_not_divide_a_verdict(tmp_path):
 
 
 def test_a_comma_between_thousands_is_no_part_of_an_answer(tmp_path):
-    events = read(tmp_path, "user;item;answer;key", "a;q;1,000;1", "a;r;2,000;2000", "a;s;5;5,000", "a;t;5,0;5").events
+    events = read(tmp_path, "user;item;answer;key", "a;q;1,000;1", "a;r;2,000;2000", "a;s;5;5,000", "a;t;5.0;5").events
     assert list(events.score) == [0, 1, 0, 1]
 
 

@@ -137,6 +137,12 @@ def _unmatched(reader: Wide, given: Input, names: Sequence[str]) -> Iterator[str
         one for one in given.questions or () if not patterns.matches(one, groups.labels(reader.layout.names))
     ]:
         yield f"it has no column for {quoted(absent)} of input.questions"
+    columns, labels = reader.groups, groups.labels(reader.layout.names)
+    read = dict(columns.shared) | {ours: some for one in columns.questions for ours, some in one.others}
+    for ours, theirs in given.columns:
+        is_meant = groups.places_of(theirs, labels) or patterns.QUESTION in "".join(theirs or "")
+        if is_meant and ours not in read:
+            yield f"input.columns.{ours} has no effect: a wide table does not read {quoted(listed(theirs))} so"
     maxima = given.max_scores if isinstance(given.max_scores, dict) else {}
     if unknown := [name for name in maxima if name not in names]:
         yield f"input.max_scores has {quoted(unknown)}, but its questions are {quoted(names)}"

@@ -9,7 +9,7 @@ from pipeline.ingest.columns import listed
 from pipeline.ingest.readers import patterns
 from pipeline.ingest.readers.patterns import QUESTION
 
-OF_A_ROW = ("learner_id", "timestamp", "date", "course_id", "attempt", "quiz", "max_score")
+OF_A_ROW = ("learner_id", "timestamp", "date", "course_id", "attempt", "quiz", "max_score", "skills")
 OF_A_QUESTION = ("item_id", "max_score", "correct_answer", "duration", "skills")
 
 Places = tuple[tuple[str, tuple[int, ...]], ...]  # for each of our columns, the places of the file's

@@ -16,7 +16,11 @@ from pipeline.ingest.asking import Settings, flags, quoted
 from pipeline.ingest.sources.decoding import unescaped
 from pipeline.ingest.sources.files import LogFile
 
-UNIT_NAMES = {"milliseconds": "ms msec msecs millis milliseconds", "minutes": "min mins minutes"}
+UNIT_NAMES = {
+    "milliseconds": "ms msec msecs millis milliseconds",
+    "seconds": "sec secs seconds",
+    "minutes": "min mins minutes",
+}
 LONGEST_USUAL_SECONDS = 600
 LOW = "its marks go up to 1, but are out of"
 RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills", "course_id", "event_id")

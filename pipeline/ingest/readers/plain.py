@@ -175,7 +175,9 @@ class Plain(TableReader):
         is_known = plain(name).endswith(FIRST_MILLISECONDS) or re.search(
             "^msfirst|(elapsed|taken|spent)ms$", plain(name)
         )
-        return self.settings.duration_unit or ("milliseconds" if is_known else meanings.unit_named(name))
+        named, given = "milliseconds" if is_known else meanings.unit_named(name), self.settings.duration_unit
+        # Unless the settings name this column too, their unit may be meant for another file's.
+        return (given or named) if plain(self.settings.columns.duration or "") == plain(name) else (named or given)
 
     def _doubts(self, cells: Cells, unused_names: Sequence[str], file: LogFile, config: Config) -> Iterator[str]:
         rows = self.as_written(cells, file, config)
@@ -183,6 +185,8 @@ class Plain(TableReader):
             yield "its name is taken for its learner. If a column names the learners, set input.columns.learner_id"
         if not self.settings.tag_separator:
             yield from meanings.joined_tags(pc.unique(column(rows, "skills")).drop_null().to_pylist())
+        if self._name_of("date") and not self.settings.columns.timestamp:
+            yield from row_checks.small_hours(rows, self._name_of("timestamp"))
         if not self._unit:
             yield from meanings.large_durations(rows, self._name_of("duration"))
         read = rows.filter(column(rows, "skip").is_null())

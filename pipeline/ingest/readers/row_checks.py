@@ -87,6 +87,16 @@ def coarse_repeats(rows: pa.Table, used: list[str]) -> list[str]:
     return [remark] * (len(timed.group_by(used, use_threads=False).aggregate([])) < len(timed))
 
 
+def small_hours(rows: pa.Table, name: str) -> list[str]:
+    """Beside a date, a column of minutes and seconds looks like a clock."""
+    remark = (
+        f"'{name}' is read as the time of day, though all of it is before 5:00. "
+        "If it is, name it in input.columns.timestamp. If not, add it to input.ignore"
+    )
+    times = column(rows, "timestamp").drop_null()
+    return [remark] * bool(name and len(times) and matching(times, r"\S+ 0?[0-4]:[\d:]+").all())
+
+
 def _unchosen_keys(rows: pa.Table) -> list[str]:
     """As where the responses are letters, and the keys are the choices' text."""
     given = [values.text(column(rows, name)) for name in ("response", "correct_answer")]

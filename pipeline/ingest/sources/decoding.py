@@ -30,6 +30,7 @@ MOST_WORKBOOK_BYTES = 20_000_000
 # Of its parts unpacked, and of its cells as text. A small workbook can be huge in either way.
 MOST_SHEET_BYTES = 200_000_000
 MOST_CELLS = 20_000_000
+SAMPLED_ROWS = 200
 TOO_LARGE = "it is too large a workbook or archive. Save it as CSV."
 # A formula as a program leaves it, with no value. One whose value is empty text has the type "str".
 UNCALCULATED = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
@@ -184,6 +185,17 @@ def passed_over(content: bytes, wanted: str | None) -> Iterator[str]:
     ]
     if any(UNCALCULATED.search(archive.read(one._worksheet_path)) for one in [*filter(_holds_a_table, read)] or read):
         yield "some of its formulas have no saved value, and are read as blanks. Open it in a spreadsheet, and save it"
+    yield from sorted({remark for sheet in filter(_holds_a_table, read) for remark in _of_number_formats(sheet)})
+
+
+def _of_number_formats(sheet: Any) -> Iterator[str]:
+    """Where a cell's value, which is what is read, means something else than what the sheet shows."""
+    cells = [cell for row in islice(sheet.rows, SAMPLED_ROWS) for cell in row if type(cell.value) in (int, float)]
+    shares, others = ({one.column for one in cells if ("%" in one.number_format) == kind} for kind in (True, False))
+    if shares & others:
+        yield "a column has percentages among other numbers, and 90% is read as 0.9. To read it as 90%, save it as CSV"
+    if any(re.fullmatch("00+", one.number_format) and len(str(one.value)) < len(one.number_format) for one in cells):
+        yield "the zeros that lead its numbers are only shown, so 007 is read as 7. To keep them, save it as CSV"
 
 
 def _holds_a_table(sheet: Any) -> bool:
