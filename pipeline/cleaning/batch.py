@@ -129,7 +129,7 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
     runaway, new = new.filter(is_runaway), _only(new, ~is_runaway)
 
     marks = {"tonight": pa.repeat(0, len(stored)), "withdrawal": pa.nulls(len(stored), pa.int32())}
-    rows = pa.concat_tables([with_columns(stored, **marks), new])
+    rows = pa.concat_tables([with_columns(stored, **marks, is_id_given=pa.nulls(len(stored), pa.bool_())), new])
     rows, is_judged = _judged(with_columns(rows, id=pa.array(arrays.codes(rows, ["event_id"]))), history.verdicts)
     is_gone = np.append(is_gone, np.zeros(len(new), bool))
     is_touched = _is_touched(rows, is_gone | is_judged, load) if len(stored) else ~is_gone
@@ -183,7 +183,8 @@ def _as_delivered(usable: pa.Table, stored: pa.Table, staying: pa.Table, load: L
         tonight=pa.repeat(1, len(rows)),
     )
     rows = ordering.continuing(rows, has_own_id & ordering.is_unordered(usable), staying)
-    return _only(rows.select([*DELIVERED.names, "tonight", "withdrawal"]), ~holds(pc.equal(rows["role"], PLACEHOLDER)))
+    rows = rows.select([*DELIVERED.names, "tonight", "withdrawal", "is_id_given"])
+    return _only(rows, ~holds(pc.equal(rows["role"], PLACEHOLDER)))
 
 
 def _is_retracted(stored: pa.Table, voided: Column, wholes: Sequence[str]) -> Mask:

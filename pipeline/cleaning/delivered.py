@@ -62,7 +62,7 @@ class Delivered(NamedTuple):
 
 
 def after(rows: pa.Table, files: Files) -> Delivered:
-    """`rows` has stored rows and tonight's, with `tonight` as 0 or 1, `withdrawal`, and a number for each `id`.
+    """`rows` has stored rows and tonight's, with `tonight` as 0 or 1, `withdrawal`, `is_id_given` and a numbered `id`.
 
     A table holds a row as often as it was added and not removed. Files never withdraw one, so among them one copy
     of each version is enough, and a log that is exported whole each night stores nothing twice.
@@ -117,6 +117,7 @@ def _numbered(rows: pa.Table) -> pd.DataFrame:
         "tags": arrays.ranks(pc.fill_null(rows["skills"], "")),
         "corrects": holds(rows["corrects"]),
         "is_of_table": holds(rows["is_of_table"]),
+        "is_id_given": holds(rows["is_id_given"]),
         "is_stored": is_stored,
         "is_withdrawn": is_withdrawn,
         "is_misread": holds(pc.greater(rows["withdrawal"], 0)),  # as a file was read under other settings
@@ -140,6 +141,10 @@ def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
     if not files.in_part:
         # An id that the file no longer gives goes with the versions that it once had, which no reading now shows.
         of_files |= rows.own.isin(rows.own[is_due & rows.is_misread]) & ~rows.own.isin(rows.own[rows.is_added])
+    # A chosen answer keeps its id under another key, so its stored mark need not be the one that it is withdrawn with.
+    obsolete = rows[is_due & rows.is_misread & ~rows.is_of_table & ~rows.is_id_given]
+    is_obsolete = rows.who.isin(obsolete.who) & ~rows.who.isin(rows.who[rows.is_added])
+    of_files |= is_obsolete & (~rows.corrects | rows.own.isin(obsolete.own))
     rows["is_kept"] &= ~(rows.is_stored & ~rows.is_of_table & of_files)
     is_due &= rows.is_of_table
     # Since a row was stored, a catalog may have changed its tags or its mark.
@@ -164,6 +169,10 @@ def _match_tables(rows: pd.DataFrame, files: Files) -> None:
     found, added = found | retagged, added | again
     rows["is_kept"] &= ~added & ~(is_stored & ~found & rows.source.isin(files.tables(Extent.WHOLE)))
     rows["is_of_table"] &= ~(is_stored & ~found & rows.source.isin(files.tables(Extent.SUCCESSOR)))
+
+    # A table that was made anew may deliver its forerunner's rows only later.
+    is_orphan = rows.is_stored & rows.is_kept & ~rows.is_of_table
+    rows["is_kept"] &= ~_paired(rows.own_version, is_orphan, rows.is_kept & rows.is_added & rows.is_of_table)[0]
 
     # An event from before format 4 turns out to be this table's.
     earlier, claiming = _paired(rows.version, rows.is_kept & (rows.source < 0), rows.is_kept & rows.is_added & is_whole)

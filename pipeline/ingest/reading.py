@@ -80,7 +80,9 @@ def read_files(
 
     choices = _Choices(memory, config)
     made = make_plan(access, parts, choices.choose, config)
-    catalogs = [*named, *choices.catalogs]
+    # A backfill meets the logs' own catalog again, and it must not undo a later one.
+    is_known = known_items is not None and len(known_items)
+    catalogs = [*named, *(file for file in choices.catalogs if not (is_known and memory.has_read(file)))]
     listed = {
         file.name: catalog.read(whole_sample(access, file, catalog.MOST_BYTES, config), config.input)
         for file in catalogs
@@ -113,12 +115,11 @@ def read_files(
             remarked[remark].append(source.name)
     for name, remark in namesakes.remarks(made.sources, memory):
         remarked[remark].append(name)
-    entries = {
-        name: rereading.remembered(
-            known, by_name[name], seen.get(name), memory.run, in_part=in_part, is_whole=is_whole(name)
+    for name, entry in entries.items():
+        is_partly_read = in_part and by_name[name] not in choices.catalogs
+        entries[name] = rereading.remembered(
+            entry, by_name[name], seen.get(name), memory.run, in_part=is_partly_read, is_whole=is_whole(name)
         )
-        for name, known in entries.items()
-    }
     entries = rereading.reranked(entries, seen, memory)
     in_order = sorted(made.sources, key=lambda source: (entries[source.name].rank, source.arrival))
     numbered = [replace(one, arrival=place, number=entries[one.name].number) for place, one in enumerate(in_order)]

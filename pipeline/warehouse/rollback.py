@@ -1,12 +1,14 @@
 """Publishing an earlier run's tables and model as a new run. Their files passed the suites when they were written."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterator
 
 import pyarrow.compute as pc
 
 from pipeline.config import Config
 from pipeline.errors import InputError
+from pipeline.ingest.memory import Known, Settings
 from pipeline.ingest.reading import some_of
 from pipeline.progress import log
 from pipeline.warehouse import marks, settings
@@ -70,10 +72,26 @@ def _undone(warehouse: Warehouse, found: Survey, files: Snapshot, number: int) -
             f"{some_of(unread)}: what was read there after run {number} counts as unread. "
             "A run brings back only the rows that it then finds, so any that were overwritten or moved stay out."
         )
+    for forgotten, names in _forgotten_settings(warehouse, found.files, files).items():
+        yield f"{some_of(names)}: it was read with {forgotten}, which is forgotten too. Give it again if it was right."
     is_listed = ~pc.field("is_whole")  # The logs show the wholes again by themselves.
     then, now = (warehouse.read("catalog", one["catalog"]).filter(is_listed) for one in (files, found.files))
     if not then.equals(now):
         yield f"the catalog goes back to run {number}'s. To have a later one, give input.catalog again."
+
+
+def _forgotten_settings(warehouse: Warehouse, now: Snapshot, then: Snapshot) -> dict[str, list[str]]:
+    """The sources that were last read with settings that the earlier run has not recorded for them, by those."""
+
+    def settings_by_source(files: Snapshot) -> dict[str, Settings]:
+        known = map(Known.of, warehouse.read("sources", files["sources"]).to_pylist())
+        return {one.source: one.readings[-1].settings for one in known if one.readings}
+
+    kept, found = settings_by_source(then), defaultdict(list)
+    for name, given in settings_by_source(now).items():
+        if lost := [f"{key}={value}" for key, value in given.items() if kept.get(name, {}).get(key) != value]:
+            found[" and ".join(lost)].append(name)
+    return found
 
 
 def _files_of(warehouse: Warehouse, found: Survey, number: int) -> Snapshot:

@@ -500,3 +500,49 @@ def test_a_table_that_is_restored_after_a_backfill_is_read_again(quickly, tmp_pa
     shutil.rmtree(table)
     quickly("ingest", shutil.copytree(tmp_path / "backup", table))
     assert events(tmp_path) == ["kid0", "kid1"]
+
+
+def test_a_remade_tables_deletes_are_followed_for_rows_that_it_gained_late(quickly, tmp_path):
+    for rows, mode in [(answers(2), "error"), (answers(1), "error"), (answers(2)[1:], "append")]:
+        if mode == "error":
+            shutil.rmtree(tmp_path / "t", ignore_errors=True)
+        write_deltalake(tmp_path / "t", rows.reset_index(drop=True), mode=mode)
+        quickly("ingest", tmp_path / "t")
+    DeltaTable(tmp_path / "t").delete("learner_id = 'kid1'")
+    quickly("ingest", tmp_path / "t")
+    assert events(tmp_path) == ["kid0"]
+
+
+def test_a_partition_of_numbers_is_one_course_on_every_night(quickly, tmp_path):
+    for order in (1, 2):
+        rows = answers(1, course_id=7.0, order=order)
+        write_deltalake(tmp_path / "t", rows, mode="append", partition_by=["course_id"])
+        quickly("ingest", tmp_path / "t")
+    assert events(tmp_path, "course_id") == ["7.0", "7.0"]
+
+
+@pytest.mark.parametrize("command", [["ingest"], ["backfill", "--course=default", "--keep-existing"]])
+def test_chosen_answers_do_not_double_under_another_zone_and_key(quickly, tmp_path, command):
+    log = write(tmp_path / "a.csv", "user,item,response,time", *(f"a,q,A,2025-03-0{day} 10:00" for day in (1, 2, 3)))
+    for key in "AB":
+        catalog = write(tmp_path / "keys.csv", "item_id,correct_answer", f"q,{key}")
+        quickly("ingest", log, f"--set=input.catalog={catalog}")
+    quickly(*command, log.rename(tmp_path / "b.csv"), "--set=input.time_zone=Asia/Tokyo")
+    assert [time.hour for time in events(tmp_path, "timestamp")] == [1, 1, 1]
+
+
+@pytest.mark.parametrize("command", [["ingest"], ["backfill", "--course=default"]])
+def test_the_logs_own_catalog_does_not_undo_a_later_one(quickly, tmp_path, command):
+    logs = write(tmp_path / "logs" / "a.csv", HEADER, "a,q1,1,2025-03-01").parent
+    write(logs / "questions.csv", "question_id,bundle_id,explanation_id,correct_answer,part,tags", "q1,b1,e1,a,1,7")
+    quickly(*command, logs)
+    assert events(tmp_path, "skills") == ["7"]
+    quickly("ingest", logs / "a.csv", f"--set=input.catalog={write(tmp_path / 'c.csv', 'item_id,skills', 'q1,sums')}")
+    quickly("backfill", logs, "--course=default")
+    assert events(tmp_path, "skills") == ["sums"]
+
+
+def test_a_rollback_names_the_settings_that_it_forgets(quickly, tmp_path):
+    quickly("ingest", write(tmp_path / "a.csv", HEADER, ROWS[0]))
+    quickly("ingest", write(tmp_path / "b.csv", HEADER, ROWS[1]), "--set=input.correct_threshold=0.8")
+    assert "b.csv: it was read with input.correct_threshold=0.8" in quickly("rollback", "--to=1").err

@@ -4,7 +4,7 @@ import json
 import re
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cache
@@ -18,6 +18,7 @@ from pyarrow import fs
 from pipeline.errors import DENIED, InputError
 from pipeline.failures import store_error
 from pipeline.ingest.sources.files import LogFile
+from pipeline.ingest.values import timestamp
 from pipeline.paths import shown
 from pipeline.progress import log
 
@@ -118,7 +119,8 @@ def committed(table: LogFile, since: int) -> Changes | None:
     """
     from deltalake.fs import DeltaStorageHandler
 
-    _require_readable(_open(table.uri, table.size), table.name)
+    _require_readable(delta := _open(table.uri, table.size), table.name)
+    types = {field.name: field.type.type for field in delta.schema().fields}
     storage = fs.PyFileSystem(DeltaStorageHandler(_url(table.uri)))
     if since > table.size or (files := _files_at(table, since)) is None:
         return None
@@ -126,7 +128,9 @@ def committed(table: LogFile, since: int) -> Changes | None:
     try:
         for version in range(since + 1, table.size + 1):
             actions = [(sign, unquote(action["path"]), action) for sign, action in _commit(storage, version)]
-            added = {path: _data_file(table, action) for sign, path, action in actions if sign > 0}
+            added = {
+                path: _data_file(table, _as_in_a_snapshot(action, types)) for sign, path, action in actions if sign > 0
+            }
             # A commit may add a file that is there already, as when it recomputes statistics.
             after = held.difference(path for _, path, _ in actions).union(added)
             commits.append((after - held, held - after, any(action["dataChange"] for *_, action in actions)))
@@ -198,6 +202,19 @@ def _data_file(table: LogFile, action: dict[str, Any]) -> LogFile:
     path = unquote(action["path"])
     uri = path if ":/" in path else f"{table.uri}/{path}"
     return LogFile(uri, action.get("size") or 1, 0, "delta", action.get("partitionValues"))
+
+
+def _as_in_a_snapshot(action: dict[str, Any], types: Mapping[str, str]) -> dict[str, Any]:
+    """A commit may write 7 for the partition 7.0, and leave out a time's zone."""
+
+    def spelled(name: str, value: str | None) -> str | None:
+        if value and types.get(name) in ("float", "double"):
+            return str(float(value))
+        is_time = value and types.get(name) == "timestamp"
+        return str(timestamp(pa.array([value]), "UTC")[0].as_py()) if is_time else value
+
+    given = action.get("partitionValues") or {}
+    return action | {"partitionValues": {name: spelled(name, value) for name, value in given.items()}}
 
 
 def _files_at(table: LogFile, version: int) -> dict[str, LogFile] | None:
