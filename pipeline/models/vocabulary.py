@@ -23,8 +23,9 @@ SPAN = {"first_time": "min", "last_time": "max"}
 COUNTED = pa.schema(map(EVENTS.field, [*TAGGED_ITEM, "correct", "position"]))
 # The concept of items with no tag. No tag holds a "|", so it cannot clash with one.
 OVERALL = "|overall|"
-# A course with no more graded answers has only been tried out. So has a skill, if no question of it has more tries.
-TRIAL_ANSWERS, TRIAL_TRIES = 50, 2
+# A course or skill has only been tried out if it has no more graded answers for a question and in all.
+TRIAL_TRIES, TRIAL_ANSWERS = 2, 500
+SMALLEST_COURSE = 50  # in graded answers. One with no more has only been tried out too.
 KEYS = 1 << 52  # `stable_keys` are spread evenly below this
 
 
@@ -150,11 +151,14 @@ class Vocabulary:
         One that had only been tried out, as by its teacher, is new. So is every skill of a new course.
         """
         course, tags, graded = self.questions.course, self.questions.tags, self.questions.column("graded")
-        is_new = np.bincount(course, graded, len(self.courses)) <= TRIAL_ANSWERS
+
+        def is_tried_out(members: sparse.csr_array) -> Array:
+            return np.asarray((members.T @ graded <= TRIAL_ANSWERS) & (members.T @ (graded > TRIAL_TRIES) == 0))
+
+        is_new = is_tried_out(self.question_courses) | (self.question_courses.T @ graded <= SMALLEST_COURSE)
         courses = np.isin(np.arange(len(self.courses)), course[questions]) & is_new
         is_tagged = tags[questions].sum(axis=0) > 0
-        is_tried_out = (tags.T @ graded <= TRIAL_ANSWERS) & (tags.T @ (graded > TRIAL_TRIES) == 0)
-        return courses, is_tagged & is_tried_out | courses[self.skill_course]
+        return courses, is_tagged & is_tried_out(tags) | courses[self.skill_course]
 
     def with_new_families_of(self, questions: Array) -> pd.DataFrame:
         """The rows of those questions, and of every item of those courses and skills."""
@@ -191,6 +195,11 @@ class Vocabulary:
         shape = len(questions), len(self.courses)
         overall = sparse.csr_array((np.ones(len(untagged)), (untagged, questions.course[untagged])), shape)
         return sparse.hstack([questions.tags, overall], format="csr")
+
+    @cached_property
+    def question_courses(self) -> sparse.csr_array:
+        """(questions, courses)."""
+        return sparse.eye_array(len(self.courses), format="csr")[self.questions.course]
 
     @cached_property
     def skill_course(self) -> Array:

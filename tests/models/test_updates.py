@@ -179,3 +179,13 @@ def test_what_the_fit_had_hardly_met_still_follows_its_questions(term, column, e
         state = model.trace(log).learner_state
         scores.append(state.query("(course_id == 'new' or concept == 'new') and answers > 0").expected_score.mean())
     assert scores[1] == pytest.approx(scores[0], abs=0.05)
+
+
+def test_a_new_skill_follows_a_bank_whose_questions_have_few_answers_each(term, model):
+    rng, last = np.random.default_rng(0), term[term.item_id >= "w3"]
+    drawn = last[last.learner_id.str[1:].astype(int) < 40].assign(skills="bank")
+    drawn = drawn.assign(item_id=drawn.item_id + "." + rng.integers(20, size=len(drawn)).astype(str))
+    log = pd.concat([term[term.item_id < "w3"], drawn], ignore_index=True)
+    held, learnt = (one.trace(log).learner_state.query("concept == 'bank'") for one in (model, model.update(log)))
+    share = drawn.correct.mean()
+    assert abs(learnt.expected_score.mean() - share) < abs(held.expected_score.mean() - share) / 2

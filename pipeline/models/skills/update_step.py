@@ -1,9 +1,10 @@
 """A step on some questions alone, for the nights between fits."""
 
 import numpy as np
+from scipy import sparse
 
 from pipeline.kalman.jit import Array
-from pipeline.models.protocol import Statistics, sum_by
+from pipeline.models.protocol import Statistics
 from pipeline.models.quizzes import MOST_TO_COME
 from pipeline.models.skills import m_step
 from pipeline.models.skills.parameters import (
@@ -20,6 +21,8 @@ THIN_VARIANCE = 0.1**2
 # It is updated once its news would make it a tenth surer, so its earlier learners are seldom traced again.
 LEAST_GAIN, INFORMATION_AN_ANSWER = 0.1, 0.5
 SETTLED_STEP = 0.01
+# A question counts fully toward a new level with this share of the information of the best known one there.
+AMPLE_SHARE = 1 / 3
 
 
 def worth_updating(parameters: SkillsParameters, gained: Array, lost: Array) -> Array:
@@ -58,16 +61,22 @@ def _with_new_families(
     vocabulary: Vocabulary, parameters: SkillsParameters, moving: Array, spread: float
 ) -> SkillsParameters:
     """A course or skill that came after the fit follows its questions, as far as answers outweigh their prior."""
-    questions, difficulty, courses = vocabulary.questions, parameters.difficulty, len(vocabulary.courses)
+    questions, difficulty = vocabulary.questions, parameters.difficulty
     new_courses, new_skills = vocabulary.new_families_of(moving)
-    weight = questions.column("fitted") * np.maximum(1 - 2 * parameters.question_covariance[:, 0, 0] / spread, 0)
+    variance = parameters.question_covariance[:, 0, 0]
+    reliability = questions.column("fitted") * np.maximum(1 - variance / spread, 0)
+
+    def weights(members: sparse.csr_array) -> sparse.csr_array:
+        """(families, questions). One that only a teacher has tried counts for little beside those that a class has."""
+        information = members.T * (reliability / variance)
+        ample = np.maximum(AMPLE_SHARE * information.max(axis=1).toarray().reshape(-1, 1), 1e-9)
+        return sparse.csr_array(sparse.csr_array(information / ample).minimum(1) * reliability)
+
     # A course's level is standard normal.
-    level = sum_by(questions.course, weight * difficulty, courses) / (
-        sum_by(questions.course, weight, courses) + spread
-    )
-    course = np.where(new_courses, level, parameters.course_difficulty)
+    weight = weights(vocabulary.question_courses)
+    course = np.where(new_courses, weight @ difficulty / (weight.sum(axis=1) + spread), parameters.course_difficulty)
     # A new skill's level is its whole quiz, so it leans on the course as far as a fitted skill's quiz can.
-    excess = questions.tags.T @ (weight * (difficulty - course[questions.course]))
-    level = course[vocabulary.skill_course] + excess / (questions.tags.T @ weight + MOST_TO_COME)
-    skill = np.where(new_skills, level, parameters.skill_difficulty)
+    weight = weights(questions.tags)
+    excess = weight @ (difficulty - course[questions.course]) / (weight.sum(axis=1) + MOST_TO_COME)
+    skill = np.where(new_skills, course[vocabulary.skill_course] + excess, parameters.skill_difficulty)
     return parameters._replace(course_difficulty=course, skill_difficulty=skill)
