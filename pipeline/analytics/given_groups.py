@@ -24,8 +24,8 @@ def dif_of_frame(log: pd.DataFrame, given: pd.Series, reference: Hashable | None
     if log.empty or (tries := first_tries(as_events(log, config.changed({"privacy.pseudonyms": False})))).empty:
         raise InputError("The log has no graded answer to compare groups on. Check its `correct` column.")
     learners = tries.learner_id.cat.categories
-    is_unnamed = isinstance(given.index, pd.RangeIndex) and given.index.name is None
-    if is_unnamed and (len(given) > len(learners) or "0" not in learners):
+    is_of_rows = given.index.equals(log.index) and len(log) > len(learners)
+    if given.index.name is None and (is_of_rows or ("0" in groups and "0" not in learners)):
         warnings.warn(ROW_NUMBERS, stacklevel=3)
     groups = groups[groups.index.isin(learners)]
     if groups.empty:

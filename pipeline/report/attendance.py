@@ -7,6 +7,8 @@ from pipeline.report.page import Learner, Listing, Note, Part
 from pipeline.report.source import Source
 
 MOST_NAMED = 200
+# A gradebook has blank answers for those who were absent, and being sent a recommendation is not coming.
+WORK = "FROM course_events WHERE kind = 'resource' OR correct IS NOT NULL"
 
 
 def stopped(source: Source) -> list[Part]:
@@ -26,7 +28,8 @@ def stopped(source: Source) -> list[Part]:
         "last seen": rows.last_day.map(_written),
         "right": [f"{row.correct_answers:,} of {row.answers:,}" for row in rows.itertuples()],
     }
-    note = f"They did nothing in {period}; some may have finished. Those who know least come first."
+    note = f"They have no marked answer and opened nothing in {period}; some may have finished."
+    note += " Those who know least come first."
     return [Listing("Stopped coming", note + shown_of(len(rows), rows.found[0], "learners"), pd.DataFrame(columns))]
 
 
@@ -42,12 +45,14 @@ def not_started(source: Source) -> list[Part]:
     if not source.is_group:
         return []
     names = source.query(
-        """SELECT coalesce(nullif(name, ''), learner_id) AS name
-        FROM roster ANTI JOIN (FROM course_events WHERE kind != 'recommendation') USING (learner_id) ORDER BY 1"""
+        f"""SELECT coalesce(nullif(name, ''), learner_id) AS name
+        FROM roster ANTI JOIN ({WORK}) USING (learner_id) ORDER BY 1"""
     ).name
     if names.empty:
         return []
-    note = f"In the group, but with no work in this course: {'; '.join(names[:MOST_NAMED])}."
+    note = (
+        f"In the group, but with no marked answer and nothing opened in this course: {'; '.join(names[:MOST_NAMED])}."
+    )
     return [Note("Not started", note + shown_of(min(len(names), MOST_NAMED), len(names), "learners"))]
 
 
@@ -56,11 +61,11 @@ def _written(day: pd.Timestamp) -> str:
 
 
 def _gone(source: Source) -> str:
-    """The name of a table of the course's learners who have stopped. Being sent a recommendation is not coming."""
+    """The name of a table of the course's learners who have stopped."""
     source.query(
-        """CREATE TABLE IF NOT EXISTS gone AS SELECT learner_id, max(timestamp)::DATE AS last_day,
+        f"""CREATE TABLE IF NOT EXISTS gone AS SELECT learner_id, max(timestamp)::DATE AS last_day,
             count(correct) AS answers, coalesce(sum(correct), 0)::BIGINT AS correct_answers
-        FROM course_events WHERE kind != 'recommendation' GROUP BY 1
+        {WORK} GROUP BY 1
         QUALIFY coalesce(epoch(max(max(timestamp)) OVER ()) - epoch(max(timestamp)) > ? * 86400, true)""",
         source.active_days,
     )

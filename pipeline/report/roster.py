@@ -37,7 +37,7 @@ class Grouping:
 def read_grouping(path: Path | None, column: str, config: Config) -> Grouping:
     if path is None:
         raise InputError("--compare-by names a column of the roster. Give --roster FILE too.")
-    table, name = _read(path, config.input.encoding), plain(column)
+    table, name = _read(path, config.input.encoding, column), plain(column)
     if name not in (others := list(table.columns.drop("learnerid"))):
         raise InputError(f"{path} has no column '{column}' to compare by. It has: {', '.join(others) or 'no other'}.")
     table = table.loc[table[name] != "", ["learnerid", name]].drop_duplicates()
@@ -74,9 +74,9 @@ def read_roster(path: Path, encoding: str | None, group: str | None, *, is_compa
     return table[["learner_id"]].drop_duplicates().merge(names, how="left").fillna("")
 
 
-def _read(path: Path, encoding: str | None) -> pd.DataFrame:
+def _read(path: Path, encoding: str | None, wanted: str | None = None) -> pd.DataFrame:
     try:
-        table = read_sheet(decode(path.read_bytes(), encoding), ["learner_id"])
+        table = read_sheet(decode(path.read_bytes(), encoding), ["learner_id"], wanted)
     except (InputError, *WORKBOOK_ERRORS) as error:
         raise InputError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}. {ADVICE}") from error
     if "learnerid" not in table:

@@ -58,7 +58,13 @@ def test_tags_of_exactly_the_same_questions_are_shown_and_recommended_once(term)
 
 def test_untimed_work_many_tags_and_shared_titles_mislead_no_list(tmp_path):
     rows = [f"{n},q{item},{(n + item) % 3 % 2},2024-03-01 09:0{item},a" for n in range(9) for item in range(4)]
-    write(tmp_path / "logs" / "a.csv", "user,item,correct,time,skills", *rows, "once,q4,0,2024-03-01 09:00,a|b|c")
+    write(
+        tmp_path / "logs" / "a.csv",
+        "user,item,correct,time,skills",
+        *rows,
+        "untimed,q1,,2024-03-01 09:00,a",
+        "once,q4,0,2024-03-01 09:00,a|b|c",
+    )
     write(tmp_path / "logs" / "b.csv", "user,item,correct,skills", "untimed,q0,0,a")
     catalog = write(tmp_path / "catalog.csv", "item_id,title", "q0,One", "q1,One", "q2,Two")
     with without_suites():

@@ -1,7 +1,8 @@
 import pytest
 
+from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.report.roster import read_roster
+from pipeline.report.roster import read_grouping, read_roster
 from tests.helpers import write
 
 
@@ -29,3 +30,8 @@ def test_a_bad_roster_is_explained(tmp_path, lines, group, message):
     path = tmp_path / "r.csv" if lines is None else write(tmp_path / "r.csv", *lines)
     with pytest.raises(InputError, match=rf"r\.csv.*{message}"):
         read_roster(path, None, group)
+
+
+def test_the_column_to_compare_by_is_the_one_of_exactly_that_name(tmp_path):
+    roster = write(tmp_path / "roster.csv", "learner_id,EAL?,EAL", "a,asked,yes")
+    assert list(read_grouping(roster, "EAL", Config()).groups) == ["yes"]

@@ -19,8 +19,11 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def read_sheet(text: str, key_names: Collection[str]) -> pd.DataFrame:
-    """Trimmed text under `plain` names, from the first line that has one of `key_names`; empty if none has."""
+def read_sheet(text: str, key_names: Collection[str], wanted: str | None = None) -> pd.DataFrame:
+    """Trimmed text under `plain` names, from the first line that has one of `key_names`; empty if none has.
+
+    Of columns with one such name, the `wanted` one stays, or else the first.
+    """
     for line in islice(re.finditer(r"[^\r\n]+", text), MOST_TITLE_LINES):
         delimiter = max(DELIMITERS, key=line[0].count)
         if set(map(plain, line[0].split(delimiter))) & set(map(plain, key_names)):
@@ -28,6 +31,8 @@ def read_sheet(text: str, key_names: Collection[str]) -> pd.DataFrame:
             table = pd.read_csv(
                 below, sep=delimiter, dtype=str, keep_default_na=False, index_col=False, skipinitialspace=True
             )
+            if wanted and wanted in table:
+                table = table[[name for name in table if name == wanted or plain(name) != plain(wanted)]]
             table = table.rename(columns=plain).fillna("").map(str.strip)
             return table.loc[(table != "").any(axis=1), ~table.columns.duplicated()]
     return pd.DataFrame()
