@@ -71,7 +71,7 @@ def heeding(changes: Array, total: SumOverBlocks) -> SumOverBlocks:
 
 
 def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) -> pd.DataFrame:
-    """The first tries from each date to the next, of the questions that were met in more than one sitting."""
+    """The first tries from each date to the next."""
     drawn = total(partial(_drawn_dates, is_judged * DATES / np.maximum(counts["timed"], 1)))["dates"]
     # Complex numbers sort by question and then by time. Each starts a period.
     beginnings = _periods(np.arange(len(is_judged)), np.full(len(is_judged), -np.inf))
@@ -79,13 +79,7 @@ def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) 
     sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
     periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
     periods["expected"] = periods.expected.mask(_runs_backward(periods), periods.expected_backward)
-
-    # A few who sit it early or late, as after an absence, make no second sitting.
-    tries = periods.tries.groupby(periods.question)
-    before = tries.cumsum() - periods.tries
-    is_inner = np.minimum(before, tries.transform("sum") - before) >= FEWEST_TRIES / 2
-    dates = periods.time.where(is_inner).groupby(periods.question)
-    return periods[dates.transform("max") - dates.transform("min") > LONGEST_SITTING]
+    return periods
 
 
 def _latest_cuts(model: Model[Any], periods: pd.DataFrame) -> pd.DataFrame:
@@ -155,12 +149,28 @@ def _runs_backward(periods: pd.DataFrame) -> pd.Series:
     return sums.strength_right - mean * sums.right < -np.sqrt(variance.clip(lower=1e-9))
 
 
+def _tries_in_the_sitting(periods: pd.DataFrame) -> tuple[Array, Array]:
+    """For each period's start, the tries of the periods that start within a sitting before it, and since."""
+    question = periods.question.to_numpy()
+    time = periods.time.mask(np.isinf(periods.time)).groupby(question).bfill().fillna(0).to_numpy()
+    first, stop = (
+        np.searchsorted(_periods(question, time), _periods(question, time + reach))
+        for reach in (-LONGEST_SITTING, LONGEST_SITTING)
+    )
+    total = np.append(0, periods.tries.cumsum())
+    return total[:-1] - total[first], total[stop] - total[:-1]
+
+
 def _best_cuts(periods: pd.DataFrame) -> pd.DataFrame:
     """Each question's likeliest date of a change, with its likelihood-ratio statistic."""
     by_question = periods.groupby("question")[SUMS]
     before = by_question.cumsum() - periods[SUMS]
     since = by_question.transform("sum") - before
     is_cut = np.minimum(before.tries, since.tries) >= FEWEST_TRIES
+    # A side that is only one end of a sitting does not count, even with a few who sat it early or late.
+    just_before, just_since = _tries_in_the_sitting(periods)
+    is_cut &= before.tries - just_before >= FEWEST_TRIES / 2
+    is_cut &= (just_before == 0) | (since.tries - just_since >= FEWEST_TRIES / 2)
     tries, right, expected = np.stack([before[is_cut], since[is_cut]]).transpose(2, 0, 1)
 
     # With no change, the two sides differ only by their learners' strength.

@@ -163,6 +163,15 @@ def test_guesses_at_the_end_of_one_sitting_are_no_change():
         assert not flagged(log.assign(timestamp=log.timestamp.mask(log.learner_id // 4 == absent, day(2))), "changed")
 
 
+def test_a_change_lies_between_two_sittings_and_not_at_the_end_of_one():
+    log = course(300)
+    is_second = log.learner_id >= 150
+    dates = log.assign(timestamp=np.where(is_second, day(100), day(0)))
+    assert "1" in flagged(marked(dates, is_second & (log.item_id == "1"), 0), "changed")
+    timed = dates.assign(timestamp=dates.timestamp + (log.timestamp - START) / 7_200)
+    assert not flagged(marked(timed, (log.learner_id % 150 > 110) & (log.item_id == "1"), 0), "changed")
+
+
 def test_changes_do_not_depend_on_how_the_log_is_cut():
     log = course(200, ease=0)
     log = marked(log, (log.item_id == "1") & (log.timestamp > day(120)), 1)
