@@ -48,3 +48,12 @@ def test_a_new_tag_replaces_one_that_is_no_longer_used(later, tags, caplog, monk
     refit = api.fit(pd.concat([log, more], ignore_index=True), settings=QUICK)
     assert refit.questions.set_index("item_id").skills["q00"] == tags
     assert "more than one set of tags, such as 'q00'" in caplog.text
+
+
+@pytest.mark.parametrize("harder", [-1.5, 1.5])
+def test_a_fit_puts_one_odd_quiz_down_to_its_questions(harder):
+    log = platforms.weekly(25, 10, harder=harder)
+    log = log.assign(skills=log.item_id.str[1].astype(int).mod(3).astype(str))
+    before, after = (api.fit(rows).trace(rows).learner_state for rows in (log[log.item_id < "w9"], log))
+    moved = (after.expected_score - before.expected_score).groupby(after.concept).mean()
+    assert moved[["1", "2"]].abs().max() < 0.04

@@ -4,7 +4,7 @@ import numpy as np
 
 from pipeline.kalman.jit import Array
 from pipeline.models.protocol import Statistics, sum_by
-from pipeline.models.skills import dynamics, pattern_weights
+from pipeline.models.skills import dynamics, pattern_weights, set_together
 from pipeline.models.skills.parameters import (
     DISCRIMINATION_SPREAD,
     EFFECT_SPREAD,
@@ -36,12 +36,17 @@ SPREAD_ROUNDS, SPREAD_SLACK = 3, 0.05
 def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> SkillsParameters:
     gradient, curvature = sums["question_gradient"], sums["question_curvature"]
     information = curvature[:, 0, 0]
-    skill_difficulty, course_difficulty, skill_spread = _family_difficulties(
-        vocabulary, old, information * old.difficulty + gradient[:, 0], information
-    )
+    # The answers alone put a question's μ at weighted / weight. That weighs on its families by
+    # 1 / (1 / information + spread).
+    discount = 1 / (1 + information * old.spreads[QUESTION_SPREAD])
+    weight, weighted = information * discount, (information * old.difficulty + gradient[:, 0]) * discount
+    skill_difficulty, course_difficulty, skill_spread = _family_difficulties(vocabulary, old, weighted, weight)
     centre = expected_difficulty(vocabulary, skill_difficulty, course_difficulty)
     prior = question_prior(old.spreads)
-    deviation, covariance = question_step(sums, old, centre, prior)
+    course, times = vocabulary.questions.course, sums["answer_times"]
+    of_quiz = set_together.shared_difficulty(course, times, weighted - weight * centre, weight)
+    deviation, covariance = question_step(sums, old, centre + of_quiz, prior)
+    deviation[:, 0] += of_quiz
     own_information = np.maximum(1 / np.diagonal(covariance, axis1=1, axis2=2) - 1 / prior, 0)
     question_spread = _spread(deviation[:, 0], own_information[:, 0], old.spreads, QUESTION_SPREAD)
     discrimination_spread = _spread(deviation[:, 1], own_information[:, 1], old.spreads, DISCRIMINATION_SPREAD)
@@ -111,16 +116,10 @@ def _spread(deviation: Array, information: Array, spreads: Array, which: int) ->
 
 
 def _family_difficulties(
-    vocabulary: Vocabulary, old: SkillsParameters, evidence: Array, information: Array
+    vocabulary: Vocabulary, old: SkillsParameters, weighted: Array, weight: Array
 ) -> tuple[Array, Array, float]:
-    """Skills' and courses' mean difficulties, and the spread of the skills'.
-
-    The answers alone put a question's μ at evidence / information. That weighs on its family by
-    1 / (1 / information + spread).
-    """
+    """Skills' and courses' mean difficulties, and the spread of the skills'."""
     questions, courses = vocabulary.questions, len(vocabulary.courses)
-    discount = 1 / (1 + information * old.spreads[QUESTION_SPREAD])
-    weight, weighted = information * discount, evidence * discount
     course = sum_by(questions.course, weighted, courses) / (sum_by(questions.course, weight, courses) + 1)
 
     surplus = weighted - weight * expected_difficulty(vocabulary, old.skill_difficulty, course)

@@ -12,7 +12,7 @@ from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
 from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, SumOverBlocks, Trace, padded
 from pipeline.models.skills import dynamics as d
-from pipeline.models.skills import errors, gradient, pattern_weights, patterns, simulator, update_step
+from pipeline.models.skills import errors, gradient, pattern_weights, patterns, set_together, simulator, update_step
 from pipeline.models.skills import filter as f
 from pipeline.models.skills import sites as s
 from pipeline.models.skills.m_step import expected_difficulty, m_step
@@ -114,7 +114,8 @@ class Skills(Model[SkillsParameters]):
         scale = np.where(d.IS_LOG, system.table, 1.0).flat[d.FREE]
         terms, tape = patterns.blank_terms(), f.blank_tape(block, system)
         log_likelihood = gradient.e_step(block, system, tables, terms, tape, d.FREE, scale, sums)
-        return sums._asdict() | {"log_likelihood": log_likelihood}
+        times = set_together.answer_times(block, questions)
+        return sums._asdict() | {"log_likelihood": log_likelihood, "answer_times": times}
 
     def m_step(self, statistics: Statistics, parameters: SkillsParameters) -> SkillsParameters:
         return m_step(self.vocabulary, statistics, parameters)
