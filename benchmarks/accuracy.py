@@ -15,9 +15,12 @@ from benchmarks.common import Table, publish, seconds_in_turns
 from benchmarks.term import term_table
 from pipeline import api
 from pipeline.config import Config
-from pipeline.models import MODELS, em, metrics, next_visit
+from pipeline.evaluation import metrics
+from pipeline.models import MODELS
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
+from pipeline.models.mastery import next_visit
 from pipeline.models.vocabulary import count_items
 
 LOGS = ["forget_se", "memphis", "statics", "ednet", "spanish"]
@@ -44,7 +47,7 @@ def next_visit_table(data: Path) -> Table:
         model, config = fitted(data, name)._fitted, Config()
         train, test = (as_events(read(data, name, part), config) for part in ("train", "test"))
         vocabulary = model.model.vocabulary
-        counts = next_visit.Counts.fit(vocabulary, em.in_process([pack(train, vocabulary)]), config)
+        counts = next_visit.CountsBaseline.fit(vocabulary, em.in_process([pack(train, vocabulary)]), config)
         expected, typical = (
             next_visit.foretold(model.covering(count_items(test)), counts, config, test, figure)
             for figure in ("expected_score", "p_correct")

@@ -15,11 +15,11 @@ from benchmarks.accuracy import TAGGED_LOGS, read
 from benchmarks.common import Table, publish
 from pipeline import api
 from pipeline.analytics.content import concept_effects
-from pipeline.analytics.helpful import helpful_resources
+from pipeline.analytics.recommendations import helpful_resources
 from pipeline.config import Config
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation.simulation import designs, simulate
+from pipeline.report.class_tables import opened
 from pipeline.report.needs import in_need
-from pipeline.report.source import opened
 from pipeline.warehouse.store import Warehouse
 
 PLACEBOS, PLACEBO_SHARE, RUNS = 20, 0.1, 10

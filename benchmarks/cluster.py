@@ -27,7 +27,7 @@ import pyspark
 from benchmarks import commands, s3_server
 from benchmarks.common import Table, publish
 from pipeline.config import Config
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation.simulation import designs, simulate
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 

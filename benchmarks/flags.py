@@ -10,9 +10,9 @@ from benchmarks.common import Table, publish
 from pipeline import api
 from pipeline.analytics.questions import CHANGED, CHECK_KEY, MIS_KEYED, judge
 from pipeline.config import Config
-from pipeline.models import em
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
 
 LOGS = ["forget_se", "memphis", "statics"]
 TWO, FOUR, LEAK = "wrong key, two options", "wrong key, four options", "leak"

@@ -8,9 +8,9 @@ from benchmarks.accuracy import read
 from benchmarks.common import Table
 from pipeline.config import Config
 from pipeline.kalman.jit import Array
-from pipeline.models import em
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
 from pipeline.models.vocabulary import count_items
 
 ITERATIONS, SAME_LOSS = 100, 0.0002

@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks.commands import python
 from benchmarks.common import Table, seconds, seconds_in_turns
 from pipeline.config import Config
-from pipeline.models import em
+from pipeline.evaluation.simulation import designs, simulate
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
-from pipeline.models.simulation import designs, simulate
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
 from pipeline.models.vocabulary import count_items
 
 LEARNERS, STEPS, K = 2_000, 100, 5

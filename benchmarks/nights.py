@@ -9,10 +9,10 @@ import numpy as np
 from benchmarks.commands import learntrace
 from benchmarks.common import Table
 from pipeline.config import Config
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation.simulation import designs, simulate
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
-from pipeline.workflows import nightly
+from pipeline.workflows import run
 
 LEARNERS, EARLY, LATE, TURNS = 30, 10, 200, 2
 
@@ -43,6 +43,6 @@ def _live(scratch: Path) -> None:
     """The other nights share one process."""
     folder = scratch / "warehouse"
     for night in range(1, LATE):
-        nightly.run([str(scratch / f"{night}.csv")], Warehouse(str(folder), create=True), Config())
+        run.run([str(scratch / f"{night}.csv")], Warehouse(str(folder), create=True), Config())
         if night + 1 in (EARLY, LATE):
             shutil.copytree(folder, scratch / f"before-{night + 1}")

@@ -10,11 +10,12 @@ from benchmarks.accuracy import read
 from benchmarks.common import Table, publish
 from pipeline import api
 from pipeline.config import Config
+from pipeline.evaluation import metrics
+from pipeline.evaluation.recovery import normalized_error
+from pipeline.evaluation.simulation import Simulation, designs, simulate
 from pipeline.kalman.jit import Array
-from pipeline.models import em, metrics
 from pipeline.models.blocks import ANSWER, pack
-from pipeline.models.recovery import normalized_error
-from pipeline.models.simulation import Simulation, designs, simulate
+from pipeline.models.fitting import em
 from pipeline.models.vocabulary import count_items
 
 TRIALS, FOLDS, K = 25, 5, 5

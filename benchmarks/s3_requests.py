@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import commands, s3_server
 from benchmarks.common import Table, publish
 from pipeline.config import Config
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation.simulation import designs, simulate
 
 KINDS = ["GET", "HEAD", "LIST", "PUT", "POST"]
 LEARNERS, DAYS = 300, 30

@@ -13,17 +13,17 @@ from pyspark.sql import DataFrame
 from benchmarks.common import Table, seconds, seconds_in_turns
 from pipeline.buckets.frames import stored_columns
 from pipeline.config import Config
+from pipeline.core.events import TRACK
 from pipeline.engines.spark.engine import SparkEngine
 from pipeline.engines.spark.frames import of_files
 from pipeline.engines.spark.session import get_spark
-from pipeline.events import TRACK
 from pipeline.models.blocks import EVENT_COLUMNS, Block
 from pipeline.models.protocol import Statistics
-from pipeline.warehouse.lock import locked
+from pipeline.warehouse.commit.lock import locked
 from pipeline.warehouse.store import Warehouse
-from pipeline.workflows.fitting import blocks_of
-from pipeline.workflows.passes import laid_out
-from pipeline.workflows.publishing import drafting
+from pipeline.workflows.steps.fitting import blocks_of
+from pipeline.workflows.steps.passes import laid_out
+from pipeline.workflows.steps.publishing import drafting
 
 TURNS = 10
 # Forked workers find the work here, and so are sent nothing.

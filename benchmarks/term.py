@@ -9,7 +9,7 @@ import pandas as pd
 from benchmarks.common import Table
 from pipeline import api
 from pipeline.config import Config
-from pipeline.workflows.evaluating import evaluate
+from pipeline.workflows.evaluate import evaluate
 
 TIMED_LOGS = ["forget_se", "memphis"]
 LARGE_MOVE = 0.1

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config import Config
-from pipeline.models.logs import as_events
+from pipeline.models.frames import as_events
 
 FOLDS, LAGS, HALF_LIVES = 5, 4, (2, 8, 40)
 PSEUDO_ANSWERS = 5

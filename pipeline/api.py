@@ -14,18 +14,18 @@ from pipeline.analytics.given_groups import dif_of_frame
 from pipeline.analytics.learner import Learner, Moment, as_seconds, new_track, one_track
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.models import em
 from pipeline.models.blocks import pack
 from pipeline.models.fitted import TALLIES, Fitted
+from pipeline.models.fitting import em
+from pipeline.models.fitting.updates import holds_the_fit, updated_in_process
+from pipeline.models.fitting.warm_starts import with_absent_items
+from pipeline.models.frames import as_events, with_timestamps
 from pipeline.models.irt.scoring import from_bank
 from pipeline.models.linear.estimator import LinearEstimator, as_sequences
 from pipeline.models.linear.extended import extended_filter
 from pipeline.models.linear.system import LinearSystem, checked
-from pipeline.models.logs import as_events, with_timestamps
 from pipeline.models.outputs import item_rows, state_rows, trace_rows
-from pipeline.models.updates import holds_the_fit, updated_in_process
 from pipeline.models.vocabulary import Vocabulary, count_items
-from pipeline.models.warm_starts import with_absent_items
 
 if TYPE_CHECKING:
     from pipeline.engines.spark.frames import DataFrame, SparkSession
@@ -208,7 +208,7 @@ def run(
     It uses `spark`, or the DataFrame's session, or the active one, and leaves it as it found it. With none of
     those, the `engine` setting chooses as it does for the command.
     """
-    from pipeline.workflows.embedded import run_night  # Delta is slow to import.
+    from pipeline.workflows.run import run_night  # Delta is slow to import.
 
     return run_night(logs, str(warehouse), spark, Config().changed(settings or {}))
 

@@ -11,7 +11,7 @@ from pipeline.engines import choice
 from pipeline.engines.local import LocalEngine
 from pipeline.engines.spark.engine import SparkEngine
 from pipeline.engines.spark.session import get_spark
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation.simulation import designs, simulate
 from tests.helpers import QUICK_FIT, QUICK_JVM, Outcome, without_suites
 
 

@@ -11,9 +11,9 @@ from pipeline.cleaning.outcomes import Outcomes
 from pipeline.config import Config
 from pipeline.engines.local import LocalEngine
 from pipeline.warehouse.tables import TABLES
-from pipeline.warehouse.validation import Verdict
-from pipeline.workflows import publishing
-from pipeline.workflows.inspecting import read_alone
+from pipeline.warehouse.validation.suites import Verdict
+from pipeline.workflows.inspect import read_alone
+from pipeline.workflows.steps import publishing
 
 # Tests run many small queries, which finish before the optimizing compiler would pay for itself.
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC -XX:ReservedCodeCacheSize=512m"

@@ -8,7 +8,7 @@ import pytest
 from pipeline import api
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.models.logs import as_events
+from pipeline.models.frames import as_events
 
 
 def test_needs_no_spark():

@@ -9,7 +9,7 @@ import pytest
 from deltalake import write_deltalake
 
 from pipeline.cli.arguments import parser
-from pipeline.warehouse.check import check
+from pipeline.warehouse.maintenance.check import check
 from pipeline.warehouse.store import Warehouse
 from tests import shell
 from tests.helpers import QUICK_FIT, read_table, write

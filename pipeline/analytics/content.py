@@ -6,7 +6,7 @@ from scipy.special import ndtri
 
 from pipeline.config import Flags
 from pipeline.models.fitted import Fitted
-from pipeline.models.uncertainty import LARGEST_IDENTIFIED_SE
+from pipeline.models.fitting.standard_errors import LARGEST_IDENTIFIED_SE
 from pipeline.models.vocabulary import concept_name
 
 COLUMNS = ["course_id", "item_id", "flag", "concept", "prerequisite", "evidence", "value", "reason"]

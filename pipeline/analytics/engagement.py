@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config import Config
-from pipeline.events import TRACK
+from pipeline.core.events import TRACK
 from pipeline.kalman.jit import Array
 
 EVENT_COLUMNS = [

@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 
 from pipeline.analytics.dif import differences
 from pipeline.analytics.groups import NO_GROUP, SMALLEST_GROUP, SumOverParts, Sums, group_of, large_enough
-from pipeline.models import metrics
+from pipeline.evaluation import metrics
 from pipeline.models.protocol import Statistics
 
 # Beyond this, a ratio rests on a handful of answers, and may be infinite.

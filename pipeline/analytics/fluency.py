@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config import Config
-from pipeline.events import TRACK
+from pipeline.core.events import TRACK
 from pipeline.kalman.jit import Array
-from pipeline.models import em
 from pipeline.models.blocks import Block
+from pipeline.models.fitting import em
 from pipeline.models.protocol import SumOverBlocks
-from pipeline.models.timing import NOISE, ResponseTime, TimingParameters
+from pipeline.models.response_time import NOISE, ResponseTime, TimingParameters
 from pipeline.models.vocabulary import Vocabulary
 
 KEY = ["course_id", "item_id"]

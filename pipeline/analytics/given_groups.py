@@ -11,16 +11,16 @@ from pipeline.analytics.groups import SMALLEST_GROUP, large_enough
 from pipeline.analytics.matching import first_tries
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import privacy
-from pipeline.models.logs import as_events
+from pipeline.models.frames import as_events
+from pipeline.reading import pseudonyms
 
 ROW_NUMBERS = "`groups` is indexed by row numbers, which are taken for learners' ids. If they are not, use set_index."
 
 
 def dif_of_frame(log: pd.DataFrame, given: pd.Series, reference: Hashable | None, config: Config) -> pd.DataFrame:
     groups, labels = _as_text(given)
-    if key := privacy.pseudonym_key(config):  # The log may be raw, or a warehouse's `events`.
-        groups = pd.concat([groups, groups.rename(partial(privacy.pseudonym, key))])
+    if key := pseudonyms.pseudonym_key(config):  # The log may be raw, or a warehouse's `events`.
+        groups = pd.concat([groups, groups.rename(partial(pseudonyms.pseudonym, key))])
     if log.empty or (tries := first_tries(as_events(log, config.changed({"privacy.pseudonyms": False})))).empty:
         raise InputError("The log has no graded answer to compare groups on. Check its `correct` column.")
     learners = tries.learner_id.cat.categories

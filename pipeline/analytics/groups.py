@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pipeline.events import natural_order
+from pipeline.core.events import natural_order
 from pipeline.models.protocol import Statistics
 
 # Figures on fewer learners than this could be traced to one of them, and would mostly be noise.

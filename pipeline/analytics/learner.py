@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pipeline.config import Config
+from pipeline.core.events import TRACK, tidy_tags
 from pipeline.errors import InputError
-from pipeline.events import TRACK, tidy_tags
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, PROBE, RESOURCE, Block
-from pipeline.models.changes import heeded
-from pipeline.models.evidence import Evidence
 from pipeline.models.fitted import Fitted
-from pipeline.models.logs import with_timestamps
+from pipeline.models.fitting.changes import without_outdated
+from pipeline.models.frames import with_timestamps
+from pipeline.models.mastery.evidence import Evidence
 from pipeline.models.outputs import state_rows
 from pipeline.models.vocabulary import stable_keys
 
@@ -93,7 +93,7 @@ class Learner:
         if 0 <= seconds <= self._config.clean.max_duration_seconds:
             block.duration[0] = seconds
         # With no timestamp, it is an answer to the question as it is now.
-        taken = block if timestamp is None else heeded(self._fitted.changes, block)
+        taken = block if timestamp is None else without_outdated(self._fitted.changes, block)
         _, (state,) = self._fitted.model.advance(taken, self._fitted.parameters, [self._track["state"]])
         self._track = self._track | {"state": state, "time": time, "position": self._track["position"] + 1}
         self._waiting = [*self._waiting, block]

@@ -17,7 +17,7 @@ from scipy.sparse.linalg import spsolve
 from scipy.special import expit
 
 from pipeline.analytics.groups import NO_GROUP, SumOverParts, Sums, group_of
-from pipeline.events import TRACK
+from pipeline.core.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.protocol import Statistics
 from pipeline.models.vocabulary import QUESTION

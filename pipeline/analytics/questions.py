@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from pipeline.analytics import keys
+from pipeline.analytics import wrong_keys
 from pipeline.config import Config, Flags
 from pipeline.kalman.jit import Array
-from pipeline.models import changes, first_tries
 from pipeline.models.blocks import Block
-from pipeline.models.first_tries import FirstTries
 from pipeline.models.fitted import Fitted
-from pipeline.models.logs import as_timestamps
+from pipeline.models.fitting import changes, first_tries
+from pipeline.models.fitting.first_tries import FirstTries
+from pipeline.models.frames import as_timestamps
 from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.models.vocabulary import QUESTION
 
@@ -59,9 +59,9 @@ def _sums(share: Array, skill: Array, changed: Array, block: Block) -> Statistic
         + SKILL_WEIGHT * tries.strength_within(pd.factorize(track << 32 | skill[question])[0], share)
         + NEARBY_WEIGHT * tries.strength_nearby(REACH, share)
     )
-    shape = len(share), 2, len(keys.LEVELS)
-    cell = np.ravel_multi_index((question, is_right * 1, keys.level_of(strength)), shape)
-    levels = np.bincount(cell[~changes.is_former(changed, question, tries.time)], minlength=np.prod(shape))
+    shape = len(share), 2, len(wrong_keys.LEVELS)
+    cell = np.ravel_multi_index((question, is_right * 1, wrong_keys.level_of(strength)), shape)
+    levels = np.bincount(cell[~changes.is_outdated(changed, question, tries.time)], minlength=np.prod(shape))
     return {"rest": np.array(moments), "levels": levels.reshape(shape)}
 
 
@@ -84,13 +84,15 @@ def _flags(names: pd.DataFrame, levels: Array, settings: Flags) -> list[pd.DataF
     rows, share = names[is_enough].assign(evidence=n), right / n
 
     # The biserial correlation, which unlike Pearson's does not shrink when a question is very easy or hard.
-    pearson = _correlation(np.einsum("qol,mol->mq", levels, _moments(keys.LEVELS[None], np.array([[0.0], [1.0]]))))
+    pearson = _correlation(
+        np.einsum("qol,mol->mq", levels, _moments(wrong_keys.LEVELS[None], np.array([[0.0], [1.0]])))
+    )
     stretch = np.sqrt(2 * np.pi * share * (1 - share)) * np.exp(0.5 * ndtri(share.clip(1e-9, 1 - 1e-9)) ** 2)
     r = pd.Series(pearson * stretch, rows.index)
 
     wrong = np.zeros(len(rows))
     for own in rows.groupby("course_id").indices.values():
-        wrong[own] = keys.chance_of_wrong_key(levels[own])
+        wrong[own] = wrong_keys.chance_of_wrong_key(levels[own])
     is_mis_keyed, is_doubtful = (wrong >= settings.confidence) & (r < 0), wrong >= CHECK_KEY_FROM
     signs = np.where(r < 0, "Stronger learners do worse on it", "Even strong learners seldom get it right")
     why = [f"{sign}, and {part:.0%} of first tries are right." for sign, part in zip(signs, share, strict=True)]

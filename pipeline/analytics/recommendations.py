@@ -8,12 +8,11 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from pipeline.analytics import practice, synonyms
-from pipeline.analytics.content import main_concepts
+from pipeline.analytics.content import concept_effects, main_concepts
 from pipeline.analytics.forecasts import Forecast
-from pipeline.analytics.helpful import helpful_resources
-from pipeline.cleaning import arrays
 from pipeline.config import Recommendations
-from pipeline.events import TRACK
+from pipeline.core import arrays
+from pipeline.core.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Knowledge
@@ -33,6 +32,9 @@ CANDIDATES, MOST_CANDIDATES = 12, 120
 NEAR = 0.1
 # Wider than any ease, so that one sorted array holds every skill's questions.
 EASE_SPAN = 100
+
+# The chance that a course whose resources all do nothing has any of them recommended.
+FALSE_ALARM = 0.05
 
 
 class Recommender:
@@ -219,3 +221,11 @@ def _ago(days: float) -> str:
     if math.isnan(days):
         return ""
     return ", last practised " + {0: "within a day", 1: "a day ago"}.get(int(days), f"{days:.0f} days ago")
+
+
+def helpful_resources(fitted: Fitted) -> pd.DataFrame:
+    """Rows of `concept_effects` that are above zero, by Bonferroni's correction within each course."""
+    rows = concept_effects(fitted).query("identified")
+    # One effect that a resource has on all of its tags is one test.
+    tests = (~rows.duplicated(["resource", "effect"])).groupby(rows.course_id).transform("sum")
+    return rows[rows.effect > ndtri(1 - FALSE_ALARM / tests.astype(float)) * rows.effect_se]

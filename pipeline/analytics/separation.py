@@ -13,9 +13,10 @@ import pandas as pd
 
 from pipeline.config import Config
 from pipeline.kalman.jit import Array
-from pipeline.models import em, next_visit
 from pipeline.models.blocks import Block
 from pipeline.models.fitted import Fitted
+from pipeline.models.fitting import em
+from pipeline.models.mastery import next_visit
 from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.models.sparfa import SparfaTrace
 from pipeline.models.vocabulary import OVERALL
@@ -48,20 +49,23 @@ def skill_separation(fitted: Fitted, total: SumOverBlocks, config: Config) -> pd
         return skills.join(_judged(np.zeros((0, FOLDS, TERMS, TERMS)))).assign(model_id=fitted.fit_id)
 
     answers = np.bincount(questions.course, questions.column("graded"), len(model.vocabulary.courses))
-    sample = Sample(np.zeros(len(answers)), MOST_ANSWERS / np.maximum(answers, 1))
+    sample = TrackSample(np.zeros(len(answers)), MOST_ANSWERS / np.maximum(answers, 1))
     tested = fitted
     if isinstance(model, SparfaTrace):
         # Its loadings follow the chance patterns of the learners that it has seen, which would pass for skills.
         share = np.minimum(sample.high, 1) / 2
         share *= min(MOST_REFIT_ANSWERS / float(share @ answers), 1)
-        tested, sample = _fitted_to(Sample(sample.low, share), fitted, total), Sample(share, share + sample.high)
+        tested, sample = (
+            _fitted_to(TrackSample(sample.low, share), fitted, total),
+            TrackSample(share, share + sample.high),
+        )
     moments = total(partial(_moments, tested, links.drop(columns="course_id"), sample, config))["moments"]
     courses = [_judged(moments[rows]).set_axis(rows) for rows in skills.groupby("course_id").indices.values()]
     return skills.join(pd.concat(courses)).assign(model_id=fitted.fit_id)
 
 
 @dataclass(frozen=True)
-class Sample:
+class TrackSample:
     """The tracks whose lot, a fixed number from 0 to 1, is from their course's `low` up to its `high`."""
 
     low: Array
@@ -77,7 +81,7 @@ class Sample:
         return {"blocks": [part] if len(part.key) else []}
 
 
-def _fitted_to(sample: Sample, fitted: Fitted, total: SumOverBlocks) -> Fitted:
+def _fitted_to(sample: TrackSample, fitted: Fitted, total: SumOverBlocks) -> Fitted:
     """The same model, fitted afresh in this process to a sample of bounded size."""
     config = fitted.model.config.changed({"sparfa.concepts": fitted.parameters.loadings.shape[1]})
     model = type(fitted.model)(config, fitted.model.vocabulary)
@@ -89,7 +93,7 @@ def _fitted_to(sample: Sample, fitted: Fitted, total: SumOverBlocks) -> Fitted:
     return replace(fitted, parameters=alike)
 
 
-def _moments(fitted: Fitted, links: pd.DataFrame, sample: Sample, config: Config, block: Block) -> Statistics:
+def _moments(fitted: Fitted, links: pd.DataFrame, sample: TrackSample, config: Config, block: Block) -> Statistics:
     """Σ terms · termsᵀ for each skill and fold."""
     questions, cells = fitted.model.vocabulary.questions, (links.skill.max() + 1) * FOLDS
     graded, right = questions.column("graded"), questions.column("right")

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.buckets import history, scopes
-from pipeline.cleaning import arrays
+from pipeline.buckets import history, row_filters
 from pipeline.cleaning.batch import Batch
 from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.outcomes import AddsByField
-from pipeline.events import EVENTS, TRACK
-from pipeline.ingest.arrays import holds
+from pipeline.core import arrays
+from pipeline.core.arrays import holds
+from pipeline.core.events import EVENTS, TRACK
 
 PLACE = [*TRACK, "position"]
 # A file that is written anew each night overlaps the last one too, by its late events and a few repeats.
@@ -36,7 +36,7 @@ class Absences(AddsByField):
         numbers, names = pa.array(files.successors, pa.int64()), list(files.successors.values())
         spans = [files.ordering.spans[name] for name in names]
         earliest, middle = (pa.array(times, pa.int64()) for times in zip(*spans, strict=True))
-        since = scopes.since("timestamp", earliest.cast(EVENTS.field("timestamp").type))
+        since = row_filters.since("timestamp", earliest.cast(EVENTS.field("timestamp").type))
         if not len(events := read("events", since, [*PLACE, "event_id", "timestamp"])):
             return cls()
         theirs = pc.field("source").isin(numbers) & (pc.field("position") >= pc.min(events["position"]))

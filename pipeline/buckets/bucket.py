@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +11,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.buckets import merging, scopes
-from pipeline.buckets.scopes import Scope
-from pipeline.cleaning import arrays
+from pipeline.buckets import row_filters
+from pipeline.buckets.row_filters import RowFilter
+from pipeline.core import arrays
+from pipeline.core.paths import is_url
 from pipeline.errors import InputError
 from pipeline.models.protocol import Statistics
-from pipeline.paths import is_url
-from pipeline.warehouse import staging
-from pipeline.warehouse.datafiles import DataFile
-from pipeline.warehouse.layout import Place, Rows, is_unchecked, place_of
-from pipeline.warehouse.staging import Change
+from pipeline.warehouse.storage import staging
+from pipeline.warehouse.storage.datafiles import DataFile
+from pipeline.warehouse.storage.layout import FileKind, Place, is_unchecked, place_of
+from pipeline.warehouse.storage.staging import Change
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 
@@ -29,6 +30,12 @@ MOST_WAITING_BYTES = 128_000_000
 RECENT_DAYS, ROWS_WORTH_SPLITTING = 16, 20_000
 TIME_COLUMNS = {"events": "timestamp", "sessions": "ended_at", "episodes": "day", "engagement": "day"}
 TIME_COLUMNS |= {"weekly_engagement": "week", "trajectories": "timestamp"}
+
+# A file's rows are held in memory while it is written, or written again.
+FULL_FILE_BYTES = 32_000_000
+# A file joins the smaller ones once they have grown to this share of it. So n nights leave about log₄ n files.
+SHARE_TO_JOIN = 1 / 4
+FEW_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +62,7 @@ class Bucket:
         self._warehouse = layout.warehouse()
         self._opened: dict[str, list[DataFile]] = {}
         self._files: dict[str, list[DataFile]] = {}
-        self._waiting: dict[tuple[str, Rows], list[pa.Table]] = defaultdict(list)
+        self._waiting: dict[tuple[str, FileKind], list[pa.Table]] = defaultdict(list)
         self._merges: list[Change] = []
 
     def files(self, table: str) -> list[DataFile]:
@@ -65,45 +72,55 @@ class Bucket:
             self._files[table] = list(self._opened[table])
         return self._files[table]
 
-    def read(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
-        return arrays.decoded(self.read_coded(table, scope, columns))
+    def read(
+        self, table: str, row_filter: RowFilter = row_filters.ALL, columns: Sequence[str] | None = None
+    ) -> pa.Table:
+        return arrays.decoded(self.read_coded(table, row_filter, columns))
 
-    def read_coded(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
+    def read_coded(
+        self, table: str, row_filter: RowFilter = row_filters.ALL, columns: Sequence[str] | None = None
+    ) -> pa.Table:
         """In the table's `coded_schema`, which is quicker for many rows."""
         self._write_waiting(table)
-        return self._read(table, self.files(table), scope, columns)
+        return self._read(table, self.files(table), row_filter, columns)
 
-    def read_since(self, run: int, table: str, scope: Scope, older: Scope, columns: Sequence[str]) -> pa.Table:
-        """The rows in `scope` of the files written since that run, and those in `older` of the rest, coded."""
+    def read_since(
+        self, run: int, table: str, row_filter: RowFilter, older: RowFilter, columns: Sequence[str]
+    ) -> pa.Table:
+        """The rows in `row_filter` of the files written since that run, and those in `older` of the rest, coded."""
         self._write_waiting(table)
         earlier = [file for file in self.files(table) if file.run <= run]
         later = [file for file in self.files(table) if file.run > run]
-        return pa.concat_tables([self._read(table, earlier, older, columns), self._read(table, later, scope, columns)])
+        return pa.concat_tables(
+            [self._read(table, earlier, older, columns), self._read(table, later, row_filter, columns)]
+        )
 
-    def read_everyone(self, table: str, scope: Scope = scopes.ALL, columns: Sequence[str] | None = None) -> pa.Table:
+    def read_everyone(
+        self, table: str, row_filter: RowFilter = row_filters.ALL, columns: Sequence[str] | None = None
+    ) -> pa.Table:
         """From every bucket's files, as they were when this pass began."""
-        return arrays.decoded(self._read(table, self.layout.files[table], scope, columns))
+        return arrays.decoded(self._read(table, self.layout.files[table], row_filter, columns))
 
-    def add(self, table: str, rows: pa.Table | pd.DataFrame, kind: Rows = Rows.NEW) -> None:
+    def add(self, table: str, rows: pa.Table | pd.DataFrame, kind: FileKind = FileKind.NEW) -> None:
         if len(rows):
             waiting = self._waiting[table, kind]
             waiting.append(staging.as_arrow(table, rows))
             if sum(part.nbytes for part in waiting) >= MOST_WAITING_BYTES:
                 self._write(table, kind)
 
-    def remove(self, table: str, scope: Scope) -> pa.Table:
+    def remove(self, table: str, row_filter: RowFilter) -> pa.Table:
         """Returns the rows that it has removed."""
         removed = [TABLES[table].coded_schema.empty_table()]
-        for file, stored, is_covered in self._holding(table, scope):
+        for file, stored, is_covered in self._holding(table, row_filter):
             removed.append(stored.filter(is_covered))
             self._rewrite(table, file, stored.filter(~is_covered))
         return arrays.decoded(pa.concat_tables(removed))
 
-    def replace(self, table: str, scope: Scope, rows: pa.Table | pd.DataFrame) -> None:
+    def replace(self, table: str, row_filter: RowFilter, rows: pa.Table | pd.DataFrame) -> None:
         """Put `rows` in the place of those in the scope. Most of a replayed history is as it was, and stays put."""
         rows, key = staging.as_arrow(table, rows), TABLES[table].key
         is_stored = np.zeros(len(rows), bool)
-        for file, stored, is_covered in self._holding(table, scope):
+        for file, stored, is_covered in self._holding(table, row_filter):
             judged = stored.filter(is_covered)
             twin = pc.index_in(arrays.keys(judged, key), arrays.keys(rows, key))
             is_same = arrays.are_equal(judged, rows.take(twin))
@@ -114,8 +131,8 @@ class Bucket:
 
     def merge_small_files(self, table: str, *, eagerly: bool = False) -> None:
         earlier = [file for file in self.files(table) if file.run < self.layout.run]
-        if merged := merging.worth_merging(earlier, eagerly=eagerly):
-            whole = self._stage(table, self._read(table, merged), Rows.CARRIED)
+        if merged := worth_merging(earlier, eagerly=eagerly):
+            whole = self._stage(table, self._read(table, merged), FileKind.CARRIED)
             self._merges.append(Change(table, merged, [whole], moves_only=True))
             for files in (self._files[table], self._opened[table]):
                 files[:] = [file for file in files if file not in merged] + [whole]
@@ -134,33 +151,37 @@ class Bucket:
         return self._merges + changes
 
     def _read(
-        self, table: str, files: Sequence[DataFile], scope: Scope = scopes.ALL, columns: Sequence[str] | None = None
+        self,
+        table: str,
+        files: Sequence[DataFile],
+        row_filter: RowFilter = row_filters.ALL,
+        columns: Sequence[str] | None = None,
     ) -> pa.Table:
         dataset = self._warehouse.dataset(table, files, coded=True)
-        return dataset.to_table(columns and list(columns), scope, use_threads=False)
+        return dataset.to_table(columns and list(columns), row_filter, use_threads=False)
 
-    def _holding(self, table: str, scope: Scope) -> Iterator[tuple[DataFile, pa.Table, arrays.Mask]]:
+    def _holding(self, table: str, row_filter: RowFilter) -> Iterator[tuple[DataFile, pa.Table, arrays.Mask]]:
         """Each file that has a row in the scope, with all of its rows and which those are."""
         self._write_waiting(table)
         for file in list(self.files(table)):
-            if self._warehouse.dataset(table, [file]).count_rows(scope, use_threads=False):
+            if self._warehouse.dataset(table, [file]).count_rows(row_filter, use_threads=False):
                 stored = self._read(table, [file])
-                yield file, stored, arrays.covers(scope, stored)
+                yield file, stored, arrays.covers(row_filter, stored)
 
     def _rewrite(self, table: str, file: DataFile, remaining: pa.Table) -> None:
         self.files(table).remove(file)
-        self.add(table, remaining, Rows.NEW if is_unchecked(file, self.layout.run) else Rows.CARRIED)
+        self.add(table, remaining, FileKind.NEW if is_unchecked(file, self.layout.run) else FileKind.CARRIED)
 
     def _write_waiting(self, table: str) -> None:
-        for kind in Rows:
+        for kind in FileKind:
             self._write(table, kind)
 
-    def _write(self, table: str, kind: Rows) -> None:
+    def _write(self, table: str, kind: FileKind) -> None:
         if waiting := self._waiting.pop((table, kind), None):
             parts = _old_and_recent(table, pa.concat_tables(waiting))
             self.files(table).extend(self._stage(table, part, kind) for part in parts if len(part))
 
-    def _stage(self, table: str, rows: pa.Table, kind: Rows) -> DataFile:
+    def _stage(self, table: str, rows: pa.Table, kind: FileKind) -> DataFile:
         name = Place(self.number, self.layout.buckets, kind).new_name()
         return staging.stage(self._warehouse, table, f"{self.layout.folder}/{name}", rows)
 
@@ -183,3 +204,15 @@ def _old_and_recent(table: str, rows: pa.Table) -> list[pa.Table]:
     times = arrays.micros(rows[TIME_COLUMNS[table]].cast(pa.timestamp("us")))
     is_recent = times > times.max() - RECENT_DAYS * 86_400e6
     return [rows.filter(~is_recent), rows.filter(is_recent)]
+
+
+def worth_merging(files: Sequence[DataFile], *, eagerly: bool = False) -> list[DataFile]:
+    """None, or at least two."""
+    smallest = sorted(files, key=lambda file: file.rows)
+    rows, sizes = accumulate(file.rows for file in smallest), accumulate(file.size for file in smallest)
+    count = 0
+    for number, (file, rows_so_far, size_so_far) in enumerate(zip(smallest, rows, sizes, strict=True), 1):
+        is_outgrown = file.rows <= FEW_ROWS or rows_so_far - file.rows >= SHARE_TO_JOIN * file.rows
+        if size_so_far <= FULL_FILE_BYTES and (eagerly or is_outgrown):
+            count = number
+    return smallest[:count] if count > 1 else []

@@ -8,78 +8,81 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from pipeline.buckets import history, parcels
+from pipeline.buckets import history, shuffle
 from pipeline.buckets.arrivals import ROWS, VERDICTS, Arrivals
-from pipeline.buckets.parcels import Delivery, Parcel
-from pipeline.cleaning import arrays, batch, rules
+from pipeline.buckets.shuffle import BucketInput, ShuffleBatch
+from pipeline.cleaning import batch, marking
 from pipeline.cleaning.batch import Load
 from pipeline.cleaning.delivered import ARRIVAL
 from pipeline.cleaning.replacing import CLAIM
-from pipeline.events import DELIVERED
-from pipeline.ingest.arrays import holds, with_columns
-from pipeline.ingest.parsing import PARSED
+from pipeline.core import arrays
+from pipeline.core.arrays import holds, with_columns
+from pipeline.core.events import DELIVERED
+from pipeline.reading.typing.parsing import PARSED
 
 KIND = "claims"
 PAIRS = pa.schema(map(DELIVERED.field, CLAIM))
 CLAIMS = pa.schema(map(DELIVERED.field, [*CLAIM, *ARRIVAL]))
 # A megabyte. Beside a night of 100,000 ids, it lets through about one stored id in a hundred.
-SIEVE_BITS = 1 << 23
+BLOOM_BITS = 1 << 23
 
 
 @dataclass(frozen=True)
-class Sieve:
+class BloomFilter:
     """A bit for the hash of each id, so that of the stored events only the likely rivals are shuffled."""
 
-    bits: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(SIEVE_BITS // 8, np.uint8))
+    bits: NDArray[np.uint8] = field(default_factory=lambda: np.zeros(BLOOM_BITS // 8, np.uint8))
 
     @classmethod
-    def of(cls, claims: pa.Table) -> "Sieve":
-        sieve = cls()
-        np.bitwise_or.at(sieve.bits, *_places(claims))
-        return sieve
+    def of(cls, claims: pa.Table) -> "BloomFilter":
+        bloom_filter = cls()
+        np.bitwise_or.at(bloom_filter.bits, *_places(claims))
+        return bloom_filter
 
-    def __add__(self, other: "Sieve") -> "Sieve":
-        return Sieve(self.bits | other.bits)
+    def __add__(self, other: "BloomFilter") -> "BloomFilter":
+        return BloomFilter(self.bits | other.bits)
 
-    def sifted(self, claims: pa.Table) -> pa.Table:
+    def possible_matches(self, claims: pa.Table) -> pa.Table:
         byte, bit = _places(claims)
         return claims.filter((self.bits[byte] & bit > 0) & holds(claims["event_id"].is_valid()))
 
 
-def among(parcel: Parcel) -> Iterator[pa.Table]:
+def among(shuffle_batch: ShuffleBatch) -> Iterator[pa.Table]:
     """Those of tonight's rows that give their own `event_id`, whether they come or go."""
-    if parcel.kind == ROWS:
-        parsed = parcel.rows.select(PARSED.names).cast(PARSED)
-        yield parsed.select(CLAIM).filter(rules.is_usable(parsed) & holds(parsed["event_id"].is_valid()))
+    if shuffle_batch.kind == ROWS:
+        parsed = shuffle_batch.rows.select(PARSED.names).cast(PARSED)
+        yield parsed.select(CLAIM).filter(marking.is_usable(parsed) & holds(parsed["event_id"].is_valid()))
 
 
-def contested(delivery: Delivery) -> Iterator[pa.Table]:
-    pairs = delivery.rows(KIND, PAIRS)
+def contested(bucket_input: BucketInput) -> Iterator[pa.Table]:
+    pairs = bucket_input.rows(KIND, PAIRS)
     learners = pairs.group_by("event_id", use_threads=False).aggregate([("learner_id", "count_distinct")])
     if len(found := learners.filter(pc.field("learner_id_count_distinct") > 1)):
         yield found
 
 
-def living(sieve: Sieve, load: Load, read: history.Read, arrived: Arrivals) -> pa.Table:
+def living(bloom_filter: BloomFilter, load: Load, read: history.Read, arrived: Arrivals) -> pa.Table:
     """A bucket's rows with these ids, as they will be once tonight's have come and gone."""
-    stored = pa.concat_tables(sieve.sifted(read(table, pc.scalar(True), CLAIM)) for table in ("events", "set_aside"))
+    stored = pa.concat_tables(
+        bloom_filter.possible_matches(read(table, pc.scalar(True), CLAIM)) for table in ("events", "set_aside")
+    )
     # A verdict has the row's learner read, and the row looked at.
     unjudged = with_columns(stored, is_taken=pa.repeat(False, len(stored)))
     found, _ = history.history(read, Arrivals(arrived.rows, arrived.voids, unjudged), load)
     rows = batch.joined(arrived.rows, load, found).delivered.rows
-    return sieve.sifted(rows.select(CLAIMS.names))
+    return bloom_filter.possible_matches(rows.select(CLAIMS.names))
 
 
-def verdicts(delivery: Delivery) -> Iterator[Parcel]:
+def verdicts(bucket_input: BucketInput) -> Iterator[ShuffleBatch]:
     """For the bucket of each learner who claims an id: whether it is taken. It belongs to its first row's learner."""
-    rivals = delivery.rows(KIND, CLAIMS)
+    rivals = bucket_input.rows(KIND, CLAIMS)
     rivals = rivals.take(arrays.sort_order(*rivals.select(["event_id", *ARRIVAL, "learner_id"]).columns))
     owner = rivals["learner_id"].take(arrays.latest_start(arrays.starts(rivals, ["event_id"])))
     judged = with_columns(rivals.select(CLAIM), is_taken=pc.not_equal(rivals["learner_id"], owner))
     if len(judged):
-        yield from parcels.dealt(VERDICTS, judged, judged["learner_id"])
+        yield from shuffle.partitioned(VERDICTS, judged, judged["learner_id"])
 
 
 def _places(claims: pa.Table) -> tuple[arrays.Indexes, NDArray[np.uint8]]:
-    place = parcels.hashes(claims["event_id"]) % SIEVE_BITS
+    place = shuffle.hashes(claims["event_id"]) % BLOOM_BITS
     return place // 8, (1 << place % 8).astype(np.uint8)

@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pipeline.buckets import scopes
+from pipeline.buckets import row_filters
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.frames import as_frame, is_held_out, stored_columns
 from pipeline.buckets.item_counts import ItemCounts
-from pipeline.events import TRACK
-from pipeline.models import changes
+from pipeline.core.events import TRACK
 from pipeline.models.blocks import EVENT_COLUMNS
 from pipeline.models.fitted import Fitted
+from pipeline.models.fitting import changes
 from pipeline.models.outputs import trace_rows
 from pipeline.models.protocol import Statistics
 
 
-def survey(current: Fitted, share: float, bucket: Bucket) -> Statistics:
+def count_held_out(current: Fitted, share: float, bucket: Bucket) -> Statistics:
     """The held-out answers that the current model has not seen, and the item counts of the other learners."""
     events = _events(bucket)
     is_held = is_held_out(events, share)
@@ -36,7 +36,7 @@ def compare(current: Fitted, refitted: Fitted, share: float, fresh_only: bool, b
 
 
 def _events(bucket: Bucket) -> pa.Table:
-    return bucket.read_coded("events", scopes.ALL, [*stored_columns(EVENT_COLUMNS), "event_id", "session_id"])
+    return bucket.read_coded("events", row_filters.ALL, [*stored_columns(EVENT_COLUMNS), "event_id", "session_id"])
 
 
 def _losses(models: Sequence[Fitted], events: pa.Table) -> list[pd.DataFrame]:
@@ -54,5 +54,5 @@ def _graded(fitted: Fitted, events: pd.DataFrame) -> pd.DataFrame:
     question = fitted.model.vocabulary.locate(rows.assign(kind="answer", skills=""))
     return rows.assign(
         loss=-np.log(rows.p_correct.where(rows.correct == 1, 1 - rows.p_correct)),
-        is_current=~changes.is_former(fitted.changes, question, rows.time.to_numpy()),
+        is_current=~changes.is_outdated(fitted.changes, question, rows.time.to_numpy()),
     )

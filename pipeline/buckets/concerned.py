@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pipeline.buckets import calibration, frames, scopes, states
+from pipeline.buckets import frames, row_filters, states, tracing
 from pipeline.buckets.bucket import Bucket, Layout
-from pipeline.buckets.scopes import Scope
-from pipeline.events import TRACK
-from pipeline.models import ties
+from pipeline.buckets.row_filters import RowFilter
+from pipeline.core.events import TRACK
+from pipeline.evaluation import ties
 from pipeline.models.blocks import EVENT_COLUMNS, Block
+from pipeline.models.fitting.updates import Update
 from pipeline.models.protocol import Statistics
-from pipeline.models.updates import Update
 from pipeline.models.vocabulary import ITEM
 
 COLUMNS = frames.stored_columns(EVENT_COLUMNS)
@@ -23,10 +23,10 @@ def forget(update: Update, size: int, bucket: Bucket) -> Statistics:
     """Have them replayed, and count them. Their new answers are first predicted by the model as it stands."""
     tracks = _tracks(update, bucket)
     events = bucket.read_coded("events", tracks, [*COLUMNS, "event_id"])
-    before, foretold = calibration.predicted_before(bucket, tracks), np.zeros(2)
+    before, foretold = tracing.predicted_before(bucket, tracks), np.zeros(2)
     for part in frames.whole_tracks(events, size):
         answers = ties.predicted(update.covering, frames.as_frame(part), hide_ties=False)
-        foretold += calibration.foretold(answers[update.is_moving(answers)], before)
+        foretold += tracing.excess_predicted(answers[update.is_moving(answers)], before)
     states.forget(bucket, tracks)
     return {
         "tracks": len(bucket.read("track_ends", tracks, ["position"])),
@@ -41,9 +41,9 @@ def blocks(layout: Layout, update: Update, size: int, number: int) -> Iterator[B
     return frames.packed(update.vocabulary, size, bucket.read_coded("events", _tracks(update, bucket), COLUMNS))
 
 
-def has_met(items: pd.DataFrame) -> Scope:
-    return scopes.like(pa.Table.from_pandas(items, preserve_index=False), ITEM)
+def has_met(items: pd.DataFrame) -> RowFilter:
+    return row_filters.like(pa.Table.from_pandas(items, preserve_index=False), ITEM)
 
 
-def _tracks(update: Update, bucket: Bucket) -> Scope:
-    return scopes.like(bucket.read("events", has_met(update.items), TRACK))
+def _tracks(update: Update, bucket: Bucket) -> RowFilter:
+    return row_filters.like(bucket.read("events", has_met(update.items), TRACK))

@@ -10,11 +10,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pyarrow as pa
 
-from pipeline.cleaning import arrays
 from pipeline.cleaning.batch import Load
 from pipeline.cleaning.differences import ADDED, CHANGED, REMOVED, Differences
-from pipeline.events import CONTENT
-from pipeline.ingest.arrays import holds, same
+from pipeline.core import arrays
+from pipeline.core.arrays import holds, same
+from pipeline.core.events import CONTENT
 
 KINDS = (ADDED, CHANGED, REMOVED)
 # The totals stay exact, however many days and files there are.

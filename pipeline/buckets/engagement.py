@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.analytics.engagement import EVENT_COLUMNS, engagement_rows
-from pipeline.buckets import scopes
+from pipeline.buckets import row_filters
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.frames import as_frame, stored_columns
 from pipeline.config import Config
@@ -26,12 +26,12 @@ def note_changes(bucket: Bucket, changed: pa.Table) -> None:
 def update(config: Config, bucket: Bucket) -> Statistics:
     """A bucket with no episodes is counted whole."""
     due = bucket.read("engagement_due")
-    learners, monday = scopes.ALL, None
+    learners, monday = row_filters.ALL, None
     wanted = pc.field("timestamp").is_valid()
     if bucket.files("episodes"):
         if not len(due):
             return {}
-        learners, monday = scopes.like(due, ["learner_id"]), _first_week(pc.min(due["timestamp"]).as_py(), config)
+        learners, monday = row_filters.like(due, ["learner_id"]), _first_week(pc.min(due["timestamp"]).as_py(), config)
         # A week's first event looks back to the one before it. The extra day covers any time zone.
         context = timedelta(days=1, minutes=config.sessions.idle_minutes)
         wanted = learners & (pc.field("timestamp") >= datetime.combine(monday, time(), ZoneInfo("UTC")) - context)
@@ -41,7 +41,7 @@ def update(config: Config, bucket: Bucket) -> Statistics:
     for name, period in PERIODS.items():
         counted = learners & (pc.field(period) >= monday) if monday else learners
         bucket.replace(name, counted, tables.get(name, events[:0]))
-    bucket.remove("engagement_due", scopes.ALL)
+    bucket.remove("engagement_due", row_filters.ALL)
     return {}
 
 

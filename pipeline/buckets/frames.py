@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pipeline.buckets import scopes
+from pipeline.buckets import row_filters
 from pipeline.buckets.bucket import Bucket, Layout
-from pipeline.buckets.parcels import hashes
-from pipeline.cleaning import arrays
-from pipeline.events import TRACK
-from pipeline.ingest.arrays import with_columns
+from pipeline.buckets.shuffle import hashes
+from pipeline.core import arrays
+from pipeline.core.arrays import with_columns
+from pipeline.core.events import TRACK
 from pipeline.models.blocks import EVENT_COLUMNS, Block, pack
 from pipeline.models.vocabulary import Vocabulary
 from pipeline.warehouse.tables import CODED_TEXT, TEXT
@@ -49,7 +49,7 @@ def is_held_out(events: pa.Table, share: float) -> arrays.Mask:
 
 def blocks(layout: Layout, vocabulary: Vocabulary, size: int, held_out_share: float, number: int) -> Iterator[Block]:
     """A bucket's events, less those of the learners who are held out."""
-    events = Bucket(layout, number).read_coded("events", scopes.ALL, stored_columns(EVENT_COLUMNS))
+    events = Bucket(layout, number).read_coded("events", row_filters.ALL, stored_columns(EVENT_COLUMNS))
     if held_out_share:
         events = events.filter(~is_held_out(events, held_out_share))
     return packed(vocabulary, size, events)

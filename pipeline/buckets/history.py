@@ -7,68 +7,71 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.buckets import scopes
+from pipeline.buckets import row_filters
 from pipeline.buckets.arrivals import Arrivals
 from pipeline.buckets.bucket import Bucket
-from pipeline.buckets.parcels import Delivery
-from pipeline.buckets.scopes import Scope
-from pipeline.cleaning import arrays, ids, rules
+from pipeline.buckets.row_filters import RowFilter
+from pipeline.buckets.shuffle import BucketInput
+from pipeline.cleaning import ids, marking
 from pipeline.cleaning.batch import History, Load
-from pipeline.events import MADE, TRACK, UNPLACED
-from pipeline.ingest.arrays import only, with_columns
-from pipeline.ingest.columns import PLAYER
-from pipeline.ingest.sources.lakes import Extent
+from pipeline.core import arrays
+from pipeline.core.arrays import only, with_columns
+from pipeline.core.events import MADE, TRACK, UNPLACED
+from pipeline.reading.columns import PLAYER
+from pipeline.reading.files.delta_tables import Extent
 from pipeline.warehouse.tables import TABLES
 
 TABLES_READ = ["events", "origins", "set_aside", "track_ends"]
 LEARNER = ["learner_id"]
 
-Read = Callable[[str, Scope, Sequence[str] | None], pa.Table]  # as `Bucket.read`
+Read = Callable[[str, RowFilter, Sequence[str] | None], pa.Table]  # as `Bucket.read`
 
 
 def of_bucket(bucket: Bucket) -> Read:
-    return lambda table, scope, columns: (bucket.read_everyone if table == "voided" else bucket.read)(
-        table, scope, columns
+    return lambda table, row_filter, columns: (bucket.read_everyone if table == "voided" else bucket.read)(
+        table, row_filter, columns
     )
 
 
-def of_delivery(delivery: Delivery) -> Read:
+def of_bucket_input(bucket_input: BucketInput) -> Read:
     """For stored rows that came by the shuffle, since a command that writes nothing cannot lay out buckets."""
 
-    def read(table: str, scope: Scope, columns: Sequence[str] | None) -> pa.Table:
-        rows = delivery.rows(table, TABLES[table].schema).filter(scope)
+    def read(table: str, row_filter: RowFilter, columns: Sequence[str] | None) -> pa.Table:
+        rows = bucket_input.rows(table, TABLES[table].schema).filter(row_filter)
         return rows.select(columns) if columns else rows
 
     return read
 
 
-def history(read: Read, arrived: Arrivals, load: Load) -> tuple[History, Scope]:
+def history(read: Read, arrived: Arrivals, load: Load) -> tuple[History, RowFilter]:
     """Also returns which stored rows it has."""
-    needed = [*LEARNER, "event_id", "timestamp", "role", "verb", "former"]
-    usable = arrived.rows.select(needed).filter(rules.is_usable(arrived.rows))
-    voided = read("voided", scopes.ALL, None)
-    theirs, has_ids = scopes.like(usable, LEARNER), pc.field("event_id").is_valid()
+    needed = [*LEARNER, "event_id", "timestamp", "role", "verb", "legacy"]
+    usable = arrived.rows.select(needed).filter(marking.is_usable(arrived.rows))
+    voided = read("voided", row_filters.ALL, None)
+    theirs, has_ids = row_filters.like(usable, LEARNER), pc.field("event_id").is_valid()
     acting = pc.field("role").is_valid() | pc.field("verb").is_valid()
 
     entangled = [
         usable.filter(has_ids | acting).select(LEARNER),
         read("set_aside", theirs & (acting | pc.field("has_own_id")), LEARNER),
         arrived.verdicts.select(LEARNER),
-        *_losing_rows(read, arrived.voids.filter(~scopes.like(voided, ["event_id"])), load),
+        *_losing_rows(read, arrived.voids.filter(~row_filters.like(voided, ["event_id"])), load),
     ]
     # A derived id includes the time, so for the other learners older files can be passed over unread.
-    formerly = pc.struct_field(usable["former"].drop_null(), "timestamp")
+    formerly = pc.struct_field(usable["legacy"].drop_null(), "timestamp")
     times = pa.chunked_array([*usable["timestamp"].chunks, *formerly.chunks], formerly.type)
-    scope = scopes.like(pa.concat_tables(entangled), LEARNER) | (theirs & scopes.since("timestamp", times))
-    aside = read("set_aside", scope, None)
+    row_filter = row_filters.like(pa.concat_tables(entangled), LEARNER) | (
+        theirs & row_filters.since("timestamp", times)
+    )
+    aside = read("set_aside", row_filter, None)
     found = History(
-        events=with_origins(read, read("events", scope, [*UNPLACED.names, "position"])),
+        events=with_origins(read, read("events", row_filter, [*UNPLACED.names, "position"])),
         aside=with_columns(aside, event_id=ids.event_ids(aside)),
         ends=read("track_ends", theirs, None),
         voided=pa.concat_tables([voided, arrived.voids])["event_id"],
         verdicts=arrived.verdicts,
     )
-    return found, scope
+    return found, row_filter
 
 
 def without_derived_ids(aside: pa.Table) -> pa.Table:
@@ -82,7 +85,7 @@ def with_origins(read: Read, events: pa.Table) -> pa.Table:
     if not len(events):
         return MADE.empty_table()
     later = pc.field("position") >= pc.min(events["position"])
-    origins = read("origins", scopes.like(events, LEARNER) & later, None)
+    origins = read("origins", row_filters.like(events, LEARNER) & later, None)
     place = arrays.codes(pa.concat_tables(rows.select([*TRACK, "position"]) for rows in (origins, events)), TRACK)
     place = place << 32 | np.append(origins["position"], events["position"]).astype(np.int64)
     found = pd.Index(place[: len(origins)]).get_indexer(place[len(origins) :])
@@ -95,11 +98,11 @@ def with_origins(read: Read, events: pa.Table) -> pa.Table:
 
 def _losing_rows(read: Read, voids: pa.Table, load: Load) -> list[pa.Table]:
     """The learners whose stored rows may go or be judged anew, whether or not they have any new ones."""
-    by_content = [scopes.like(voids, ["event_id"])] if len(voids) else []
+    by_content = [row_filters.like(voids, ["event_id"])] if len(voids) else []
     by_content += [load.replaced.rows] if load.replaced else []
     by_content += [pc.field("item_id").isin(load.wholes)] if load.wholes else []
     tables = load.files.tables(Extent.WHOLE, Extent.SUCCESSOR)
     by_origin = [pc.field("source").isin(tables)] if tables else []
     by_origin += [pc.field("role") == PLAYER] if load.is_recut else []
     wanted = {"events": by_content, "origins": by_origin, "set_aside": by_content + by_origin}
-    return [read(table, scope, LEARNER) for table, some in wanted.items() for scope in some]
+    return [read(table, row_filter, LEARNER) for table, some in wanted.items() for row_filter in some]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 import pyarrow as pa
 
-from pipeline.cleaning.arrays import decoded
+from pipeline.core.arrays import decoded
 from pipeline.models.vocabulary import COUNTS, SPAN, TAGGED_ITEM, count_items
 
 

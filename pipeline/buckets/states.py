@@ -6,24 +6,24 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.analytics.tracks import PRECEDENCE, STATES
-from pipeline.buckets import scopes
+from pipeline.buckets import row_filters
 from pipeline.buckets.bucket import Bucket
-from pipeline.buckets.scopes import Scope
-from pipeline.cleaning import arrays
-from pipeline.events import TRACK
-from pipeline.ingest.arrays import with_columns
-from pipeline.warehouse.layout import Rows
+from pipeline.buckets.row_filters import RowFilter
+from pipeline.core import arrays
+from pipeline.core.arrays import with_columns
+from pipeline.core.events import TRACK
+from pipeline.warehouse.storage.layout import FileKind
 
 TABLE = "filter_states"
 MOST_SUPERSEDED_SHARE = 1 / 3
 
 
-def listed(bucket: Bucket, tracks: Scope = scopes.ALL) -> pa.Table:
+def listed(bucket: Bucket, tracks: RowFilter = row_filters.ALL) -> pa.Table:
     """How far each track has been traced, and when it last answered. It reads none of the states themselves."""
     return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, "answered_at"]))
 
 
-def read(bucket: Bucket, tracks: Scope, states: Sequence[str] = STATES) -> pa.Table:
+def read(bucket: Bucket, tracks: RowFilter, states: Sequence[str] = STATES) -> pa.Table:
     return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, *states]))
 
 
@@ -31,7 +31,7 @@ def add(bucket: Bucket, rows: pd.DataFrame) -> None:
     bucket.add(TABLE, rows.assign(run=bucket.layout.run))
 
 
-def forget(bucket: Bucket, tracks: Scope) -> None:
+def forget(bucket: Bucket, tracks: RowFilter) -> None:
     """Have these tracks replayed by the next trace, since their histories have changed."""
     traced = listed(bucket, tracks).select(TRACK)
     run, position = (pa.repeat(value, len(traced)) for value in (bucket.layout.run, 0))
@@ -42,7 +42,7 @@ def sweep(bucket: Bucket) -> None:
     """Drop the superseded rows, once there are enough to be worth writing the others again."""
     standing, stored = len(listed(bucket)), sum(file.rows for file in bucket.files(TABLE))
     if stored - standing > MOST_SUPERSEDED_SHARE * stored:
-        bucket.add(TABLE, _standing(bucket.remove(TABLE, scopes.ALL)), Rows.CARRIED)
+        bucket.add(TABLE, _standing(bucket.remove(TABLE, row_filters.ALL)), FileKind.CARRIED)
 
 
 def _standing(rows: pa.Table) -> pa.Table:

@@ -7,17 +7,19 @@ import pyarrow.compute as pc
 
 from pipeline.analytics.fluency import Timing
 from pipeline.analytics.tracks import STATES, track_rows
-from pipeline.buckets import calibration, scopes, states
+from pipeline.buckets import row_filters, states
 from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.frames import as_frame, stored_columns, whole_tracks
-from pipeline.buckets.scopes import Scope
-from pipeline.cleaning import arrays
+from pipeline.buckets.row_filters import RowFilter
 from pipeline.config import Config
-from pipeline.events import TRACK
+from pipeline.core import arrays
+from pipeline.core.arrays import holds
+from pipeline.core.events import TRACK
+from pipeline.kalman.jit import Array
 from pipeline.models.blocks import EVENT_COLUMNS
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics
-from pipeline.warehouse.staging import as_arrow
+from pipeline.warehouse.storage.staging import as_arrow
 from pipeline.warehouse.tables import TABLES
 
 # A row for each event or session is mostly added to; a learner's latest state is replaced.
@@ -28,22 +30,22 @@ TRACKS_AT_ONCE = 2_000
 
 def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucket: Bucket) -> Statistics:
     """Filters resume from their stored states, which are current to `traced_run`."""
-    ends, traced = bucket.read("track_ends", scopes.ALL, [*TRACK, "position"]), states.listed(bucket)
+    ends, traced = bucket.read("track_ends", row_filters.ALL, [*TRACK, "position"]), states.listed(bucket)
     replayed = traced.select(ends.column_names).filter(pc.field("position") == 0)
     behind = ends.filter(_of_track(ends, traced, "position") < ends["position"].to_numpy())
-    resumed = states.read(bucket, scopes.like(behind))
-    bucket.remove("learner_state", scopes.like(pa.concat_tables([behind, replayed])))
-    bucket.remove("filter_states", scopes.like(replayed.filter(_of_track(replayed, ends, "position") == 0)))
+    resumed = states.read(bucket, row_filters.like(behind))
+    bucket.remove("learner_state", row_filters.like(pa.concat_tables([behind, replayed])))
+    bucket.remove("filter_states", row_filters.like(replayed.filter(_of_track(replayed, ends, "position") == 0)))
     columns = [*stored_columns(EVENT_COLUMNS), "event_id", "session_id"]
-    events = bucket.read_since(traced_run, "events", scopes.like(behind), scopes.like(replayed), columns)
+    events = bucket.read_since(traced_run, "events", row_filters.like(behind), row_filters.like(replayed), columns)
     if len(resumed):
         events = events.filter(events["position"].to_numpy() > _of_track(events, resumed, "position"))
 
-    before, foretold = calibration.predicted_before(bucket, scopes.like(replayed)), np.zeros(2)
+    before, foretold = predicted_before(bucket, row_filters.like(replayed)), np.zeros(2)
     histories = {name: [TABLES[name].coded_schema.empty_table()] for name in HISTORIES}
     for part in whole_tracks(events, config.fit.block_events, TRACKS_AT_ONCE):
         tables = track_rows(fitted, timing, _with_states(part, resumed))
-        foretold += calibration.foretold(tables["predictions"][tables["predictions"].fresh], before)
+        foretold += excess_predicted(tables["predictions"][tables["predictions"].fresh], before)
         bucket.add("learner_state", tables["learner_state"])
         states.add(bucket, tables["filter_states"])
         for name in HISTORIES:
@@ -51,7 +53,7 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
                 histories[name].append(as_arrow(name, tables[name]))
     for name in HISTORIES:
         rows = pa.concat_tables(histories.pop(name))
-        bucket.replace(name, scopes.like(replayed) | _described_anew(name, rows, resumed), rows)
+        bucket.replace(name, row_filters.like(replayed) | _described_anew(name, rows, resumed), rows)
     states.sweep(bucket)
     has_duration = (pc.field("kind") == "answer") & (pc.field("duration") > 0)
     answered_at = pc.max(states.listed(bucket)["answered_at"]).as_py()
@@ -63,12 +65,12 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
     }
 
 
-def _described_anew(table: str, rows: pa.Table, resumed: pa.Table) -> Scope:
+def _described_anew(table: str, rows: pa.Table, resumed: pa.Table) -> RowFilter:
     """A session that carries on from an earlier night already has rows in `trajectories`."""
     if table != "trajectories":
-        return scopes.NONE
-    carried_on = scopes.like(pa.table({"session_id": resumed["last_session"]}), ["session_id"])
-    return scopes.like(rows.filter(carried_on), TABLES[table].key)
+        return row_filters.NONE
+    carried_on = row_filters.like(pa.table({"session_id": resumed["last_session"]}), ["session_id"])
+    return row_filters.like(rows.filter(carried_on), TABLES[table].key)
 
 
 def _of_track(rows: pa.Table, tracks: pa.Table, name: str) -> arrays.Indexes:
@@ -85,3 +87,14 @@ def _with_states(events: pa.Table, resumed: pa.Table) -> pd.DataFrame:
     firsts = np.flatnonzero(arrays.starts(events, TRACK))
     theirs = resumed.select(STATES).take(pc.index_in(arrays.keys(events.take(firsts)), arrays.keys(resumed)))
     return frame.join(theirs.to_pandas(use_threads=False).set_index(firsts))
+
+
+def predicted_before(bucket: Bucket, tracks: RowFilter) -> arrays.Column:
+    return bucket.read("predictions", tracks, ["event_id"])["event_id"]
+
+
+def excess_predicted(predictions: pd.DataFrame, before: arrays.Column) -> Array:
+    """Of the graded answers whose ids are not among those: the chances less the outcomes, summed, and their number."""
+    rows = predictions.dropna(subset="correct")
+    is_new = ~holds(pc.is_in(pa.array(rows.event_id).cast(before.type), before))
+    return np.array([(rows.p_correct - rows.correct).to_numpy(float)[is_new].sum(), is_new.sum()])

@@ -9,8 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays, delivered, former, ids, ordering, rejects, rules
-from pipeline.cleaning.arrays import Column, Indexes, Mask
+from pipeline.cleaning import delivered, ids, marking, ordering, rejects
 from pipeline.cleaning.delivered import Delivered, Files
 from pipeline.cleaning.differences import Differences
 from pipeline.cleaning.outcomes import CONFLICT, NO_LONGER_THERE, OUTSIDE, RUNAWAY, Outcomes, tally
@@ -18,11 +17,13 @@ from pipeline.cleaning.replacing import CLAIM, Replacement
 from pipeline.cleaning.sessions import NO_ENDS
 from pipeline.cleaning.standing import Fate, Standing, standing
 from pipeline.config import Config
-from pipeline.events import DELIVERED, MADE
-from pipeline.ingest import values
-from pipeline.ingest.arrays import holds, with_columns
-from pipeline.ingest.columns import PLACEHOLDER, PLAYER
-from pipeline.ingest.sources.lakes import Extent
+from pipeline.core import arrays
+from pipeline.core.arrays import Column, Indexes, Mask, holds, with_columns
+from pipeline.core.events import DELIVERED, MADE
+from pipeline.legacy import event_ids
+from pipeline.reading.columns import PLACEHOLDER, PLAYER
+from pipeline.reading.files.delta_tables import Extent
+from pipeline.reading.typing import values
 
 SKIPS = {
     Fate.NOTHING_TO_REGRADE: "regrades an answer that was never read",
@@ -109,22 +110,22 @@ def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
 
 def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
     files, replaced = load.files, load.replaced
-    parsed = rules.without_voided(files.ordering.reject_unplaced(parsed), history.voided)
+    parsed = marking.without_voided(files.ordering.reject_unplaced(parsed), history.voided)
     if tables := [name for name, number in files.numbers.items() if number in files.extents]:
         parsed = ordering.reject_nameless(parsed, tables)
     as_rows = history.events.filter(~pc.field("is_made")).select(DELIVERED.names)
     stored = pa.concat_tables([as_rows, history.aside])
     is_covered = np.zeros(len(stored), bool)
     if replaced:
-        is_added = rules.is_usable(parsed) & holds(parsed["withdrawal"].is_null())
+        is_added = marking.is_usable(parsed) & holds(parsed["withdrawal"].is_null())
         added = _only(parsed, is_added)
-        formerly = former.ids_of(added, files.numbers)
+        formerly = event_ids.ids_of(added, files.numbers)
         is_covered = replaced.covers(stored, added, formerly, files.first_arrival)
-        parsed = rules.skipping(parsed, replaced.is_needless(parsed, stored.filter(is_covered)), OUTSIDE)
+        parsed = marking.skipping(parsed, replaced.is_needless(parsed, stored.filter(is_covered)), OUTSIDE)
     is_gone = is_covered | _is_retracted(stored, history.voided, load.wholes)
 
     staying = _only(stored, ~is_gone)
-    new = _as_delivered(_only(parsed, rules.is_usable(parsed)), stored, staying, load)
+    new = _as_delivered(_only(parsed, marking.is_usable(parsed)), stored, staying, load)
     is_runaway = _is_runaway(new, staying, stored.filter(is_gone), history.ends, load.config.limits.learner_events)
     runaway, new = new.filter(is_runaway), _only(new, ~is_runaway)
 
@@ -163,8 +164,8 @@ def _as_delivered(usable: pa.Table, stored: pa.Table, staying: pa.Table, load: L
     files, has_own_id = load.files, holds(usable["event_id"].is_valid())
     # A backfill has withdrawn whatever was stored of the rows that were misread, and gives them the ids of today.
     mendable = staying[:0] if load.replaced else staying
-    rows, is_mended = former.with_stored_ids(as_events(usable, files.numbers), mendable, files.numbers)
-    rows, is_renamed = former.with_released_ids(rows, stored)
+    rows, is_mended = event_ids.with_stored_ids(as_events(usable, files.numbers), mendable, files.numbers)
+    rows, is_renamed = event_ids.with_released_ids(rows, stored)
     is_mended |= is_renamed
     source = ordering.of_source(rows, files.numbers)
     block, row = ordering.place_keys(rows)
@@ -245,7 +246,7 @@ def _outcomes(
     is_kept = (is_brought[made.rows] | is_brought[made.grades]) & (differences.is_different | ~was_there)
 
     is_added = holds(parsed["withdrawal"].is_null())
-    is_usable = is_added & rules.is_usable(parsed)
+    is_usable = is_added & marking.is_usable(parsed)
     removed = int(holds(pc.equal(parsed["withdrawal"], 0)).sum())
     skipped = tally(parsed["skip"].filter(is_added)) + Counter({NO_LONGER_THERE: removed})
     of_no_use = Counter({reason: int(by_fate[fate]) for fate, reason in SKIPS.items()})

@@ -9,13 +9,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays, former
-from pipeline.cleaning.arrays import Indexes, Mask
 from pipeline.cleaning.ordering import Ordering
-from pipeline.events import CONTENT, IDENTITY
-from pipeline.ingest.arrays import holds, same, with_columns
-from pipeline.ingest.privacy import WITHHELD_NAME
-from pipeline.ingest.sources.lakes import Extent
+from pipeline.core import arrays
+from pipeline.core.arrays import Indexes, Mask, holds, same, with_columns
+from pipeline.core.events import CONTENT, IDENTITY
+from pipeline.legacy import event_ids
+from pipeline.reading.files.delta_tables import Extent
+from pipeline.reading.pseudonyms import WITHHELD_NAME
 
 # Rows with one id are one version of its event if they agree in these too.
 VERSION = [*CONTENT, "score", "graded_at", "role", "verb"]
@@ -101,7 +101,7 @@ def after(rows: pa.Table, files: Files) -> Delivered:
 def _numbered(rows: pa.Table) -> pd.DataFrame:
     """The rows in their order of arrival, with numbers for what makes two of them alike."""
     who = arrays.codes(rows, ["learner_id"], rows["id"].to_numpy())
-    version = former.as_one_version(rows, arrays.codes(rows, VERSION, who))
+    version = event_ids.as_one_version(rows, arrays.codes(rows, VERSION, who))
     is_stored, is_withdrawn = rows["tonight"].to_numpy() == 0, holds(rows["withdrawal"].is_valid())
     columns = {
         "who": who,

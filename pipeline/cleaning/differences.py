@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays
-from pipeline.cleaning.arrays import Indexes, Mask
 from pipeline.cleaning.replacing import CLAIM
-from pipeline.events import MADE, UNPLACED
-from pipeline.ingest.arrays import holds, only, with_columns
+from pipeline.core import arrays
+from pipeline.core.arrays import Indexes, Mask, holds, only, with_columns
+from pipeline.core.events import MADE, UNPLACED
 
 ADDED, CHANGED, REMOVED = "added", "changed", "removed"
 

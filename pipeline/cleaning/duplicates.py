@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pipeline.cleaning import arrays
-from pipeline.cleaning.arrays import Indexes, Mask
 from pipeline.cleaning.delivered import ARRIVAL, VERSION
-from pipeline.events import CONTENT, IDENTITY
-from pipeline.ingest.arrays import holds, same
+from pipeline.core import arrays
+from pipeline.core.arrays import Indexes, Mask, holds, same
+from pipeline.core.events import CONTENT, IDENTITY
 
 
 class Repeats(NamedTuple):

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.cleaning.outcomes import SHOWN_CHARACTERS, tally
-from pipeline.ingest.columns import INPUT_COLUMNS
+from pipeline.reading.columns import INPUT_COLUMNS
 
 EXAMPLES = 5
 

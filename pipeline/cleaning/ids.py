@@ -6,9 +6,8 @@ from decimal import Decimal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning.arrays import SEPARATOR, Column, joined, whole
-from pipeline.events import TRACK
-from pipeline.ingest.arrays import only
+from pipeline.core.arrays import SEPARATOR, Column, as_keys, only, whole
+from pipeline.core.events import TRACK
 
 LENGTH = 32  # of a digest
 
@@ -27,7 +26,7 @@ def event_ids(rows: pa.Table) -> Column:
         _spelled(lacking["duration"]),
         lacking["timestamp"].cast(pa.int64()),
     ]
-    return pc.replace_with_mask(given, given.is_null(), _digests(joined(content)))
+    return pc.replace_with_mask(given, given.is_null(), _digests(as_keys(content)))
 
 
 def with_repeats(event_ids: Column, repeats: Column) -> pa.Array:

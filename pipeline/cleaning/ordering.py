@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays, rules
-from pipeline.cleaning.arrays import Indexes, Mask
-from pipeline.events import TRACK
-from pipeline.ingest.arrays import holds, with_columns
+from pipeline.cleaning import marking
+from pipeline.core import arrays
+from pipeline.core.arrays import Indexes, Mask, holds, with_columns
+from pipeline.core.events import TRACK
 
 # In a log with neither times nor order, `order` is the file's number times this, plus the row's.
 ORDER_STRIDE = 10**9
@@ -46,7 +46,7 @@ class Ordering:
     def of(cls, parsed: pa.Table) -> "Ordering":
         times = parsed["timestamp"].cast(pa.int64())
         rows = pa.table({"source": parsed["source"], "by": _ordered_by(parsed), "time": times})
-        rows = rows.filter(rules.is_usable(parsed) & (_withdrawal(parsed) == 0))
+        rows = rows.filter(marking.is_usable(parsed) & (_withdrawal(parsed) == 0))
         wanted = [("by", "max"), ("time", "min"), ("time", "approximate_median")]
         files = rows.group_by("source", use_threads=False).aggregate(wanted).to_pylist()
         timed = (one for one in files if one["time_min"] is not None)
@@ -63,14 +63,14 @@ class Ordering:
         needed = of_source(parsed, self.by_source)
         # A reading with other settings may have had other columns.
         is_unplaced = (_ordered_by(parsed) < needed) & (_withdrawal(parsed) <= 0)
-        parsed = rules.rejecting(parsed, is_unplaced & (needed == OrderedBy.TIME), NO_TIME)
-        return rules.rejecting(parsed, is_unplaced, NO_ORDER)
+        parsed = marking.rejecting(parsed, is_unplaced & (needed == OrderedBy.TIME), NO_TIME)
+        return marking.rejecting(parsed, is_unplaced, NO_ORDER)
 
 
 def reject_nameless(parsed: pa.Table, tables: Sequence[str]) -> pa.Table:
     """A table's row has no lasting place, so with no time, order or id nothing could tell it when it is removed."""
     is_nameless = is_unordered(parsed) & holds(parsed["event_id"].is_null())
-    return rules.rejecting(parsed, is_nameless & holds(pc.is_in(parsed["source"], pa.array(tables))), NO_ORDER)
+    return marking.rejecting(parsed, is_nameless & holds(pc.is_in(parsed["source"], pa.array(tables))), NO_ORDER)
 
 
 def is_unordered(parsed: pa.Table) -> Mask:

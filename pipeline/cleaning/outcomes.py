@@ -7,8 +7,8 @@ from typing import Self
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning.arrays import Column
 from pipeline.config import Config
+from pipeline.core.arrays import Column
 from pipeline.errors import InputError
 
 CONFLICT = "event_id already belongs to a different event"

@@ -4,10 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays
-from pipeline.cleaning.arrays import Indexes
-from pipeline.events import IDENTITY, SORT_KEY
-from pipeline.ingest.arrays import holds, with_columns
+from pipeline.core import arrays
+from pipeline.core.arrays import Indexes, holds, with_columns
+from pipeline.core.events import IDENTITY, SORT_KEY
 
 GRADE = ["score", "correct", "graded_at"]
 

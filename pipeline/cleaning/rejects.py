@@ -6,12 +6,13 @@ from datetime import datetime
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays, ids
+from pipeline.cleaning import ids
 from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import NO_ORDER, NO_TIME
 from pipeline.cleaning.outcomes import CONFLICT
-from pipeline.ingest.arrays import each_distinct, with_columns
-from pipeline.ingest.columns import INPUT_COLUMNS
+from pipeline.core import arrays
+from pipeline.core.arrays import each_distinct, with_columns
+from pipeline.reading.columns import INPUT_COLUMNS
 
 LONGEST_ID = 1000
 
@@ -44,7 +45,7 @@ def with_ids(rejects: pa.Table, files: Files) -> pa.Table:
     )
 
 
-def dealt_by(rejects: pa.Table) -> arrays.Column:
+def partition_key(rejects: pa.Table) -> arrays.Column:
     """What decides a reject's bucket: its text, unless it took the learner's other rows to refuse it."""
     is_learners = pc.is_in(rejects["reason"], pa.array([CONFLICT, NO_TIME, NO_ORDER]))
     return pc.if_else(is_learners, rejects["learner_id"], rejects["raw"])

@@ -8,11 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays
-from pipeline.cleaning.arrays import Mask
-from pipeline.events import IDENTITY
-from pipeline.ingest.arrays import holds
-from pipeline.ingest.columns import REGRADE
+from pipeline.core import arrays
+from pipeline.core.arrays import Mask, holds
+from pipeline.core.events import IDENTITY
+from pipeline.reading.columns import REGRADE
 
 CLAIM = ["event_id", "learner_id"]
 
@@ -23,7 +22,7 @@ class Replacement:
     sources: Sequence[str] = ()  # the files whose rejects are judged anew
     end: datetime | None = None  # of the whole range
 
-    def covers(self, stored: pa.Table, new: pa.Table, former_ids: arrays.Column, first_arrival: int) -> Mask:
+    def covers(self, stored: pa.Table, new: pa.Table, legacy_ids: arrays.Column, first_arrival: int) -> Mask:
         """The stored rows in the range, and any others with an id that a new row has, or had when it was misread.
 
         Rows that earlier steps have delivered stay, and so does an attempt's later grade that these logs lack.
@@ -32,7 +31,7 @@ class Replacement:
         newest = own.take(arrays.sort_order(-arrays.micros(own["graded_at"])))
         twin = pc.index_in(arrays.keys(stored, CLAIM), arrays.keys(newest, CLAIM))
         is_covered = arrays.covers(self.rows, stored) | holds(twin.is_valid())
-        is_covered |= holds(pc.is_in(stored["event_id"], former_ids))
+        is_covered |= holds(pc.is_in(stored["event_id"], legacy_ids))
         if self.end:
             is_later = holds(pc.greater(stored["graded_at"], newest["graded_at"].take(twin)))
             is_covered &= ~(is_later & holds(pc.greater_equal(stored["graded_at"], self.end)))

@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import arrays, ids
+from pipeline.cleaning import ids
 from pipeline.config import Sessions
-from pipeline.events import EVENTS, SORT_KEY, TRACK
-from pipeline.ingest.arrays import holds, with_columns
+from pipeline.core import arrays
+from pipeline.core.arrays import holds, with_columns
+from pipeline.core.events import EVENTS, SORT_KEY, TRACK
 
 END_COLUMNS = [*TRACK, *SORT_KEY, "position", "session_id"]
 NO_ENDS = EVENTS.empty_table().select(END_COLUMNS)

@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.cleaning import bursts, duplicates, echoes, regrades
-from pipeline.cleaning.arrays import Indexes, Mask
+from pipeline.cleaning import duplicates, regrades, resent, video_uses
 from pipeline.config import Config
-from pipeline.ingest.arrays import holds, same, with_columns
-from pipeline.ingest.columns import PLAYER, REGRADE
+from pipeline.core.arrays import Indexes, Mask, holds, same, with_columns
+from pipeline.reading.columns import PLAYER, REGRADE
 
 
 class Fate(IntEnum):
@@ -49,14 +48,14 @@ def standing(rows: pa.Table, config: Config) -> Standing:
     fates[repeats.is_conflict] = Fate.CONFLICT
     fates[repeats.is_duplicate] = Fate.DUPLICATE
     fates[repeats.is_changed & ~is_player] = Fate.CHANGED
-    fates[echoes.echoes(rows, fates == Fate.STANDS)] = Fate.DUPLICATE
+    fates[resent.resent_results(rows, fates == Fate.STANDS)] = Fate.DUPLICATE
 
     players = np.flatnonzero(is_player & (fates == Fate.STANDS))
     fates[players] = Fate.SAME_USE
     chosen = np.flatnonzero(fates == Fate.STANDS)
     events, is_made = rows if len(chosen) == len(rows) else rows.take(chosen), np.zeros(len(chosen), bool)
     if len(players):
-        uses, firsts = bursts.uses(rows.take(players), events, config)
+        uses, firsts = video_uses.uses(rows.take(players), events, config)
         firsts = players[firsts]
         fates[firsts] = Fate.STANDS
         events, chosen = pa.concat_tables([events, uses]), np.append(chosen, firsts)

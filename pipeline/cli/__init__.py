@@ -11,10 +11,10 @@ from collections.abc import Sequence
 
 from pipeline.cli.arguments import parser
 from pipeline.config import load_config
+from pipeline.core.failures import cause_of, refusal_in
+from pipeline.core.paths import shown
+from pipeline.core.progress import journal, keeping_journal, log
 from pipeline.errors import LearntraceError
-from pipeline.failures import cause_of, refusal_in
-from pipeline.paths import shown
-from pipeline.progress import journal, keeping_journal, log
 from pipeline.workflows import results
 
 # Flags that are short for a setting.

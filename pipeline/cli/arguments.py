@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pipeline.cli import commands
 from pipeline.config import Config
-from pipeline.paths import is_url, shown
+from pipeline.core.paths import is_url, shown
 
 
 def parser() -> ArgumentParser:

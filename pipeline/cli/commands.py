@@ -15,10 +15,10 @@ import yaml
 
 from pipeline.cli import summaries
 from pipeline.config import Config
+from pipeline.core.failures import cannot
+from pipeline.core.paths import is_url
+from pipeline.core.progress import log
 from pipeline.errors import Damaged, InputError, StoreError
-from pipeline.failures import cannot
-from pipeline.paths import is_url
-from pipeline.progress import log
 from pipeline.workflows import results
 
 if TYPE_CHECKING:
@@ -27,40 +27,39 @@ if TYPE_CHECKING:
 
 def run(arguments: Namespace, config: Config) -> str:
     """The nightly job: ingest, fit if needed, trace, validate and publish."""
-    from pipeline.workflows import nightly
+    from pipeline.workflows.run import run
 
     warehouse = _warehouse(arguments, create=True)
-    return _published(arguments, warehouse, nightly.run(arguments.paths, warehouse, config, arguments.refit))
+    return _published(arguments, warehouse, run(arguments.paths, warehouse, config, arguments.refit))
 
 
 def ingest(arguments: Namespace, config: Config) -> str:
     """Read, clean and sessionize new logs."""
-    from pipeline.workflows import nightly
+    from pipeline.workflows.run import ingest
 
     warehouse = _warehouse(arguments, create=True)
-    return _published(arguments, warehouse, nightly.ingest(arguments.paths, warehouse, config))
+    return _published(arguments, warehouse, ingest(arguments.paths, warehouse, config))
 
 
 def fit(arguments: Namespace, config: Config) -> str:
     """Fit a model to the warehouse's events."""
-    from pipeline.workflows import nightly
+    from pipeline.workflows.run import fit
 
     warehouse = _warehouse(arguments)
-    return _published(arguments, warehouse, nightly.fit(warehouse, config, arguments.force))
+    return _published(arguments, warehouse, fit(warehouse, config, arguments.force))
 
 
 def trace(arguments: Namespace, config: Config) -> str:
     """Update predictions and learner states with the stored model."""
-    from pipeline.workflows import nightly
+    from pipeline.workflows.run import trace
 
     warehouse = _warehouse(arguments)
-    return _published(arguments, warehouse, nightly.trace(warehouse, config, arguments.full))
+    return _published(arguments, warehouse, trace(warehouse, config, arguments.full))
 
 
 def inspect(arguments: Namespace, config: Config) -> str:
     """Show how logs would be read. It needs no warehouse."""
-    from pipeline.workflows.inspecting import inspect
-    from pipeline.workflows.proposing import inspect_and_write
+    from pipeline.workflows.inspect import inspect, inspect_and_write
 
     path = arguments.write_config
     found = inspect_and_write(arguments.paths, config, path) if path else inspect(arguments.paths, config)
@@ -70,15 +69,15 @@ def inspect(arguments: Namespace, config: Config) -> str:
 def backfill(arguments: Namespace, config: Config) -> str:
     """Load a range of dates or a course, in the place of what the warehouse has there."""
     from pipeline.workflows.backfill import backfill, dry_run
-    from pipeline.workflows.ranges import Scope
+    from pipeline.workflows.steps.ranges import BackfillRange
 
-    scope, replace = Scope(arguments.first, arguments.last, arguments.course), not arguments.keep_existing
+    wanted, replace = BackfillRange(arguments.first, arguments.last, arguments.course), not arguments.keep_existing
     if not arguments.dry_run:
         warehouse = _warehouse(arguments, create=True)
-        run = backfill(arguments.paths, warehouse, config, scope, replace=replace, refit=arguments.refit)
+        run = backfill(arguments.paths, warehouse, config, wanted, replace=replace, refit=arguments.refit)
         return _published(arguments, warehouse, run)
     with _warehouse_or_empty(arguments) as warehouse:
-        found, outcomes = dry_run(arguments.paths, warehouse, config, scope, replace=replace)
+        found, outcomes = dry_run(arguments.paths, warehouse, config, wanted, replace=replace)
     described = found.described(["added", "changed", "removed"])
     if arguments.json:
         return json.dumps({"outcome": "dry run", **described, "outcomes": vars(outcomes)}, indent=2)
@@ -97,14 +96,14 @@ def export(arguments: Namespace, config: Config) -> str:
 
 def register(arguments: Namespace, config: Config) -> str:
     """Register the tables in the Spark session's catalog, or print the statements that would."""
-    from pipeline.workflows import catalog
+    from pipeline.workflows.register import register, statements
 
     warehouse = _warehouse(arguments)
     if not arguments.print:
-        if catalog.register(warehouse, arguments.schema, config):
+        if register(warehouse, arguments.schema, config):
             return f"Registered the tables of {warehouse.name} in {arguments.schema}."
         log.warning("This Spark cannot read Delta tables, so nothing was registered. Run these where one can.")
-    return "\n".join(f"{statement};" for statement in catalog.statements(warehouse, arguments.schema))
+    return "\n".join(f"{statement};" for statement in statements(warehouse, arguments.schema))
 
 
 def changes(arguments: Namespace, config: Config) -> str:
@@ -118,7 +117,7 @@ def changes(arguments: Namespace, config: Config) -> str:
 
 def rollback(arguments: Namespace, config: Config) -> str:
     """Publish an earlier run's tables and model again."""
-    from pipeline.warehouse.rollback import rollback
+    from pipeline.warehouse.maintenance.rollback import rollback
 
     warehouse = _warehouse(arguments)
     return _published(arguments, warehouse, rollback(warehouse, arguments.to, config, force=arguments.force))
@@ -126,17 +125,17 @@ def rollback(arguments: Namespace, config: Config) -> str:
 
 def compact(arguments: Namespace, config: Config) -> str:
     """Merge the small files that nightly runs leave."""
-    from pipeline.workflows import upkeep
+    from pipeline.workflows import maintain
 
     warehouse = _warehouse(arguments)
-    return _published(arguments, warehouse, upkeep.compact(warehouse, config))
+    return _published(arguments, warehouse, maintain.compact(warehouse, config))
 
 
 def vacuum(arguments: Namespace, config: Config) -> str:
     """Delete the files that only old runs need."""
-    from pipeline.workflows import upkeep
+    from pipeline.workflows import maintain
 
-    sizes = upkeep.vacuum(_warehouse(arguments), arguments.keep_runs, config, dry_run=arguments.dry_run)
+    sizes = maintain.vacuum(_warehouse(arguments), arguments.keep_runs, config, dry_run=arguments.dry_run)
     megabytes = f"{sum(sizes.values()) / 1e6:,.1f} MB"
     if arguments.dry_run:
         return "\n".join([*sorted(sizes), f"A vacuum would delete these {len(sizes):,} files, and free {megabytes}."])
@@ -145,22 +144,22 @@ def vacuum(arguments: Namespace, config: Config) -> str:
 
 def erase(arguments: Namespace, config: Config) -> str:
     """Remove learners for good, from old versions too."""
-    from pipeline.workflows import erasing
+    from pipeline.workflows.erase import erase, rows_to_erase
 
     warehouse = _warehouse(arguments)
     if arguments.dry_run:
-        counts, is_there = erasing.rows_to_erase(warehouse, arguments.learner, config)
+        counts, is_there = rows_to_erase(warehouse, arguments.learner, config)
         if arguments.json:
             return json.dumps({"outcome": "dry run", "rows": counts}, indent=2)
         rows = summaries.table(["table", "rows"], list(counts.items()))
         what = "these rows, and every earlier version of the tables" if is_there else "nothing"
         return f"{rows}\nAn erasure would remove {what}."
-    return _published(arguments, warehouse, erasing.erase(warehouse, arguments.learner, config))
+    return _published(arguments, warehouse, erase(warehouse, arguments.learner, config))
 
 
 def check(arguments: Namespace, config: Config) -> str:
     """Compare the runs, logs, files, row counts and model, and list what is wrong. It changes nothing."""
-    from pipeline.warehouse.check import check
+    from pipeline.warehouse.maintenance.check import check
 
     warehouse = _warehouse(arguments)
     found = check(warehouse)
@@ -198,7 +197,7 @@ def status(arguments: Namespace, config: Config) -> str:
 
 def report(arguments: Namespace, config: Config) -> str:
     """Write a course's report, as one HTML file that opens offline."""
-    from pipeline.workflows.reporting import report
+    from pipeline.workflows.report import report
 
     page = report(
         _warehouse(arguments),
@@ -216,7 +215,7 @@ def report(arguments: Namespace, config: Config) -> str:
 def evaluate(arguments: Namespace, config: Config) -> str:
     """Measure how well a model predicts answers that it has not seen."""
     from pipeline.report.roster import read_grouping
-    from pipeline.workflows.evaluating import evaluate
+    from pipeline.workflows.evaluate import evaluate
 
     if arguments.roster and arguments.compare_by is None:
         raise InputError("`evaluate` reads a roster to compare its groups. Name their column with --compare-by COLUMN.")
@@ -228,7 +227,7 @@ def evaluate(arguments: Namespace, config: Config) -> str:
 
 def tune(arguments: Namespace, config: Config) -> str:
     """Choose SPARFA-Trace's settings by cross-validation, and print the configuration to keep."""
-    from pipeline.workflows.evaluating import tune
+    from pipeline.workflows.evaluate import tune
 
     settings, loss = tune(arguments.train, config)
     return f"# Held-out log loss {loss:.4f}\n{yaml.safe_dump(settings, sort_keys=False).rstrip()}"
@@ -236,7 +235,7 @@ def tune(arguments: Namespace, config: Config) -> str:
 
 def simulate(arguments: Namespace, config: Config) -> str:
     """Write the logs of a simulated course, and the truth behind them."""
-    from pipeline.workflows.simulating import write_course
+    from pipeline.workflows.simulate import write_course
 
     events = write_course(arguments.out, arguments.learners, arguments.days, arguments.seed, config)
     return f"Simulated {events:,} events of {arguments.learners:,} learners in {arguments.out / 'logs'}"
@@ -246,8 +245,8 @@ def recover(arguments: Namespace, config: Config) -> str:
     """Simulate a cohort, fit it, and compare the fit with the truth."""
     import numpy as np
 
-    from pipeline.models.recovery import recover
-    from pipeline.models.simulation import designs
+    from pipeline.evaluation.recovery import recover
+    from pipeline.evaluation.simulation import designs
     from pipeline.report.recovery import recovery_page
 
     rng = np.random.default_rng(arguments.seed)
@@ -263,7 +262,7 @@ def recover(arguments: Namespace, config: Config) -> str:
 
 def smooth(arguments: Namespace, config: Config) -> str:
     """Smooth numeric columns for each learner, with one linear system for all of them."""
-    from pipeline.workflows.smoothing import Request, smooth
+    from pipeline.workflows.smooth import Request, smooth
 
     columns = list(dict.fromkeys(name for names in arguments.columns for name in names.split(",")))
     found = smooth(Request(arguments.source, columns, arguments.order, arguments.out, arguments.absent_as_zero), config)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pipeline.progress import ending
+from pipeline.core.progress import ending
 
 RECENT_RUNS = 5
 SHOWN_COLUMNS, SHOWN_PLACES, SHOWN_QUESTIONS = 20, 50, 50

@@ -9,11 +9,11 @@ from typing import Any, Generic, TypeVar
 
 import pyarrow as pa
 
-from pipeline.buckets.parcels import Delivery, Parcel, of_sums
-from pipeline.ingest.access import Access
-from pipeline.ingest.plan import Source
+from pipeline.buckets.shuffle import BucketInput, ShuffleBatch, of_sums
 from pipeline.models.protocol import Statistics, add
-from pipeline.warehouse.validation import Staged
+from pipeline.reading.files.access import Access
+from pipeline.reading.plan import Source
+from pipeline.warehouse.validation.suites import Staged
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -34,11 +34,11 @@ class Partitions(ABC, Generic[T]):
         """Worked out once, and good until `caches` closes."""
 
     @abstractmethod
-    def shuffled(self: "Partitions[Parcel]", buckets: int, *, by_kind: bool = False) -> "Partitions[Delivery]":
+    def shuffled(self: "Partitions[ShuffleBatch]", buckets: int, *, by_kind: bool = False) -> "Partitions[BucketInput]":
         """A delivery for every bucket, even one that no parcel is for. `by_kind` allows one for each kind of parcel."""
 
     @abstractmethod
-    def total(self: "Partitions[Parcel]", start: Statistics | None = None) -> Statistics:
+    def total(self: "Partitions[ShuffleBatch]", start: Statistics | None = None) -> Statistics:
         """The sums among these parcels, added in a fixed order. `start` is the sum of none."""
 
     @abstractmethod
@@ -78,7 +78,7 @@ def united(parts: Sequence[Partitions[T]]) -> Partitions[T]:
     return reduce(lambda one, other: one.union(other), parts)
 
 
-def _summed(parts: Iterator[Statistics]) -> Iterator[Parcel]:
+def _summed(parts: Iterator[Statistics]) -> Iterator[ShuffleBatch]:
     """One task's sums as one parcel, or as none if it had no work."""
     if (first := next(parts, None)) is not None:
         yield of_sums(reduce(add, parts, first))

@@ -8,21 +8,21 @@ from dataclasses import dataclass, field
 from threading import Thread
 from typing import Any
 
-from pipeline import progress
 from pipeline.config import Config
+from pipeline.core import progress
+from pipeline.core.progress import log
 from pipeline.engines.base import Engine
 from pipeline.engines.local import LocalEngine
 from pipeline.errors import InputError, LearntraceError, NoJava
-from pipeline.ingest import rereading
-from pipeline.ingest.access import Access, Location, NeedsSpark
-from pipeline.ingest.memory import Known, Memory
-from pipeline.ingest.sizes import estimated_rows
-from pipeline.ingest.sources import listing
-from pipeline.ingest.sources.files import LogFile
-from pipeline.progress import log
-from pipeline.warehouse import validation
-from pipeline.warehouse.portability import written_for_spark
+from pipeline.reading import rereading
+from pipeline.reading.files import listing
+from pipeline.reading.files.access import Access, Location, NeedsSpark
+from pipeline.reading.files.log_file import LogFile
+from pipeline.reading.memory import Known, Memory
+from pipeline.reading.sizes import estimated_rows
 from pipeline.warehouse.store import Snapshot, Warehouse
+from pipeline.warehouse.validation import suites
+from pipeline.warehouse.validation.portability import written_for_spark
 
 MOST_LOCAL_EVENTS = 1_000_000  # docs/performance.md has the measurements behind it
 SPARK_VARIABLES = {
@@ -35,7 +35,7 @@ CLUSTER_VARIABLES = ("HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "SPAR
 
 
 @dataclass(frozen=True)
-class Job:
+class Workload:
     """What the choice goes by."""
 
     logs: Sequence[Location] = ()
@@ -47,7 +47,7 @@ class Job:
 
 
 @contextmanager
-def engine_for(job: Job, config: Config) -> Iterator[Engine]:
+def engine_for(job: Workload, config: Config) -> Iterator[Engine]:
     reason = reason_for_spark(job, config)
     progress.journal().engine = "spark" if reason else "local"
     if reason:
@@ -60,13 +60,13 @@ def engine_for(job: Job, config: Config) -> Iterator[Engine]:
         yield LocalEngine()
 
 
-def reason_for_spark(job: Job, config: Config) -> str | None:
+def reason_for_spark(job: Workload, config: Config) -> str | None:
     if config.engine != "auto":
         return "it was asked for" if config.engine == "spark" else None
     return _from_setup(job, config) or _from_suites(job, config) or _from_logs(job, config)
 
 
-def _from_setup(job: Job, config: Config) -> str | None:
+def _from_setup(job: Workload, config: Config) -> str | None:
     if variable := next(filter(os.environ.get, SPARK_VARIABLES), None):
         return SPARK_VARIABLES[variable]
     if job.session is not None or _has_session():
@@ -84,12 +84,12 @@ def _has_session() -> bool:
     return has_session()
 
 
-def _from_suites(job: Job, config: Config) -> str | None:
+def _from_suites(job: Workload, config: Config) -> str | None:
     found = job.warehouse and written_for_spark(config.validation.suites)
     return f"{found}, which the local engine might judge otherwise" if found else None
 
 
-def _from_logs(job: Job, config: Config) -> str | None:
+def _from_logs(job: Workload, config: Config) -> str | None:
     sources = job.warehouse.read("sources", job.published["sources"]).to_pylist() if job.warehouse else []
     memory = Memory([] if job.reads_all else list(map(Known.of, sources)))
     try:
@@ -104,7 +104,7 @@ def _from_logs(job: Job, config: Config) -> str | None:
     return None
 
 
-def _catalogs(job: Job, config: Config) -> list[str]:
+def _catalogs(job: Workload, config: Config) -> list[str]:
     return [config.input.catalog] if job.logs and config.input.catalog else []
 
 
@@ -127,7 +127,7 @@ def _readable(files: list[LogFile]) -> list[LogFile]:
     return files
 
 
-def _new_data(job: Job, files: Sequence[LogFile], memory: Memory, config: Config) -> list[LogFile]:
+def _new_data(job: Workload, files: Sequence[LogFile], memory: Memory, config: Config) -> list[LogFile]:
     """The files that the warehouse has not read as they are now. Of a Delta table, they are its changed ones."""
     if job.warehouse:
         files = [file for file in files if not job.warehouse.holds(file.name)]
@@ -139,7 +139,7 @@ def _new_data(job: Job, files: Sequence[LogFile], memory: Memory, config: Config
 
 
 @contextmanager
-def _spark(job: Job, config: Config, reason: str) -> Iterator[Engine]:
+def _spark(job: Workload, config: Config, reason: str) -> Iterator[Engine]:
     from pipeline.engines.spark.engine import SparkEngine
     from pipeline.engines.spark.session import borrowed
     from pipeline.engines.spark.stores import reach
@@ -147,7 +147,7 @@ def _spark(job: Job, config: Config, reason: str) -> Iterator[Engine]:
     with ExitStack() as loan:
         if job.warehouse:
             # The import takes seconds, which pass while Spark starts.
-            Thread(target=validation.great_expectations).start()
+            Thread(target=suites.great_expectations).start()
         with progress.step("start_spark"):
             try:
                 spark = loan.enter_context(borrowed(job.session, config.spark, for_a_night=bool(job.events)))
@@ -158,7 +158,7 @@ def _spark(job: Job, config: Config, reason: str) -> Iterator[Engine]:
         yield SparkEngine(spark)
 
 
-def _other_way(job: Job, config: Config) -> str:
+def _other_way(job: Workload, config: Config) -> str:
     try:
         _Probe().find([*job.logs, *_catalogs(job, config)])
         caveat = ", once you have read docs/validation.md" if _from_suites(job, config) else ""

@@ -3,13 +3,13 @@
 from typing import Any
 
 from pipeline.errors import InputError
-from pipeline.models.bkt import Bkt
-from pipeline.models.irt import Irt
+from pipeline.models.bkt.model import BktModel
+from pipeline.models.irt import IrtModel
 from pipeline.models.protocol import Model
 from pipeline.models.skills import Skills
 from pipeline.models.sparfa import SparfaTrace, StaticSparfa
 
-_ALL: list[type[Model[Any]]] = [Skills, SparfaTrace, StaticSparfa, Irt, Bkt]
+_ALL: list[type[Model[Any]]] = [Skills, SparfaTrace, StaticSparfa, IrtModel, BktModel]
 MODELS = {model.name: model for model in _ALL}
 DEFAULT_MODEL = "skills"
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pipeline.events import TRACK
+from pipeline.core.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.vocabulary import KEYS, Vocabulary, stable_keys
 

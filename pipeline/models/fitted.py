@@ -16,9 +16,9 @@ from pipeline.config import Config
 from pipeline.errors import InputError
 from pipeline.kalman.jit import Array
 from pipeline.models import model_class
-from pipeline.models.changes import COLUMNS, NO_CHANGES
+from pipeline.models.fitting.changes import COLUMNS, NO_CHANGES
+from pipeline.models.mastery.quizzes import QuizPlan
 from pipeline.models.protocol import Model, padded
-from pipeline.models.quizzes import QuizPlan
 from pipeline.models.vocabulary import Vocabulary
 
 FORMAT_VERSION = 3

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from pipeline.events import TRACK
+from pipeline.core.events import TRACK
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, Block, in_order, pack
-from pipeline.models.changes import heeded
-from pipeline.models.evidence import Evidence
 from pipeline.models.fitted import Fitted
+from pipeline.models.fitting.changes import without_outdated
+from pipeline.models.mastery.evidence import Evidence
 from pipeline.models.protocol import Knowledge
 from pipeline.models.vocabulary import Items, stable_keys
 
@@ -46,7 +46,7 @@ def knowledge_rows(fitted: Fitted, events: pd.DataFrame, block: Block) -> dict[s
     firsts = events.reindex(columns=["session_id", "last_session"]).take(block.offsets[:-1])
     continuing = (firsts.session_id == firsts.last_session).to_numpy(bool, na_value=False)
     trace = model.trace(
-        heeded(fitted.changes, block), fitted.parameters, start, np.flatnonzero(ends_session), continuing
+        without_outdated(fitted.changes, block), fitted.parameters, start, np.flatnonzero(ends_session), continuing
     )
 
     in_fit = np.repeat(pd.Series(fitted.events, fitted.learners).reindex(block.key, fill_value=0).to_numpy(), lengths)

@@ -12,8 +12,8 @@ from scipy import sparse
 from pipeline.config import Config
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
-from pipeline.models.momentum import Domain
-from pipeline.models.quizzes import ASSUMED_BREAK, NO_PLAN, Correction, QuizPlan, quiz_shares
+from pipeline.models.fitting.momentum import Domain
+from pipeline.models.mastery.quizzes import ASSUMED_BREAK, NO_PLAN, Correction, QuizPlan, quiz_shares
 from pipeline.models.vocabulary import OVERALL, Vocabulary, stable_keys
 
 Parameters = TypeVar("Parameters")  # a named tuple of arrays
@@ -62,7 +62,7 @@ class Trace(NamedTuple):
     end_states: Sequence[Array]  # for each track, the floats that its filter resumes from
 
 
-class Sample(NamedTuple):
+class DrawnAnswers(NamedTuple):
     """A simulated log's answers, and the truth behind them."""
 
     sign: Array  # for each event
@@ -232,7 +232,7 @@ class Model(Estimator[Parameters]):
         return pd.DataFrame()
 
     @abstractmethod
-    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[Parameters, Sample]:
+    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[Parameters, DrawnAnswers]:
         """Draw believable parameters, and answers to the block's questions from them."""
 
     @abstractmethod

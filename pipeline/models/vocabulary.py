@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from pipeline.events import EVENTS, natural_order
+from pipeline.core.events import EVENTS, natural_order
 from pipeline.kalman.jit import Array
 
 ITEM = ["course_id", "kind", "item_id"]

@@ -3,13 +3,13 @@
 import pandas as pd
 
 from pipeline.report.charts import BLUE, axes, band, line, values
+from pipeline.report.class_tables import ClassTables
 from pipeline.report.page import Chart, Note, Part
-from pipeline.report.source import Source
 
 MOST_WEEKS = 104
 
 
-def engagement(source: Source) -> list[Part]:
+def engagement(source: ClassTables) -> list[Part]:
     weeks = source.query(
         f"""SELECT week, count(*) AS learners, quantile_cont(active_seconds / 60, [0.25, 0.5, 0.75]) AS minutes
         FROM weekly_engagement WHERE active_days > 0 GROUP BY 1 ORDER BY 1 DESC LIMIT {MOST_WEEKS}"""
@@ -41,7 +41,7 @@ def engagement(source: Source) -> list[Part]:
     ]
 
 
-def _followed(source: Source) -> str:
+def _followed(source: ClassTables) -> str:
     given, followed, passed, seconds = source.one(
         "SELECT sum(recommendations), sum(followed), sum(passed_over), sum(followed_seconds) FROM weekly_engagement"
     )

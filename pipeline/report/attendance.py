@@ -3,15 +3,15 @@
 import pandas as pd
 
 from pipeline.report.charts import shown_of, written_day
-from pipeline.report.page import Learner, Listing, Note, Part
-from pipeline.report.source import Source
+from pipeline.report.class_tables import ClassTables
+from pipeline.report.page import LearnerLink, Listing, Note, Part
 
 MOST_NAMED = 200
 # A gradebook has blank answers for those who were absent, and being sent a recommendation is not coming.
 WORK = "FROM course_events WHERE kind = 'resource' OR correct IS NOT NULL"
 
 
-def stopped(source: Source) -> list[Part]:
+def stopped(source: ClassTables) -> list[Part]:
     """However few their answers, so that one who failed at once and left is in sight."""
     if not source.is_timed:
         return [Note("Stopped coming", "Unknown: the log has no times for this course.")]
@@ -24,7 +24,7 @@ def stopped(source: Source) -> list[Part]:
     if rows.empty:
         return [Note("Stopped coming", f"Nobody: everyone who started has worked in {period}.")]
     columns = {
-        "learner": list(map(Learner, rows.learner_id, rows.name)),
+        "learner": list(map(LearnerLink, rows.learner_id, rows.name)),
         "last seen": rows.last_day.map(_written),
         "right": [f"{row.correct_answers:,} of {row.answers:,}" for row in rows.itertuples()],
     }
@@ -33,7 +33,7 @@ def stopped(source: Source) -> list[Part]:
     return [Listing("Stopped coming", note + shown_of(len(rows), rows.found[0], "learners"), pd.DataFrame(columns))]
 
 
-def last_seen(source: Source, ids: list[str]) -> dict[str, str]:
+def last_seen(source: ClassTables, ids: list[str]) -> dict[str, str]:
     """For those of these learners who have stopped."""
     if not source.is_timed:
         return {}
@@ -41,7 +41,7 @@ def last_seen(source: Source, ids: list[str]) -> dict[str, str]:
     return dict(zip(rows.learner_id, map(_written, rows.last_day), strict=True))
 
 
-def not_started(source: Source) -> list[Part]:
+def not_started(source: ClassTables) -> list[Part]:
     if not source.is_group:
         return []
     names = source.query(
@@ -60,7 +60,7 @@ def _written(day: pd.Timestamp) -> str:
     return "unknown: their work has no times" if pd.isna(day) else written_day(day)
 
 
-def _gone(source: Source) -> str:
+def _gone(source: ClassTables) -> str:
     """The name of a table of the course's learners who have stopped."""
     source.query(
         f"""CREATE TABLE IF NOT EXISTS gone AS SELECT learner_id, max(timestamp)::DATE AS last_day,

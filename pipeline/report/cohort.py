@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from pipeline.report.charts import GREY, PERCENT, axes, label, line, shown_of
+from pipeline.report.class_tables import FEWEST_LEARNERS, ClassTables
 from pipeline.report.page import Chart, Note, Part, Picker
-from pipeline.report.source import FEWEST_LEARNERS, Source
 
 PERIODS, MOST_SKILLS, MOST_BEHIND, MOST_PRACTICE = 60, 300, 12, 50
 NOT_YET = "Unknown so far: no graded answer has been traced."
@@ -15,7 +15,7 @@ LEAST_SHARE_LEFT = 0.1
 ALL = "|all|"
 
 
-def progress(source: Source) -> list[Part]:
+def progress(source: ClassTables) -> list[Part]:
     if source.concepts.empty:
         return [Note("", NOT_YET)]
     enough = source.concepts[source.concepts.learners >= FEWEST_LEARNERS]
@@ -39,7 +39,7 @@ def progress(source: Source) -> list[Part]:
     return [Picker("Skill", note, options)]
 
 
-def _paths(source: Source) -> pd.DataFrame:
+def _paths(source: ClassTables) -> pd.DataFrame:
     """The same learners count in every period, so a curve moves only when their scores do."""
     clock = "epoch(timestamp)" if source.is_timed else "position"
     # Without a clock, a few very long logs would squeeze everyone else against the axis.
@@ -84,7 +84,7 @@ def _paths(source: Source) -> pd.DataFrame:
     return means.assign(**{"|x|": x}).melt("|x|", value_name="|score|").set_axis(["x", "concept", "score"], axis=1)
 
 
-def _practice(source: Source) -> pd.DataFrame:
+def _practice(source: ClassTables) -> pd.DataFrame:
     rows = source.query(
         f"""SELECT coalesce(concept, '{ALL}') AS concept, number, count(*) AS answers, avg(correct) AS share FROM (
             SELECT concept, correct, row_number() OVER (PARTITION BY learner_id, concept ORDER BY position) AS number
@@ -95,7 +95,7 @@ def _practice(source: Source) -> pd.DataFrame:
     return rows[rows.answers >= (LEAST_SHARE_LEFT * at_first).clip(lower=FEWEST_LEARNERS)]
 
 
-def _path_chart(source: Source, path: pd.DataFrame, behind: list[dict[str, Any]]) -> Chart:
+def _path_chart(source: ClassTables, path: pd.DataFrame, behind: list[dict[str, Any]]) -> Chart:
     note = "The class's mean on the skills that each learner has taken up. Until then, they count as a newcomer would."
     note += " Grey lines are single skills." * bool(behind)
     across = "" if source.is_timed else "events into the course"

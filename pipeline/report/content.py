@@ -20,19 +20,19 @@ from pipeline.report.charts import (
     shown_of,
     values,
 )
+from pipeline.report.class_tables import ClassTables
 from pipeline.report.page import Chart, Dots, Figure, Listing, Note, Part, Picker
-from pipeline.report.source import Source
 
 FEWEST_ANSWERS, MOST_QUESTIONS, MOST_EFFECTS, MOST_DIAGRAMS, MOST_FLAGS = 20, 1_500, 24, 20, 50
 OF_QUESTIONS = "flag NOT IN ('harmful', 'no effect', 'prerequisite')"
 
 
-def questions(source: Source) -> list[Part]:
+def questions(source: ClassTables) -> list[Part]:
     flags = _flags(source, "question_names", OF_QUESTIONS)
     return [_map(source), flags, _figures(source)]
 
 
-def resources(source: Source) -> list[Part]:
+def resources(source: ClassTables) -> list[Part]:
     listed = source.query("FROM resource_names")
     if listed.empty or not source.model:
         return [Note("", "The log has no resources for this course, or no model has been fitted.")]
@@ -52,7 +52,7 @@ def resources(source: Source) -> list[Part]:
     return [_effects(rows, len(listed)), flags, _prerequisites(source, rows)]
 
 
-def _map(source: Source) -> Part:
+def _map(source: ClassTables) -> Part:
     rows = source.query(
         f"""SELECT item_id, name, graded_answers, correct_answers,
             unnest(concepts) AS concept, unnest(loadings) AS loading,
@@ -84,13 +84,13 @@ def _map(source: Source) -> Part:
     return Listing("How hard each is", note + shown, pd.DataFrame(table, columns=["skill", "hard (0%) to easy (100%)"]))
 
 
-def _newcomers_chances(source: Source) -> dict[str, float]:
+def _newcomers_chances(source: ClassTables) -> dict[str, float]:
     questions = source.newcomer.fitted.model.vocabulary.questions
     own = np.flatnonzero(questions.column("course_id") == source.course)
     return dict(zip(questions.column("item_id")[own], source.newcomer.chances(0 * own, own), strict=True))
 
 
-def _flags(source: Source, names: str, which: str) -> Part:
+def _flags(source: ClassTables, names: str, which: str) -> Part:
     rows = source.query(
         f"""SELECT coalesce(name, item_id) AS item, flag, reason, evidence, count(*) OVER () AS found
         FROM (SELECT DISTINCT ON (item_id, flag, coalesce(shown_as, concept)) *
@@ -109,7 +109,7 @@ def _flags(source: Source, names: str, which: str) -> Part:
     )
 
 
-def _figures(source: Source) -> Part:
+def _figures(source: ClassTables) -> Part:
     rows = source.query(
         f"""SELECT name, first_tries, first_try_share, item_rest_correlation, flags
         FROM questions JOIN question_names USING (item_id) LEFT JOIN (
@@ -164,7 +164,7 @@ def _points(effect: pd.Series) -> pd.Series:
     return 100 * (ndtr(effect) - 0.5)
 
 
-def _prerequisites(source: Source, effects: pd.DataFrame) -> Part:
+def _prerequisites(source: ClassTables, effects: pd.DataFrame) -> Part:
     if effects.carry_over.isna().all():
         return Note("Prerequisites", "Unknown: only the sparfa model estimates how one concept builds on another.")
     links = source.query("SELECT item_id, concept, prerequisite, value FROM content_flags WHERE flag = 'prerequisite'")

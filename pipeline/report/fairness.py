@@ -11,9 +11,9 @@ from pipeline.analytics.groups import SumOverParts
 from pipeline.analytics.matching import as_tries
 from pipeline.models.protocol import add
 from pipeline.report.charts import shortened, shown_of
+from pipeline.report.class_tables import ClassTables
 from pipeline.report.page import Listing, Note, Part
 from pipeline.report.roster import Grouping
-from pipeline.report.source import Source
 
 ROWS_A_PART, MOST_QUESTIONS = 1_000_000, 50
 FIRST_TRIES = """SELECT learner_id, course_id, item_id, arg_min(correct, position) AS correct FROM course_events
@@ -21,7 +21,7 @@ FIRST_TRIES = """SELECT learner_id, course_id, item_id, arg_min(correct, positio
 PREDICTIONS = "SELECT learner_id, correct, p_correct FROM course_predictions WHERE correct IS NOT NULL"
 
 
-def fairness(source: Source, grouping: Grouping) -> list[Part]:
+def fairness(source: ClassTables, grouping: Grouping) -> list[Part]:
     """On the whole course. Were it one class, its named learners could be told from the difference of two reports."""
     tries = _in_parts(source, "first_tries", FIRST_TRIES, as_tries)
     predictions = _in_parts(source, "graded_predictions", PREDICTIONS, lambda rows: rows)
@@ -31,7 +31,9 @@ def fairness(source: Source, grouping: Grouping) -> list[Part]:
     return [about, _calibration(found), _questions(source, found)] if found["reference"] else [about]
 
 
-def _in_parts(source: Source, table: str, query: str, prepare: Callable[[pd.DataFrame], pd.DataFrame]) -> SumOverParts:
+def _in_parts(
+    source: ClassTables, table: str, query: str, prepare: Callable[[pd.DataFrame], pd.DataFrame]
+) -> SumOverParts:
     """DuckDB keeps the rows, without any group, and hands over some whole learners at a time."""
     source.database.execute(f"CREATE TEMP TABLE {table} AS {query}")
     parts = 1 + source.one(f"SELECT count(*) FROM {table}")[0] // ROWS_A_PART
@@ -52,7 +54,7 @@ def _calibration(found: dict[str, Any]) -> Part:
     return Listing(title, note, pd.DataFrame(map(in_words, found["groups"])))
 
 
-def _questions(source: Source, found: dict[str, Any]) -> Part:
+def _questions(source: ClassTables, found: dict[str, Any]) -> Part:
     title, flagged = "Questions that differ", found["questions"]
     if not found["tested"]:
         return Note(title, "Unknown: no question could be tested.")

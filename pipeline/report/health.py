@@ -3,19 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from pipeline.progress import ending
+from pipeline.core.progress import ending
 from pipeline.report.charts import GREY, axes, line, shown_of
+from pipeline.report.class_tables import ClassTables
 from pipeline.report.page import Chart, Listing, Note, Part
-from pipeline.report.source import Source
 
 FEWEST_IN_A_BIN, MOST_REASONS = 30, 20
 
 
-def health(source: Source) -> list[Part]:
+def health(source: ClassTables) -> list[Part]:
     return [_calibration(source), _convergence(source), _rejects(source), _suites(source)]
 
 
-def _calibration(source: Source) -> Part:
+def _calibration(source: ClassTables) -> Part:
     bins = source.query(
         f"""SELECT avg(p_correct) AS predicted, avg(correct) AS observed FROM predictions WHERE correct IS NOT NULL
         GROUP BY floor(10 * p_correct) HAVING count(*) >= {FEWEST_IN_A_BIN} ORDER BY 1"""
@@ -30,7 +30,7 @@ def _calibration(source: Source) -> Part:
     return Chart("Calibration", note, traces, axes("predicted", "right", xaxis=share, yaxis=share), wide=False)
 
 
-def _convergence(source: Source) -> Part:
+def _convergence(source: ClassTables) -> Part:
     if not (model := source.model):
         return Note("EM convergence", "No model has been fitted.", wide=False)
     note = f"{model.id} {ending(model.converged, len(model.history))}."
@@ -38,7 +38,7 @@ def _convergence(source: Source) -> Part:
     return Chart("EM convergence", note, [curve], axes("iteration", "mean log-likelihood"), wide=False)
 
 
-def _rejects(source: Source) -> Part:
+def _rejects(source: ClassTables) -> Part:
     rows = source.query(
         f"SELECT reason, count(*) AS rows, count(*) OVER () AS reasons FROM rejects "
         f"GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT {MOST_REASONS}"
@@ -49,7 +49,7 @@ def _rejects(source: Source) -> Part:
     return Listing("Rejected rows", note, rows.drop(columns="reasons"), wide=False)
 
 
-def _suites(source: Source) -> Part:
+def _suites(source: ClassTables) -> Part:
     if not (last := source.warehouse.last_validation()):
         return Note("Suites", "No result is stored.", wide=False)
     rows = pd.DataFrame(last["expectations"].items(), columns=["table", "expectations"])

@@ -8,9 +8,9 @@ import pandas as pd
 from pipeline.models.outputs import trace_rows
 from pipeline.models.vocabulary import natural_order
 from pipeline.report.charts import label, shown_of
+from pipeline.report.class_tables import FEWEST_ANSWERS, ClassTables
 from pipeline.report.needs import in_need
 from pipeline.report.page import Learners, Note, Part
-from pipeline.report.source import FEWEST_ANSWERS, Source
 
 MOST_LEARNERS, MOST_STEPS = 3_000, 15
 # Long curves are thinned to the first of these lengths that keeps the page within `MOST_POINTS`.
@@ -18,7 +18,7 @@ CURVE_LENGTHS, MOST_POINTS = (200, 100, 50, 20, 10, 4), 400_000
 EVENTS_AT_ONCE = 200_000
 
 
-def picker(source: Source, chosen: Sequence[str]) -> list[Part]:
+def picker(source: ClassTables, chosen: Sequence[str]) -> list[Part]:
     if source.concepts.empty:
         return [Note("", "Unknown so far: no graded answer has been traced.")]
     neediest = list(in_need(source, MOST_LEARNERS).learner_id)
@@ -37,7 +37,7 @@ def picker(source: Source, chosen: Sequence[str]) -> list[Part]:
     return [Learners("Learner", note, {one: names[one] for one in in_order}, ids[0], _data(source, in_order))]
 
 
-def _data(source: Source, ids: list[str]) -> dict[str, Any]:
+def _data(source: ClassTables, ids: list[str]) -> dict[str, Any]:
     """learners.js names the fields. Scores are in percent, and days count from 1970."""
     skills = source.concepts
     states = source.query(
@@ -70,7 +70,7 @@ def _data(source: Source, ids: list[str]) -> dict[str, Any]:
     }
 
 
-def _replayed(source: Source) -> Iterator[pd.DataFrame]:
+def _replayed(source: ClassTables) -> Iterator[pd.DataFrame]:
     """The shown learners' graded answers, a row for each concept, with the expected score just after.
 
     `trajectories` holds that figure only at the end of each session. Here each event is a session of its own.
@@ -106,7 +106,7 @@ def _curves(rows: pd.DataFrame, longest: int, items: dict[str, int]) -> Iterator
         yield key, points[places[0] : places[-1] + 1]
 
 
-def _steps(source: Source) -> pd.DataFrame:
+def _steps(source: ClassTables) -> pd.DataFrame:
     return source.query(
         f"""SELECT learner_id, kind, coalesce(name, item_id, '') AS item, reason
         FROM recommendations SEMI JOIN (SELECT learner_id FROM shown) USING (learner_id)

@@ -5,15 +5,15 @@ import pandas as pd
 from pipeline.models.vocabulary import concept_name
 from pipeline.report.attendance import last_seen, not_started, stopped
 from pipeline.report.charts import shown_of
-from pipeline.report.page import Heat, Learner, Listing, Note, Part, Share
-from pipeline.report.source import FEWEST_ANSWERS, Source
+from pipeline.report.class_tables import FEWEST_ANSWERS, ClassTables
+from pipeline.report.page import Heat, LearnerLink, Listing, Note, Part, Share
 
 MOST_IN_NEED, MOST_SKILLS, MOST_COLUMNS = 20, 300, 12
 NEEDS_HELP_BELOW = 0.5
 LONGEST_HEADING = 12
 
 
-def needs(source: Source) -> list[Part]:
+def needs(source: ClassTables) -> list[Part]:
     learners, away = in_need(source, MOST_IN_NEED), [*stopped(source), *not_started(source)]
     if learners.empty:
         unknown = f"Unknown so far: no learner has {FEWEST_ANSWERS} traced answers."
@@ -30,7 +30,7 @@ def needs(source: Source) -> list[Part]:
     return [_verdict(source), *parts, grid, *_synonyms(source)]
 
 
-def in_need(source: Source, most: int) -> pd.DataFrame:
+def in_need(source: ClassTables, most: int) -> pd.DataFrame:
     """Learners by their estimated knowledge of the whole course, the lowest first.
 
     The estimate is already drawn toward the usual where answers are few, so those who left early get no further
@@ -45,7 +45,7 @@ def in_need(source: Source, most: int) -> pd.DataFrame:
     )
 
 
-def _verdict(source: Source) -> Note:
+def _verdict(source: ClassTables) -> Note:
     apart, skills = int(source.concepts.told_apart.sum()), len(source.concepts)
     if not source.one("SELECT count(*) FROM skill_separation")[0]:
         note = "This is measured at the next fit. Until then, no skill is named as a learner's own weakness."
@@ -62,7 +62,7 @@ def _verdict(source: Source) -> Note:
     return Note(f"The log tells {apart:,} of the {skills:,} skills apart", note)
 
 
-def _by_learner(source: Source, learners: pd.DataFrame) -> Listing:
+def _by_learner(source: ClassTables, learners: pd.DataFrame) -> Listing:
     steps = source.query(
         """SELECT learner_id, concept, coalesce(name, item_id) AS step
         FROM recommendations LEFT JOIN names USING (item_id, kind)
@@ -73,7 +73,7 @@ def _by_learner(source: Source, learners: pd.DataFrame) -> Listing:
     steps["is_other"] = steps.concept != steps.learner_id.map(learners.set_index("learner_id").weakness)
     first = steps.sort_values("is_other", kind="stable").drop_duplicates("learner_id").set_index("learner_id").step
     columns = {
-        "learner": list(map(Learner, learners.learner_id, learners.name)),
+        "learner": list(map(LearnerLink, learners.learner_id, learners.name)),
         "expected score": list(map(Share, learners.score, learners.typical)),
         "stopped coming": learners.learner_id.map(last_seen(source, list(learners.learner_id))),
         "own weakness": learners.weakness.map(concept_name, na_action="ignore"),
@@ -86,7 +86,7 @@ def _by_learner(source: Source, learners: pd.DataFrame) -> Listing:
     return Listing("Learners most in need", note, rows)
 
 
-def _synonyms(source: Source) -> list[Part]:
+def _synonyms(source: ClassTables) -> list[Part]:
     rows = source.query(
         f"SELECT shown_as, concept, count(*) OVER () AS found FROM synonyms ORDER BY 1, 2 LIMIT {MOST_SKILLS}"
     )
@@ -99,7 +99,7 @@ def _synonyms(source: Source) -> list[Part]:
     return [Listing("Skills that are shown once", note, pd.DataFrame(columns))]
 
 
-def _by_skill(source: Source, skills: pd.DataFrame) -> Listing:
+def _by_skill(source: ClassTables, skills: pd.DataFrame) -> Listing:
     ticks = skills.typical if source.is_group else [None] * len(skills)
     columns = {
         "skill": _letters(skills) + skills.concept.map(concept_name),
@@ -121,7 +121,7 @@ def _letters(skills: pd.DataFrame) -> pd.Series:
     return pd.Series([f"({chr(ord('A') + row)}) " * (is_long and row < MOST_COLUMNS) for row in range(len(skills))])
 
 
-def _grid(source: Source, learners: pd.DataFrame, skills: pd.DataFrame) -> Listing:
+def _grid(source: ClassTables, learners: pd.DataFrame, skills: pd.DataFrame) -> Listing:
     ids, letters = list(learners.learner_id), _letters(skills).str.strip()
     rows = source.query(
         "SELECT learner_id, concept, score, answers FROM standing WHERE list_contains(?, learner_id)", ids
@@ -130,7 +130,7 @@ def _grid(source: Source, learners: pd.DataFrame, skills: pd.DataFrame) -> Listi
     cells = rows.pivot(index="learner_id", columns="concept", values="cell").reindex(ids, columns=skills.concept)
     cells = cells.astype(object).where(cells.notna(), "")
     cells.columns = letters.where(letters != "", skills.concept.map(concept_name))
-    cells.insert(0, "learner", list(map(Learner, ids, learners.name)), allow_duplicates=True)
+    cells.insert(0, "learner", list(map(LearnerLink, ids, learners.name)), allow_duplicates=True)
     note = f"Expected scores, in percent, on the first {len(skills)} skills above. "
     note += f"A pale one in italics rests on fewer than {FEWEST_ANSWERS} answers, and a blank on none."
     return Listing("The learners most in need, skill by skill", note, cells, style="grid")

@@ -56,7 +56,7 @@ class Heat:
 
 
 @dataclass(frozen=True)
-class Learner:
+class LearnerLink:
     """A cell that opens that learner."""
 
     learner_id: str
@@ -146,7 +146,7 @@ def render(title: str, summary: str, sections: Mapping[str, Sequence[Part]]) -> 
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, Share | Figure | Heat | Learner | Dots):
+    if isinstance(value, Share | Figure | Heat | LearnerLink | Dots):
         return value
     if pd.isna(value):
         return "–"

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from pipeline.models.recovery import Comparison, Recovery
+from pipeline.core.progress import ending
+from pipeline.evaluation.recovery import Comparison, Recovery
 from pipeline.models.vocabulary import concept_name
-from pipeline.progress import ending
 from pipeline.report.charts import GREY, NINETY, RED, axes, band, line, points
 from pipeline.report.page import Chart, Listing, render
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest import privacy
-from pipeline.ingest.sources.decoding import WORKBOOK_ERRORS, decode
-from pipeline.ingest.sources.sheets import plain, read_sheet
 from pipeline.models.vocabulary import natural_order
+from pipeline.reading import pseudonyms
+from pipeline.reading.files.decoding import WORKBOOK_ERRORS, decode
+from pipeline.reading.files.sheets import plain, read_sheet
 
 ADVICE = "Give --roster a CSV or workbook with the columns learner_id, name and group."
 MOST_GROUPS_NAMED = 20
@@ -45,8 +45,8 @@ def read_grouping(path: Path | None, column: str, config: Config) -> Grouping:
         raise InputError(f"{path}: a row has no learner_id. Fill it in, or delete the row.")
     if (twice := table.learnerid[table.learnerid.duplicated()]).size:
         raise InputError(f"{path} gives learner '{twice.iloc[0]}' two values for {column}. Keep one, to compare by it.")
-    groups, key = table.set_index("learnerid")[name].rename_axis(None), privacy.pseudonym_key(config)
-    return Grouping(path, column, groups.rename(partial(privacy.pseudonym, key)) if key else groups)
+    groups, key = table.set_index("learnerid")[name].rename_axis(None), pseudonyms.pseudonym_key(config)
+    return Grouping(path, column, groups.rename(partial(pseudonyms.pseudonym, key)) if key else groups)
 
 
 def read_roster(path: Path, encoding: str | None, group: str | None, *, is_compared: bool = False) -> pd.DataFrame:

@@ -12,18 +12,18 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pipeline.errors import InputError
-from pipeline.warehouse.datafiles import DataFile
-from pipeline.warehouse.drift import since
+from pipeline.warehouse.commit.drift import since
+from pipeline.warehouse.commit.state import WarehouseState, published
 from pipeline.warehouse.export.databases import quoted
+from pipeline.warehouse.storage.datafiles import DataFile
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.survey import Survey, published
 from pipeline.warehouse.tables import TABLES, TEXT
 
 # The column and its values are named as in Delta's change data feed.
 CHANGE_TYPE = "_change_type"
 
 
-class Counts(NamedTuple):
+class ChangedRows(NamedTuple):
     insert: int = 0
     update_postimage: int = 0
     delete: int = 0
@@ -31,7 +31,7 @@ class Counts(NamedTuple):
 
 def write_changes(
     warehouse: Warehouse, first: int, last: int | None, tables: Sequence[str], out: Path
-) -> tuple[int, dict[str, Counts]]:
+) -> tuple[int, dict[str, ChangedRows]]:
     """Write `<table>.parquet` for each table, or for all. Run 0 is the empty start. Returns the last run and counts."""
     public = [name for name, table in TABLES.items() if not table.internal and name != "runs"]
     if unknown := [name for name in tables if name not in public]:
@@ -49,7 +49,7 @@ def write_changes(
 
 
 def _differing(
-    warehouse: Warehouse, found: Survey, table: str, first: int, last: int
+    warehouse: Warehouse, found: WarehouseState, table: str, first: int, last: int
 ) -> tuple[list[DataFile], list[DataFile]]:
     """The files that went between the two runs, and those that came."""
     for before, after in product(_layouts(warehouse, found, table, first), _layouts(warehouse, found, table, last)):
@@ -62,7 +62,7 @@ def _differing(
     )
 
 
-def _layouts(warehouse: Warehouse, found: Survey, table: str, number: int) -> list[list[DataFile]]:
+def _layouts(warehouse: Warehouse, found: WarehouseState, table: str, number: int) -> list[list[DataFile]]:
     """The run's own files, and any that another program has since rewritten them into."""
     run, head = found.runs[number - 1] if number else None, warehouse.delta(table)
     version = json.loads(run["table_versions"]).get(table) if run else None
@@ -71,9 +71,9 @@ def _layouts(warehouse: Warehouse, found: Survey, table: str, number: int) -> li
     return since(warehouse, table, version, head.version(), warehouse.files_of(run, table), unsigned=True).layouts
 
 
-def _write(warehouse: Warehouse, name: str, gone: list[DataFile], come: list[DataFile], out: Path) -> Counts:
+def _write(warehouse: Warehouse, name: str, gone: list[DataFile], come: list[DataFile], out: Path) -> ChangedRows:
     schema = TABLES[name].schema.append(pa.field(CHANGE_TYPE, TEXT))
-    counts = dict.fromkeys(Counts._fields, 0)
+    counts = dict.fromkeys(ChangedRows._fields, 0)
     with tempfile.TemporaryDirectory(dir=out, prefix=".") as scratch:
         settings: dict[str, Any] = {
             "temp_directory": scratch,
@@ -89,7 +89,7 @@ def _write(warehouse: Warehouse, name: str, gone: list[DataFile], come: list[Dat
                     writer.write_batch(batch.append_column(CHANGE_TYPE, pa.repeat(kind, len(batch))).cast(schema))
                     counts[kind] += len(batch)
         Path(scratch, name).replace(out / f"{name}.parquet")
-    return Counts(**counts)
+    return ChangedRows(**counts)
 
 
 def _queries(name: str) -> dict[str, str]:

@@ -11,7 +11,7 @@ import pyarrow as pa
 from deltalake import CommitProperties, DeltaTable, PostCommitHookProperties, Schema
 from deltalake.transaction import AddAction, RemoveAction, create_table_with_add_actions
 
-from pipeline.warehouse.datafiles import DataFile
+from pipeline.warehouse.storage.datafiles import DataFile
 from pipeline.warehouse.tables import Table
 
 # Runs name table versions, so Delta may not drop old log entries by age.

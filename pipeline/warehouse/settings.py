@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from pipeline.config import Config, leaves, values_in
+from pipeline.warehouse.maintenance.vacuum import KEPT_RUNS
 from pipeline.warehouse.store import Run
-from pipeline.warehouse.vacuum import KEPT_RUNS
 
 KEEP_RUNS = "upkeep.keep_runs"
 SESSIONS = [*leaves("sessions"), "clean.max_duration_seconds"]

@@ -14,13 +14,14 @@ import pyarrow.parquet as pq
 from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError, TableNotFoundError
 
+from pipeline.core.failures import cannot
+from pipeline.core.progress import log
 from pipeline.errors import Damaged, InputError, LearntraceError, StoreError
-from pipeline.failures import cannot
 from pipeline.models.fitted import Fitted
-from pipeline.progress import log
-from pipeline.warehouse import deltalog, features
-from pipeline.warehouse.datafiles import DataFile, conformed, statistics
-from pipeline.warehouse.storage import Storage
+from pipeline.warehouse import deltalog
+from pipeline.warehouse.storage import features
+from pipeline.warehouse.storage.datafiles import DataFile, conformed, statistics
+from pipeline.warehouse.storage.folder import Storage
 from pipeline.warehouse.tables import CODED_TEXT, TABLES
 
 FORMAT_VERSION = 4

@@ -1,1 +1,1 @@
-"""The order of the steps behind each command."""
+"""One module for each command, named after it. `run` also has the single steps, `ingest`, `fit` and `trace`."""

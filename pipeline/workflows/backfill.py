@@ -11,38 +11,38 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline.buckets import engagement, parcels, scopes
+from pipeline.buckets import engagement, row_filters, shuffle
 from pipeline.buckets.discrepancies import KINDS, Discrepancies
 from pipeline.cleaning.batch import Batch
 from pipeline.cleaning.differences import ADDED
 from pipeline.cleaning.outcomes import OUTSIDE, Examples, Outcomes, require_few_rejects, tally
 from pipeline.cleaning.replacing import Replacement
 from pipeline.config import Config
+from pipeline.core.progress import log
 from pipeline.engines.base import Partitions
 from pipeline.errors import InputError
-from pipeline.ingest.memory import Memory
-from pipeline.ingest.parsing import PARSED
-from pipeline.ingest.reading import Reading
-from pipeline.ingest.sources.files import LogFile
 from pipeline.models.protocol import Statistics
-from pipeline.progress import log
+from pipeline.reading.files.log_file import LogFile
+from pipeline.reading.logs import Reading
+from pipeline.reading.memory import Memory
+from pipeline.reading.typing.parsing import PARSED
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.workflows import (
-    arrivals,
-    cataloguing,
+from pipeline.workflows.steps import (
+    catalog_changes,
+    dry_runs,
     fitting,
     ingesting,
     learners,
     misreads,
+    partitioning,
+    publishing,
     ranges,
-    settings,
     sources,
-    trials,
 )
-from pipeline.workflows.claims import Stored
-from pipeline.workflows.draft import Draft
-from pipeline.workflows.publishing import drafting, looking, publish, writing
-from pipeline.workflows.ranges import Census, Days, Scope
+from pipeline.workflows.steps.claims import StoredRows
+from pipeline.workflows.steps.draft import Draft
+from pipeline.workflows.steps.publishing import drafting, looking, publish, writing
+from pipeline.workflows.steps.ranges import BackfillRange, Census, Days
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,9 @@ class Logs:
 
 
 @dataclass(frozen=True)
-class Job:
+class BackfillJob:
     logs: Logs
-    scope: Scope
+    wanted: BackfillRange
     census: Census
     replaces: bool
     config: Config
@@ -67,37 +67,37 @@ class Job:
     def digest(self) -> str:
         """Of all that decides what it does."""
         readings = [known.readings[-1:] for known in self.logs.reading.entries.values()]
-        given = self.logs.files, self.scope, self.replaces, self.config.as_json(), readings
+        given = self.logs.files, self.wanted, self.replaces, self.config.as_json(), readings
         return hashlib.sha256(f"{given!r} {self.logs.reading.catalog.to_csv()}".encode()).hexdigest()[:16]
 
     def step(self, draft: Draft, days: Days) -> tuple[Partitions[pa.Table], Replacement | None]:
         """Its rows, and what they take the place of. The first also has those that lie in no step."""
-        whole, own = self._covering(self.scope.days), self._covering(days)
-        end, is_first = ranges.end_of(self.scope.days, self.config), days[0] == self.scope.days[0]
+        whole, own = self._covering(self.wanted.days), self._covering(days)
+        end, is_first = ranges.end_of(self.wanted.days, self.config), days[0] == self.wanted.days[0]
         names = [known.source for known in self.logs.reading.entries.values()] + list(self.logs.reading.entries)
         replaced = Replacement(own, names, end) if self.replaces else None
         if self.replaces:
             own |= ranges.later_regrades(end)
         if not is_first:
             return self.logs.parsed.map(partial(ranges.only, own)), replaced
-        stored = Stored(draft.engine, draft.warehouse.uri, draft.files) if self.replaces else None
+        stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files) if self.replaces else None
         return ranges.with_strays(self.logs.parsed, own, whole, self.census, stored, self.config), replaced
 
-    def bare_days(self, stored: Stored) -> list[str]:
+    def bare_days(self, stored: StoredRows) -> list[str]:
         """A warning of the days that it would empty."""
         if not (self.replaces and stored.has("events")):
             return []
-        config, within = self.config, self._covering(self.scope.days)
-        events = stored.rows("events", columns=["course_id", "timestamp"], scope=within)
+        config, within = self.config, self._covering(self.wanted.days)
+        events = stored.rows("events", columns=["course_id", "timestamp"], row_filter=within)
         counts = events.sum(lambda rows: {"days": ranges.by_day(rows, config)}, {"days": Counter()})
         return misreads.of_bare_days(counts["days"], self.census)
 
-    def _covering(self, days: Days) -> scopes.Scope:
+    def _covering(self, days: Days) -> row_filters.RowFilter:
         # A course that these logs say nothing of is not theirs to replace.
         in_courses = pc.field("course_id").isin(
-            [self.scope.course] if self.scope.course else sorted({course for _, course, _ in self.census.days})
+            [self.wanted.course] if self.wanted.course else sorted({course for _, course, _ in self.census.days})
         )
-        with_untimed = not self.scope.is_dated and days[0] == self.scope.days[0]
+        with_untimed = not self.wanted.is_dated and days[0] == self.wanted.days[0]
         return in_courses & ranges.on_days(days, self.config, with_untimed=with_untimed)
 
 
@@ -105,27 +105,27 @@ def backfill(
     paths: Sequence[str],
     warehouse: Warehouse,
     config: Config,
-    scope: Scope,
+    wanted: BackfillRange,
     *,
     replace: bool = True,
     refit: bool = False,
 ) -> Run | None:
     """Each step is published, so a rerun carries on after the last one. Returns the last run that it published."""
-    _require_range(scope)
+    _require_range(wanted)
     run = None
     with writing(warehouse, config, paths) as (engine, config), ExitStack() as caches:
         with drafting(engine, warehouse, "backfill", config) as draft:
-            job = _job(draft, paths, scope, replace, config, caches)
-            catalog, keyless = draft.frame("catalog"), cataloguing.keyless(draft)
-        steps = list(ranges.steps(job.census, scope.days, config.backfill.step_events))
+            job = _job(draft, paths, wanted, replace, config, caches)
+            catalog, keyless = draft.frame("catalog"), catalog_changes.keyless(draft)
+        steps = list(ranges.steps(job.census, wanted.days, config.backfill.step_events))
         done, first_run, totals = _progress(warehouse, job.digest)
         for number in range(done, len(steps)):
             log.info("Backfill step %d of %d", number + 1, len(steps))
             with drafting(engine, warehouse, "backfill", config) as draft:
-                draft = settings.applied(draft, config)
+                draft = publishing.applied(draft, config)
                 rows, replaced = job.step(draft, steps[number])
                 then, logs = [partial(engagement.update, config)], job.logs
-                draft = ingesting.take_in(draft, logs.reading, logs.memory, rows, config, then, replaced, first_run)
+                draft = ingesting.ingest_rows(draft, logs.reading, logs.memory, rows, config, then, replaced, first_run)
                 draft = learners.trace(draft, config) if draft.model else draft
                 totals = {kind: totals[kind] + draft.details[f"{kind}_events"] for kind in KINDS}
                 place = {"job": job.digest, "step": number + 1, "steps": len(steps), "first_run": first_run}
@@ -133,7 +133,7 @@ def backfill(
                 log.info("%s", _described(draft))
 
         with drafting(engine, warehouse, "backfill", config) as draft:
-            for warning in cataloguing.left_behind(draft, catalog, keyless - totals[ADDED]):
+            for warning in catalog_changes.left_behind(draft, catalog, keyless - totals[ADDED]):
                 log.warning("Warning: %s", warning)
             if (refit or not draft.model) and draft.frame("item_counts").graded.any():
                 draft = learners.trace(fitting.fit(draft, config), config)
@@ -141,12 +141,12 @@ def backfill(
 
 
 def dry_run(
-    paths: Sequence[str], warehouse: Warehouse, config: Config, scope: Scope, *, replace: bool = True
+    paths: Sequence[str], warehouse: Warehouse, config: Config, wanted: BackfillRange, *, replace: bool = True
 ) -> tuple[Discrepancies, Outcomes]:
-    _require_range(scope)
+    _require_range(wanted)
     with looking(warehouse, config, paths) as (draft, config), ExitStack() as caches:
-        job = _job(draft, paths, scope, replace, config, caches)
-        return _tried(draft, job.logs, *job.step(draft, scope.days), config, caches)
+        job = _job(draft, paths, wanted, replace, config, caches)
+        return _tried(draft, job.logs, *job.step(draft, wanted.days), config, caches)
 
 
 def compare(paths: Sequence[str], warehouse: Warehouse, config: Config) -> tuple[Discrepancies, Outcomes]:
@@ -154,7 +154,7 @@ def compare(paths: Sequence[str], warehouse: Warehouse, config: Config) -> tuple
     config = config.changed({"clean.max_reject_share": 1})
     with looking(warehouse, config, paths) as (draft, config), ExitStack() as caches:
         logs = _logs(draft, paths, config)
-        return _tried(draft, logs, logs.parsed, Replacement(scopes.ALL), config, caches)
+        return _tried(draft, logs, logs.parsed, Replacement(row_filters.ALL), config, caches)
 
 
 def _described(step: Draft) -> str:
@@ -168,11 +168,11 @@ def _described(step: Draft) -> str:
     return "; ".join([f"Its rows: {step.run['kept']:,} kept", f"{step.run['duplicates']:,} duplicates", *left_out])
 
 
-def _require_range(scope: Scope) -> None:
-    if not (scope.is_dated or scope.course):
+def _require_range(wanted: BackfillRange) -> None:
+    if not (wanted.is_dated or wanted.course):
         raise InputError("Say what to backfill: --from and --to, or --course, or both.")
-    if scope.days[0] > scope.days[1]:
-        raise InputError(f"--from {scope.first} is after --to {scope.last}. Swap them.")
+    if wanted.days[0] > wanted.days[1]:
+        raise InputError(f"--from {wanted.first} is after --to {wanted.last}. Swap them.")
 
 
 def _logs(draft: Draft, paths: Sequence[str], config: Config) -> Logs:
@@ -180,45 +180,47 @@ def _logs(draft: Draft, paths: Sequence[str], config: Config) -> Logs:
     memory = sources.memory_of(draft, files, config)
     # The files may hold other days too, so the nightly job must still read them if it is given them.
     reading = ingesting.read(draft, files, memory, config, in_part=True)
-    return Logs(files, memory, reading, arrivals.parsed_rows(draft.engine, reading))
+    return Logs(files, memory, reading, partitioning.parsed_rows(draft.engine, reading))
 
 
-def _job(draft: Draft, paths: Sequence[str], scope: Scope, replaces: bool, config: Config, caches: ExitStack) -> Job:
+def _job(
+    draft: Draft, paths: Sequence[str], wanted: BackfillRange, replaces: bool, config: Config, caches: ExitStack
+) -> BackfillJob:
     logs = _logs(draft, paths, config)
     # Kept as parcels, which are compressed.
-    kept = logs.parsed.map(lambda rows: parcels.undealt("parsed", rows.cast(PARSED))).kept(caches)
-    logs = replace(logs, parsed=kept.map(lambda parcel: parcel.rows))
-    census = ranges.census(logs.parsed, scope, config)
+    kept = logs.parsed.map(lambda rows: shuffle.broadcast("parsed", rows.cast(PARSED))).kept(caches)
+    logs = replace(logs, parsed=kept.map(lambda shuffle_batch: shuffle_batch.rows))
+    census = ranges.census(logs.parsed, wanted, config)
     require_few_rejects(census.outcomes, census.examples, config)
     for warning in misreads.of_range(logs.reading, census, replaces=replaces):
         log.warning("Warning: %s", warning)
-    dropped = _courses_of(draft, logs, scope, config) - set(census.courses) if replaces else set()
-    for course in sorted(dropped - {scope.course}):
+    dropped = _courses_of(draft, logs, wanted, config) - set(census.courses) if replaces else set()
+    for course in sorted(dropped - {wanted.course}):
         log.warning(
             "Warning: these files gave events in the course '%s', and no longer have it on these days. "
             "If any of those are left after this, a backfill with that --course removes them.",
             course,
         )
-    if not census.days and scope.course not in dropped:
+    if not census.days and wanted.course not in dropped:
         raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
-    job = Job(logs, scope, census, replaces, config)
-    for warning in job.bare_days(Stored(draft.engine, draft.warehouse.uri, draft.files)):
+    job = BackfillJob(logs, wanted, census, replaces, config)
+    for warning in job.bare_days(StoredRows(draft.engine, draft.warehouse.uri, draft.files)):
         log.warning("Warning: %s", warning)
     return job
 
 
-def _courses_of(draft: Draft, logs: Logs, scope: Scope, config: Config) -> set[str]:
+def _courses_of(draft: Draft, logs: Logs, wanted: BackfillRange, config: Config) -> set[str]:
     """Those in which these files have delivered events, and which have some on these days."""
     numbers = pa.array([known.number for known in logs.reading.earlier.values()], pa.int64())
-    stored = Stored(draft.engine, draft.warehouse.uri, draft.files)
+    stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files)
     if not (len(numbers) and stored.has("origins")):
         return set()
 
-    def courses(table: str, within: scopes.Scope) -> set[str]:
-        rows = stored.rows(table, columns=["course_id"], scope=within)
+    def courses(table: str, within: row_filters.RowFilter) -> set[str]:
+        rows = stored.rows(table, columns=["course_id"], row_filter=within)
         return set(rows.sum(lambda some: {"courses": tally(some["course_id"])}, {"courses": Counter()})["courses"])
 
-    on_days = ranges.on_days(scope.days, config, with_untimed=not scope.is_dated)
+    on_days = ranges.on_days(wanted.days, config, with_untimed=not wanted.is_dated)
     return courses("origins", pc.field("source").isin(numbers)) & courses("events", on_days)
 
 
@@ -239,8 +241,8 @@ def _tried(
     config: Config,
     caches: ExitStack,
 ) -> tuple[Discrepancies, Outcomes]:
-    dealt = arrivals.deal(rows, 1, config, caches)
-    load = ingesting.load_of(draft, logs.reading, logs.memory, dealt.survey.ordering, config, draft.number)
+    partitioned = partitioning.partition(rows, 1, config, caches)
+    load = ingesting.load_of(draft, logs.reading, logs.memory, partitioned.profile.ordering, config, draft.number)
     load = replace(load, replaced=replaced)
 
     def counted(batch: Batch) -> Statistics:
@@ -248,8 +250,10 @@ def _tried(
         sums = {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}
         return sums | {"found": found, "replaced": tally(batch.differences.superseded["source"])}
 
-    counts = trials.batches(dealt, load, Stored(draft.engine, draft.warehouse.uri, draft.files)).sum(counted)
-    outcomes = dealt.survey.passed_over + counts["outcomes"]
+    counts = dry_runs.batches(partitioned, load, StoredRows(draft.engine, draft.warehouse.uri, draft.files)).sum(
+        counted
+    )
+    outcomes = partitioned.profile.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], config)
     of_others = misreads.of_other_files(counts["replaced"], load.files) if replaced and replaced.sources else []
     for warning in misreads.of_repeats(outcomes) + of_others:

@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from pipeline.paths import shown
-from pipeline.progress import journal
+from pipeline.core.paths import shown
+from pipeline.core.progress import journal
 
 COUNTS = ["rows_read", "kept", "duplicates", "skipped", "rejected"]
 

@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from pipeline.warehouse import settings
+from pipeline.warehouse.commit.state import published
 from pipeline.warehouse.store import Run, Warehouse
-from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import TABLES
 
 

@@ -5,10 +5,10 @@ from pipeline import api
 from pipeline.analytics.content import content_flags
 from pipeline.analytics.questions import judge
 from pipeline.config import Config, Flags
-from pipeline.models import em
+from pipeline.evaluation.simulation import designs, simulate
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
-from pipeline.models.simulation import designs, simulate
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
 from pipeline.models.skills import simulator
 
 

@@ -7,7 +7,7 @@ from scipy.stats import chi2, false_discovery_control, hypergeom
 from pipeline import api
 from pipeline.analytics import dif
 from pipeline.errors import InputError
-from pipeline.ingest import privacy
+from pipeline.reading import pseudonyms
 
 
 def simulated(learners, questions, answered, *, gap=0.0, bias=0.0):
@@ -81,8 +81,8 @@ def test_a_sure_but_small_difference_is_not_flagged(monkeypatch):
 def test_ids_and_groups_may_be_of_any_type_or_pseudonyms(monkeypatch):
     log, groups = simulated(60, 4, 4)
     expected = api.dif(log, groups, reference=1).odds_ratio
-    monkeypatch.setenv(privacy.KEY_VARIABLE, key := "a secret of enough letters")
-    hidden = log.assign(learner_id=[privacy.pseudonym(key.encode(), str(n)) for n in log.learner_id])
+    monkeypatch.setenv(pseudonyms.KEY_VARIABLE, key := "a secret of enough letters")
+    hidden = log.assign(learner_id=[pseudonyms.pseudonym(key.encode(), str(n)) for n in log.learner_id])
     for one, kind in [(log, str), (hidden, float)]:
         given = groups.set_axis(groups.index.astype(kind)).astype("category")
         assert api.dif(one, given, reference="1", settings={"privacy.pseudonyms": True}).odds_ratio.equals(expected)

@@ -4,9 +4,9 @@ import pytest
 
 from pipeline.analytics.engagement import engagement_rows
 from pipeline.config import Config
-from pipeline.models.logs import as_events
-from pipeline.models.simulation import designs
-from pipeline.models.simulation.habits import with_habits
+from pipeline.evaluation.simulation import designs
+from pipeline.evaluation.simulation.habits import with_habits
+from pipeline.models.frames import as_events
 
 COLUMNS = ["timestamp", "kind", "item_id", "skills", "course_id", "duration"]
 

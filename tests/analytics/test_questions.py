@@ -8,9 +8,9 @@ from scipy.special import expit
 from pipeline import api
 from pipeline.analytics.questions import judge
 from pipeline.config import Config
-from pipeline.models import changes, em
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
+from pipeline.models.fitting import changes, em
+from pipeline.models.frames import as_events
 from tests.helpers import read_table, without_suites
 
 START = pd.Timestamp("2025-01-06", tz="UTC")

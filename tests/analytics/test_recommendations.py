@@ -7,13 +7,12 @@ from scipy.special import ndtr
 
 from pipeline import api
 from pipeline.analytics.fluency import Timing
-from pipeline.analytics.helpful import helpful_resources
-from pipeline.analytics.recommendations import DAY, NEAR, Recommender
+from pipeline.analytics.recommendations import DAY, NEAR, Recommender, helpful_resources
 from pipeline.analytics.tracks import track_rows
 from pipeline.config import Config, Recommendations
+from pipeline.evaluation.simulation import designs, simulate
 from pipeline.models import MODELS
-from pipeline.models.logs import as_events
-from pipeline.models.simulation import designs, simulate
+from pipeline.models.frames import as_events
 
 QUICK = {"fit.max_iterations": 25}
 

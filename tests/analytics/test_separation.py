@@ -5,9 +5,9 @@ import pytest
 from pipeline import api
 from pipeline.analytics import separation
 from pipeline.config import Config
-from pipeline.models import em
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
 
 
 def quizzes(own_sd, learners=400, seed=0, days=12):

@@ -4,7 +4,7 @@ import pytest
 from pipeline import api
 from pipeline.analytics.synonyms import measured
 from pipeline.config import Config
-from pipeline.models.logs import as_events
+from pipeline.models.frames import as_events
 from pipeline.models.vocabulary import count_items
 
 

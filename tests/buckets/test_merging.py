@@ -1,7 +1,7 @@
 import pytest
 
-from pipeline.buckets.merging import FULL_FILE_BYTES, worth_merging
-from pipeline.warehouse.datafiles import DataFile
+from pipeline.buckets.bucket import FULL_FILE_BYTES, worth_merging
+from pipeline.warehouse.storage.datafiles import DataFile
 
 
 @pytest.mark.parametrize("rows_a_night", [30, 2_000])

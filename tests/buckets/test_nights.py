@@ -11,18 +11,18 @@ import pytest
 
 from pipeline import api
 from pipeline.analytics.fluency import Timing
-from pipeline.buckets import arrivals, engagement, intake, scopes, states, tracing, upkeep
+from pipeline.buckets import arrivals, engagement, ingest, maintain, row_filters, states, tracing
 from pipeline.buckets.bucket import Bucket, Layout, perform
-from pipeline.buckets.parcels import Delivery, buckets_of
+from pipeline.buckets.shuffle import BucketInput, buckets_of
 from pipeline.cleaning.batch import Load
 from pipeline.cleaning.delivered import Files
 from pipeline.config import Config
-from pipeline.events import TRACK
-from pipeline.ingest.erased import Erased
-from pipeline.ingest.parsing import parse
+from pipeline.core.events import TRACK
 from pipeline.models.protocol import add
-from pipeline.warehouse.datafiles import new_folder
-from pipeline.warehouse.layout import BUCKETED, is_unchecked
+from pipeline.reading.erased import Erased
+from pipeline.reading.typing.parsing import parse
+from pipeline.warehouse.storage.datafiles import new_folder
+from pipeline.warehouse.storage.layout import BUCKETED, is_unchecked
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 
@@ -56,13 +56,15 @@ class Lake:
     def night(self, log, voids=(), traced=True):
         self.run += 1
         text = pd.concat([log.astype(str).where(log.notna()), pd.DataFrame({"voids": voids, "skip": "voiding"})])
-        parcels, survey = arrivals.deal(parse(pa.Table.from_pandas(text.astype("string")), CONFIG), 1)
+        shuffle_batches, profile = arrivals.partition(parse(pa.Table.from_pandas(text.astype("string")), CONFIG), 1)
 
         def steps(number):
-            mine = [parcel for parcel in parcels if number in buckets_of(parcel, self.buckets)]
-            arrived = arrivals.Arrivals.of(Delivery(number, self.buckets, mine))
+            mine = [
+                shuffle_batch for shuffle_batch in shuffle_batches if number in buckets_of(shuffle_batch, self.buckets)
+            ]
+            arrived = arrivals.Arrivals.of(BucketInput(number, self.buckets, mine))
             return [
-                partial(intake.take_in, arrived, Load(Files(survey.ordering, {}, {}, self.run), CONFIG)),
+                partial(ingest.ingest_bucket, arrived, Load(Files(profile.ordering, {}, {}, self.run), CONFIG)),
                 partial(engagement.update, CONFIG),
                 *[self.tracer(self.run - 1)] * traced,
             ]
@@ -155,7 +157,7 @@ def test_a_night_adds_its_own_states_and_superseded_ones_stay_few(lake, log):
     assert max(sizes) <= 1.5 * len(last) and sizes != sorted(sizes)
     once.night(log)
     assert_same(nights, once)
-    found, expected = (states.read(one.bucket(0), scopes.ALL)["state"].to_pylist() for one in (nights, once))
+    found, expected = (states.read(one.bucket(0), row_filters.ALL)["state"].to_pylist() for one in (nights, once))
     np.testing.assert_allclose(*(np.sort(np.concatenate(one).astype(float)) for one in (found, expected)), atol=1e-9)
 
 
@@ -175,7 +177,7 @@ def test_an_erased_id_is_left_in_no_dictionary_of_any_file(lake, log):
     nights.night(log[:-30])
     nights.night(log[-30:])
     erased, other = log.learner_id[-30:].unique()[:2]
-    nights.each_bucket(lambda _: [partial(upkeep.erase, [erased], Erased([], None), {})])
+    nights.each_bucket(lambda _: [partial(maintain.erase, [erased], Erased([], None), {})])
     ids = set()
     for table, files in nights.files.items():
         for path in (f"{nights.warehouse.uri}/{TABLES[table].folder}/{file.path}" for file in files):
@@ -190,12 +192,16 @@ def test_rows_are_laid_out_again_in_more_buckets_and_carry_on(lake, log):
     nights.night(log[:-100])
     layout = Layout(nights.warehouse.uri, 1, "", 4, {})
     files = [(table, file) for table in BUCKETED for file in nights.files[table]]
-    parcels = list(itertools.chain.from_iterable(upkeep.deal_file(layout, *piece) for piece in files))
+    shuffle_batches = list(itertools.chain.from_iterable(maintain.partition_file(layout, *piece) for piece in files))
     nights.files, nights.buckets = {table: [] for table in BUCKETED}, 4
 
     def settle(number):
-        mine = [parcel for parcel in parcels if buckets_of(parcel, 4) == range(number, number + 1)]
-        return [partial(upkeep.settle, Delivery(number, 4, mine))]
+        mine = [
+            shuffle_batch
+            for shuffle_batch in shuffle_batches
+            if buckets_of(shuffle_batch, 4) == range(number, number + 1)
+        ]
+        return [partial(maintain.write_rows, BucketInput(number, 4, mine))]
 
     nights.each_bucket(settle)
     nights.night(log[-120:])

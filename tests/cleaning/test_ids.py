@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions as F
 
-from pipeline.buckets.parcels import hashes
+from pipeline.buckets.shuffle import hashes
 from pipeline.cleaning import ids
 
 

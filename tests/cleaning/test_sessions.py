@@ -7,7 +7,7 @@ import pytest
 
 from pipeline.cleaning import sessions
 from pipeline.config import Sessions
-from pipeline.events import SORT_KEY, TRACK, UNPLACED
+from pipeline.core.events import SORT_KEY, TRACK, UNPLACED
 
 SETTINGS = Sessions(idle_minutes=30, untimed_events=3)
 

@@ -11,13 +11,13 @@ from deltalake import write_deltalake
 
 from pipeline.config import Config, load_config
 from pipeline.engines import choice
-from pipeline.engines.choice import Job, _has_session, reason_for_spark
+from pipeline.engines.choice import Workload, _has_session, reason_for_spark
 from pipeline.errors import InputError
-from pipeline.ingest.access import Access
-from pipeline.ingest.sizes import estimated_rows
+from pipeline.reading.files.access import Access
+from pipeline.reading.sizes import estimated_rows
+from pipeline.warehouse.commit.state import published as published_state
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.survey import published as surveyed
-from pipeline.warehouse.validation import SHIPPED_SUITES
+from pipeline.warehouse.validation.suites import SHIPPED_SUITES
 from tests import shell
 from tests.helpers import QUICK_FIT, write
 from tests.ingest.test_formats import statement
@@ -38,8 +38,8 @@ def log(tmp_path):
 
 def into(folder, *logs):
     warehouse = Warehouse(str(folder), create=True)
-    files = surveyed(warehouse).files
-    return Job(logs, sum(file.rows for file in files["events"]), warehouse, files)
+    files = published_state(warehouse).files
+    return Workload(logs, sum(file.rows for file in files["events"]), warehouse, files)
 
 
 @pytest.mark.parametrize(
@@ -55,35 +55,35 @@ def into(folder, *logs):
     ],
 )
 def test_settings(log, settings, reason):
-    assert reason_for_spark(Job([log]), load_config(None, settings).changed({"model": "irt"})) == reason
+    assert reason_for_spark(Workload([log]), load_config(None, settings).changed({"model": "irt"})) == reason
 
 
 @pytest.mark.parametrize("variable", choice.SPARK_VARIABLES)
 def test_a_process_that_was_set_up_for_spark_gets_it(log, monkeypatch, variable):
     monkeypatch.setenv(variable, "1")
-    assert reason_for_spark(Job([log]), Config()) == choice.SPARK_VARIABLES[variable]
+    assert reason_for_spark(Workload([log]), Config()) == choice.SPARK_VARIABLES[variable]
 
 
 def test_a_program_with_a_session_keeps_it(spark, log, monkeypatch):
-    assert "has a Spark session" in reason_for_spark(Job([log], session=spark), Config())
+    assert "has a Spark session" in reason_for_spark(Workload([log], session=spark), Config())
     monkeypatch.setattr(choice, "_has_session", _has_session)
-    assert "has a Spark session" in reason_for_spark(Job([log]), Config())
+    assert "has a Spark session" in reason_for_spark(Workload([log]), Config())
 
 
 @pytest.mark.parametrize("location", ["s3://school/logs", "hdfs://host/logs", "table:school.answers", "old.csv.zst"])
 def test_what_only_spark_can_read(learntrace, log, tmp_path, monkeypatch, location):
     monkeypatch.chdir(tmp_path)
     write(tmp_path / "old.csv.zst", "x")
-    assert location in reason_for_spark(Job([log, location]), Config())
+    assert location in reason_for_spark(Workload([log, location]), Config())
     refusal = learntrace("ingest", log, location, "--warehouse=w", "--set=engine=local", status=2).err
     assert location in refusal and "Leave out engine=local" in refusal
 
 
 def test_a_missing_path_is_a_mistake_unless_a_cluster_could_have_it(monkeypatch):
     with pytest.raises(InputError, match="no such file"):
-        reason_for_spark(Job(["/no/such/logs"]), Config())
+        reason_for_spark(Workload(["/no/such/logs"]), Config())
     monkeypatch.setenv("HADOOP_CONF_DIR", "/etc/hadoop")
-    assert "not on this machine" in reason_for_spark(Job(["/no/such/logs"]), Config())
+    assert "not on this machine" in reason_for_spark(Workload(["/no/such/logs"]), Config())
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,10 @@ import pytest
 from pipeline.config import Config
 from pipeline.engines.spark import partitions
 from pipeline.engines.spark.partitions import Tasks
-from pipeline.models import MODELS, em
+from pipeline.models import MODELS
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
 from pipeline.models.vocabulary import count_items
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from pipeline.engines.spark import keys
+from pipeline.engines.spark import suites
 
 SIZE = 30_000
 
@@ -8,9 +8,9 @@ SIZE = 30_000
 @pytest.fixture(params=["grouped", "hashed"])
 def count_repeats(request, monkeypatch):
     if request.param == "hashed":
-        monkeypatch.setattr(keys, "FEW_ROWS", 0)
-        monkeypatch.setattr(keys, "HASHES_A_TASK", SIZE // 3)
-    return lambda rows: keys.count_repeats(rows, ["a", "b"], SIZE)
+        monkeypatch.setattr(suites, "FEW_ROWS", 0)
+        monkeypatch.setattr(suites, "HASHES_A_TASK", SIZE // 3)
+    return lambda rows: suites.count_repeats(rows, ["a", "b"], SIZE)
 
 
 def pairs(spark):

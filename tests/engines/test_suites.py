@@ -9,10 +9,10 @@ import pytest
 from pipeline.engines.local import LocalEngine
 from pipeline.engines.spark.engine import SparkEngine
 from pipeline.errors import InputError
-from pipeline.warehouse.portability import PORTABLE, is_portable
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import NUMBER, NUMBERS, TABLES
-from pipeline.warehouse.validation import Staged, load_suite, validate
+from pipeline.warehouse.validation.portability import PORTABLE, is_portable
+from pipeline.warehouse.validation.suites import Staged, load_suite, validate
 from tests.helpers import PUBLIC, write
 
 # For each table: what to put in some columns, and a phrase from the failure that each must cause.

@@ -15,8 +15,7 @@ import pytest
 from pipeline.config import Config, load_config
 from pipeline.engines.local import LocalEngine
 from pipeline.errors import InputError
-from pipeline.workflows.inspecting import read_alone
-from pipeline.workflows.proposing import inspect_and_write
+from pipeline.workflows.inspect import inspect_and_write, read_alone
 from tests.ingest.classroom import EXPORTS, SHAPES, marks_table
 from tests.ingest.test_properties import saved
 

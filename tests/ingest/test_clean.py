@@ -3,7 +3,7 @@ import pytest
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.models.logs import as_events
+from pipeline.models.frames import as_events
 from tests.helpers import ingest, write
 
 HEADER = "learner_id,item_id,kind,correct,timestamp,duration"

@@ -8,16 +8,16 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from pipeline.buckets import scopes
+from pipeline.buckets import row_filters
 from pipeline.cleaning.batch import History, Load, clean_batch
 from pipeline.cleaning.ordering import Ordering
 from pipeline.config import Config
+from pipeline.core.events import MADE
 from pipeline.engines.local import LocalEngine
-from pipeline.events import MADE
-from pipeline.ingest.memory import Memory
-from pipeline.ingest.reading import read_files
-from pipeline.workflows.arrivals import parsed_rows
-from pipeline.workflows.sources import files_of
+from pipeline.reading.logs import read_files
+from pipeline.reading.memory import Memory
+from pipeline.workflows.steps.partitioning import parsed_rows
+from pipeline.workflows.steps.sources import files_of
 from tests.helpers import ingest, read_table, write
 from tests.ingest.test_emitters import activity, graded_by_edx, part_of
 from tests.ingest.test_formats import ATTEMPT, at_minute, check, grade, statement
@@ -39,7 +39,7 @@ class Nights:
         files = files_of(reading, self.memory, Ordering.of(parsed), next(self.runs))
         wholes = list(reading.catalog.item_id[reading.catalog.is_whole])
         batch = clean_batch(parsed, Load(files, self.config, wholes=wholes), self.history)
-        staying = self.history.events.filter(~scopes.like(batch.differences.to_remove, ["event_id"]))
+        staying = self.history.events.filter(~row_filters.like(batch.differences.to_remove, ["event_id"]))
         self.history = History(pa.concat_tables([staying, batch.differences.to_write]), batch.aside)
         self.memory, self.catalog = self.memory.with_sources(reading.entries.values()), reading.catalog
         return batch.outcomes

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from pipeline.config import Limits
-from pipeline.ingest.readers.caliper import Caliper
-from pipeline.ingest.readers.documents import seconds
-from pipeline.ingest.readers.openedx import OpenEdx
-from pipeline.ingest.readers.xapi import Xapi
+from pipeline.reading.formats.caliper import Caliper
+from pipeline.reading.formats.documents import seconds
+from pipeline.reading.formats.openedx import OpenEdx
+from pipeline.reading.formats.xapi import Xapi
 from tests.helpers import ingest, read_table, write
 
 ANN = {"account": {"homePage": "https://a.example", "name": "ann"}}

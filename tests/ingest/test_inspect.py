@@ -8,7 +8,7 @@ import pytest
 
 from pipeline.cli import summaries
 from pipeline.config import Config
-from pipeline.workflows.inspecting import inspect
+from pipeline.workflows.inspect import inspect
 from tests.helpers import write
 from tests.ingest.test_formats import ATTEMPT, grade
 

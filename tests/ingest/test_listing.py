@@ -11,7 +11,7 @@ from deltalake import DeltaTable, write_deltalake
 
 from pipeline.engines.spark.stores import files_at
 from pipeline.errors import InputError
-from pipeline.ingest.sources.listing import files_here
+from pipeline.reading.files.listing import files_here
 from tests.helpers import write
 
 

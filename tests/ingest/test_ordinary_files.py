@@ -9,8 +9,8 @@ import pytest
 
 from pipeline.config import Limits
 from pipeline.errors import InputError
-from pipeline.ingest.readers import READERS
-from pipeline.ingest.sources import decoding, records, samples
+from pipeline.reading.files import decoding, records, samples
+from pipeline.reading.formats.registry import READERS
 from tests.helpers import ingest, write
 
 CLEAN = (

@@ -14,8 +14,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.ingest.readers import READERS
-from pipeline.ingest.sources import decoding
+from pipeline.reading.files import decoding
+from pipeline.reading.formats.registry import READERS
 from tests.helpers import ingest, write
 from tests.ingest.classroom import EXPORTS
 

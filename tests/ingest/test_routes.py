@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from pipeline.engines.spark import engine as spark_engine
-from pipeline.ingest.sources import streams
-from pipeline.ingest.sources.files import LogFile
+from pipeline.reading.files import streams
+from pipeline.reading.files.log_file import LogFile
 from tests.helpers import ingest, write
 from tests.ingest import test_properties as shapes
 
@@ -39,7 +39,7 @@ def test_spark_reads_what_python_reads(spark, folder, monkeypatch, where):
     monkeypatch.setattr(spark_engine, "DRIVER_SCAN_BYTES", 0)
     if where != "here":
         monkeypatch.setattr(LogFile, "path", None)
-        monkeypatch.setattr("pipeline.ingest.sources.listing._listed_here", lambda *_: None)
+        monkeypatch.setattr("pipeline.reading.files.listing._listed_here", lambda *_: None)
     if where.endswith("large"):
         monkeypatch.setattr(spark_engine, "MOST_FETCHED_BYTES", 0)
     found = ingest(spark_engine.SparkEngine(spark), folder)

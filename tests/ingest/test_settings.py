@@ -12,10 +12,10 @@ import yaml
 
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.ingest.access import Access
-from pipeline.ingest.sizes import estimated_rows, unpacked_sizes
-from pipeline.ingest.sources import samples
-from pipeline.workflows.inspecting import inspect
+from pipeline.reading.files import samples
+from pipeline.reading.files.access import Access
+from pipeline.reading.sizes import estimated_rows, unpacked_sizes
+from pipeline.workflows.inspect import inspect
 from tests.helpers import ingest, read_table, write
 from tests.ingest.test_formats import statement
 from tests.ingest.test_tables import read, results

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from pipeline.errors import InputError
-from pipeline.ingest.sources import decoding, samples, streams
+from pipeline.reading.files import decoding, samples, streams
 from tests.helpers import ingest, write
 
 HEADER = "learner_id;item_id;correct;timestamp;duration"
@@ -182,7 +182,7 @@ def test_lines_do_not_depend_on_where_blocks_end(block):
 
 
 def test_a_catalog_that_unpacks_too_large_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.ingest.catalog.MOST_BYTES", 10_000)
+    monkeypatch.setattr("pipeline.reading.catalog.MOST_BYTES", 10_000)
     (tmp_path / "items.gz").write_bytes(gzip.compress(b"item_id,skills\n" + b"q,s\n" * 10_000))
     with pytest.raises(InputError, match=r"items.gz: a catalog is"):
         read(tmp_path, HEADER, input__catalog=str(tmp_path / "items.gz"))

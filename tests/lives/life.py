@@ -20,7 +20,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition,
 
 from pipeline.cli import main
 from pipeline.warehouse import deltalog
-from pipeline.warehouse.storage import Storage
+from pipeline.warehouse.storage.folder import Storage
 from tests.helpers import without_suites
 from tests.lives import logs, reference
 from tests.lives.logs import FIRST_DAY, FORMATS, ITEMS, LEARNERS, File, Table
@@ -70,11 +70,11 @@ class Life(RuleBasedStateMachine):
         self.expected, self.restorable, self.catalog = reference.Warehouse(), {}, {}
         self.numbers, self.steps, self.patches = count(1), 0, contextlib.ExitStack()
         # A rollback then shows whether the first night's `keep_runs` was remembered.
-        self.patches.enter_context(mock.patch("pipeline.warehouse.vacuum.KEPT_RUNS", 2))
+        self.patches.enter_context(mock.patch("pipeline.warehouse.maintenance.vacuum.KEPT_RUNS", 2))
         if not self.is_whole:
             self.patches.enter_context(without_suites())
             for step in ("fitting.fit", "learners.trace"):
-                self.patches.enter_context(mock.patch(f"pipeline.workflows.{step}", lambda draft, _: draft))
+                self.patches.enter_context(mock.patch(f"pipeline.workflows.steps.{step}", lambda draft, _: draft))
 
     def teardown(self):
         self.patches.close()

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from pipeline import api
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.models import bkt
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation.simulation import designs, simulate
+from pipeline.models.bkt.model import FORGET, LEARN, forward_backward
 
 
 def test_forward_backward_agrees_with_summing_over_every_path():
@@ -22,14 +22,14 @@ def test_forward_backward_agrees_with_summing_over_every_path():
         axis=1
     )
 
-    answers, counts, log_likelihood = bkt.forward_backward(
+    answers, counts, log_likelihood = forward_backward(
         np.array([0, 5]), signs, np.zeros(5, bool), rates[None], rates[:1]
     )
 
     np.testing.assert_allclose(log_likelihood, np.log(weight.sum()))
     np.testing.assert_allclose(answers[:, 2], weight @ paths[:, 1:] / weight.sum())
     learned = (np.diff(paths[:, :-1]) == 1).sum(axis=1)
-    np.testing.assert_allclose(counts[0, bkt.LEARN, 0], weight @ learned / weight.sum())
+    np.testing.assert_allclose(counts[0, LEARN, 0], weight @ learned / weight.sum())
 
 
 def test_recovers_its_rates_and_can_leave_forgetting_out():
@@ -38,7 +38,7 @@ def test_recovers_its_rates_and_can_leave_forgetting_out():
     fitted = api.fit(simulation.log, "bkt")._fitted.parameters
     np.testing.assert_allclose(fitted.skills, simulation.truth.parameters.skills, atol=0.05)
     without = api.fit(simulation.log, "bkt", settings={"bkt.forgetting": False})._fitted.parameters
-    assert not without.skills[:, bkt.FORGET].any()
+    assert not without.skills[:, FORGET].any()
 
 
 @pytest.fixture(scope="module")

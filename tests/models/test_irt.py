@@ -9,9 +9,9 @@ from scipy.special import expit, log_expit
 from pipeline import api
 from pipeline.config import Config
 from pipeline.errors import InputError
+from pipeline.evaluation.recovery import recover
+from pipeline.evaluation.simulation import designs
 from pipeline.kalman import grid
-from pipeline.models.recovery import recover
-from pipeline.models.simulation import designs
 
 STATIC = {"irt.temporal": False, "irt.priors": False}
 

@@ -9,7 +9,7 @@ from pipeline import api
 from pipeline.config import Config
 from pipeline.models import MODELS
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
+from pipeline.models.frames import as_events
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import quiz
 from tests.models import platforms

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.stats import mannwhitneyu
 
-from pipeline.models import metrics
+from pipeline.evaluation import metrics
 
 
 def test_scores_from_a_tally_agree_with_their_definitions():

@@ -6,9 +6,11 @@ from scipy.special import expit
 
 from pipeline import api
 from pipeline.config import Config
-from pipeline.models import MODELS, em, next_visit
+from pipeline.models import MODELS
 from pipeline.models.blocks import pack
-from pipeline.models.logs import as_events
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
+from pipeline.models.mastery import next_visit
 
 CONFIG = Config()
 
@@ -18,7 +20,7 @@ def quick_fit(log, model=None):
 
 
 def foretold(model, events):
-    return next_visit.foretold(model._fitted, next_visit.Counts(np.zeros(6)), CONFIG, events)
+    return next_visit.foretold(model._fitted, next_visit.CountsBaseline(np.zeros(6)), CONFIG, events)
 
 
 def slow_first_answers(events, visits):
@@ -84,7 +86,7 @@ def test_the_baseline_is_the_best_logistic_regression(course_log):
     x = np.column_stack([rows.share**0, np.log(rows.share / (1 - rows.share)), np.log1p(rows[next_visit.COUNTS])])
     best = minimize(lambda w: np.logaddexp(0, (1 - 2 * rows.correct) * (x @ w)).sum(), np.zeros(6)).x
 
-    counts = next_visit.Counts.fit(vocabulary, em.in_process(halves), CONFIG)
+    counts = next_visit.CountsBaseline.fit(vocabulary, em.in_process(halves), CONFIG)
 
     assert counts.chances(rows) == pytest.approx(expit(x @ best), abs=2e-3)
 

@@ -10,14 +10,14 @@ import pytest
 from pipeline import api
 from pipeline.analytics.forecasts import Forecast
 from pipeline.config import Config
+from pipeline.core.events import TRACK
 from pipeline.errors import InputError
-from pipeline.events import TRACK
+from pipeline.evaluation.simulation import designs, simulate
 from pipeline.models import MODELS
 from pipeline.models.blocks import ANSWER, PROBE, pack
 from pipeline.models.fitted import Fitted
-from pipeline.models.logs import as_events
+from pipeline.models.frames import as_events
 from pipeline.models.outputs import trace_rows
-from pipeline.models.simulation import designs, simulate
 from pipeline.models.vocabulary import count_items
 
 QUICK = {"fit.max_iterations": 8, "sparfa.concepts": 5}  # each K is another compilation

@@ -5,8 +5,8 @@ import pytest
 
 from pipeline.cli import main
 from pipeline.config import Config
-from pipeline.models.recovery import TRIALS, normalized_error, recover
-from pipeline.models.simulation import designs
+from pipeline.evaluation.recovery import TRIALS, normalized_error, recover
+from pipeline.evaluation.simulation import designs
 
 
 @pytest.mark.parametrize("model", TRIALS)

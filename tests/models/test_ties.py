@@ -4,8 +4,9 @@ import pytest
 
 from pipeline import api
 from pipeline.config import Config
-from pipeline.models import MODELS, ties
-from pipeline.models.logs import as_events
+from pipeline.evaluation import ties
+from pipeline.models import MODELS
+from pipeline.models.frames import as_events
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -5,9 +5,9 @@ import pytest
 
 from pipeline import api
 from pipeline.config import Config
+from pipeline.evaluation.recovery import recover
+from pipeline.evaluation.simulation import designs
 from pipeline.kalman import walk
-from pipeline.models.recovery import recover
-from pipeline.models.simulation import designs
 
 
 def test_a_case_worked_by_hand():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from pipeline.config import Config
-from pipeline.models import topics
+from pipeline.models.fitting import topics
 from tests.helpers import QUICK_FIT, read_table
 
 WORDS = {

@@ -3,8 +3,9 @@ import pytest
 
 from pipeline import api
 from pipeline.config import Config
-from pipeline.models import metrics, uncertainty
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation import metrics
+from pipeline.evaluation.simulation import designs, simulate
+from pipeline.models.fitting import standard_errors
 
 NINETY = 1.645
 
@@ -42,7 +43,7 @@ def test_ninety_percent_intervals_cover_the_truth(name, cohorts, size):
 @pytest.mark.parametrize("name", ["skills", "sparfa"])
 @pytest.mark.parametrize("columns", [400, 30])
 def test_on_one_fixed_path_no_effect_is_identified(name, columns, monkeypatch):
-    monkeypatch.setitem(uncertainty.MOST_COLUMNS, uncertainty.DIFFICULTY, columns)
+    monkeypatch.setitem(standard_errors.MOST_COLUMNS, standard_errors.DIFFICULTY, columns)
     model, *_ = fitted_and_true(name, lambda rng: designs.assignments(300, rng, shuffled=False), 0)
     assert not model.resources.identified.any()
 
@@ -63,7 +64,7 @@ def test_a_sample_of_a_large_course_gives_nearly_the_same_errors(monkeypatch):
     rng = np.random.default_rng(0)
     log = simulate(designs.assignments(900, rng), Config(), rng).log
     whole = api.fit(log, settings={"fit.max_iterations": 10})
-    monkeypatch.setattr(uncertainty, "MOST_ANSWERS", log.correct.count() / 3)
+    monkeypatch.setattr(standard_errors, "MOST_ANSWERS", log.correct.count() / 3)
     sampled = api.fit(log, settings={"fit.max_iterations": 10})
     ratio = sampled.questions.difficulty_se / whole.questions.difficulty_se
     assert (ratio != 1).all()

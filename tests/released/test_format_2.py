@@ -5,10 +5,10 @@ import json
 import pandas as pd
 
 from pipeline.engines.local import LocalEngine
-from pipeline.warehouse.layout import place_of
+from pipeline.warehouse.commit.state import read_state
+from pipeline.warehouse.storage.layout import place_of
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.survey import survey
-from pipeline.warehouse.validation import Staged, validate
+from pipeline.warehouse.validation.suites import Staged, validate
 from tests.helpers import PUBLIC, QUICK_FIT, read_table, write
 from tests.warehouse.nights import unpack
 from tests.warehouse.test_export import assert_holds
@@ -60,7 +60,7 @@ def test_a_migration_that_dies_among_its_commits_leaves_the_old_rows(learntrace,
 
     with monkeypatch.context() as killed:
         killed.setattr(Warehouse, "commit", dying)
-        killed.setattr("pipeline.warehouse.committing.repair", survey)  # A killed process clears nothing up.
+        killed.setattr("pipeline.warehouse.commit.committing.repair", read_state)  # A killed process clears nothing up.
         learntrace("trace", "--warehouse", warehouse, "--set=fit.block_events=40", status=1)
     assert_kept()
 

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 from deltalake import DeltaTable
 
-from pipeline.warehouse import erasure
+from pipeline.warehouse.commit.state import read_state
+from pipeline.warehouse.maintenance import erasure
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.survey import survey
 from tests.helpers import read_table, write
 from tests.ingest.test_emitters import part_of
 from tests.ingest.test_formats import statement
@@ -102,7 +102,7 @@ def test_a_migration_that_dies_among_its_commits_carries_on(quickly, logs, monke
     DeltaTable(logs / "table").optimize.compact()
     with monkeypatch.context() as killed:
         killed.setattr(Warehouse, "commit", dying)
-        killed.setattr("pipeline.warehouse.committing.repair", survey)  # A killed process clears nothing up.
+        killed.setattr("pipeline.warehouse.commit.committing.repair", read_state)  # A killed process clears nothing up.
         quickly("ingest", logs, status=1)
     quickly("check")
     quickly("ingest", logs)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.warehouse import erasure
+from pipeline.warehouse.maintenance import erasure
 from tests.helpers import ingest, read_table, write
 
 CONTENT = ["learner_id", "item_id", "timestamp", "score"]

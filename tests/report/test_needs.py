@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from pipeline import api
+from pipeline.report.class_tables import opened
 from pipeline.report.content import questions
 from pipeline.report.needs import needs
-from pipeline.report.source import opened
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import read_table, without_suites, write
 
@@ -27,7 +27,7 @@ def term(request, tmp_path_factory):
     log = log[(learner > 2) | (week == 0) & ((learner != 1) | (item == 7))]
     log.to_csv(folder / "log.csv", index=False)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pipeline.workflows.publishing.validate", lambda *_: [])
+        patch.setattr("pipeline.workflows.steps.publishing.validate", lambda *_: [])
         settings = {"engine": "local", "model": request.param, "fit.max_iterations": 10}
         api.run(folder / "log.csv", folder / "w", settings=settings)
     roster = pd.DataFrame(columns=["learner_id", "name"])

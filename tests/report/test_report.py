@@ -10,8 +10,8 @@ from playwright.sync_api import sync_playwright
 
 from pipeline.cli import main
 from pipeline.config import Config
-from pipeline.ingest import privacy
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation.simulation import designs, simulate
+from pipeline.reading import pseudonyms
 from tests.helpers import read_table, stored_files, write
 
 HOSTILE = "</script><script>alert(1)</script><a href='//example.invalid'>\"%{x}"
@@ -63,8 +63,8 @@ def school(tmp_path_factory):
     )
     log.to_csv(folder / "log.csv", index=False)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv(privacy.KEY_VARIABLE, KEY)
-        patch.setattr("pipeline.workflows.publishing.validate", lambda *_: [])
+        patch.setenv(pseudonyms.KEY_VARIABLE, KEY)
+        patch.setattr("pipeline.workflows.steps.publishing.validate", lambda *_: [])
         settings = ["--set=privacy.pseudonyms=true", "--set=fit.max_iterations=20"]
         assert main(["run", str(folder / "log.csv"), "--warehouse", str(folder / "w"), *settings]) == 0
     return folder / "w"
@@ -103,7 +103,7 @@ def test_a_weakness_is_named_only_where_skills_are_told_apart(report, school):
     page = report(school, "--course=apart")
     learners, skills = learners_in(page)
     named = [
-        [skills[row[0]] for row in learners[privacy.pseudonym(KEY.encode(), str(n))]["skills"] if row[7]]
+        [skills[row[0]] for row in learners[pseudonyms.pseudonym(KEY.encode(), str(n))]["skills"] if row[7]]
         for n in range(120)
     ]
     assert "tells 4 of the 4 skills apart" in page
@@ -129,10 +129,10 @@ def test_the_class_curve_rises_to_where_the_learners_end(report, school):
 def test_a_roster_names_learners_and_picks_a_class_and_is_not_stored(report, school, tmp_path, monkeypatch):
     rows = ["1,Same,9B", "2,Same,9B", "3,<b>Third</b>,9B", "4,,9B", "5,Elsewhere,9A", "999,Absent,9B"]
     roster = ["--roster", write(tmp_path / "roster.csv", "learner_id,name,group", *rows)]
-    before, hidden = stored_files(school), [privacy.pseudonym(KEY.encode(), str(n)) for n in range(5)]
+    before, hidden = stored_files(school), [pseudonyms.pseudonym(KEY.encode(), str(n)) for n in range(5)]
     assert "none of its learners" in report(school, *roster, status=2)
     assert "Give --roster" in report(school, "--group=9B", status=2)
-    monkeypatch.setenv(privacy.KEY_VARIABLE, KEY)
+    monkeypatch.setenv(pseudonyms.KEY_VARIABLE, KEY)
     roster.append("--set=privacy.pseudonyms=true")
 
     whole, group = report(school, *roster), report(school, *roster, "--group=9B")

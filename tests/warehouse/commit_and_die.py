@@ -7,7 +7,7 @@ import signal
 import sys
 from pathlib import Path
 
-from pipeline.warehouse.storage import Storage
+from pipeline.warehouse.storage.folder import Storage
 from tests.warehouse.nights import night
 
 

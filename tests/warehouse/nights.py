@@ -7,9 +7,9 @@ import pyarrow as pa
 from deltalake import DeltaTable
 
 from pipeline.config import Config
-from pipeline.warehouse.committing import attempt, commit, next_run
-from pipeline.warehouse.datafiles import new_folder
-from pipeline.warehouse.lock import locked
+from pipeline.warehouse.commit.committing import attempt, commit, next_run
+from pipeline.warehouse.commit.lock import locked
+from pipeline.warehouse.storage.datafiles import new_folder
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 

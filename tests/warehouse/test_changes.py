@@ -3,9 +3,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from pipeline.config import Config
-from pipeline.warehouse.committing import attempt, commit, next_run
-from pipeline.warehouse.datafiles import new_folder
-from pipeline.warehouse.lock import locked
+from pipeline.warehouse.commit.committing import attempt, commit, next_run
+from pipeline.warehouse.commit.lock import locked
+from pipeline.warehouse.storage.datafiles import new_folder
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 from tests.helpers import PUBLIC, read_table

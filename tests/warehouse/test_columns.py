@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from pipeline.models.quizzes import interval
+from pipeline.models.mastery.quizzes import interval
 from pipeline.warehouse.export import export
-from pipeline.warehouse.staging import stage
+from pipeline.warehouse.storage.staging import stage
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import NUMBER, TABLES
 from tests.helpers import read_table

@@ -13,9 +13,9 @@ import pytest
 from pipeline.cli import main
 from pipeline.config import Config
 from pipeline.warehouse import export as exporting
-from pipeline.warehouse.committing import attempt, commit, next_run
-from pipeline.warehouse.datafiles import new_folder
-from pipeline.warehouse.lock import locked
+from pipeline.warehouse.commit.committing import attempt, commit, next_run
+from pipeline.warehouse.commit.lock import locked
+from pipeline.warehouse.storage.datafiles import new_folder
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 from tests.helpers import PUBLIC, read_table, write
@@ -49,7 +49,7 @@ def later(published, tmp_path_factory):
         folder / "log.csv", "learner_id,course_id,item_id,correct,timestamp", f"learner01,algebra,{ODD},1,2025-01-07"
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pipeline.workflows.publishing.validate", lambda *_: [])
+        patch.setattr("pipeline.workflows.steps.publishing.validate", lambda *_: [])
         assert (
             main(["run", str(log), "--warehouse", str(shutil.copytree(published / "warehouse", folder / "late"))]) == 0
         )
@@ -85,7 +85,7 @@ def assert_holds(url, warehouse, schema=""):
 
 def test_each_export_gives_the_delta_rows_exactly_and_writes_only_changes(learntrace, published, later, url):
     learntrace("export", "--warehouse", published / "warehouse", "--to", url)
-    assert set(exporting.export(Warehouse(str(published / "warehouse")), url).values()) == {exporting.Change(0, 0)}
+    assert set(exporting.export(Warehouse(str(published / "warehouse")), url).values()) == {exporting.TableLoad(0, 0)}
     assert_holds(url, published / "warehouse")
 
     changes = exporting.export(Warehouse(str(later[0])), url)
@@ -124,7 +124,7 @@ def test_a_schema_may_have_the_name_of_a_duckdb_database(lake, tmp_path, file, s
     url = f"duckdb://{tmp_path}/{file}.duckdb"
     exporting.export(Warehouse(str(lake)), url, schema)
     night(lake)
-    assert exporting.export(Warehouse(str(lake)), url, schema.lower())["events"] == exporting.Change(1, 0)
+    assert exporting.export(Warehouse(str(lake)), url, schema.lower())["events"] == exporting.TableLoad(1, 0)
 
 
 def test_someone_elses_duckdb_table_is_known_in_any_case(learntrace, lake, tmp_path):

@@ -10,10 +10,10 @@ from deltalake import DeltaTable, write_deltalake
 from deltalake.exceptions import DeltaError
 
 from benchmarks import s3_server
+from pipeline.core.failures import refusal_in
 from pipeline.errors import StoreError
-from pipeline.failures import refusal_in
 from pipeline.warehouse import deltalog
-from pipeline.warehouse.check import check
+from pipeline.warehouse.maintenance.check import check
 from pipeline.warehouse.store import Warehouse
 from tests import shell
 from tests.helpers import stored_files

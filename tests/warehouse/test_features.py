@@ -6,7 +6,7 @@ import pytest
 
 from pipeline.errors import InputError, LearntraceError
 from pipeline.warehouse import deltalog
-from pipeline.warehouse.check import check
+from pipeline.warehouse.maintenance.check import check
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import read_table, write
 from tests.warehouse.nights import delta, night
@@ -68,7 +68,7 @@ def test_our_commits_drop_no_log_entry_whatever_the_properties_say(lake):
 
 
 def test_a_refusal_that_was_not_foreseen_names_the_table(lake, monkeypatch):
-    monkeypatch.setattr("pipeline.warehouse.features.obstacles", lambda *_, **__: [])
+    monkeypatch.setattr("pipeline.warehouse.storage.features.obstacles", lambda *_, **__: [])
     alter(lake, "sessions", {"delta.appendOnly": "true"})
     with pytest.raises(LearntraceError, match=r"Delta refused a commit to .*/sessions: .*append-only"):
         night(lake)

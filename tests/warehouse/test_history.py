@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
 
-from pipeline.ingest.erased import Erased, digest
-from pipeline.ingest.privacy import pseudonym
-from pipeline.warehouse import vacuum
-from pipeline.warehouse.datafiles import new_folder
-from pipeline.warehouse.erasure import stored_names, withheld
+from pipeline.reading.erased import Erased, digest
+from pipeline.reading.pseudonyms import pseudonym
+from pipeline.warehouse.maintenance import vacuum
+from pipeline.warehouse.maintenance.erasure import stored_names, withheld
+from pipeline.warehouse.storage.datafiles import new_folder
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import read_table, stored_files, write
 from tests.warehouse.nights import delta, night

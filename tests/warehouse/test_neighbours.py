@@ -9,17 +9,17 @@ import pytest
 from deltalake import write_deltalake
 
 from pipeline.config import Config
+from pipeline.core.paths import shown
+from pipeline.core.progress import log
 from pipeline.errors import Damaged
-from pipeline.ingest.erased import digest
-from pipeline.paths import shown
-from pipeline.progress import log
+from pipeline.reading.erased import digest
 from pipeline.warehouse import deltalog
-from pipeline.warehouse.committing import attempt, commit, next_run
-from pipeline.warehouse.datafiles import new_folder
-from pipeline.warehouse.erasure import Erased, stored_names
-from pipeline.warehouse.lock import locked
+from pipeline.warehouse.commit.committing import attempt, commit, next_run
+from pipeline.warehouse.commit.lock import locked
+from pipeline.warehouse.commit.state import published
+from pipeline.warehouse.maintenance.erasure import Erased, stored_names
+from pipeline.warehouse.storage.datafiles import new_folder
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.survey import published
 from tests.helpers import read_table, stored_files, write
 from tests.warehouse.nights import delta, night, optimize
 from tests.warehouse.test_damage import assert_all_refuse

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from benchmarks import s3_server
-from pipeline.warehouse import lock
+from pipeline.warehouse.commit import lock
 from pipeline.warehouse.store import Warehouse
 from tests import shell
 from tests.helpers import QUICK_FIT, read_table

@@ -11,8 +11,9 @@ from pathlib import Path
 import pytest
 
 from pipeline.errors import LearntraceError
-from pipeline.warehouse import committing, lock, store
-from pipeline.warehouse.check import check
+from pipeline.warehouse import store
+from pipeline.warehouse.commit import committing, lock
+from pipeline.warehouse.maintenance.check import check
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 from tests.helpers import PUBLIC, assert_same_tables, read_table, stored_files, write

@@ -1,9 +1,9 @@
 import pytest
 
+from pipeline.core.progress import journal, keeping_journal
 from pipeline.errors import InputError
-from pipeline.progress import journal, keeping_journal
-from pipeline.warehouse.portability import written_for_spark
-from pipeline.warehouse.validation import validate
+from pipeline.warehouse.validation.portability import written_for_spark
+from pipeline.warehouse.validation.suites import validate
 from tests.helpers import write
 
 

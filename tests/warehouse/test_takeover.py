@@ -6,8 +6,9 @@ import time
 import pytest
 
 from pipeline.errors import LearntraceError
-from pipeline.warehouse import committing, deltalog, lock
-from pipeline.warehouse.check import check
+from pipeline.warehouse import deltalog
+from pipeline.warehouse.commit import committing, lock
+from pipeline.warehouse.maintenance.check import check
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 from tests.helpers import read_table, stored_files, write

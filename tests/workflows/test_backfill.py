@@ -1,6 +1,6 @@
 import pandas as pd
 
-from pipeline.models import momentum
+from pipeline.models.fitting import momentum
 from pipeline.workflows import backfill
 from tests.helpers import CURRENT, assert_same_tables, read_table, write
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pipeline.workflows import catalog
+from pipeline.workflows import register
 from tests.warehouse.nights import unpack
 
 
@@ -21,10 +21,10 @@ def test_a_session_without_delta_gets_the_statements(learntrace, spark, stored):
 
 
 def test_the_tables_are_registered_once_and_no_other_is_replaced(learntrace, spark, stored, tmp_path, monkeypatch):
-    monkeypatch.setattr(catalog, "PROVIDER", "parquet OPTIONS (recursiveFileLookup true)")
+    monkeypatch.setattr(register, "PROVIDER", "parquet OPTIONS (recursiveFileLookup true)")
     monkeypatch.setattr("pipeline.engines.spark.catalog._reads", lambda *_: True)
     # Unlike Delta, Parquet needs a file to take the schema from.
-    monkeypatch.setattr(catalog, "TABLES", {name: catalog.TABLES[name] for name in ("events", "sessions")})
+    monkeypatch.setattr(register, "TABLES", {name: register.TABLES[name] for name in ("events", "sessions")})
     spark.sql(f"CREATE SCHEMA school LOCATION '{tmp_path}/school'")
     try:
         for _ in range(2):

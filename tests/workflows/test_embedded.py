@@ -5,7 +5,7 @@ import pytest
 from pipeline import api
 from pipeline.config import Config
 from pipeline.errors import InputError
-from pipeline.models.logs import as_events
+from pipeline.models.frames import as_events
 from tests.helpers import ingest, read_table, write
 
 QUICK = {"fit.max_iterations": 2}

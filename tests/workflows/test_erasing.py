@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from pipeline.ingest import privacy
+from pipeline.reading import pseudonyms
 from tests.helpers import read_table, write
 from tests.ingest.test_formats import statement
 from tests.workflows.test_upkeep import ANY_REJECTS, files_mentioning
@@ -51,7 +51,7 @@ def test_other_learners_broken_rows_stay(quickly, tmp_path):
     log = write(tmp_path / "a.csv", HEADER, "1,q,1,2025-03-01,1", "annie,q,1,2025-03-01,1", *theirs, *others)
     quickly("ingest", log, ANY_REJECTS)
     quickly("erase", "--learner", "1", "annie")
-    assert sorted(read_table(tmp_path / "w", "rejects").raw) == sorted([*others[:2], privacy.WITHHELD])
+    assert sorted(read_table(tmp_path / "w", "rejects").raw) == sorted([*others[:2], pseudonyms.WITHHELD])
     assert "3 of 8 rows were rejected" in quickly("ingest", log.rename(tmp_path / "b.csv"), status=2).err
     assert not files_mentioning(tmp_path / "w", "annie")
 

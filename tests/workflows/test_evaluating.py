@@ -9,8 +9,8 @@ from scipy.stats import mannwhitneyu
 from pipeline import api
 from pipeline.config import Config, load_config
 from pipeline.engines.local import LocalEngine
-from pipeline.models.logs import as_events
-from pipeline.workflows.splits import split
+from pipeline.models.frames import as_events
+from pipeline.workflows.evaluate.splits import split
 from tests.helpers import QUICK_FIT
 from tests.models import platforms
 

@@ -97,7 +97,7 @@ def test_a_refit_that_is_due_replaces_the_model_unless_the_gate_refuses(
 ):
     cohort = course_log.assign(learner_id="new " + course_log.learner_id)
     cohort.to_csv(tmp_path / "log.csv", index=False)
-    monkeypatch.setattr("pipeline.workflows.fitting.FEWEST_ANSWERS_FOR_DRIFT", 5)
+    monkeypatch.setattr("pipeline.workflows.steps.fitting.FEWEST_ANSWERS_FOR_DRIFT", 5)
     first = last_run(warehouse).model_id
     quick = ["--warehouse", warehouse, "--set", "fit.engine=local", "--set", "refit.held_out_share=0.3", *QUICK_FIT]
 
@@ -117,7 +117,7 @@ def test_a_refit_that_is_due_replaces_the_model_unless_the_gate_refuses(
 
 
 def test_a_flood_from_one_account_is_refused_and_spread_over_the_buckets(learntrace, tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.cleaning.floods.FEWEST_ROWS", 0)
+    monkeypatch.setattr("pipeline.cleaning.overflow.FEWEST_ROWS", 0)
     rows = [f"bot,c,q,1,{1_740_000_000 + second}" for second in range(200)] + ["a,c,q,1,2025-03-01"] * 30
     settings = ["--set=limits.learner_events=10", "--set=fit.block_events=15"]
     done = learntrace("ingest", write(tmp_path / "log.csv", HEADER, *rows), "--warehouse", tmp_path / "w", *settings)
@@ -127,8 +127,8 @@ def test_a_flood_from_one_account_is_refused_and_spread_over_the_buckets(learntr
 
 @pytest.mark.parametrize("row", ["bot,c,q,1,2025-03-01", "a,c,q,maybe,2025-03-01"])
 def test_a_rejected_row_that_would_fill_a_bucket_is_named(learntrace, tmp_path, monkeypatch, row):
-    monkeypatch.setattr("pipeline.cleaning.floods.FEWEST_ROWS", 0)
-    monkeypatch.setattr("pipeline.cleaning.floods.MOST_EQUAL_ROWS", 150)
+    monkeypatch.setattr("pipeline.cleaning.overflow.FEWEST_ROWS", 0)
+    monkeypatch.setattr("pipeline.cleaning.overflow.MOST_EQUAL_ROWS", 150)
     logs = [write(tmp_path / name, HEADER, f"{name},c,q,1,2025-03-01", *[row] * 100) for name in ("a.csv", "b.csv")]
     learntrace("inspect", logs[0], "--set=limits.learner_events=10")
     refusal = learntrace("inspect", *logs, "--set=limits.learner_events=10", status=2).err

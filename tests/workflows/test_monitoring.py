@@ -41,8 +41,8 @@ def test_a_scheduler_learns_of_a_night_whose_answers_are_all_wrong(learntrace, w
     assert len(read_table(warehouse, "runs")) == 2
     assert "answers right is 0.0%" in again(2)["warnings"][0]
 
-    monkeypatch.setattr("pipeline.workflows.monitoring.DUE_AFTER", 1e9)
+    monkeypatch.setattr("pipeline.workflows.steps.monitoring.DUE_AFTER", 1e9)
     retry = again(2)
     assert (retry["outcome"], retry["warnings"]) == ("nothing new", [])
-    monkeypatch.setattr("pipeline.workflows.monitoring.DUE_AFTER", 0)
+    monkeypatch.setattr("pipeline.workflows.steps.monitoring.DUE_AFTER", 0)
     assert "new events is 0" in again(2)["warnings"][0]

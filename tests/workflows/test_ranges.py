@@ -102,7 +102,7 @@ def test_a_file_that_is_restored_after_it_is_read_again(quickly, logs, tmp_path)
 
 
 def test_a_rollback_and_a_vacuum_know_its_steps_for_one_backfill(quickly, tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.workflows.upkeep.KEPT_BY_A_VACUUM", 2)
+    monkeypatch.setattr("pipeline.workflows.maintain.KEPT_BY_A_VACUUM", 2)
     quickly("ingest", log := write(tmp_path / "log.csv", HEADER, *rows(4, ""), *rows(5, "")))
     quickly("backfill", write(log, HEADER, *rows(4, "")[:2], *rows(5, "")[:2]), *DAYS, "--set=backfill.step_events=1")
     quickly("vacuum")

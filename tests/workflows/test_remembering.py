@@ -71,8 +71,8 @@ def test_a_change_is_announced_and_cuts_the_whole_history_anew(quickly, learntra
 
 
 def test_what_is_kept_holds_through_any_command(quickly, tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.warehouse.vacuum.KEPT_RUNS", 1)
-    monkeypatch.setattr("pipeline.workflows.upkeep.KEPT_BY_A_VACUUM", 1)
+    monkeypatch.setattr("pipeline.warehouse.maintenance.vacuum.KEPT_RUNS", 1)
+    monkeypatch.setattr("pipeline.workflows.maintain.KEPT_BY_A_VACUUM", 1)
     quickly("ingest", write(tmp_path / "a.csv", HEADER, *ROWS))
     quickly("ingest", tmp_path / "a.csv", "--set=upkeep.keep_runs=all")
     quickly("ingest", write(tmp_path / "b.csv", HEADER, *LATER))

@@ -1,7 +1,7 @@
 import pyarrow.parquet as pq
 
-from pipeline.ingest import privacy
-from pipeline.ingest.erased import ERASED
+from pipeline.reading import pseudonyms
+from pipeline.reading.erased import ERASED
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import PUBLIC, assert_same_tables, read_table, write
 
@@ -71,16 +71,16 @@ def test_pseudonyms_hide_ids_and_the_key_and_refuse_another_key(learntrace, tmp_
     rows = [HEADER, "secret-id,c,q,1,2025-03-01", "secret-id,c,q,?,2025-03-02", "c,secret-id"]
     warehouse, key = tmp_path / "w", "correct horse battery staple"
     options = ["--warehouse", warehouse, "--set=privacy.pseudonyms=true", ANY_REJECTS]
-    assert privacy.KEY_VARIABLE in learntrace("ingest", write(tmp_path / "log.csv", *rows), *options, status=2).err
+    assert pseudonyms.KEY_VARIABLE in learntrace("ingest", write(tmp_path / "log.csv", *rows), *options, status=2).err
 
-    monkeypatch.setenv(privacy.KEY_VARIABLE, key)
+    monkeypatch.setenv(pseudonyms.KEY_VARIABLE, key)
     learntrace("ingest", tmp_path / "log.csv", *options)
-    assert list(read_table(warehouse, "events").learner_id) == [privacy.pseudonym(key.encode(), "secret-id")]
+    assert list(read_table(warehouse, "events").learner_id) == [pseudonyms.pseudonym(key.encode(), "secret-id")]
     assert len(read_table(warehouse, "rejects")) == 2
     assert not files_mentioning(warehouse, "secret-id") + files_mentioning(warehouse, key)
 
-    monkeypatch.setenv(privacy.KEY_VARIABLE, key + "!")
+    monkeypatch.setenv(pseudonyms.KEY_VARIABLE, key + "!")
     assert "settings differ" in learntrace("erase", "--learner", "secret-id", *options, status=2).err
-    monkeypatch.setenv(privacy.KEY_VARIABLE, key)
+    monkeypatch.setenv(pseudonyms.KEY_VARIABLE, key)
     learntrace("erase", "--learner", "secret-id", *options)
     assert read_table(warehouse, "events").empty

@@ -8,11 +8,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from pipeline.buckets.parcels import SUMS, Delivery, Parcel, added, buckets_of
+from pipeline.buckets.shuffle import SUMS, BucketInput, ShuffleBatch, added, buckets_of
 from pipeline.engines.base import Engine, Partitions, T, U
-from pipeline.ingest.plan import Source
 from pipeline.models.protocol import Statistics
-from pipeline.warehouse.validation import Staged
+from pipeline.reading.plan import Source
+from pipeline.warehouse.validation.suites import Staged
 
 
 @dataclass(frozen=True)
@@ -32,18 +32,18 @@ class Loop(Partitions[T]):
         caches.callback(values.clear)
         return Loop(lambda: values)
 
-    def shuffled(self: Partitions[Parcel], buckets: int, *, by_kind: bool = False) -> Partitions[Delivery]:
-        def deliveries() -> list[Delivery]:
-            found = [Delivery(number, buckets, []) for number in range(buckets)]
-            for parcel in self.stream():
-                for number in buckets_of(parcel, buckets):
-                    found[number].parcels.append(parcel)
+    def shuffled(self: Partitions[ShuffleBatch], buckets: int, *, by_kind: bool = False) -> Partitions[BucketInput]:
+        def bucket_inputs() -> list[BucketInput]:
+            found = [BucketInput(number, buckets, []) for number in range(buckets)]
+            for shuffle_batch in self.stream():
+                for number in buckets_of(shuffle_batch, buckets):
+                    found[number].shuffle_batches.append(shuffle_batch)
             return found
 
-        return Loop(deliveries)
+        return Loop(bucket_inputs)
 
-    def total(self: Partitions[Parcel], start: Statistics | None = None) -> Statistics:
-        return added([parcel for parcel in self.stream() if parcel.kind == SUMS], start)
+    def total(self: Partitions[ShuffleBatch], start: Statistics | None = None) -> Statistics:
+        return added([shuffle_batch for shuffle_batch in self.stream() if shuffle_batch.kind == SUMS], start)
 
     def collect(self) -> list[T]:
         return list(self.values())

@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 from great_expectations.execution_engine import PandasExecutionEngine
 from great_expectations.expectations.metrics.metric_provider import metric_value
 
-from pipeline.warehouse import expectations
-from pipeline.warehouse.validation import Staged
+from pipeline.warehouse.validation import expectations
+from pipeline.warehouse.validation.suites import Staged
 
 # The functions of Spark SQL that the shipped suites use, and that DuckDB has under other names.
 SPARK_FUNCTIONS = {

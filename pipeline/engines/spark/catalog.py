@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from pipeline.core.paths import shown
 from pipeline.errors import InputError
-from pipeline.paths import shown
 
 
 def create(spark: SparkSession, provider: str, schema: str, locations: Mapping[str, str], sql: Sequence[str]) -> bool:

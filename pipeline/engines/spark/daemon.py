@@ -13,7 +13,7 @@ if __name__ == "__main__":
 
     # Workers are forked from here, so they start with this imported. Frozen, it is spared the
     # garbage collection that follows each task.
-    for module in ("pipeline.workflows.nightly", "pipeline.workflows.inspecting", "pipeline.engines.spark.engine"):
+    for module in ("pipeline.workflows.run", "pipeline.workflows.inspect", "pipeline.engines.spark.engine"):
         importlib.import_module(module)
 
     gc.freeze()

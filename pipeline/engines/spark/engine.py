@@ -7,21 +7,21 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from pipeline.config import Config
+from pipeline.core.arrays import stacked
+from pipeline.core.paths import literal
 from pipeline.engines.base import Engine, Partitions, T
 from pipeline.engines.spark import frames, reading, stores
 from pipeline.engines.spark.frames import SPARK_ERRORS, cause_of
 from pipeline.engines.spark.partitions import Tasks, task_count
 from pipeline.errors import InputError, unreadable
-from pipeline.ingest.access import Location, Survey, examine
-from pipeline.ingest.arrays import stacked
-from pipeline.ingest.plan import Source, weight
-from pipeline.ingest.sources import decoding, streams
-from pipeline.ingest.sources.files import FRAME, SPARK_ONLY_ENDINGS, TABLE_PREFIX, LogFile
-from pipeline.ingest.sources.samples import SAMPLE_BYTES, SAMPLED_ROWS, Sample
-from pipeline.ingest.sources.streams import UNSCANNED, Scan
-from pipeline.ingest.spellings import Facts
-from pipeline.paths import literal
-from pipeline.warehouse.validation import Staged
+from pipeline.reading.files import decoding, streams
+from pipeline.reading.files.access import Location, Survey, examine
+from pipeline.reading.files.log_file import FRAME, SPARK_ONLY_ENDINGS, TABLE_PREFIX, LogFile
+from pipeline.reading.files.samples import SAMPLE_BYTES, SAMPLED_ROWS, FileSample
+from pipeline.reading.files.streams import UNSCANNED, Scan
+from pipeline.reading.plan import Source, weight
+from pipeline.reading.typing.spellings import Facts
+from pipeline.warehouse.validation.suites import Staged
 
 # Up to these sizes, the driver is done before a Spark job would have started.
 DRIVER_SCAN_BYTES, DRIVER_SURVEY_BYTES = 2_000_000_000, 4_000_000
@@ -67,7 +67,7 @@ class SparkEngine(Engine):
             return None
         return bytes(reading.load(self.spark, "binaryFile", [file]).select("content").collect()[0][0])
 
-    def samples(self, files: Sequence[LogFile], config: Config) -> Iterator[tuple[Sample, Scan]]:
+    def samples(self, files: Sequence[LogFile], config: Config) -> Iterator[tuple[FileSample, Scan]]:
         is_little = sum(weight(file) for file in files if file.path) <= DRIVER_SCAN_BYTES
         for_tasks = []
         for file in files:
@@ -97,13 +97,13 @@ class SparkEngine(Engine):
         records = reading.read(self.spark, sources, self._frames, quoted_only=quoted_only)
         return records.map(lambda one: survey(*one)).collect()
 
-    def _first_rows(self, file: LogFile) -> Sample:
+    def _first_rows(self, file: LogFile) -> FileSample:
         frame = self._frames[file.name]
         batches = Tasks.of_rows(frame.limit(SAMPLED_ROWS)).collect()
         rows = stacked(batches or [pa.table({name: pa.nulls(0) for name in frame.columns})])
-        return Sample(file, is_whole=len(rows) < SAMPLED_ROWS, table=rows, is_frame=True)
+        return FileSample(file, is_whole=len(rows) < SAMPLED_ROWS, table=rows, is_frame=True)
 
-    def _first_lines(self, file: LogFile, config: Config) -> Sample:
+    def _first_lines(self, file: LogFile, config: Config) -> FileSample:
         try:
             text = self.spark.read.option("lineSep", "\n").text(literal(file.uri), recursiveFileLookup=True)
             lines = text.selectExpr(f"substring(CAST(value AS binary), 1, {SAMPLE_BYTES})").head(SAMPLED_ROWS)
@@ -111,4 +111,4 @@ class SparkEngine(Engine):
             raise InputError(unreadable(file.name, cause_of(error))) from error
         content = b"".join(bytes(line) + b"\n" for (line,) in lines)
         is_whole = len(lines) < SAMPLED_ROWS and len(content) <= SAMPLE_BYTES
-        return Sample(file, content[:SAMPLE_BYTES], is_whole, config.input.encoding)
+        return FileSample(file, content[:SAMPLE_BYTES], is_whole, config.input.encoding)

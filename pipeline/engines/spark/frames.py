@@ -12,10 +12,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from pipeline.core.paths import literal, shown
 from pipeline.errors import InputError
-from pipeline.ingest.sources.files import FRAME, TABLE_PREFIX, LogFile
-from pipeline.paths import literal, shown
-from pipeline.warehouse.datafiles import DataFile
+from pipeline.reading.files.log_file import FRAME, TABLE_PREFIX, LogFile
+from pipeline.warehouse.storage.datafiles import DataFile
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 

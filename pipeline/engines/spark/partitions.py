@@ -15,11 +15,11 @@ from pyspark import StorageLevel, TaskContext
 from pyspark.sql import DataFrame, Row, SparkSession
 from pyspark.sql import functions as F
 
-from pipeline.buckets.parcels import SLOTS, SUMS, Delivery, Parcel, added, of_sums
+from pipeline.buckets.shuffle import SLOTS, SUMS, BucketInput, ShuffleBatch, added, of_sums
 from pipeline.engines.base import Partitions, T, U
 from pipeline.models.protocol import Statistics
 
-PARCELS = "kind string, first long, last long, payload binary"
+SHUFFLE_BATCHES = "kind string, first long, last long, payload binary"
 PICKLED = "pickled"  # the kind of parcel that holds any other value
 # The most partial sums that one task, or the driver, adds up.
 FAN_IN = 16
@@ -35,17 +35,17 @@ class Tasks(Partitions[T]):
 
     udf: Callable[[Work], DataFrame]  # the parcels of what some last step makes of the values
     count: int  # about how many tasks have work
-    parcels: DataFrame | None = None  # where the JVM already has the values themselves
+    shuffle_batches: DataFrame | None = None  # where the JVM already has the values themselves
     is_shuffled: bool = False  # and so most of its partitions are empty
 
     @classmethod
     def of_rows(cls, rows: DataFrame, count: int = 1) -> "Tasks[pa.Table]":
         def udf(work: Work) -> DataFrame:
             def each_partition(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-                for parcel in _as_parcels(work(map(pa.table, batches))):
-                    yield pa.RecordBatch.from_pylist([parcel._asdict()])
+                for shuffle_batch in _as_shuffle_batches(work(map(pa.table, batches))):
+                    yield pa.RecordBatch.from_pylist([shuffle_batch._asdict()])
 
-            return rows.mapInArrow(each_partition, PARCELS)
+            return rows.mapInArrow(each_partition, SHUFFLE_BATCHES)
 
         return Tasks(udf, count)
 
@@ -55,12 +55,14 @@ class Tasks(Partitions[T]):
         return Tasks(_in_pandas(numbers, lambda batch: (values[number] for number in batch.id)), count)
 
     @classmethod
-    def of_parcels(cls, parcels: DataFrame, count: int) -> "Tasks[Any]":
-        return Tasks(_in_pandas(parcels, lambda batch: map(_as_value, _from_frame(batch))), count, parcels)
+    def of_shuffle_batches(cls, shuffle_batches: DataFrame, count: int) -> "Tasks[Any]":
+        return Tasks(
+            _in_pandas(shuffle_batches, lambda batch: map(_as_value, _from_frame(batch))), count, shuffle_batches
+        )
 
     @property
     def frame(self) -> DataFrame:
-        return self.udf(iter) if self.parcels is None else self.parcels
+        return self.udf(iter) if self.shuffle_batches is None else self.shuffle_batches
 
     def each_task(self, work: Callable[[Iterator[T]], Iterable[U]]) -> Partitions[U]:
         def udf(then: Work) -> DataFrame:
@@ -70,16 +72,16 @@ class Tasks(Partitions[T]):
 
     def union(self, other: Partitions[T]) -> Partitions[T]:
         assert isinstance(other, Tasks)
-        parcels = None if self.parcels is None else self.parcels.union(other.frame)
-        return Tasks(lambda work: self.udf(work).union(other.udf(work)), self.count + other.count, parcels)
+        shuffle_batches = None if self.shuffle_batches is None else self.shuffle_batches.union(other.frame)
+        return Tasks(lambda work: self.udf(work).union(other.udf(work)), self.count + other.count, shuffle_batches)
 
     def kept(self, caches: ExitStack) -> Partitions[T]:
         """The system keeps what it can of the files in memory, and the heap stays small."""
         frame = self.frame.persist(StorageLevel.DISK_ONLY)
         caches.callback(frame.unpersist)
-        return replace(Tasks.of_parcels(frame, self.count), is_shuffled=self.is_shuffled)
+        return replace(Tasks.of_shuffle_batches(frame, self.count), is_shuffled=self.is_shuffled)
 
-    def shuffled(self: "Tasks[Parcel]", buckets: int, *, by_kind: bool = False) -> Partitions[Delivery]:
+    def shuffled(self: "Tasks[ShuffleBatch]", buckets: int, *, by_kind: bool = False) -> Partitions[BucketInput]:
         width = SLOTS // buckets
         rows = self.frame.where(F.col("kind") != SUMS)
         roll_call = rows.sparkSession.range(1, numPartitions=1).selectExpr(
@@ -93,27 +95,31 @@ class Tasks(Partitions[T]):
 
         def udf(work: Work) -> DataFrame:
             def each_bucket(rows: pd.DataFrame) -> pd.DataFrame:
-                delivery = Delivery(int(rows.bucket.iloc[0]), buckets, _from_frame(rows))
-                return pd.DataFrame(_as_parcels(work(iter([delivery])), delivery.number), columns=Parcel._fields)
+                bucket_input = BucketInput(int(rows.bucket.iloc[0]), buckets, _from_frame(rows))
+                return pd.DataFrame(
+                    _as_shuffle_batches(work(iter([bucket_input])), bucket_input.number), columns=ShuffleBatch._fields
+                )
 
-            return groups.applyInPandas(each_bucket, PARCELS)
+            return groups.applyInPandas(each_bucket, SHUFFLE_BATCHES)
 
         return Tasks(udf, buckets, is_shuffled=True)
 
     def sum(self, function: Callable[[T], Statistics], start: Statistics | None = None) -> Statistics:
-        if self.parcels is None or not self.is_shuffled:
+        if self.shuffle_batches is None or not self.is_shuffled:
             return super().sum(function, start)
         # A cache is summed many times, and even an empty partition costs a task.
-        count = task_count(self.parcels.sparkSession, self.count)
-        return Tasks.of_parcels(self.parcels.coalesce(count), count).sum(function, start)
+        count = task_count(self.shuffle_batches.sparkSession, self.count)
+        return Tasks.of_shuffle_batches(self.shuffle_batches.coalesce(count), count).sum(function, start)
 
-    def total(self: "Tasks[Parcel]", start: Statistics | None = None) -> Statistics:
+    def total(self: "Tasks[ShuffleBatch]", start: Statistics | None = None) -> Statistics:
         def add_group(rows: pd.DataFrame) -> pd.DataFrame:
-            return pd.DataFrame(_as_parcels([of_sums(added(_from_frame(rows)))], int(rows["first"].iloc[0]) // FAN_IN))
+            return pd.DataFrame(
+                _as_shuffle_batches([of_sums(added(_from_frame(rows)))], int(rows["first"].iloc[0]) // FAN_IN)
+            )
 
         sums, parts = self.frame.where(F.col("kind") == SUMS), self.count
         while parts > FAN_IN:
-            sums = sums.groupBy(F.floor(F.col("first") / FAN_IN)).applyInPandas(add_group, PARCELS)
+            sums = sums.groupBy(F.floor(F.col("first") / FAN_IN)).applyInPandas(add_group, SHUFFLE_BATCHES)
             parts = math.ceil(parts / FAN_IN)
         return added(list(map(_from_row, sums.collect())), start)
 
@@ -137,31 +143,31 @@ def _in_pandas(rows: DataFrame, values_of: Callable[[pd.DataFrame], Iterable[Any
     def udf(work: Work) -> DataFrame:
         def each_partition(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             made = work(value for batch in batches for value in values_of(batch))
-            return (pd.DataFrame([parcel]) for parcel in _as_parcels(made))
+            return (pd.DataFrame([shuffle_batch]) for shuffle_batch in _as_shuffle_batches(made))
 
-        return rows.mapInPandas(each_partition, PARCELS)
+        return rows.mapInPandas(each_partition, SHUFFLE_BATCHES)
 
     return udf
 
 
-def _as_parcels(values: Iterable[Any], number: int | None = None) -> Iterator[Parcel]:
+def _as_shuffle_batches(values: Iterable[Any], number: int | None = None) -> Iterator[ShuffleBatch]:
     """Sums get a `number`, or else their task's, so that they are added in the same order on every run."""
     if number is None:
         number = task.partitionId() if (task := TaskContext.get()) else 0
     for value in values:
-        if not isinstance(value, Parcel):
-            yield Parcel(PICKLED, 0, 0, pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
+        if not isinstance(value, ShuffleBatch):
+            yield ShuffleBatch(PICKLED, 0, 0, pickle.dumps(value, pickle.HIGHEST_PROTOCOL))
         else:
             yield value._replace(first=number, last=number) if value.kind == SUMS else value
 
 
-def _as_value(parcel: Parcel) -> Any:
-    return pickle.loads(parcel.payload) if parcel.kind == PICKLED else parcel
+def _as_value(shuffle_batch: ShuffleBatch) -> Any:
+    return pickle.loads(shuffle_batch.payload) if shuffle_batch.kind == PICKLED else shuffle_batch
 
 
-def _from_frame(rows: pd.DataFrame) -> list[Parcel]:
-    return [Parcel(*row) for row in rows[list(Parcel._fields)].itertuples(index=False, name=None)]
+def _from_frame(rows: pd.DataFrame) -> list[ShuffleBatch]:
+    return [ShuffleBatch(*row) for row in rows[list(ShuffleBatch._fields)].itertuples(index=False, name=None)]
 
 
-def _from_row(row: Row) -> Parcel:
-    return Parcel(row["kind"], row["first"], row["last"], bytes(row["payload"]))
+def _from_row(row: Row) -> ShuffleBatch:
+    return ShuffleBatch(row["kind"], row["first"], row["last"], bytes(row["payload"]))

@@ -8,14 +8,14 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from pipeline.core.arrays import column, places
+from pipeline.core.paths import literal
 from pipeline.engines.base import Partitions, T, united
 from pipeline.engines.spark.frames import quoted
 from pipeline.engines.spark.partitions import Tasks
-from pipeline.ingest.arrays import column, places
-from pipeline.ingest.plan import TASK_BYTES, Route, Source, weight
-from pipeline.ingest.sources import records
-from pipeline.ingest.sources.files import LogFile, source_name
-from pipeline.paths import literal
+from pipeline.reading.files import records
+from pipeline.reading.files.log_file import LogFile, source_name
+from pipeline.reading.plan import TASK_BYTES, Route, Source, weight
 
 FILES_A_TASK = 500
 # Spark's increasing ids keep the row's number within its partition in these bits.

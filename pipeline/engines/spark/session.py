@@ -12,10 +12,10 @@ from pyspark.errors import PySparkRuntimeError
 from pyspark.sql import SparkSession
 
 from pipeline.config import Spark
+from pipeline.core.progress import log
 from pipeline.engines.spark.java import java_variables
 from pipeline.engines.spark.stores import S3_CONNECTOR
 from pipeline.errors import InputError
-from pipeline.progress import log
 
 # The pipeline depends on these, so they hold in any session.
 REQUIRED = {

@@ -8,13 +8,13 @@ from urllib.parse import unquote, urlsplit
 
 from pyspark.sql import SparkSession
 
+from pipeline.core.failures import cannot
+from pipeline.core.paths import literal, shown
 from pipeline.engines.spark.frames import SPARK_ERRORS
 from pipeline.errors import InputError
-from pipeline.failures import cannot
-from pipeline.ingest.sources import lakes
-from pipeline.ingest.sources.files import LogFile, source_name
-from pipeline.ingest.sources.listing import PATTERN, is_hidden, missing
-from pipeline.paths import literal, shown
+from pipeline.reading.files import delta_tables
+from pipeline.reading.files.listing import PATTERN, is_hidden, missing
+from pipeline.reading.files.log_file import LogFile, source_name
 
 S3_CONNECTOR = "fs.s3.impl"
 S3A = "org.apache.hadoop.fs.s3a.S3AFileSystem"
@@ -23,7 +23,7 @@ S3A = "org.apache.hadoop.fs.s3a.S3AFileSystem"
 def files_at(spark: SparkSession, path: str) -> list[LogFile]:
     """A plain path that is not on this machine may yet be on the cluster's own file system."""
     reach(spark, path)
-    return lakes.with_tables(_listed(spark, path), path, partial(_has_any, spark))
+    return delta_tables.with_tables(_listed(spark, path), path, partial(_has_any, spark))
 
 
 def reach(spark: SparkSession, location: str) -> None:

@@ -1,18 +1,29 @@
 """Suites on Spark."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 from great_expectations.core.metric_domain_types import MetricDomainTypes
 from great_expectations.execution_engine import SparkDFExecutionEngine
 from great_expectations.expectations.metrics.metric_provider import metric_value
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
+from pipeline.buckets import shuffle
+from pipeline.buckets.shuffle import BucketInput, ShuffleBatch
 from pipeline.engines.spark.frames import of_files
-from pipeline.engines.spark.keys import FEW_ROWS, count_repeats
-from pipeline.warehouse import expectations
-from pipeline.warehouse.validation import Staged
+from pipeline.engines.spark.partitions import Tasks
+from pipeline.models.protocol import Statistics
+from pipeline.warehouse.validation import expectations
+from pipeline.warehouse.validation.suites import Staged
+
+# One task groups this many in less time than a shuffle takes to start.
+FEW_ROWS = 200_000
+HASHES_A_TASK = 4_000_000
+HASHES = pa.schema({"hash": pa.int64()})
 
 
 def batch(spark: SparkSession, context: Any, staged: Staged, columns: Sequence[str]) -> Any:
@@ -46,3 +57,25 @@ class RepeatsByHash(expectations.RepeatedKeys):
 
 def _rows(execution_engine: Any, domain: Any) -> Any:
     return execution_engine.get_compute_domain(domain, domain_type=MetricDomainTypes.TABLE)[0]
+
+
+def count_repeats(rows: DataFrame, key: Sequence[str], size: int) -> int:
+    """How many of these `size` rows have the key of another. If no hash repeats, no key can."""
+    if size > FEW_ROWS and not _repeats_a_hash(rows.select(F.xxhash64(*key).alias("hash")), size):
+        return 0
+    copies = rows.groupBy(*key).agg(F.count("*").alias("copies"))
+    return int(copies.where("copies > 1").agg(F.sum("copies")).collect()[0][0] or 0)
+
+
+def _repeats_a_hash(hashes: DataFrame, size: int) -> bool:
+    buckets = 1 << (size // HASHES_A_TASK).bit_length()
+
+    def partitioned(batches: Iterator[pa.Table]) -> Iterator[ShuffleBatch]:
+        for rows in shuffle.in_chunks(batches):
+            yield from shuffle.partitioned_by_hash("hashes", rows, rows["hash"].to_numpy(), buckets)
+
+    def repeats(bucket_input: BucketInput) -> Statistics:
+        ordered = np.sort(bucket_input.rows("hashes", HASHES)["hash"].to_numpy())
+        return {"repeats": int((ordered[1:] == ordered[:-1]).sum())}
+
+    return bool(Tasks.of_rows(hashes).each_task(partitioned).shuffled(buckets).sum(repeats)["repeats"])

@@ -1,5 +1,5 @@
 """Item response theory: 1PL, 2PL and 3PL, static or temporal."""
 
-from pipeline.models.irt.model import Irt
+from pipeline.models.irt.model import IrtModel
 
-__all__ = ["Irt"]
+__all__ = ["IrtModel"]

@@ -13,30 +13,42 @@ from pipeline.errors import InputError
 from pipeline.kalman import grid
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, PROBE, Block
-from pipeline.models.irt import items, scales
-from pipeline.models.irt.anchors import NO_BANK, Bank, read_anchors
-from pipeline.models.irt.breaks import break_steps, steps_of
+from pipeline.models.irt import items
+from pipeline.models.irt.anchors import (
+    COMMON_SLOPE,
+    NO_BANK,
+    PLAIN,
+    UNIT,
+    Bank,
+    around_anchors,
+    around_learners,
+    on_grid,
+    published,
+    read_anchors,
+)
 from pipeline.models.irt.items import GUESSING, INTERCEPT, SLOPE
 from pipeline.models.irt.precision import FARTHEST, FIT_COLUMNS, Precision, standard_errors
-from pipeline.models.irt.scales import COMMON_SLOPE, UNIT
+from pipeline.models.mastery.quizzes import ENDS, around
 from pipeline.models.protocol import (
+    DrawnAnswers,
     Knowledge,
     Model,
     Quantity,
-    Sample,
     Statistics,
     SumOverBlocks,
     Trace,
     padded,
     sum_by,
 )
-from pipeline.models.quizzes import ENDS, around
 from pipeline.models.vocabulary import OVERALL
 
 PRACTICE, BREAK = range(2)
 STARTING_MOVES = np.array([[0.05, 0.05], [0.1, 0.1]])
 LARGEST_MOVE = 0.45
 SHOWN_ABILITIES = np.arange(-6, 7) / 2
+
+DAY, SHORTEST_BREAK = 86_400.0, 1_800.0
+STEPS_A_LOG_DAY = 4
 
 
 class IrtParameters(NamedTuple):
@@ -55,7 +67,7 @@ class IrtParameters(NamedTuple):
     bank_items: Array = NO_BANK.items
 
 
-class Irt(Model[IrtParameters]):
+class IrtModel(Model[IrtParameters]):
     name = "irt"
     has_common_scale = True
     sections: ClassVar = ("irt",)
@@ -83,25 +95,25 @@ class Irt(Model[IrtParameters]):
         """Where a fit starts, with these items fixed. The rows of the others are NaN."""
         questions, courses = self.vocabulary.questions, len(self.vocabulary.courses)
         anchored = ~np.isnan(anchors[:, SLOPE])
-        scale, prior = scales.around_anchors(anchors, questions.course, courses), np.tile([0.0, 1.0], (courses, 1))
+        scale, prior = around_anchors(anchors, questions.course, courses), np.tile([0.0, 1.0], (courses, 1))
         if ability := self.config.irt.ability:
             given = np.full(courses, ability.mean), np.full(courses, ability.sd)
             has_anchors = self._has_anchors(anchored)
-            around, fixed = scales.around_learners(*given, scale[:, COMMON_SLOPE])
+            around, fixed = around_learners(*given, scale[:, COMMON_SLOPE])
             scale[has_anchors], prior[has_anchors] = around[has_anchors], fixed[has_anchors]
         start = self._centre(np.zeros(courses), scale)
         start[:, INTERCEPT] = logit((questions.column("right") + 1) / (questions.column("graded") + 2))
-        start = np.where(anchored[:, None], anchors, scales.published(start, scale[questions.course]))
+        start = np.where(anchored[:, None], anchors, published(start, scale[questions.course]))
         return self.grown(IrtParameters(start, anchored, np.empty(0), prior, np.empty((0, 2, 2)), scale))
 
     def grown(self, parameters: IrtParameters) -> IrtParameters:
         courses, questions = len(self.vocabulary.courses), self.vocabulary.questions
         usual_intercept = padded(parameters.usual_intercept, np.zeros(courses))
-        scale = padded(parameters.scale, np.tile(scales.PLAIN, (courses, 1)))
+        scale = padded(parameters.scale, np.tile(PLAIN, (courses, 1)))
         bank = Bank(parameters.bank_keys, parameters.bank_items)
         given, usual = (
             bank.of(questions),
-            scales.published(self._centre(usual_intercept, scale), scale[questions.course]),
+            published(self._centre(usual_intercept, scale), scale[questions.course]),
         )
         # A course that was fitted with no anchor is not on the bank's scale.
         is_on_scale = self._has_anchors(padded(parameters.anchored, np.zeros(len(questions), dtype=bool)))
@@ -157,11 +169,11 @@ class Irt(Model[IrtParameters]):
         prior = np.where(is_fitted, np.column_stack([mean, np.maximum(sd, 2 * grid.SPACING)]), parameters.prior)
         steps = statistics["moves"]
         moves = (steps[..., : grid.ANY] + STARTING_MOVES) / (steps[..., grid.ANY :] + 1) * settings.temporal
-        new = np.where(anchored[:, None], parameters.items, scales.published(new, scale[questions.course]))
+        new = np.where(anchored[:, None], parameters.items, published(new, scale[questions.course]))
 
         # The grid follows the learners, wherever the anchors put them.
         origin, unit, slope = scale.T
-        around, on_new_grid = scales.around_learners(origin + unit * prior[:, 0], unit * prior[:, 1], slope)
+        around, on_new_grid = around_learners(origin + unit * prior[:, 0], unit * prior[:, 1], slope)
         follows = is_fitted[:, :1]
         scale, prior = np.where(follows, around, scale), np.where(follows, on_new_grid, prior)
         return parameters._replace(items=new, usual_intercept=usual_intercept, prior=prior, moves=moves, scale=scale)
@@ -175,7 +187,7 @@ class Irt(Model[IrtParameters]):
         sums, scale = total(precision.sums), parameters.scale[questions.course]
         errors = standard_errors(curves, precision.covariances(sums), scale[:, UNIT])
         return parameters._replace(
-            items=np.where(anchored[:, None], parameters.items, scales.published(curves, scale)),
+            items=np.where(anchored[:, None], parameters.items, published(curves, scale)),
             moves=np.minimum(parameters.moves, LARGEST_MOVE),
             errors=np.where((errors > 0) & (questions.column("graded") > 0)[:, None], errors, np.nan),
             fit=precision.fit(sums),
@@ -251,7 +263,7 @@ class Irt(Model[IrtParameters]):
         ]
         return dict(found[:count])
 
-    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[IrtParameters, Sample]:
+    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[IrtParameters, DrawnAnswers]:
         """Ability walks freely here, off the grid."""
         start, count = self.holding(np.full((len(self.vocabulary.questions), 3), np.nan)), self.config.irt.parameters
         n, lengths = len(start.items), np.diff(block.offsets)
@@ -271,7 +283,7 @@ class Irt(Model[IrtParameters]):
         is_right = (rng.logistic(a * (after - practice)[is_answer] + d) > 0) | (rng.random(len(c)) < c)
         sign, events = np.zeros_like(block.sign), np.arange(len(after))
         sign[is_answer] = np.where(is_right, 1, -1)
-        return truth, Sample(sign, events, np.repeat(block.course, lengths), after)
+        return truth, DrawnAnswers(sign, events, np.repeat(block.course, lengths), after)
 
     def _typical(self, parameters: IrtParameters) -> Array:
         """(courses, points): the chance on the usual item."""
@@ -299,7 +311,7 @@ class Irt(Model[IrtParameters]):
 
     def _on_grid(self, parameters: IrtParameters) -> Array:
         """The items, within the bounds that extrapolation can take them out of."""
-        given = scales.on_grid(parameters.items, parameters.scale[self.vocabulary.questions.course])
+        given = on_grid(parameters.items, parameters.scale[self.vocabulary.questions.course])
         return np.where(parameters.anchored[:, None], given, np.clip(given, items.LOWEST, items.HIGHEST))
 
     def _anchors(self) -> Bank:
@@ -340,3 +352,14 @@ class Irt(Model[IrtParameters]):
         steps = grid.Steps(np.append(0, own + 1)[block.offsets], row, is_right, move, slot)
         moves = np.minimum(parameters.moves, LARGEST_MOVE).reshape(-1, 2)
         return grid.smooth(steps, items.chances(self._on_grid(parameters), grid.POINTS), moves, beliefs), own
+
+
+def break_steps(block: Block, last_times: Array | float) -> Array:
+    """For each event: steps in proportion to log(1 + days) since the one before."""
+    previous = np.roll(block.time, 1)
+    previous[block.offsets[:-1]] = last_times
+    return steps_of(np.nan_to_num(block.time - previous))
+
+
+def steps_of(gap: Array) -> Array:
+    return np.asarray(np.ceil(STEPS_A_LOG_DAY * np.log1p(gap * (gap >= SHORTEST_BREAK) / DAY)), dtype=np.int64)

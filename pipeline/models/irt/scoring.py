@@ -10,7 +10,7 @@ from pipeline.errors import InputError
 from pipeline.models.fitted import Fitted
 from pipeline.models.irt.anchors import read_bank
 from pipeline.models.irt.items import INTERCEPT, SLOPE
-from pipeline.models.irt.model import Irt
+from pipeline.models.irt.model import IrtModel
 from pipeline.models.vocabulary import Vocabulary
 
 # Beyond these, the learners' mean and sd cannot be on the bank's scale: its usual item is this many of their
@@ -21,7 +21,7 @@ MOST_SDS_AWAY, MOST_RATIO = 4, 10
 def from_bank(bank: Path | pd.DataFrame, counts: pd.DataFrame, config: Config) -> Fitted:
     """For a log with these item counts. `irt.ability` must be set."""
     name = "The bank" if isinstance(bank, pd.DataFrame) else str(bank)
-    model = Irt(config, Vocabulary().for_fitting(counts))
+    model = IrtModel(config, Vocabulary().for_fitting(counts))
     given = read_bank(bank, name, config.input.encoding, model.vocabulary.questions).of(model.vocabulary.questions)
     if len(unknown := model.vocabulary.questions.column("item_id")[np.isnan(given[:, SLOPE])]):
         raise InputError(

@@ -11,9 +11,10 @@ import numpy as np
 
 from pipeline.kalman import probit
 from pipeline.kalman.jit import Array, kernel, step
+from pipeline.legacy import skills_rules
 from pipeline.models.blocks import ANSWER, OTHER, PROBE, RESOURCE, Block
 from pipeline.models.skills import dynamics as d
-from pipeline.models.skills import format_2, past
+from pipeline.models.skills import past
 from pipeline.models.skills import sites as s
 
 MINUTE, DAY = 60.0, 86_400.0
@@ -136,7 +137,11 @@ def freshness(table: Array, visits: float) -> float:
 @step
 def question_freshness(table: Array, tries: float, skill_visits: float) -> float:
     """A question is no fresher than its most practised skill."""
-    return format_2.freshness(table, tries) if format_2.applies(table) else freshness(table, max(tries, skill_visits))
+    return (
+        skills_rules.freshness(table, tries)
+        if skills_rules.applies(table)
+        else freshness(table, max(tries, skill_visits))
+    )
 
 
 @step
@@ -145,7 +150,7 @@ def age(table: Array, sites: Array, site: int, level: int, now: float, event: fl
     seen = sites[site, s.VISITS] > 0
     between, seconds = event - sites[site, s.EVENT] - 1.0, now - sites[site, s.TIME]
     has_waited = seen and seconds > 0.0
-    fresh = 1.0 if level == d.LEARNER or format_2.applies(table) else freshness(table, sites[site, s.VISITS])
+    fresh = 1.0 if level == d.LEARNER or skills_rules.applies(table) else freshness(table, sites[site, s.VISITS])
     row[DOSE + d.EACH_VISIT] = 1.0 / fresh if seen else 0.0
     row[DOSE + d.EVENTS_BETWEEN] = _log_count(between) if seen and between > 0.0 else 0.0
     row[DOSE + d.MINUTES] = math.log(1.0 + seconds / MINUTE) if has_waited else 0.0
@@ -224,7 +229,7 @@ def _observe(block: Block, system: System, event: int, answer: Array) -> None:
     if not math.isnan(block.score[event]):
         margin = block.score[event] - system.usual_score[item, int(sign > 0)]
         answer[MARGIN] = (
-            0.0 if math.isnan(margin) else margin * (1.0 if format_2.applies(system.table) else answer[FRESHNESS])
+            0.0 if math.isnan(margin) else margin * (1.0 if skills_rules.applies(system.table) else answer[FRESHNESS])
         )
     answer[SURPRISE] = answer[PULL] + system.table[d.PARTIAL_CREDIT] * answer[MARGIN]
     answer[LOG_TIME] = math.log(block.duration[event]) if block.duration[event] >= SHORTEST_DURATION else math.nan
@@ -234,7 +239,7 @@ def _observe(block: Block, system: System, event: int, answer: Array) -> None:
 @step
 def _appetites(table: Array, level: int, visits: float, answer: Array) -> tuple[float, float]:
     """The share of an answer's usual gains that each of a site's chains takes."""
-    if format_2.applies(table):
+    if skills_rules.applies(table):
         return (1.0, 1.0) if level == d.LEARNER else (freshness(table, visits), answer[FRESHNESS])
     fresh = answer[FRESHNESS] if level == d.QUESTION else freshness(table, visits)
     return fresh, 1.0 if level == d.LEARNER else fresh
@@ -243,7 +248,7 @@ def _appetites(table: Array, level: int, visits: float, answer: Array) -> tuple[
 @step
 def noise_share(table: Array, level: int, row: Array) -> float:
     """Of the variance that an answer adds. A question's memory stops wandering as it stops gaining."""
-    return row[CUE + d.ANSWERED] * (row[APPETITE] if level == d.QUESTION and not format_2.applies(table) else 1.0)
+    return row[CUE + d.ANSWERED] * (row[APPETITE] if level == d.QUESTION and not skills_rules.applies(table) else 1.0)
 
 
 @step
@@ -317,7 +322,7 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
 @step
 def _is_blank_again(block: Block, system: System, sites: Array, event: int) -> bool:
     """Nothing checks the gains of a run of blanks, so they would add up to mastery."""
-    if block.kind[event] != ANSWER or block.sign[event] != 0 or format_2.applies(system.table):
+    if block.kind[event] != ANSWER or block.sign[event] != 0 or skills_rules.applies(system.table):
         return False
     site = system.question_site[block.item[event]]
     return bool(sites[site, s.VISITS] > 0 and past.outcomes(int(sites[site, s.PAST]), 1) == past.UNKNOWN)

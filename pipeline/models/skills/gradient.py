@@ -24,7 +24,7 @@ EVENTS_AHEAD = 2
 SMALLEST_PRODUCT = 1e-100
 
 
-class Sums(NamedTuple):
+class GradientSums(NamedTuple):
     table_gradient: Array  # (free,) in the table's coordinates
     table_curvature: Array  # (free, free)
     question_gradient: Array  # (Q, 2) in μ and log a
@@ -54,7 +54,7 @@ def _event_forward(
     tape: f.Tape,
     t: int,
     terms: p.Terms,
-    sums: Sums,
+    sums: GradientSums,
 ) -> float:
     """Filter an event and credit its patterns. Returns its answer's chance with them, or else 1."""
     if event + 1 < len(block.kind) and block.kind[event + 1] == ANSWER:
@@ -71,7 +71,7 @@ def _event_forward(
 
 @step
 def _answer_back(
-    block: Block, system: f.System, event: int, tape: f.Tape, t: int, scores: Scores, sums: Sums
+    block: Block, system: f.System, event: int, tape: f.Tape, t: int, scores: Scores, sums: GradientSums
 ) -> tuple[float, float]:
     """Credit a graded answer's own parameters. Returns the derivatives in z's mean and variance."""
     answer, item, situation = tape.answers[t], block.item[event], tape.situation[t]
@@ -145,7 +145,9 @@ def _age_back(
 
 
 @step
-def _event_back(block: Block, system: f.System, event: int, tape: f.Tape, t: int, scores: Scores, sums: Sums) -> None:
+def _event_back(
+    block: Block, system: f.System, event: int, tape: f.Tape, t: int, scores: Scores, sums: GradientSums
+) -> None:
     first, stop, item = tape.first_visit[t], tape.first_visit[t + 1], block.item[event]
     is_answer, answer = block.kind[event] == ANSWER, tape.answers[t]
     slope, surprise, shrink = answer[f.SLOPE], answer[f.SURPRISE], answer[f.SHRINK]
@@ -176,7 +178,7 @@ def _event_back(block: Block, system: f.System, event: int, tape: f.Tape, t: int
 
 
 @step
-def _add_table_score(free: Array, scale: Array, table: Array, score: Array, sums: Sums) -> None:
+def _add_table_score(free: Array, scale: Array, table: Array, score: Array, sums: GradientSums) -> None:
     for i in range(len(free)):
         score[i] = table[free[i] // d.COLUMNS, free[i] % d.COLUMNS] * scale[i]
     for i in range(len(free)):
@@ -195,7 +197,9 @@ def _add_gain_score(index: int, total: float, scores: Array, sums: Array) -> Non
 
 
 @step
-def _fetch(block: Block, system: f.System, owners: Array, event: int, sites: Array, scores: Scores, sums: Sums) -> None:
+def _fetch(
+    block: Block, system: f.System, owners: Array, event: int, sites: Array, scores: Scores, sums: GradientSums
+) -> None:
     """With thousands of questions, waiting for their rows would be a third of the pass."""
     if event >= len(block.kind) or block.kind[event] != ANSWER:
         return
@@ -221,7 +225,7 @@ def e_step(
     tape: f.Tape,
     free: Array,
     scale: Array,
-    sums: Sums,
+    sums: GradientSums,
 ) -> float:
     """Add to `sums`, and return the log-likelihood. `scale` is the derivative of each `free` entry's value."""
     skills = len(system.skill_gain)

@@ -10,10 +10,18 @@ from scipy.special import ndtri
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import Block
-from pipeline.models.protocol import Knowledge, Model, Quantity, Sample, Statistics, SumOverBlocks, Trace, padded
+from pipeline.models.protocol import DrawnAnswers, Knowledge, Model, Quantity, Statistics, SumOverBlocks, Trace, padded
 from pipeline.models.skills import dynamics as d
-from pipeline.models.skills import errors, gradient, pattern_weights, patterns, set_together, simulator, update_step
 from pipeline.models.skills import filter as f
+from pipeline.models.skills import (
+    gradient,
+    pattern_weights,
+    patterns,
+    set_together,
+    simulator,
+    standard_errors,
+    update_step,
+)
 from pipeline.models.skills import sites as s
 from pipeline.models.skills.m_step import expected_difficulty, m_step
 from pipeline.models.skills.parameters import EFFECT_SPREAD, STARTING_SPREADS, SkillsParameters, question_prior
@@ -100,7 +108,7 @@ class Skills(Model[SkillsParameters]):
         questions, free = len(parameters.difficulty), len(d.FREE)
         system = self.as_system(parameters, np.ones(questions))
         tables = pattern_weights.as_patterns(self.vocabulary.questions, parameters)
-        sums = gradient.Sums(
+        sums = gradient.GradientSums(
             table_gradient=np.zeros(free),
             table_curvature=np.zeros((free, free)),
             question_gradient=np.zeros((questions, 2)),
@@ -130,7 +138,7 @@ class Skills(Model[SkillsParameters]):
 
     def finished(self, parameters: SkillsParameters, total: SumOverBlocks) -> SkillsParameters:
         system = self.as_system(parameters, np.ones(len(parameters.difficulty)))
-        return errors.with_errors(self.vocabulary, parameters, system, total)
+        return standard_errors.with_errors(self.vocabulary, parameters, system, total)
 
     def trace(
         self,
@@ -179,7 +187,7 @@ class Skills(Model[SkillsParameters]):
             }
         )
 
-    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SkillsParameters, Sample]:
+    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SkillsParameters, DrawnAnswers]:
         truth = simulator.draw_parameters(self.initial(rng), rng)
         return truth, simulator.sample(self.vocabulary, block, truth, rng)
 

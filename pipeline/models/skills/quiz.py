@@ -12,10 +12,11 @@ from scipy import sparse
 
 from pipeline.kalman import probit
 from pipeline.kalman.jit import Array, step
-from pipeline.models.quizzes import BANDS, MOST_TO_COME, banded
+from pipeline.legacy import skills_rules
+from pipeline.models.mastery.quizzes import BANDS, MOST_TO_COME, banded
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
-from pipeline.models.skills import format_2, past
+from pipeline.models.skills import past
 from pipeline.models.skills import sites as s
 
 # A band's columns. Its noise includes the spread of its questions' difficulties.
@@ -135,9 +136,9 @@ def _add_met(
     variance = slope**2 * (visit.variance + doubt) + system.answer_noise[question]
     chance = _add_term(sums, share, slope, slope * (visit.mean + memory) + ease, variance)
     sums[MEMORY_DOUBT] += (share * slope) ** 2 * doubt
-    if format_2.applies(table):
+    if skills_rules.applies(table):
         dose = row[f.DOSE + d.DAYS]
-        weight = share * format_2.record_weight(table, sites, site, visit.earlier, visit.usual_days, dose)
+        weight = share * skills_rules.record_weight(table, sites, site, visit.earlier, visit.usual_days, dose)
         sums[SCORE] += weight * (past.share_right(int(sites[site, s.PAST])) - chance)
         sums[RECORDED] += weight
 

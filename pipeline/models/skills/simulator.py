@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.models.blocks import ANSWER, OTHER, Block
-from pipeline.models.protocol import Sample
+from pipeline.models.protocol import DrawnAnswers
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills.filter import DAY, MINUTE, SHORTEST_BREAK
 from pipeline.models.skills.parameters import SkillsParameters
@@ -31,7 +31,7 @@ def draw_parameters(start: SkillsParameters, rng: np.random.Generator) -> Skills
     )
 
 
-def sample(vocabulary: Vocabulary, block: Block, truth: SkillsParameters, rng: np.random.Generator) -> Sample:
+def sample(vocabulary: Vocabulary, block: Block, truth: SkillsParameters, rng: np.random.Generator) -> DrawnAnswers:
     """Step a group of learners forward together. An item has one tag or none."""
     skills, questions = len(truth.skill_gain), len(truth.difficulty)
     item_skill = {}
@@ -83,7 +83,7 @@ def sample(vocabulary: Vocabulary, block: Block, truth: SkillsParameters, rng: n
             knowledge[events] = learner.value[who, 0, 0]
             knowledge[events[tagged]] += known.value[at_skill].sum(axis=1)
     met = np.flatnonzero(is_used)
-    return Sample(
+    return DrawnAnswers(
         sign, met, np.where(skill[met] < 0, skills + block.course[block.track_of(met)], skill[met]), knowledge[met]
     )
 

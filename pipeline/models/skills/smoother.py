@@ -20,7 +20,7 @@ from pipeline.models.skills import sites as s
 MEAN, VARIANCE, EXPECTED_SCORE, SCORE_SPREAD, RECORDED, VISITS, ABILITY_REACH, SKILL_REACH = range(8)
 
 
-class Stored(NamedTuple):
+class StoredSites(NamedTuple):
     """The sites that each track has visited. Track i has the rows from offsets[i] up to offsets[i + 1]."""
 
     offsets: Array
@@ -28,7 +28,7 @@ class Stored(NamedTuple):
     rows: Array
 
 
-class Rows(NamedTuple):
+class KnowledgeRows(NamedTuple):
     """Room for rows of knowledge. Concepts are the skills, and then each course overall."""
 
     used: Array
@@ -50,9 +50,9 @@ class Marks(NamedTuple):
     continues_session: Array  # for each track: whether it begins in the session that its stored state ended in
 
 
-def blank_rows(room: int, *, smoothed: bool) -> Rows:
+def blank_rows(room: int, *, smoothed: bool) -> KnowledgeRows:
     figures = np.empty((room, SKILL_REACH + 2 if smoothed else ABILITY_REACH))
-    return Rows(np.zeros(1, np.int64), np.empty(room, np.int64), np.empty(room, np.int64), figures)
+    return KnowledgeRows(np.zeros(1, np.int64), np.empty(room, np.int64), np.empty(room, np.int64), figures)
 
 
 @step
@@ -70,7 +70,7 @@ def _describe(
     track: int,
     event: int,
     first: int,
-    rows: Rows,
+    rows: KnowledgeRows,
     row: Array,
 ) -> None:
     """Fill in the rows from `first` on, whose concepts are set, with what the filter holds after `event`."""
@@ -106,7 +106,9 @@ def _describe(
 
 
 @step
-def _list_concepts(syllabus: Syllabus, sites: Array, skills: int, course: int, since: float, rows: Rows) -> None:
+def _list_concepts(
+    syllabus: Syllabus, sites: Array, skills: int, course: int, since: float, rows: KnowledgeRows
+) -> None:
     """Add a row for each concept met from the learner's visit number `since` on; if that is negative, for all."""
     for place in range(syllabus.offsets[course], syllabus.offsets[course + 1]):
         concept = syllabus.concepts[place]
@@ -136,7 +138,9 @@ def _add_hindsight(figures: Array, reach: float, later: Array, chain: int) -> No
 
 
 @step
-def _smooth(tape: f.Tape, first: int, events: int, skills: int, first_row: int, rows: Rows, later: Array) -> None:
+def _smooth(
+    tape: f.Tape, first: int, events: int, skills: int, first_row: int, rows: KnowledgeRows, later: Array
+) -> None:
     """Let a track's later events into its rows."""
     n = rows.used[0] - 1
     for t in range(events - 1, -1, -1):
@@ -153,7 +157,7 @@ def _smooth(tape: f.Tape, first: int, events: int, skills: int, first_row: int, 
 
 
 @step
-def _put_away(sites: Array, site: int, end: Stored, track: int) -> None:
+def _put_away(sites: Array, site: int, end: StoredSites, track: int) -> None:
     stored = end.offsets[track + 1]
     end.site[stored] = site
     for column in range(s.WIDTH):
@@ -173,10 +177,10 @@ def trace(
     quiz: q.Quiz,
     met: q.Met,
     marks: Marks,
-    start: Stored,
-    end: Stored,
-    latest: Rows,
-    smoothed: Rows,
+    start: StoredSites,
+    end: StoredSites,
+    latest: KnowledgeRows,
+    smoothed: KnowledgeRows,
 ) -> Array:
     """Predict every answer, and fill `end`, `smoothed`, and `latest` if it has any room.
 

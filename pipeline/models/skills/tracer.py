@@ -8,12 +8,13 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from pipeline.kalman.jit import Array
+from pipeline.legacy import skills_rules
 from pipeline.models.blocks import Block
+from pipeline.models.mastery.quizzes import Correction, interval
 from pipeline.models.protocol import Knowledge, Trace
-from pipeline.models.quizzes import Correction, interval
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
-from pipeline.models.skills import format_2, pattern_weights, patterns, quiz, smoother
+from pipeline.models.skills import pattern_weights, patterns, quiz, smoother
 from pipeline.models.skills import sites as s
 from pipeline.models.skills.parameters import QUESTION_SPREAD, SKILL_SPREAD, SkillsParameters, as_of_the_fit
 from pipeline.models.vocabulary import Vocabulary, stable_keys
@@ -77,17 +78,17 @@ class Tracer:
         start: Sequence[Array | None],
         syllabus: smoother.Syllabus,
         marks: smoother.Marks,
-        latest: smoother.Rows,
-        smoothed: smoother.Rows,
-    ) -> tuple[Array, smoother.Stored]:
+        latest: smoother.KnowledgeRows,
+        smoothed: smoother.KnowledgeRows,
+    ) -> tuple[Array, smoother.StoredSites]:
         states = [np.empty(0) if state is None else state for state in start]
         stored = np.concatenate(states).reshape(-1, 1 + s.WIDTH)
         offsets = np.cumsum([0, *map(len, states)]) // stored.shape[1]
         sites = self.key_sites[self.distinct_keys.get_indexer(stored[:, 0].astype(np.int64))]
-        begin = smoother.Stored(offsets, sites, stored[:, 1:].copy())
+        begin = smoother.StoredSites(offsets, sites, stored[:, 1:].copy())
 
         room = len(sites) + f.visits_by_event(block, self.system).sum() + s.LEARNER_SITE * len(states)
-        end = smoother.Stored(np.zeros_like(offsets), np.empty(room, np.int64), np.empty((room, s.WIDTH)))
+        end = smoother.StoredSites(np.zeros_like(offsets), np.empty(room, np.int64), np.empty((room, s.WIDTH)))
         tape, met = f.blank_tape(block, self.system), quiz.blank_met(self.quiz)
         p_correct = smoother.trace(
             block,
@@ -106,12 +107,12 @@ class Tracer:
         )
         return p_correct, end
 
-    def _states(self, end: smoother.Stored) -> list[Array]:
+    def _states(self, end: smoother.StoredSites) -> list[Array]:
         used = slice(end.offsets[-1])
         rows = np.column_stack([self.site_keys[end.site[used]], end.rows[used]])
         return np.split(rows.ravel(), end.offsets[1:-1] * rows.shape[1])
 
-    def _knowledge(self, rows: smoother.Rows) -> Knowledge:
+    def _knowledge(self, rows: smoother.KnowledgeRows) -> Knowledge:
         event, concept, figures = (column[: rows.used[0]] for column in rows[1:])
         mean, variance = figures[:, smoother.MEAN], figures[:, smoother.VARIANCE]
         score, difficulty = figures[:, smoother.EXPECTED_SCORE], self.mean_difficulty[concept]
@@ -120,9 +121,9 @@ class Tracer:
         table, visits = self.system.table, figures[:, smoother.VISITS]
         # The correction is what other learners did, so it fades as the gains do.
         trust = 1 / (1 + table[d.SATIETY] * visits**2)
-        if format_2.applies(table):
-            mean = format_2.bounded_mean(mean, score, figures[:, smoother.RECORDED], difficulty, scale)
-            trust = format_2.trust_in_correction(visits)
+        if skills_rules.applies(table):
+            mean = skills_rules.bounded_mean(mean, score, figures[:, smoother.RECORDED], difficulty, scale)
+            trust = skills_rules.trust_in_correction(visits)
         score = score + trust * (self.correction.applied(score, concept) - score)
         bounds = interval(score, figures[:, smoother.SCORE_SPREAD])
         return Knowledge(event, concept, mean, np.sqrt(variance), ndtr((mean - difficulty) / scale), score, *bounds)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from pipeline.kalman.jit import Array
+from pipeline.models.mastery.quizzes import MOST_TO_COME
 from pipeline.models.protocol import Statistics
-from pipeline.models.quizzes import MOST_TO_COME
 from pipeline.models.skills import m_step
 from pipeline.models.skills.parameters import (
     QUESTION_SPREAD,

@@ -21,7 +21,7 @@ SHORTEST_BREAK = 1_800.0
 LARGEST_SECOND_MOMENT = 400.0
 
 
-class System(NamedTuple):
+class SparfaSystem(NamedTuple):
     """The parameters in the form that the filter reads."""
 
     loadings: Array
@@ -45,7 +45,7 @@ class Tracks(NamedTuple):
     time: Array
 
 
-class Tape(NamedTuple):
+class SparfaTape(NamedTuple):
     """What the filter leaves for the smoother, at each event of one track."""
 
     mean: Array  # before the answer or the resource
@@ -57,7 +57,7 @@ class Tape(NamedTuple):
     mixed: Array  # whether D was applied
 
 
-class Sums(NamedTuple):
+class MomentSums(NamedTuple):
     """With x = [c; −1], c̃ = [c; 1], and ε the noise of a move at the current parameters."""
 
     gradient: Array  # (Q, K + 1) of the expected log-likelihood in (w, μ)
@@ -69,7 +69,7 @@ class Sums(NamedTuple):
     first_state: Array  # (tracks, K + 1, K) the smoothed mean above the covariance
 
 
-def as_system(parameters: SparfaParameters, answer_noise: Array) -> System:
+def as_system(parameters: SparfaParameters, answer_noise: Array) -> SparfaSystem:
     transition = np.eye(parameters.loadings.shape[1]) + parameters.carry_over
     arrays = (
         parameters.loadings,
@@ -85,7 +85,7 @@ def as_system(parameters: SparfaParameters, answer_noise: Array) -> System:
         np.where(parameters.has_floor, parameters.prior_mean, -np.inf),
     )
     # Another memory layout would be another compilation.
-    return System(*(np.array(array, order="C") for array in arrays))
+    return SparfaSystem(*(np.array(array, order="C") for array in arrays))
 
 
 def prior_states(block: Block, parameters: SparfaParameters) -> Tracks:
@@ -96,10 +96,10 @@ def prior_states(block: Block, parameters: SparfaParameters) -> Tracks:
     return Tracks(mean, covariance, np.full(len(block.course), np.nan))
 
 
-def blank_tape(block: Block, k: int) -> Tape:
+def blank_tape(block: Block, k: int) -> SparfaTape:
     n = int(np.diff(block.offsets).max(initial=0))
     scalars = (np.empty(n), np.empty(n), np.empty(n), np.empty(n, dtype=np.bool_))
-    return Tape(np.empty((n, k)), np.empty((n, k, k)), np.empty((n, k)), *scalars)
+    return SparfaTape(np.empty((n, k)), np.empty((n, k, k)), np.empty((n, k)), *scalars)
 
 
 @step
@@ -109,7 +109,7 @@ def forgetting_dose(seconds: float) -> float:
 
 
 @step
-def forget(k: int, system: System, course: int, dose: float, m: Array, V: Array) -> None:
+def forget(k: int, system: SparfaSystem, course: int, dose: float, m: Array, V: Array) -> None:
     """Time away lowers a concept only as far as a novice's level."""
     for i in range(k):
         m[i] = max(m[i] + dose * system.course_effect[course, FORGETTING, i], min(m[i], system.floor[course, i]))
@@ -117,7 +117,7 @@ def forget(k: int, system: System, course: int, dose: float, m: Array, V: Array)
 
 
 @kernel
-def forget_all(size: Size, system: System, course: Array, seconds: Array, states: Tracks) -> None:
+def forget_all(size: Size, system: SparfaSystem, course: Array, seconds: Array, states: Tracks) -> None:
     for n in range(len(course)):
         forget(len(size), system, course[n], forgetting_dose(seconds[n]), states.mean[n], states.covariance[n])
 
@@ -132,7 +132,7 @@ def _is_bounded(k: int, m: Array, V: Array) -> bool:
 
 @step
 def filter_event(
-    k: int, block: Block, system: System, tracks: Tracks, track: int, event: int, tape: Tape, scratch: Array
+    k: int, block: Block, system: SparfaSystem, tracks: Tracks, track: int, event: int, tape: SparfaTape, scratch: Array
 ) -> tuple[float, float, float]:
     """Advance a track over one event. For an answer, returns z's mean and variance and its log chance."""
     m, V, course = tracks.mean[track], tracks.covariance[track], block.course[track]
@@ -165,7 +165,7 @@ def filter_event(
 
 @step
 def _smooth_back(
-    k: int, block: Block, system: System, event: int, tape: Tape, t: int, r: Array, N: Array, scratch: Array
+    k: int, block: Block, system: SparfaSystem, event: int, tape: SparfaTape, t: int, r: Array, N: Array, scratch: Array
 ) -> None:
     """Carry r and N from after an event to the point that the tape holds for it."""
     item = block.item[event]
@@ -188,7 +188,9 @@ def _add_drift(k: int, noise: Array, dose: float, r: Array, N: Array, sums: Arra
 
 
 @step
-def add_question(k: int, system: System, question: int, sign: float, m: Array, V: Array, sums: Sums, Vw: Array) -> None:
+def add_question(
+    k: int, system: SparfaSystem, question: int, sign: float, m: Array, V: Array, sums: MomentSums, Vw: Array
+) -> None:
     """The likelihood sees c only through z = wᵀc − μ, so one-dimensional quadrature gives both sums."""
     w, gradient, curvature = system.loadings[question], sums.gradient[question], sums.curvature[question]
     vector.multiply(k, V, w, Vw)
@@ -207,7 +209,7 @@ def add_question(k: int, system: System, question: int, sign: float, m: Array, V
 
 @step
 def _add_resource(
-    k: int, resource: int, noise: Array, r: Array, N: Array, AV: Array, m: Array, V: Array, sums: Sums
+    k: int, resource: int, noise: Array, r: Array, N: Array, AV: Array, m: Array, V: Array, sums: MomentSums
 ) -> None:
     """r and N stand after the move, m and V are smoothed before it, and cov(ε, c) = −Γ N A V."""
     square, cross = sums.state_square[resource], sums.noise_state[resource]
@@ -223,7 +225,7 @@ def _add_resource(
 
 
 @kernel
-def e_step(size: Size, block: Block, system: System, tracks: Tracks, tape: Tape, sums: Sums) -> float:
+def e_step(size: Size, block: Block, system: SparfaSystem, tracks: Tracks, tape: SparfaTape, sums: MomentSums) -> float:
     """Filter and smooth every track, adding to `sums`. Returns the log-likelihood."""
     k = len(size)
     m, r, later_r = local_vector(size), local_vector(size), local_vector(size)
@@ -264,9 +266,9 @@ def e_step(size: Size, block: Block, system: System, tracks: Tracks, tape: Tape,
 def trace(
     size: Size,
     block: Block,
-    system: System,
+    system: SparfaSystem,
     tracks: Tracks,
-    tape: Tape,
+    tape: SparfaTape,
     slot: Array,
     filtered: Tracks,
     smoothed: Tracks,

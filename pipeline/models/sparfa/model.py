@@ -15,20 +15,22 @@ from pipeline.kalman.jit import Array, fixed_size
 from pipeline.models.blocks import Block
 from pipeline.models.protocol import (
     ByTrack,
+    DrawnAnswers,
     Knowledge,
     Model,
     Quantity,
-    Sample,
     Statistics,
     SumOverBlocks,
     Trace,
     sum_by,
 )
-from pipeline.models.sparfa import errors, kernels, m_step, quiz, simulator, start
+from pipeline.models.sparfa import kernels, m_step, quiz, simulator, standard_errors, start
 from pipeline.models.sparfa.parameters import SparfaParameters
 
 # A question counts toward each concept that has at least this share of its largest loading.
 MAIN_LOADING_SHARE = 0.5
+
+MOVES = ("carry_over", "effect", "noise", "course_effect", "course_noise")
 
 
 class SparfaTrace(Model[SparfaParameters]):
@@ -77,7 +79,7 @@ class SparfaTrace(Model[SparfaParameters]):
     def e_step(self, block: Block, parameters: SparfaParameters) -> Statistics:
         (questions, k), resources = parameters.loadings.shape, len(parameters.effect)
         courses = len(parameters.prior_mean)
-        sums = kernels.Sums(
+        sums = kernels.MomentSums(
             gradient=np.zeros((questions, k + 1)),
             curvature=np.zeros((questions, k + 1, k + 1)),
             state_square=np.zeros((resources, k + 1, k + 1)),
@@ -108,7 +110,7 @@ class SparfaTrace(Model[SparfaParameters]):
         shared = parameters._replace(
             learner_keys=parameters.learner_keys[:0], learner_prior=parameters.learner_prior[:0]
         )
-        return errors.with_errors(self.settings, self.vocabulary, shared, total)
+        return standard_errors.with_errors(self.settings, self.vocabulary, shared, total)
 
     def trace(
         self,
@@ -183,7 +185,7 @@ class SparfaTrace(Model[SparfaParameters]):
             }
         )
 
-    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SparfaParameters, Sample]:
+    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SparfaParameters, DrawnAnswers]:
         truth = simulator.draw_parameters(self.vocabulary, self.initial(rng), rng)
         return truth, simulator.sample(block, truth, rng)
 
@@ -243,3 +245,24 @@ class SparfaTrace(Model[SparfaParameters]):
             expected_low=scores[1],
             expected_high=scores[2],
         )
+
+
+class StaticSparfa(SparfaTrace):
+    name = "sparfa-m"
+
+    def initial(self, rng: np.random.Generator) -> SparfaParameters:
+        return _still(super().initial(rng))
+
+    def grown(self, parameters: SparfaParameters) -> SparfaParameters:
+        return _still(super().grown(parameters))
+
+    def m_step(self, statistics: Statistics, parameters: SparfaParameters) -> SparfaParameters:
+        return parameters._replace(**self._question_and_prior_steps(statistics, parameters))
+
+    def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SparfaParameters, DrawnAnswers]:
+        truth = _still(simulator.draw_parameters(self.vocabulary, self.initial(rng), rng))
+        return truth, simulator.sample(block, truth, rng)
+
+
+def _still(parameters: SparfaParameters) -> SparfaParameters:
+    return parameters._replace(**{name: np.zeros_like(getattr(parameters, name)) for name in MOVES})

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from pipeline.kalman.jit import Array, fixed_size
+from pipeline.models.mastery.quizzes import banded, interval
 from pipeline.models.protocol import Model
-from pipeline.models.quizzes import banded, interval
 from pipeline.models.sparfa import kernels
 from pipeline.models.sparfa.parameters import SparfaParameters
 
@@ -13,7 +13,7 @@ from pipeline.models.sparfa.parameters import SparfaParameters
 def expected_scores(
     model: Model[SparfaParameters],
     parameters: SparfaParameters,
-    system: kernels.System,
+    system: kernels.SparfaSystem,
     course: Array,
     states: kernels.Tracks,
 ) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pipeline.models.blocks import ANSWER, RESOURCE, Block
-from pipeline.models.protocol import Sample
+from pipeline.models.protocol import DrawnAnswers
 from pipeline.models.sparfa.kernels import DAY, SHORTEST_BREAK
 from pipeline.models.sparfa.parameters import FORGETTING, PRACTICE, SparfaParameters
 from pipeline.models.vocabulary import Vocabulary
@@ -38,7 +38,7 @@ def draw_parameters(vocabulary: Vocabulary, start: SparfaParameters, rng: np.ran
     )
 
 
-def sample(block: Block, truth: SparfaParameters, rng: np.random.Generator) -> Sample:
+def sample(block: Block, truth: SparfaParameters, rng: np.random.Generator) -> DrawnAnswers:
     """Step every learner forward together."""
     k, lengths = truth.loadings.shape[1], np.diff(block.offsets)
     root = np.linalg.cholesky(truth.prior_covariance)[block.course]
@@ -66,4 +66,4 @@ def sample(block: Block, truth: SparfaParameters, rng: np.random.Generator) -> S
         c[studies] += rng.normal(truth.effect[resource], np.sqrt(truth.noise[resource]))
         state[tracks] = states[events] = c
     concepts = np.repeat(block.course, lengths)[:, None] * k + np.arange(k)
-    return Sample(sign, np.repeat(np.arange(len(sign)), k), concepts.ravel(), states.ravel())
+    return DrawnAnswers(sign, np.repeat(np.arange(len(sign)), k), concepts.ravel(), states.ravel())

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pipeline.core.progress import log
 from pipeline.errors import InputError
-from pipeline.progress import log
-from pipeline.warehouse.datafiles import DataFile, conformed
+from pipeline.warehouse.commit.state import published
 from pipeline.warehouse.export.databases import Database, connect, loading, quoted
+from pipeline.warehouse.storage.datafiles import DataFile, conformed
 from pipeline.warehouse.store import Warehouse
-from pipeline.warehouse.survey import published
 from pipeline.warehouse.tables import COUNT, SQL_TYPES, TABLES, TEXT, Table
 
 LEDGER = "learntrace_files"
@@ -26,12 +26,12 @@ ROWS_A_BATCH = 65_536
 
 
 @dataclass(frozen=True)
-class Change:
+class TableLoad:
     written: int = 0
     deleted: int = 0
 
 
-def export(warehouse: Warehouse, url: str, schema: str | None = None) -> dict[str, Change]:
+def export(warehouse: Warehouse, url: str, schema: str | None = None) -> dict[str, TableLoad]:
     found = published(warehouse)
     if not found.runs:
         raise InputError(f"{warehouse.name} has no published run. Run `learntrace run` first.")
@@ -71,7 +71,7 @@ def _load(
     table: Table,
     files: Sequence[DataFile],
     loaded: Mapping[str, int] | None,
-) -> Change:
+) -> TableLoad:
     name, key = quoted(table.name), ", ".join(map(quoted, table.key))
     exists = database.columns(table.name)
     if exists and loaded is None:
@@ -88,7 +88,7 @@ def _load(
     removed = sorted(set(loaded) - {file.path for file in files})
     in_step = has_same_columns and database.query(f"SELECT count(*) FROM {name}")[0][0] == sum(loaded.values())
     if in_step and not added and not removed:
-        return Change()
+        return TableLoad()
     log.info("Loading %s", table.name)
 
     def matches(staged: str) -> str:
@@ -117,7 +117,7 @@ def _load(
             f"ON CONFLICT ({target}) DO UPDATE SET {updates} WHERE {differs}"
         ),
     )
-    return Change(written, deleted)
+    return TableLoad(written, deleted)
 
 
 def _checksum(columns: Mapping[str, int]) -> int:

@@ -11,9 +11,9 @@ import duckdb
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pipeline.core.paths import is_url, shown
+from pipeline.core.progress import log
 from pipeline.errors import InputError, LearntraceError, remedy
-from pipeline.paths import is_url, shown
-from pipeline.progress import log
 
 LIMIT_EXCEEDED = "54000"  # PostgreSQL's SQLSTATE for a key of over 2,704 bytes, after compression
 COLUMNS = (

@@ -6,9 +6,9 @@ import pytest
 from scipy.stats import norm
 
 from pipeline.config import Config
-from pipeline.models import em
 from pipeline.models.blocks import ANSWER, pack
-from pipeline.models.logs import as_events
+from pipeline.models.fitting import em
+from pipeline.models.frames import as_events
 from pipeline.models.skills import dynamics as d
 from pipeline.models.skills import filter as f
 from pipeline.models.skills import pattern_weights

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pipeline import api
-from pipeline.models import metrics
+from pipeline.evaluation import metrics
 from pipeline.models.skills import past, pattern_weights
 from tests.models import platforms
 

@@ -4,8 +4,8 @@ import pytest
 
 from pipeline import api
 from pipeline.config import Config
-from pipeline.models import metrics
-from pipeline.models.simulation import designs, simulate
+from pipeline.evaluation import metrics
+from pipeline.evaluation.simulation import designs, simulate
 
 
 def auc(model, log):

@@ -41,7 +41,7 @@ def test_same_optimum(penalty):
     model = SparfaTrace(Config().changed(settings), Vocabulary().for_fitting(item))
     parameters = model.initial(rng)
     for _ in range(12):
-        sums = kernels.Sums(np.zeros((1, K + 1)), np.zeros((1, K + 1, K + 1)), *[np.zeros(0)] * 5)
+        sums = kernels.MomentSums(np.zeros((1, K + 1)), np.zeros((1, K + 1, K + 1)), *[np.zeros(0)] * 5)
         system = kernels.as_system(parameters, np.ones(1))
         for mean, covariance, sign in zip(means, covariances, signs, strict=True):
             kernels.add_question(K, system, 0, sign, mean, covariance, sums, np.empty(K))

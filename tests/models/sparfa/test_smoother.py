@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 from scipy.stats import norm
 
 from pipeline.config import Config
+from pipeline.evaluation.simulation import simulate
 from pipeline.models.blocks import ANSWER, RESOURCE, pack
-from pipeline.models.simulation import simulate
 from pipeline.models.sparfa.parameters import FORGETTING, PRACTICE
 
 K = 3

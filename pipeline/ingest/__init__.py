@@ -1,1 +1,0 @@
-"""Raw logs to ordered, sessionized events. DataFrame in, DataFrame out."""

@@ -1,0 +1,1 @@
+"""Bayesian knowledge tracing (Corbett and Anderson, 1994), a baseline."""

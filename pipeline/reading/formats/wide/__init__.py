@@ -1,0 +1,1 @@
+"""Quiz exports and gradebooks, which have a row for each attempt and columns for each question."""

@@ -1,0 +1,1 @@
+"""From rows of text to typed values, the same for every format."""

@@ -1,0 +1,79 @@
+"""Removing learners for good."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from pipeline.buckets import maintain
+from pipeline.buckets.discrepancies import KINDS
+from pipeline.config import Config
+from pipeline.models.fitted import Fitted
+from pipeline.models.vocabulary import stable_keys
+from pipeline.reading import pseudonyms
+from pipeline.reading.erased import Erased, digest
+from pipeline.warehouse.commit.state import published
+from pipeline.warehouse.maintenance import erasure
+from pipeline.warehouse.store import Run, Warehouse
+from pipeline.workflows.steps import ingesting, items, learners
+from pipeline.workflows.steps.draft import Draft
+from pipeline.workflows.steps.passes import over_buckets
+from pipeline.workflows.steps.publishing import publish_steps
+
+
+def rows_to_erase(warehouse: Warehouse, given: Sequence[str], config: Config) -> tuple[dict[str, int], bool]:
+    """How many rows `erase` would remove from each table, and whether any version has one. It starts no Spark."""
+    found = published(warehouse)
+    key = erasure.checked_key(warehouse, found.last["key_id"] if found.last else None, config)
+    ids, is_there = erasure.looked_up(warehouse, found.files, given, key)
+    return erasure.rows_of(warehouse, found.files, ids, key), is_there
+
+
+def erase(warehouse: Warehouse, given: Sequence[str], config: Config) -> Run | None:
+    """Remove the learners from every table, and remember to skip their rows. Publishing then vacuums all history.
+
+    Ids that match nothing in any version are only remembered.
+    """
+
+    def steps(draft: Draft, config: Config) -> Draft:
+        key = ingesting.checked_key(draft, config)
+        ids, is_there = erasure.looked_up(warehouse, draft.files, given, key)
+        digests = sorted({*draft.frame("erased").digest, *map(digest, ids)})
+        draft = draft.with_rows("erased", pd.DataFrame({"digest": digests})).recording(key_id=pseudonyms.key_id(key))
+        return _without(draft, ids, key, config) if is_there else draft.noting(erased_events=0, matched_nothing=True)
+
+    return publish_steps("erase", warehouse, config, steps)
+
+
+def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config) -> Draft:
+    erased, before = Erased(set(map(digest, ids)), key), draft.count("events")
+    sources = draft.warehouse.read("sources", draft.files["sources"]).to_pandas(integer_object_nulls=True)
+    called = Erased({*erased.digests, *map(digest, filter(None, map(erasure.account_name, ids)))}, key)
+    new_names = {name: erasure.withheld(name) for name in sources.source if called.is_named_in(name)}
+    was_traced = draft.run["traced_run"] and learners.is_traced(draft)
+
+    draft = replace(draft, expected_rows={})  # as they were counted after a change of settings
+    draft, counts = over_buckets(draft, [partial(maintain.erase, ids, erased, new_names)], config)
+    draft = ingesting.with_item_counts(draft, counts["item_counts"]).noting(
+        erased_events=before - draft.count("events")
+    )
+    draft = draft.with_rows("sources", sources.assign(source=[new_names.get(one, one) for one in sources.source]))
+    if counts["claims"]:  # Another learner may have been waiting for one of their ids.
+        draft = ingesting.cleaned_again(draft, config)
+    if draft.model is None:
+        return draft
+    draft = replace(draft, model=(model := _unlisted(draft.model, ids)))
+    if was_traced and any(draft.details.get(f"{kind}_events") for kind in KINDS):
+        draft = learners.trace(learners.engage(draft, config), config)
+    elif was_traced:
+        draft = draft.recording(traced_run=draft.number)
+    return items.describe(draft, model.covering(draft.frame("item_counts")))
+
+
+def _unlisted(fitted: Fitted, learner_ids: Sequence[str]) -> Fitted:
+    courses = fitted.model.vocabulary.courses
+    theirs = stable_keys([one for one in learner_ids for _ in courses], courses * len(learner_ids))
+    kept = ~np.isin(fitted.learners, theirs)
+    return replace(fitted, learners=fitted.learners[kept], events=fitted.events[kept])

@@ -1,0 +1,1 @@
+"""The steps that commands share. Most take a `Draft` of the next run and return another."""

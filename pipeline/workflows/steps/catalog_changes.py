@@ -1,0 +1,70 @@
+"""Warnings that the stored events and the catalog have come apart."""
+
+import json
+from contextlib import suppress
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pipeline.config import Config, values_in
+from pipeline.core.arrays import holds, same, with_columns
+from pipeline.errors import InputError
+from pipeline.reading.asking import quoted
+from pipeline.reading.catalog import NO_KEY, Lookup
+from pipeline.reading.files.listing import files_here
+from pipeline.reading.logs import read_files
+from pipeline.warehouse.storage.staging import as_arrow
+from pipeline.warehouse.tables import TABLES
+from pipeline.workflows.steps.draft import Draft
+
+CATALOG = "input.catalog"
+
+
+def keyless(draft: Draft) -> int:
+    """The earlier rows that wait for a key. Tonight's have met the new keys, and so has a file that came again."""
+    versions = (draft.warehouse.dataset("rejects", files["rejects"]) for files in (draft.published, draft.files))
+    return int(min(rejects.count_rows(pc.field("reason") == NO_KEY) for rejects in versions))
+
+
+def left_behind(draft: Draft, earlier: pd.DataFrame, waiting: int) -> list[str]:
+    """What was read with the `earlier` catalog, and would be read otherwise with the draft's."""
+    before, now, found = Lookup.of(earlier), Lookup.of(draft.frame("catalog")), []
+    if not now.tags.equals(before.tags):
+        counts = draft.warehouse.read("item_counts", draft.files["item_counts"])
+        bare = with_columns(counts, skills=pa.nulls(len(counts), pa.string()))
+        stored, old, new = (rows["skills"] for rows in (counts, before.tagged(bare), now.tagged(bare)))
+        # Where the catalog has cleared an item's tags, the log's own are right.
+        stale = counts.filter(~same(new, stored) & ~same(new, old) & (holds(new.is_valid()) | same(stored, old)))
+        if len(stale):
+            found.append(
+                f"The catalog has new tags for {quoted(pc.unique(stale['item_id']).to_pylist())}. "
+                f"{pc.sum(stale['uses']).as_py():,} stored events keep their old ones, until you backfill their days."
+            )
+    if waiting > 0 and not now.keys.equals(before.keys):
+        found.append(
+            f"The catalog's keys have changed. {waiting:,} rows that were rejected for want of one are no events, "
+            "until you backfill their days."
+        )
+    return found
+
+
+def unread(draft: Draft, config: Config) -> list[str]:
+    """Where the command names no catalog, and the last that one named is on this machine and has changed since."""
+    named = ((run, values_in(json.loads(run["config"]), [CATALOG])[CATALOG]) for run in reversed(draft.earlier_runs))
+    for run, path in [] if config.input.catalog else named:
+        if not path or run["command"] not in ("run", "ingest", "backfill"):
+            continue
+        with suppress(InputError):  # The command does not need that file.
+            is_newer = any(file.modified > run["finished_at"].timestamp() * 1000 for file in files_here(path) or [])
+            if is_newer and _has_news(draft, config.changed({CATALOG: path})):
+                return [f"The catalog {path} has changed since run {run['run']} read it. Give {CATALOG} to read it."]
+        break
+    return []
+
+
+def _has_news(draft: Draft, config: Config) -> bool:
+    """One that is only exported again makes no run when it is read, so its time would stay the later for good."""
+    items = read_files(draft.engine, [], config, draft.frame("catalog")).catalog
+    schema = TABLES["catalog"].schema
+    return not as_arrow("catalog", items).cast(schema).equals(draft.warehouse.read("catalog", draft.files["catalog"]))
