@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-MATHS := tests/kalman tests/models tests/analytics
-PARTS := tests/ingest tests/engines $(MATHS)
+MATHS := tests/kalman tests/models tests/evaluation tests/analytics
+PARTS := tests/reading tests/engines $(MATHS)
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q
 
 .PHONY: install demo demo-spark test test-maths test-spark test-parts test-whole test-slow lint java s3-jars

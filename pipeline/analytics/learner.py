@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import datetime
 from numbers import Real
 from typing import Any
@@ -20,26 +21,21 @@ from pipeline.models.frames import with_timestamps
 from pipeline.models.mastery.evidence import Evidence
 from pipeline.models.outputs import state_rows
 from pipeline.models.vocabulary import stable_keys
+from pipeline.reading.typing import times
 
 Moment = str | float | datetime | np.datetime64
 KINDS = {"answer": ANSWER, "resource": RESOURCE}
-# A number of seconds past this would be in the year 5138, so it is of milliseconds.
-LEAST_MILLISECONDS = 1e11
 # Answers are added to the evidence when it is asked for, or once so many are waiting.
 MOST_WAITING = 500
 
 
 def as_seconds(moment: Moment, time_zone: str) -> float:
-    """Since the epoch. A time with no offset is in `time_zone`."""
-    if isinstance(moment, Real) and math.isfinite(moment):
-        return float(moment) / (1000 if moment >= LEAST_MILLISECONDS else 1)
-    try:
-        time = pd.Timestamp(moment)
-        if time.tzinfo is None:
-            time = time.tz_localize(time_zone, ambiguous=True, nonexistent=pd.Timedelta(hours=1))
-        return time.timestamp()
-    except (TypeError, ValueError):
-        raise InputError(f"'{moment}' is not a time. Give a datetime, ISO 8601 text or seconds since 1970.") from None
+    """Since the epoch, as in a log. A time with no offset is in `time_zone`."""
+    with suppress(TypeError, ValueError):
+        text = repr(float(moment)) if isinstance(moment, Real) else pd.Timestamp(moment).isoformat()
+        if (found := times.microseconds(text, time_zone)) is not None:
+            return found / 1e6
+    raise InputError(f"'{moment}' is not a time. Give a datetime, ISO 8601 text or seconds since 1970.")
 
 
 def new_track(fitted: Fitted, learner_id: str | None, course_id: str | None) -> dict[str, Any]:

@@ -28,8 +28,6 @@ from pipeline.warehouse.tables import TABLES
 MOST_WAITING_BYTES = 128_000_000
 # Later nights seldom touch older rows than these, so a large load gives the two kinds separate files.
 RECENT_DAYS, ROWS_WORTH_SPLITTING = 16, 20_000
-TIME_COLUMNS = {"events": "timestamp", "sessions": "ended_at", "episodes": "day", "engagement": "day"}
-TIME_COLUMNS |= {"weekly_engagement": "week", "trajectories": "timestamp"}
 
 # A file's rows are held in memory while it is written, or written again.
 FULL_FILE_BYTES = 32_000_000
@@ -199,9 +197,10 @@ def perform(layout: Layout, steps: Sequence[Step], number: int) -> Statistics:
 
 
 def _old_and_recent(table: str, rows: pa.Table) -> list[pa.Table]:
-    if table not in TIME_COLUMNS or len(rows) < ROWS_WORTH_SPLITTING:
+    time_column = TABLES[table].time_column
+    if not time_column or len(rows) < ROWS_WORTH_SPLITTING:
         return [rows]
-    times = arrays.micros(rows[TIME_COLUMNS[table]].cast(pa.timestamp("us")))
+    times = arrays.micros(rows[time_column].cast(pa.timestamp("us")))
     is_recent = times > times.max() - RECENT_DAYS * 86_400e6
     return [rows.filter(~is_recent), rows.filter(is_recent)]
 

@@ -12,8 +12,7 @@ from pipeline.buckets.bucket import Bucket
 from pipeline.buckets.frames import as_frame, stored_columns
 from pipeline.config import Config
 from pipeline.models.protocol import Statistics
-
-PERIODS = {"episodes": "day", "engagement": "day", "weekly_engagement": "week"}
+from pipeline.warehouse.tables import TABLES, Filled, filled_by
 
 
 def note_changes(bucket: Bucket, changed: pa.Table) -> None:
@@ -38,8 +37,8 @@ def update(config: Config, bucket: Bucket) -> Statistics:
 
     events = as_frame(bucket.read_coded("events", wanted, stored_columns(EVENT_COLUMNS)))
     tables = engagement_rows(config, events.assign(since=monday) if monday else events) if len(events) else {}
-    for name, period in PERIODS.items():
-        counted = learners & (pc.field(period) >= monday) if monday else learners
+    for name in filled_by(Filled.ENGAGEMENT):
+        counted = learners & (pc.field(TABLES[name].time_column) >= monday) if monday else learners
         bucket.replace(name, counted, tables.get(name, events[:0]))
     bucket.remove("engagement_due", row_filters.ALL)
     return {}

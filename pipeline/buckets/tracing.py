@@ -20,10 +20,8 @@ from pipeline.models.blocks import EVENT_COLUMNS
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics
 from pipeline.warehouse.storage.staging import as_arrow
-from pipeline.warehouse.tables import TABLES
+from pipeline.warehouse.tables import TABLES, Filled, filled_by
 
-# A row for each event or session is mostly added to; a learner's latest state is replaced.
-HISTORIES, LATEST = ["predictions", "trajectories", "fluency"], ["learner_state", "filter_states"]
 # `learner_state` has a row for each track and concept, so this bounds memory as `fit.block_events` cannot.
 TRACKS_AT_ONCE = 2_000
 
@@ -34,7 +32,8 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
     replayed = traced.select(ends.column_names).filter(pc.field("position") == 0)
     behind = ends.filter(_of_track(ends, traced, "position") < ends["position"].to_numpy())
     resumed = states.read(bucket, row_filters.like(behind))
-    bucket.remove("learner_state", row_filters.like(pa.concat_tables([behind, replayed])))
+    for name in filled_by(Filled.TRACE_LATEST):
+        bucket.remove(name, row_filters.like(pa.concat_tables([behind, replayed])))
     bucket.remove("filter_states", row_filters.like(replayed.filter(_of_track(replayed, ends, "position") == 0)))
     columns = [*stored_columns(EVENT_COLUMNS), "event_id", "session_id"]
     events = bucket.read_since(traced_run, "events", row_filters.like(behind), row_filters.like(replayed), columns)
@@ -42,16 +41,17 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
         events = events.filter(events["position"].to_numpy() > _of_track(events, resumed, "position"))
 
     before, foretold = predicted_before(bucket, row_filters.like(replayed)), np.zeros(2)
-    histories = {name: [TABLES[name].coded_schema.empty_table()] for name in HISTORIES}
+    histories = {name: [TABLES[name].coded_schema.empty_table()] for name in filled_by(Filled.TRACE_HISTORY)}
     for part in whole_tracks(events, config.fit.block_events, TRACKS_AT_ONCE):
         tables = track_rows(fitted, timing, _with_states(part, resumed))
         foretold += excess_predicted(tables["predictions"][tables["predictions"].fresh], before)
-        bucket.add("learner_state", tables["learner_state"])
+        for name in filled_by(Filled.TRACE_LATEST):
+            bucket.add(name, tables[name])
         states.add(bucket, tables["filter_states"])
-        for name in HISTORIES:
+        for name in histories:
             if name != "fluency" or timing.parameters.answers.any():
                 histories[name].append(as_arrow(name, tables[name]))
-    for name in HISTORIES:
+    for name in list(histories):
         rows = pa.concat_tables(histories.pop(name))
         bucket.replace(name, row_filters.like(replayed) | _described_anew(name, rows, resumed), rows)
     states.sweep(bucket)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pipeline.config import Config, leaves, values_in
+from pipeline.legacy.warehouses import likely_settings
 from pipeline.warehouse.maintenance.vacuum import KEPT_RUNS
 from pipeline.warehouse.store import Run
 
@@ -22,15 +23,7 @@ def in_force(runs: Sequence[Run]) -> dict[str, Any]:
         return {}
     if runs[-1]["format_version"] >= 4:
         return values_in(json.loads(runs[-1]["config"]), REMEMBERED)
-    # An earlier release recorded just what each command was given.
-    last_read = next((run for run in reversed(runs) if run["rows_read"]), runs[-1])
-    recorded = values_in(json.loads(last_read["config"]), REMEMBERED)
-    if recorded[KEEP_RUNS] is None:  # It may have been left out just that once, so the safer of the two holds.
-        given = (values_in(json.loads(run["config"]), [KEEP_RUNS])[KEEP_RUNS] for run in reversed(runs))
-        kept = next(filter(None, given), 0)
-        if kept == "all" or (kept > KEPT_RUNS and runs[0]["format_version"] >= 3):
-            recorded[KEEP_RUNS] = kept
-    return recorded
+    return likely_settings(runs, REMEMBERED, KEPT_RUNS)
 
 
 def changes(runs: Sequence[Run], config: Config) -> dict[str, str]:

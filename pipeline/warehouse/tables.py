@@ -1,6 +1,8 @@
-"""Every table's columns and key. docs/tables.md is written from this file."""
+"""Every table, declared once with all that the rest needs to know of it. docs/tables.md is written from this file."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cached_property
 
 import pyarrow as pa
@@ -23,13 +25,37 @@ SQL_TYPES = {
 Columns = dict[str, tuple[pa.DataType, str]]
 
 
+class Filled(Enum):
+    """Which step writes a table. It takes the rows that it is handed under the table's name."""
+
+    TRACE_HISTORY = auto()  # by `analytics.tracks.track_rows`; a night adds rows for its new events
+    TRACE_LATEST = auto()  # by the same; a night replaces the rows of each learner who has new events
+    ENGAGEMENT = auto()  # by `analytics.engagement.engagement_rows`; a night replaces the weeks that it touches
+    OTHERWISE = auto()  # by a step that names the table
+
+
 @dataclass(frozen=True)
 class Table:
     name: str
-    row: str
+    row: str  # what one row is
     key: tuple[str, ...]
     columns: Columns
     internal: bool = False  # the pipeline's own bookkeeping, which may change between releases
+    filled: Filled = Filled.OTHERWISE
+    # A large load keeps rows that are old by this column in files of their own, which later nights need not open.
+    time_column: str | None = None
+    # The warehouse format that added each later column. A user's suite sees one only if it names it.
+    added_in: Mapping[str, int] = field(default_factory=dict)
+    # Added columns that a trace never leaves null. A null shows old rows, so every learner is traced again.
+    retrace_if_null: tuple[str, ...] = ()
+    # Columns of numbers that shrink well in Parquet: those with few values, and those that rise from row to row.
+    few_values: tuple[str, ...] = ()
+    rising: tuple[str, ...] = ()
+    bucketed: bool = False  # whether it is laid out in buckets although it has no `learner_id`
+
+    @property
+    def is_bucketed(self) -> bool:
+        return self.bucketed or "learner_id" in self.columns
 
     @property
     def folder(self) -> str:
@@ -42,8 +68,8 @@ class Table:
     @cached_property
     def coded_schema(self) -> pa.Schema:
         """With each text held once, as in the files, unless no two rows can share it."""
-        is_coded = {field.name: field.type == TEXT and (field.name,) != self.key for field in self.schema}
-        return pa.schema(field.with_type(CODED_TEXT) if is_coded[field.name] else field for field in self.schema)
+        is_coded = {column.name: column.type == TEXT and (column.name,) != self.key for column in self.schema}
+        return pa.schema(column.with_type(CODED_TEXT) if is_coded[column.name] else column for column in self.schema)
 
 
 COURSE: Columns = {"course_id": (TEXT, "The course; `default` where the log names none.")}
@@ -132,6 +158,8 @@ _TABLES = [
             **SESSION_ID,
             **GRADE,
         },
+        time_column="timestamp",
+        added_in={"score": 3, "graded_at": 3},
     ),
     Table(
         "rejects",
@@ -159,6 +187,7 @@ _TABLES = [
             "correct_answers": (COUNT, "Right answers."),
             "resources": (COUNT, "Uses of resources."),
         },
+        time_column="ended_at",
     ),
     Table(
         "predictions",
@@ -175,6 +204,7 @@ _TABLES = [
             **NEW_ITEM,
             **MODEL_ID,
         },
+        filled=Filled.TRACE_HISTORY,
     ),
     Table(
         "learner_state",
@@ -192,12 +222,26 @@ _TABLES = [
             "expected_low": (NUMBER, "The lower end of a 90% interval for `expected_score`, to within 0.001."),
             "expected_high": (NUMBER, "The upper end of a 90% interval for `expected_score`, to within 0.001."),
         },
+        filled=Filled.TRACE_LATEST,
+        added_in={
+            "expected_score": 3,
+            "answers": 3,
+            "correct_answers": 3,
+            "last_practised": 3,
+            "expected_low": 4,
+            "expected_high": 4,
+        },
+        retrace_if_null=("expected_low",),
+        few_values=("expected_low", "expected_high"),
     ),
     Table(
         "trajectories",
         "a session and concept, at the session's end; all but `expected_score` also draw on later events",
         ("session_id", "concept"),
         {**TRACK, **SESSION_ID, **KNOWLEDGE, **WHEN, **MODEL_ID},
+        filled=Filled.TRACE_HISTORY,
+        time_column="timestamp",
+        added_in={"expected_score": 3},
     ),
     Table(
         "questions",
@@ -225,6 +269,7 @@ _TABLES = [
                 "in the course; null where either never varies.",
             ),
         },
+        added_in={"first_tries": 4, "first_try_share": 4, "item_rest_correlation": 4},
     ),
     Table(
         "resources",
@@ -269,6 +314,19 @@ _TABLES = [
             "rmsd": (NUMBER, "The root mean squared gap between the observed curve and the model's."),
             "reliability": (NUMBER, "The course's marginal reliability of learners' latest abilities."),
         },
+        added_in=dict.fromkeys(
+            [
+                "abilities",
+                "discrimination_se",
+                "difficulty_se",
+                "guessing_se",
+                "infit",
+                "outfit",
+                "rmsd",
+                "reliability",
+            ],
+            3,
+        ),
     ),
     Table(
         "skill_rates",
@@ -302,6 +360,7 @@ _TABLES = [
             "too_fast": (FLAG, "Too fast to be a real attempt. It does not move `speed`."),
             "too_slow": (FLAG, "Far slower than expected, as when a tab is left open. It moves `speed` little."),
         },
+        filled=Filled.TRACE_HISTORY,
     ),
     Table(
         "episodes",
@@ -320,18 +379,24 @@ _TABLES = [
             "outcome": (TEXT, "For a recommendation: `followed`, `passed over`, `left` or `unseen`."),
             **FOLLOWED_SECONDS,
         },
+        filled=Filled.ENGAGEMENT,
+        time_column="day",
     ),
     Table(
         "engagement",
         "a learner, course and day with any timed event",
         ("learner_id", "course_id", "day"),
         {**TRACK, **DAY, **ENGAGEMENT},
+        filled=Filled.ENGAGEMENT,
+        time_column="day",
     ),
     Table(
         "weekly_engagement",
         "a learner, course and week with any timed event",
         ("learner_id", "course_id", "week"),
         {**TRACK, "week": (DATE, "Its Monday."), "active_days": (COUNT, "Days with any work."), **ENGAGEMENT},
+        filled=Filled.ENGAGEMENT,
+        time_column="week",
     ),
     Table(
         "recommendations",
@@ -373,6 +438,7 @@ _TABLES = [
             **MODEL_ID,
             "changed_at": (TIME, "For `changed`, about when it happened; otherwise null."),
         },
+        added_in={"changed_at": 4},
     ),
     Table(
         "skill_separation",
@@ -426,6 +492,8 @@ _TABLES = [
             "is_made": (FLAG, "Whether the event differs from that row, which is then in `set_aside`."),
         },
         internal=True,
+        few_values=("source", "arrival"),
+        rising=("position", "block", "row"),
     ),
     Table(
         "set_aside",
@@ -445,6 +513,8 @@ _TABLES = [
             **ORIGIN,
         },
         internal=True,
+        few_values=("source", "arrival"),
+        rising=("block", "row", "timestamp"),
     ),
     Table(
         "item_counts",
@@ -510,7 +580,7 @@ _TABLES = [
         {"learner_id": (TEXT, "The learner."), "timestamp": (TIME, "Their earliest event that came or went.")},
         internal=True,
     ),
-    Table("voided", "an event that has been retracted", ("event_id",), EVENT_ID, internal=True),
+    Table("voided", "an event that has been retracted", ("event_id",), EVENT_ID, internal=True, bucketed=True),
     Table(
         "catalog",
         "an item of the catalog",
@@ -553,3 +623,7 @@ _TABLES = [
 ]
 # In the order of committing: `runs` is last.
 TABLES = {table.name: table for table in _TABLES}
+
+
+def filled_by(step: Filled) -> list[str]:
+    return [name for name, table in TABLES.items() if table.filled == step]

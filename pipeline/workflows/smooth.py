@@ -35,7 +35,7 @@ from pipeline.models.linear.system import LinearSystem
 from pipeline.models.protocol import Statistics
 from pipeline.reading import plain_tables
 from pipeline.reading.files.log_file import LogFile
-from pipeline.reading.typing import values
+from pipeline.reading.typing import times, values
 from pipeline.warehouse.commit.state import published
 from pipeline.warehouse.storage.layout import buckets_for
 from pipeline.warehouse.store import Warehouse
@@ -125,7 +125,7 @@ def _typed(request: Request, rows: pa.Table) -> pa.Table:
     """The values as `_0`, `_1`…, and the order as a whole `position`: for a date, its day since the epoch."""
     text = values.text(column(rows, request.order))
     number = values.whole_number(text)
-    order = pc.coalesce(number, values.day_number(text))
+    order = pc.coalesce(number, times.day_number(text))
     typed = {key: column(rows, key).fill_null("") for key in TRACK} | {"position": order, "_is_date": number.is_null()}
     problems = {
         f"'{request.order}' must be a date or a whole number in every row": order.is_null(),

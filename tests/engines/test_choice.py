@@ -20,7 +20,7 @@ from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.validation.suites import SHIPPED_SUITES
 from tests import shell
 from tests.helpers import QUICK_FIT, write
-from tests.ingest.test_formats import statement
+from tests.reading.test_formats import statement
 
 LOG = ["learner_id,item_id,correct,timestamp", *(f"kid{n % 3},q{n},{n % 2},2025-01-06" for n in range(30))]
 

@@ -17,8 +17,8 @@ from pipeline.warehouse.commit.state import read_state
 from pipeline.warehouse.maintenance import erasure
 from pipeline.warehouse.store import Warehouse
 from tests.helpers import read_table, write
-from tests.ingest.test_emitters import part_of
-from tests.ingest.test_formats import statement
+from tests.reading.test_emitters import part_of
+from tests.reading.test_formats import statement
 from tests.warehouse.test_export import assert_holds
 
 KEPT = ["events", "sessions", "engagement", "predictions", "learner_state"]

@@ -9,9 +9,9 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from tests.helpers import read_table, write
-from tests.ingest.test_formats import ATTEMPT, at_minute, grade
 from tests.lives.logs import as_edx
 from tests.lives.reference import Row
+from tests.reading.test_formats import ATTEMPT, at_minute, grade
 
 HEADER = "learner_id,item_id,correct,timestamp"
 

@@ -5,7 +5,7 @@ import pytest
 
 from pipeline.reading import pseudonyms
 from tests.helpers import read_table, write
-from tests.ingest.test_formats import statement
+from tests.reading.test_formats import statement
 from tests.workflows.test_upkeep import ANY_REJECTS, files_mentioning
 
 HEADER = "learner_id,item_id,correct,timestamp,attempt"

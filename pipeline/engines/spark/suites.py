@@ -30,9 +30,14 @@ def batch(spark: SparkSession, context: Any, staged: Staged, columns: Sequence[s
     rows = of_files(spark, staged.warehouse, staged.table, staged.files).select(*columns)
     # In one partition, a suite's queries need no shuffle.
     rows = rows.coalesce(1) if sum(file.rows for file in staged.files) <= FEW_ROWS else rows
-    source = context.data_sources.add_spark(staged.table, persist=False)
-    source._spark = spark  # Left to itself, it would look for a session, or start one.
-    return expectations.batch_of(source, rows)
+    return expectations.batch_of(source_on(spark, context, staged.table), rows)
+
+
+def source_on(spark: SparkSession, context: Any, name: str) -> Any:
+    """It sets a private field of Great Expectations, which would otherwise look for a session, or start one."""
+    source = context.data_sources.add_spark(name, persist=False)
+    source._spark = spark
+    return source
 
 
 class CountInOwnView(expectations.QueryCount):

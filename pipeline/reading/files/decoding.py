@@ -183,9 +183,14 @@ def passed_over(content: bytes, wanted: str | None) -> Iterator[str]:
     read: list[Any] = [one for one in sheets if one.title == wanted] or [
         one for one in sheets if one.sheet_state == "visible"
     ]
-    if any(UNCALCULATED.search(archive.read(one._worksheet_path)) for one in [*filter(_holds_a_table, read)] or read):
+    if any(UNCALCULATED.search(sheet_xml(archive, one)) for one in [*filter(_holds_a_table, read)] or read):
         yield "some of its formulas have no saved value, and are read as blanks. Open it in a spreadsheet, and save it"
     yield from sorted({remark for sheet in filter(_holds_a_table, read) for remark in _of_number_formats(sheet)})
+
+
+def sheet_xml(archive: zipfile.ZipFile, sheet: Any) -> bytes:
+    """It reads a private field of openpyxl, which shows a formula or its saved value, and never that it lacks one."""
+    return archive.read(sheet._worksheet_path)
 
 
 def _of_number_formats(sheet: Any) -> Iterator[str]:

@@ -20,7 +20,7 @@ from pipeline.core.paths import shown
 from pipeline.core.progress import log
 from pipeline.errors import DENIED, InputError
 from pipeline.reading.files.log_file import LogFile
-from pipeline.reading.typing.values import timestamp
+from pipeline.reading.typing.times import timestamp
 
 LOG = "_delta_log"
 MARKERS = {"Delta": LOG, "Iceberg": "metadata/*.metadata.json", "Hudi": ".hoodie/hoodie.properties"}

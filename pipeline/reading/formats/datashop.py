@@ -17,7 +17,7 @@ from pipeline.reading.files.samples import FileSample
 from pipeline.reading.files.sheets import plain
 from pipeline.reading.formats.tabular.layouts import Cells, Delimited, places_of
 from pipeline.reading.formats.tabular.reader import RUNS_ON, TableReader, as_rows, where
-from pipeline.reading.typing import values
+from pipeline.reading.typing import times, values
 from pipeline.reading.typing.spellings import Facts
 
 # An export of several samples repeats a row under each, and these differ between the copies.
@@ -85,9 +85,7 @@ class DataShop(TableReader):
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
         if self.has("Time"):
             return rows
-        start, answered = (
-            values.timestamp(values.text(column(rows, name)), "UTC") for name in ("started", "timestamp")
-        )
+        start, answered = (times.timestamp(values.text(column(rows, name)), "UTC") for name in ("started", "timestamp"))
         seconds = pc.divide(pc.milliseconds_between(start, answered), 1000.0)
         timestamp = pc.coalesce(column(rows, "timestamp"), column(rows, "started"))
         return with_columns(rows.drop_columns("started"), timestamp=timestamp, duration=seconds.cast(pa.string()))

@@ -23,7 +23,7 @@ from pipeline.core.arrays import (
 )
 from pipeline.errors import InputError
 from pipeline.reading.columns import HINT, INPUT_COLUMNS, LEGACY, PLAYER, POINTS, REGRADE, REPORT, RESENT
-from pipeline.reading.typing import values
+from pipeline.reading.typing import times, values
 
 # What the first release derived the row's id from.
 LEGACY_VALUES = pa.struct(
@@ -32,7 +32,7 @@ LEGACY_VALUES = pa.struct(
         "course_id": pa.string(),
         "kind": pa.string(),
         "score": pa.float64(),
-        "timestamp": values.TIME,
+        "timestamp": times.TIME,
         "order": pa.int64(),
         "duration": pa.float64(),
     }
@@ -53,7 +53,7 @@ PARSED = pa.schema(
         "kind": pa.string(),
         "score": pa.float64(),
         "correct": pa.int32(),
-        "timestamp": values.TIME,
+        "timestamp": times.TIME,
         "order": pa.int64(),
         "duration": pa.float64(),
         "duration_cleared": pa.bool_(),
@@ -62,7 +62,7 @@ PARSED = pa.schema(
         "voids": pa.string(),
         "role": pa.string(),  # only those that bear on other rows: ECHO, PLAYER and REGRADE
         "verb": pa.string(),
-        "graded_at": values.TIME,
+        "graded_at": times.TIME,
         "legacy": LEGACY_VALUES,  # only where it differs
         "repeat": pa.string(),  # which attempt it is, where that has to go into a derived id
         "is_cell": pa.bool_(),  # of a wide table
@@ -107,7 +107,7 @@ def parse(rows: pa.Table, config: Config) -> pa.Table:
         "voids": column(rows, "voids"),
         "role": only(role, pc.is_in(role, pa.array([RESENT, PLAYER, REGRADE]))),
         "verb": column(rows, "verb"),
-        "graded_at": values.timestamp(column(rows, "graded_at"), "UTC"),
+        "graded_at": times.timestamp(column(rows, "graded_at"), "UTC"),
     }
     parsed["is_cell"] = column(rows, "column").is_valid()
     parsed["is_id_given"] = given["event_id"].is_valid()
@@ -182,7 +182,7 @@ def _typed(given: Columns, config: Config) -> dict[str, pa.Array]:
     return {
         "kind": kind,
         "score": only(score, pc.equal(kind, "answer")),
-        "timestamp": values.timestamp(given["timestamp"], config.input.time_zone),
+        "timestamp": times.timestamp(given["timestamp"], config.input.time_zone),
         "order": values.whole_number(given["order"]),
         "duration": duration,
         "duration_cleared": _unreadable(given["duration"], duration),
@@ -208,7 +208,7 @@ def _first_problem(given: Columns, typed: Columns, role: pa.Array, config: Confi
             "correct is not a score or true/false": is_no_score,
             UNKNOWN_MAXIMUM: pc.and_(pc.greater(score, 1.0), lacks_maximum),
             "correct is outside 0 to 1, or to input.max_score": pc.invert(_between(score, 0, 1)),
-            UNKNOWN_ZONE: each_distinct(untimed, values.lacks_known_zone, pa.bool_()),
+            UNKNOWN_ZONE: each_distinct(untimed, times.lacks_known_zone, pa.bool_()),
             "timestamp is not a time": untimed.is_valid(),
             "timestamp is before clean.earliest": pc.less(timestamp, earliest),
             "timestamp is in the future": pc.greater(timestamp, latest),

@@ -1,13 +1,30 @@
-"""Times that are neither ISO 8601 nor seconds since 1970, respelled as ISO 8601."""
+"""Text to times. ISO 8601 and seconds since 1970 are parsed, and any other spelling is first respelled as ISO 8601."""
 
 import re
 import warnings
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from decimal import ROUND_HALF_UP, Decimal
+from functools import cache, partial
+from zoneinfo import ZoneInfo, available_timezones
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
+
+from pipeline.core.arrays import each_distinct, only
+from pipeline.reading.typing.values import NUMBER, Cast, by_spelling
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+CLOCK = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
+ISO_TIME = re.compile(r"(\d{4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d?)(?:\.(\d*))?)?)?\s*(.*))?", re.ASCII)
+OFFSET = re.compile(r"(?:UTC|GMT|UT)?([+-])(\d\d|\d(?!\d))(?::?(\d\d)(?::?(\d\d))?)?", re.ASCII)
+# Hours from UTC. IST, BST and others that several regions use are left out.
+ZONES = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "CET": 1, "CEST": 2}
+TIME = pa.timestamp("us", "UTC")
+OTHER_ZONES = {"Z": 0, "UT": 0, "AKST": -9, "AKDT": -8, "WEST": 1, "CAT": 2, "EAT": 3, "EEST": 3, "MSK": 3}
+OTHER_ZONES |= {"HKT": 8, "SGT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 
 PLAIN = r"\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z| UTC|[+-]\d\d(:?\d\d)?)?)?|-?\d+(\.\d+)?([eE]\+?\d+)?"
 COMPACT_DAY = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
@@ -32,6 +49,71 @@ RESPELLINGS = {
 }
 
 
+def timestamp(values: pa.Array, zone: str) -> pa.Array:
+    """ISO 8601, in `zone` unless it has an offset; or seconds, milli-, micro- or nanoseconds since 1970."""
+
+    def with_offset(usual: pa.Array) -> pa.Array:
+        return usual.cast(TIME)
+
+    def local(usual: pa.Array) -> pa.Array:
+        clock = usual.cast(pa.timestamp("us"))
+        return (clock if zone == "UTC" else pc.assume_timezone(clock, zone, ambiguous="earliest")).cast(TIME)
+
+    for cast in (with_offset, local):
+        with suppress(pa.ArrowInvalid):
+            cast(values[:20])  # A cast goes through all its values before it fails.
+            return cast(values)
+    casts: dict[str, Cast] = {
+        r"\d{1,18}": _whole_epochs,
+        CLOCK + r"(?:Z|[+-]\d\d:?\d\d)": with_offset,
+        CLOCK: local,
+        r"\d{1,11}\.\d{1,6}": _fractional_epochs,
+    }
+    return by_spelling(values, TIME, casts, partial(microseconds, zone=zone))
+
+
+def day_number(values: pa.Array) -> pa.Array:
+    """The day since 1970 of each date, or month, as it is written."""
+
+    def day(value: str) -> int | None:
+        match = re.fullmatch(r"(\d{4})-(\d\d?)(?:-(\d\d?)(?:[T ].*)?)?", value)
+        with suppress(ValueError):
+            return (
+                (datetime(int(match[1]), int(match[2]), int(match[3] or 1), tzinfo=UTC) - EPOCH).days if match else None
+            )
+        return None
+
+    return each_distinct(values, day, pa.int64())
+
+
+def lacks_known_zone(value: str) -> bool:
+    """Whether a time is unreadable only for the abbreviation at its end."""
+    clock, _, name = value.rpartition(" ")
+    return bool(re.fullmatch("[A-Z]{3,5}", name)) and microseconds(clock, "UTC") is not None
+
+
+def microseconds(value: str, zone: str) -> int | None:
+    """One time, by the rules of `timestamp`."""
+    if re.fullmatch(NUMBER, value):
+        return _epoch_microseconds(value)
+    if not (match := ISO_TIME.fullmatch(value)):
+        return None
+    *parts, fraction, named = match.groups("")
+    if named and not match[5]:
+        return None
+    try:
+        year, month, day, hour, minute, second = (int(part or 0) for part in parts)
+        clock = datetime(year, month, day, hour, minute, second, int(fraction[:6].ljust(6, "0")))
+        # An abbreviation means what it does in the zone of the settings, if it is in use there.
+        readings = (clock.replace(tzinfo=_zone(zone), fold=fold) for fold in (0, 1))
+        if local := next((reading for reading in readings if named in ("", reading.tzname())), None):
+            return (local - EPOCH) // timedelta(microseconds=1)
+        region = _zone(named)
+    except (ValueError, OverflowError):
+        return None
+    return (clock.replace(tzinfo=region) - EPOCH) // timedelta(microseconds=1) if region else None
+
+
 def regular(given: pa.Array) -> pa.Array:
     for pattern, replacement in RESPELLINGS.items():
         given = pc.replace_substring_regex(given, pattern, replacement)
@@ -39,7 +121,7 @@ def regular(given: pa.Array) -> pa.Array:
 
 
 def as_iso(value: str, day_first: bool | None) -> str:
-    """The value itself, if it is not a whole date. A zone's name stays at the end, for `values.timestamp` to judge."""
+    """The value itself, if it is not a whole date. A zone's name stays at the end, for `timestamp` to judge."""
     if len(value) > 100 or (re.fullmatch(PLAIN, value) and not re.fullmatch(COMPACT, value)):
         return value
     # To dateutil, "GMT+2" is two hours behind.
@@ -89,3 +171,42 @@ def _any_spelling(text: str, day_first: bool) -> str | None:
         return one.isoformat() + zone if one == other else None
     except (ValueError, ArithmeticError, LookupError, TypeError):
         return None
+
+
+def _whole_epochs(values: pa.Array) -> pa.Array:
+    """No time from 1973 to 5138 fits two of the units."""
+    epochs = values.cast(pa.int64()).fill_null(0).to_numpy()
+    micros = np.select(
+        [epochs < 10**11, epochs < 10**14, epochs < 10**17], [epochs * 10**6, epochs * 1000, epochs], epochs // 1000
+    )
+    return only(pa.array(micros).cast(TIME), values.is_valid())
+
+
+def _fractional_epochs(values: pa.Array) -> pa.Array:
+    return pc.multiply(values.cast(pa.decimal128(17, 6)), Decimal(10**6)).cast(pa.int64()).cast(TIME)
+
+
+def _epoch_microseconds(value: str) -> int | None:
+    try:
+        epoch = Decimal(value).quantize(Decimal("0.000001"), ROUND_HALF_UP)
+    except ArithmeticError:
+        return None
+    size = abs(epoch)
+    micros = int(epoch * 10**6 if size < 10**11 else epoch * 1000 if size < 10**14 else epoch)
+    micros = micros if size < 10**17 else int(epoch / 1000)
+    return micros if abs(micros) < 2**63 else None
+
+
+@cache
+def _regions() -> set[str]:
+    return available_timezones() | {"UTC"}
+
+
+def _zone(name: str) -> tzinfo | None:
+    if offset := OFFSET.fullmatch(name):
+        hours, minutes, rest = (int(part) for part in offset.groups("0")[1:])
+        ahead = timedelta(hours=hours, minutes=minutes, seconds=rest)
+        return timezone(ahead if offset[1] == "+" else -ahead) if hours <= 18 and minutes < 60 else None
+    if (hours_ahead := (ZONES | OTHER_ZONES).get(name)) is not None:
+        return timezone(timedelta(hours=hours_ahead))
+    return ZoneInfo(name) if name in _regions() else None

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from deltalake import DeltaTable
 
 from pipeline.errors import Damaged
+from pipeline.legacy.warehouses import unrecorded_run
 from pipeline.warehouse import deltalog
 from pipeline.warehouse.commit.drift import since
 from pipeline.warehouse.storage import marks
@@ -66,7 +67,7 @@ def read_state(warehouse: Warehouse) -> WarehouseState:
     found = WarehouseState()
     try:
         _read_record(warehouse, found)
-        staged = _staged_by_earlier_release(warehouse, found)
+        staged = unrecorded_run(warehouse, found.runs, found.pending)
     except Damaged as damage:
         found.broken.append(str(damage))
         return found
@@ -111,26 +112,6 @@ def _read_record(warehouse: Warehouse, found: WarehouseState) -> None:
     has_lost_rows = not all(warehouse.entry("runs", version).is_fence for version in versions)
     if [run["run"] for run in found.runs] != list(range(1, known + 1)) or has_lost_rows:
         raise Damaged(f"runs/_delta_log does not give each published run once. {FROM_BACKUP}")
-
-
-def _staged_by_earlier_release(warehouse: Warehouse, found: WarehouseState) -> DataFile | None:
-    """Before format 3 a run left no mark. But it wrote the file for `runs` before it committed any table."""
-    number = len(found.runs) + 1
-    if found.pending == number or (found.last and found.last["format_version"] >= 3):
-        return None
-    later = {
-        path: entry.size
-        for entry in warehouse.files_under("runs")
-        if (run_of(path := entry.path.removeprefix("runs/")) or 0) >= number and path.endswith(".parquet")
-    }
-    if not later:
-        return None
-    staged = DataFile(max(later), later[max(later)], number)
-    is_earlier = staged.run == number and warehouse.runs([staged])[-1]["format_version"] < 3
-    has_lost_logs = not warehouse.delta("events") and (warehouse.last_validation() or {}).get("passed")
-    if not is_earlier or has_lost_logs:
-        raise Damaged(f"runs/_delta_log lacks run {staged.run}, which has files. {FROM_BACKUP}")
-    return staged
 
 
 def _is_committed(warehouse: Warehouse, run: Run) -> bool:

@@ -10,6 +10,7 @@ from typing import Literal
 from pyarrow.fs import FileInfo
 
 from pipeline.core.progress import log
+from pipeline.legacy.warehouses import retired_files
 from pipeline.models.fitted import fit_id
 from pipeline.warehouse.commit.state import WarehouseState, published
 from pipeline.warehouse.storage import marks
@@ -104,7 +105,7 @@ def _unneeded(
         entries = _own(warehouse, children, len(found.runs) + thorough if name == "runs" else newest)
         entries += _foreign(warehouse, name, children, needed) if thorough else []
         yield from (entry for entry in entries if entry.path not in needed)
-    yield from _retired(warehouse, found.runs, kept)
+    yield from retired_files(warehouse, found.runs, kept)
 
     models = set(map(model_path, _model_ids(found.runs, kept)))
     yield from (one for one in warehouse.children("models") if MODEL.fullmatch(one.path) and one.path not in models)
@@ -147,17 +148,6 @@ def _foreign(warehouse: Warehouse, table: str, children: Sequence[FileInfo], nee
     for path in sorted(unknown - known):
         log.warning("%s/%s is in no version of its table, and was left alone", warehouse.name, path)
     return [entry for entry in entries if entry.path in unknown & known]
-
-
-def _retired(warehouse: Warehouse, runs: Sequence[Run], kept: Sequence[Run]) -> list[FileInfo]:
-    """The files of internal tables that an earlier release had, once no kept run names them."""
-
-    def named(some: Sequence[Run]) -> set[str]:
-        return {table for run in some for table in json.loads(run["table_versions"])}
-
-    earlier = [run for run in runs if run["format_version"] < 3][-1:]
-    retired = named(earlier) - named(kept) - set(TABLES)
-    return [entry for table in sorted(retired) for entry in warehouse.files_under(f"internal/{table}")]
 
 
 def _model_ids(runs: Sequence[Run], kept: Sequence[Run]) -> set[str]:

@@ -67,9 +67,8 @@ class Storage:
     def put(self, path: str, content: bytes) -> None:
         """The file appears whole or not at all."""
         self._confirm()
-        # The raw stream takes only bytes, and pyarrow's wrapper around it passes buffers.
         try:
-            stream: Any = self._handler._handler.open_output_stream(path)
+            stream = raw_output_stream(self._handler, path)
             stream.write(content)
             stream.close()
         except OSError as error:  # Here even "not found" is the store's failure, as when its bucket is gone.
@@ -129,3 +128,8 @@ class Storage:
         except (DeltaError, ValueError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{self.name} cannot be opened: {cause}. docs/clusters.md lists the stores.") from error
+
+
+def raw_output_stream(handler: DeltaStorageHandler, path: str) -> Any:
+    """A private call into deltalake. Its stream takes only bytes, and the public wrapper around it passes buffers."""
+    return handler._handler.open_output_stream(path)

@@ -15,7 +15,7 @@ BLOCKS_A_BUCKET = 4
 # A small log is still shared among this many cores, in buckets that are worth a task.
 SHARED_BUCKETS, SMALLEST_SHARE = 8, 100_000
 # A row of `rejects` or `voided` need not name a learner, so it may be in any bucket.
-BUCKETED = [name for name, table in TABLES.items() if "learner_id" in table.columns] + ["voided"]
+BUCKETED = [name for name, table in TABLES.items() if table.is_bucketed]
 
 
 class FileKind(StrEnum):

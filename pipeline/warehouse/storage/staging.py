@@ -13,10 +13,6 @@ from pipeline.warehouse.storage.datafiles import DataFile, conformed, statistics
 from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import CODED_TEXT, NUMBERS, TABLES, TEXT
 
-# Columns of large tables that shrink well if they are encoded to suit their values.
-FEW_VALUES = ["source", "arrival", "expected_low", "expected_high"]
-RISING = ["position", "block", "row", "timestamp"]
-
 
 class Change(NamedTuple):
     table: str
@@ -37,21 +33,21 @@ def as_arrow(table: str, rows: pd.DataFrame | pa.Table) -> pa.Table:
 
 
 def stage(warehouse: Warehouse, table: str, path: str, rows: pa.Table) -> DataFile:
-    content, rows, plain = io.BytesIO(), as_arrow(table, rows), TABLES[table].schema
+    content, rows, declared = io.BytesIO(), as_arrow(table, rows), TABLES[table]
     # A dictionary is written whole, so it must not keep an id whose rows are gone.
     texts = {field.name: coded(rows[field.name]) for field in rows.schema if field.type == CODED_TEXT}
     pq.write_table(
         with_columns(rows, **texts),
         content,
-        use_dictionary=[*texts, *(name for name in FEW_VALUES if name in rows.column_names)],
-        column_encoding=dict.fromkeys(RISING if table in ("origins", "set_aside") else [], "DELTA_BINARY_PACKED"),
+        use_dictionary=[*texts, *declared.few_values],
+        column_encoding=dict.fromkeys(declared.rising, "DELTA_BINARY_PACKED"),
         # Each row's own id and lists of numbers would shrink too little to pay for the time.
         compression={field.name: "snappy" for field in rows.schema if field.type not in (TEXT, NUMBERS)},
         # Bounds of text are slow to find, and would say nothing of hashed learners and ids.
-        write_statistics=[field.name for field in plain if field.type != TEXT or field.name == "course_id"],
+        write_statistics=[field.name for field in declared.schema if field.type != TEXT or field.name == "course_id"],
         store_schema=False,  # or other readers would get dictionaries
     )
-    warehouse.put(f"{TABLES[table].folder}/{path}", content.getvalue())
+    warehouse.put(f"{declared.folder}/{path}", content.getvalue())
     return DataFile(path, content.tell(), len(rows), statistics(pq.read_metadata(content)))
 
 

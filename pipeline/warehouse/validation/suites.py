@@ -24,31 +24,6 @@ from pipeline.warehouse.tables import TABLES
 _PACKAGED = Path(__file__).with_name("shipped")
 SHIPPED_SUITES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "conf" / "suites"
 SUITES_AT_ONCE = 3
-# What the tables have gained since format 2.
-LATER_COLUMNS = {
-    "events": ["score", "graded_at"],
-    "item_curves": [
-        "abilities",
-        "discrimination_se",
-        "difficulty_se",
-        "guessing_se",
-        "infit",
-        "outfit",
-        "rmsd",
-        "reliability",
-    ],
-    "learner_state": [
-        "expected_score",
-        "answers",
-        "correct_answers",
-        "last_practised",
-        "expected_low",
-        "expected_high",
-    ],
-    "trajectories": ["expected_score"],
-    "questions": ["first_tries", "first_try_share", "item_rest_correlation"],
-    "content_flags": ["changed_at"],
-}
 QUICKER = {"unexpected_rows_expectation": "unexpected_rows_count"}
 # The pages link to scripts, styles and a logo on other sites. This keeps a browser from fetching them.
 OFFLINE = """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
@@ -181,7 +156,7 @@ def _known_columns(table: str, suite: Path) -> list[str]:
     """A suite that lists a table's columns must not fail because a later release has added one."""
     with _reading(suite):
         words = set(re.findall(r"\w+", re.sub(r"(?m)(#|description:).*", "", suite.read_text(errors="replace"))))
-    return [name for name in TABLES[table].columns if name in words or name not in LATER_COLUMNS.get(table, ())]
+    return [name for name in TABLES[table].columns if name in words or name not in TABLES[table].added_in]
 
 
 def _describe(table: str, outcome: Any) -> str:

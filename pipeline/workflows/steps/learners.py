@@ -9,13 +9,14 @@ import pyarrow.compute as pc
 from pipeline.analytics.fluency import Timing
 from pipeline.analytics.questions import UNFIT_TO_ASK
 from pipeline.analytics.recommendations import Recommender
-from pipeline.buckets import engagement, recommend, tracing
+from pipeline.buckets import engagement, recommend, states, tracing
 from pipeline.config import Config
 from pipeline.core import progress
 from pipeline.core.progress import log
 from pipeline.errors import InputError
 from pipeline.models.fitted import Fitted
 from pipeline.models.protocol import Statistics
+from pipeline.warehouse.tables import TABLES, Filled, filled_by
 from pipeline.workflows.steps import items
 from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.fitting import blocks_of
@@ -25,7 +26,7 @@ from pipeline.workflows.steps.passes import laid_out, over_buckets
 @progress.step("engagement")
 def engage(draft: Draft, config: Config, *, full: bool = False) -> Draft:
     """For the events that an `ingest` alone has brought, or for all of them if `full`."""
-    draft = draft.emptied(*engagement.PERIODS) if full else draft
+    draft = draft.emptied(*filled_by(Filled.ENGAGEMENT)) if full else draft
     if not draft.count("events") or (draft.count("episodes") and not draft.count("engagement_due")):
         return draft
     return over_buckets(draft, [partial(engagement.update, config)], config)[0]
@@ -36,7 +37,7 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
     """Bring the learners' tables up to date: from stored states, or from the start if `full` or the model is new."""
     if draft.model is None:
         raise InputError(f"{draft.warehouse.name} has no model yet. Run `learntrace fit` first.")
-    full = full or not draft.run["traced_run"] or _lacks_intervals(draft)
+    full = full or not draft.run["traced_run"] or _lacks_added_columns(draft)
     if not full and is_traced(draft):
         return draft
     counts = draft.frame("item_counts")
@@ -65,10 +66,13 @@ def is_traced(draft: Draft) -> bool:
     return all(file.run <= draft.run["traced_run"] for file in draft.files["track_ends"] + draft.files["filter_states"])
 
 
-def _lacks_intervals(draft: Draft) -> bool:
+def _lacks_added_columns(draft: Draft) -> bool:
     """An earlier release traced either all of the rows or none, so one file tells."""
-    rows = draft.warehouse.dataset("learner_state", draft.files["learner_state"][:1])
-    return bool(rows.count_rows(pc.field("expected_low").is_null()))
+    return any(
+        draft.warehouse.dataset(name, draft.files[name][:1]).count_rows(pc.field(column).is_null())
+        for name, table in TABLES.items()
+        for column in table.retrace_if_null
+    )
 
 
 def _measured(draft: Draft, fitted: Fitted, config: Config) -> Draft:
@@ -81,7 +85,9 @@ def _followed(draft: Draft, fitted: Fitted, config: Config, *, full: bool) -> tu
     log.info("Tracing %s", "every learner" if full else "the learners with new events")
     timing = Timing.from_table(config, fitted.model.vocabulary, draft.frame("question_times"))
     step = partial(tracing.trace, fitted, timing, 0 if full else draft.run["traced_run"], config)
-    return over_buckets(draft.emptied(*tracing.HISTORIES, *tracing.LATEST) if full else draft, [step], config)
+    if full:
+        draft = draft.emptied(*filled_by(Filled.TRACE_HISTORY), *filled_by(Filled.TRACE_LATEST), states.TABLE)
+    return over_buckets(draft, [step], config)
 
 
 @progress.step("recommend")

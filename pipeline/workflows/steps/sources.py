@@ -12,13 +12,14 @@ from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import Ordering
 from pipeline.config import Config, values_in
 from pipeline.core.progress import log
+from pipeline.legacy.warehouses import LikelyReadings
 from pipeline.reading import pseudonyms
 from pipeline.reading.erased import Erased
 from pipeline.reading.files.delta_tables import Extent
 from pipeline.reading.files.log_file import FRAME, LogFile
 from pipeline.reading.formats.wide.reader import is_report
 from pipeline.reading.logs import Reading
-from pipeline.reading.memory import READING, ZONE, Earlier, Known, Memory, Settings, unusual
+from pipeline.reading.memory import ZONE, Known, Memory
 from pipeline.warehouse.maintenance import erasure
 from pipeline.warehouse.store import Run
 from pipeline.warehouse.tables import TABLES
@@ -38,7 +39,7 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
         log.warning("Warning: a folder of logs is named like an erased learner, so its settings are not remembered.")
     names |= _moved_tables([file for file in files if file.kind == "delta"], names, rows)
     names |= {file.name: f"{FRAME} {file.size:08x}" for file in files if file.name == FRAME}
-    given, guesses = set(names.values()), _Guesses(draft.earlier_runs)
+    given, guesses = set(names.values()), LikelyReadings(draft.earlier_runs)
     # A new file may be a copy of an old one, or the next of its feed.
     sizes, last = {file.size for file in files}, {row["source"].rpartition("/")[0]: row["source"] for row in rows}
     given |= set(last.values())
@@ -160,30 +161,3 @@ def _moved_tables(
 
 def _has_left(name: str) -> bool:
     return name.startswith("/") and not Path(name).exists()
-
-
-class _Guesses:
-    """Before format 4 only runs recorded their settings, so a file may have been read with those of any of them."""
-
-    def __init__(self, runs: Sequence[Run]) -> None:
-        self._runs: list[tuple[range, Settings]] = []
-        self._settings: list[Settings] = []
-        count = 0 if runs and runs[0]["format_version"] == 3 else None
-        for run in (run for run in runs if run["format_version"] < 4):
-            before, count = count, json.loads(run["details"]).get("rows", {}).get("sources")
-            if not run["rows_read"]:
-                continue
-            settings = unusual(values_in(json.loads(run["config"]), READING))
-            self._settings = [*(other for other in self._settings if other != settings), settings]
-            if before is not None and count:
-                # A backfill that met no new file was most likely a correction of those that were known.
-                is_correction = run["command"] == "backfill" and before == count
-                is_later_step = json.loads(run["details"]).get("backfill", {}).get("step", 1) > 1
-                numbers = range(0 if is_correction and not is_later_step else before, count)
-                self._runs.append((numbers, settings))
-
-    def of(self, row: Mapping[str, int]) -> tuple[Earlier, ...]:
-        """The likeliest is last: of the run that listed or corrected the file, or else of the last to read any."""
-        first = [settings for numbers, settings in self._runs if row["number"] in numbers][-1:]
-        every = [*(settings for settings in self._settings if settings not in first), *first]
-        return tuple(Earlier(settings, max(row["size"], 0) or None) for settings in every)

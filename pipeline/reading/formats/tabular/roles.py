@@ -165,7 +165,7 @@ def holds_times(given: pa.Array, settings: Input) -> bool:
         return False
     for day_first in (False, True):
         respelled = each_distinct(given, partial(times.as_iso, day_first=day_first), pa.string())
-        years = pc.year(values.timestamp(respelled, settings.time_zone))
+        years = pc.year(times.timestamp(respelled, settings.time_zone))
         if pc.is_in(years, pa.array(range(1990, 2100))).true_count >= 0.9 * len(given):
             return True
     return False

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.core.arrays import column, holds, joined, only, stacked, with_columns
-from pipeline.reading.typing import values
+from pipeline.reading.typing import times, values
 
 ANSWER = ["source", "learner_id", "course_id", "item_id", "timestamp"]
 
@@ -18,7 +18,7 @@ def numbered(rows: pa.Table) -> pa.Table:
         return rows
     cells = _with_row_learners(rows.filter(is_cell))
     attempt, started = values.text(column(cells, "attempt")), values.text(column(cells, "started"))
-    turn = _turns(cells, ANSWER, [values.whole_number(attempt), values.timestamp(started, "UTC")])
+    turn = _turns(cells, ANSWER, [values.whole_number(attempt), times.timestamp(started, "UTC")])
     place = cells["column"].to_numpy()
     width = pd.Series(place).groupby(_codes(cells, ["source"])).transform("max").to_numpy() + 1
     order = only(pa.array((turn - 1) * width + place), values.text(column(cells, "timestamp")).is_valid())

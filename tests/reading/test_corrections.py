@@ -19,8 +19,8 @@ from pipeline.reading.memory import Memory
 from pipeline.workflows.steps.partitioning import parsed_rows
 from pipeline.workflows.steps.sources import files_of
 from tests.helpers import ingest, read_table, write
-from tests.ingest.test_emitters import activity, graded_by_edx, part_of
-from tests.ingest.test_formats import ATTEMPT, at_minute, check, grade, statement
+from tests.reading.test_emitters import activity, graded_by_edx, part_of
+from tests.reading.test_formats import ATTEMPT, at_minute, check, grade, statement
 
 
 class Nights:

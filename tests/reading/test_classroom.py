@@ -1,6 +1,6 @@
 """Any quiz is read right, or refused with settings that read it right, or warned of by name.
 
-`LEARNTRACE_DRAWS=5000 pytest tests/ingest/test_classroom.py -s -k any_quiz` searches for longer, from fresh seeds.
+`LEARNTRACE_DRAWS=5000 pytest tests/reading/test_classroom.py -s -k any_quiz` searches for longer, from fresh seeds.
 """
 
 import os
@@ -16,8 +16,8 @@ from pipeline.config import Config, load_config
 from pipeline.engines.local import LocalEngine
 from pipeline.errors import InputError
 from pipeline.workflows.inspect import inspect_and_write, read_alone
-from tests.ingest.classroom import EXPORTS, SHAPES, marks_table
-from tests.ingest.test_properties import saved
+from tests.reading.classroom import EXPORTS, SHAPES, marks_table
+from tests.reading.test_properties import saved
 
 
 def read(file, config):

@@ -17,7 +17,7 @@ from pipeline.errors import InputError
 from pipeline.reading.files import decoding
 from pipeline.reading.formats.registry import READERS
 from tests.helpers import ingest, write
-from tests.ingest.classroom import EXPORTS
+from tests.reading.classroom import EXPORTS
 
 QUESTIONS = ["11", "12", "13", "14"]
 NOTES = ["", "plain", "No, look again; é", 'said "hm"', "two\nlines"]

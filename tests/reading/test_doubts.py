@@ -9,9 +9,9 @@ import pytest
 from pipeline.config import load_config
 from pipeline.errors import InputError
 from tests.helpers import ingest, write
-from tests.ingest.test_classroom import read
-from tests.ingest.test_formats import statement
-from tests.ingest.test_settings import LOG, warnings
+from tests.reading.test_classroom import read
+from tests.reading.test_formats import statement
+from tests.reading.test_settings import LOG, warnings
 
 PUPILS = ["Ann,1,0,0", "Bo,0,1,1", "Cy,1,1,0", "Di,0,0,1"]
 CANVAS = "name,id,submitted,9011: Why?,2,9012: How?"

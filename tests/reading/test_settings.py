@@ -17,8 +17,8 @@ from pipeline.reading.files.access import Access
 from pipeline.reading.sizes import estimated_rows, unpacked_sizes
 from pipeline.workflows.inspect import inspect
 from tests.helpers import ingest, read_table, write
-from tests.ingest.test_formats import statement
-from tests.ingest.test_tables import read, results
+from tests.reading.test_formats import statement
+from tests.reading.test_tables import read, results
 
 LOG = "learner_id,item_id,correct,timestamp"
 

@@ -4,8 +4,8 @@ import pytest
 
 from pipeline.errors import InputError
 from tests.helpers import read_table, write
-from tests.ingest.test_settings import warnings
-from tests.ingest.test_tables import read, results
+from tests.reading.test_settings import warnings
+from tests.reading.test_tables import read, results
 
 MOODLE = ["Surname,First name,Email address,Grade/2.00,Q. 1 /1.00,Q. 2 /1.00", "Lee,Ann,a@x.test,1,1,0"]
 CANVAS = ["name,id,submitted,11: Why?,1.0,12: How?,1.0", "Ann,7,2025-03-01 09:00:00 UTC,x,1,y,0"]

@@ -11,7 +11,7 @@ from pipeline.engines.spark import engine as spark_engine
 from pipeline.reading.files import streams
 from pipeline.reading.files.log_file import LogFile
 from tests.helpers import ingest, write
-from tests.ingest import test_properties as shapes
+from tests.reading import test_properties as shapes
 
 
 @pytest.fixture(scope="module")

@@ -14,8 +14,8 @@ from deltalake import DeltaTable, write_deltalake
 from pipeline.engines.spark.engine import SparkEngine
 from pipeline.errors import InputError
 from tests.helpers import QUICK_JVM, assert_same_tables, ingest, read_table, write
-from tests.ingest.test_corrections import Nights
 from tests.postgres import postgres
+from tests.reading.test_corrections import Nights
 
 JDBC_DRIVER = Path("/usr/share/java/postgresql.jar")
 

@@ -10,7 +10,7 @@ from pipeline.cli import summaries
 from pipeline.config import Config
 from pipeline.workflows.inspect import inspect
 from tests.helpers import write
-from tests.ingest.test_formats import ATTEMPT, grade
+from tests.reading.test_formats import ATTEMPT, grade
 
 LOG = [
     "user,course,item,correct,time,seconds,skills,room",

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from tests.helpers import ingest, write
-from tests.ingest.test_formats import ATTEMPT, at_minute, check, grade, statement
+from tests.reading.test_formats import ATTEMPT, at_minute, check, grade, statement
 
 QUESTION = "http://adlnet.gov/expapi/activities/cmi.interaction"
 
