@@ -4,7 +4,10 @@ from pipeline.warehouse.tables import SQL_TYPES, TABLES
 
 INTRODUCTION = """# Tables
 
-Each is a Delta table at `WAREHOUSE/<name>`, readable with `deltalake` or any Delta reader. Times are UTC.
+This page defines every column. [Which table answers which question](analysis.md#which-table-answers-which-question) is
+the place to start, and the [glossary](glossary.md) has the words.
+
+Each table is a Delta table at `WAREHOUSE/<name>`, readable with any Delta reader. Times are UTC.
 Beside them, `models/` holds the fitted models, `validation/` each run's suite results, and `internal/` the
 pipeline's own bookkeeping. This page is written by `python -m pipeline.warehouse.dictionary`."""
 
