@@ -10,8 +10,10 @@ from pipeline.models.fitting.standard_errors import LARGEST_IDENTIFIED_SE
 from pipeline.models.vocabulary import concept_name
 
 COLUMNS = ["course_id", "item_id", "flag", "concept", "prerequisite", "evidence", "value", "reason"]
+# A question mainly measures each concept that has at least this share of its largest loading.
 MAIN_LOADING_SHARE = 0.5
-# D has no standard error, so an entry must pass this and also stand out from noise that falls as 1 / √uses.
+# SPARFA's carry-over matrix D has no standard errors. So an entry must pass the first of these, and also stand out
+# from noise of the second / √uses.
 LEAST_CARRY_OVER, CARRY_OVER_NOISE = 0.1, 1.5
 
 
@@ -32,7 +34,7 @@ def concept_effects(fitted: Fitted) -> pd.DataFrame:
 
 
 def content_flags(fitted: Fitted, of_questions: list[pd.DataFrame], settings: Flags) -> pd.DataFrame:
-    """The whole table: those rows, and the resources'."""
+    """The `content_flags` table: the rows `of_questions`, the resources' flags, and the prerequisites."""
     parts = [*of_questions, *_resource_flags(fitted, settings)]
     parts.append(_prerequisites(fitted, settings))
     rows = pd.concat([pd.DataFrame(columns=COLUMNS[:1]), *(part for part in parts if len(part))], ignore_index=True)

@@ -10,8 +10,8 @@ from pipeline.models.protocol import Statistics
 from pipeline.models.vocabulary import QUESTION
 
 FALSE_DISCOVERY_RATE = 0.05
-# 8 points at an even chance. ETS's class B starts at 1.53, but biased questions pull the matching score their way,
-# so a measured ratio falls short of the true one.
+# This is 8 points at an even chance. ETS's class B starts at 1.53, but biased questions pull the matching score
+# their way, so a measured ratio falls short of the true one.
 LEAST_ODDS_RATIO = 1.4
 STRATUM = [*QUESTION, "by_score", "level"]
 
@@ -59,6 +59,6 @@ def mantel_haenszel(tables: pd.DataFrame, key: list[str]) -> pd.DataFrame:
 
 
 def _discoveries(p_values: pd.Series) -> pd.Series:
-    """By Benjamini and Hochberg's rule, among those that are not missing."""
+    """Which p-values are significant by Benjamini and Hochberg's rule, among those that are not missing."""
     is_under = p_values <= FALSE_DISCOVERY_RATE * p_values.rank(method="max") / p_values.count()
     return p_values <= p_values[is_under].max()

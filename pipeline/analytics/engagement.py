@@ -47,7 +47,8 @@ def engagement_rows(config: Config, events: pd.DataFrame) -> dict[str, pd.DataFr
     }
 
 
-def _changes(rows: pd.DataFrame, *columns: str) -> Array:
+def _starts_run(rows: pd.DataFrame, *columns: str) -> Array:
+    """For each row, whether it is the first or differs from the row before in any of these columns."""
     changed = np.arange(len(rows)) == 0
     for values in (rows[name].to_numpy() for name in columns):
         changed[1:] |= values[1:] != values[:-1]
@@ -56,7 +57,7 @@ def _changes(rows: pd.DataFrame, *columns: str) -> Array:
 
 def _with_active_time(work: pd.DataFrame, config: Config) -> pd.DataFrame:
     idle, cap = config.sessions.idle_minutes * 60, config.engagement.idle_cap_minutes * 60
-    gap = work.time.diff().mask(_changes(work, "learner_id"))
+    gap = work.time.diff().mask(_starts_run(work, "learner_id"))
     stated = np.minimum(work.duration.astype(float), np.where(work.kind == "resource", max(idle, cap), cap))
     return work.assign(
         continues=gap <= idle,
@@ -70,23 +71,23 @@ def _with_active_time(work: pd.DataFrame, config: Config) -> pd.DataFrame:
 def _work_episodes(work: pd.DataFrame, config: Config) -> pd.DataFrame:
     is_by_skills = work.skills.notna() & (config.engagement.task == "skills")
     work = work.assign(task=np.where(is_by_skills, work.skills, work.item_id))
-    starts = _changes(work, *TRACK, "session_id", "task", "day") | ~work.continues.to_numpy()
+    starts = _starts_run(work, *TRACK, "session_id", "task", "day") | ~work.continues.to_numpy()
     groups = work.groupby(np.cumsum(starts))
     first = work[starts].reset_index(drop=True)[["event_id", *TRACK, "session_id", "day", "task", "is_wanted"]]
     sums = groups[WORK_SUMS].sum().assign(started_at=groups.stamp.first(), ended_at=groups.stamp.last())
     return first.join(sums.reset_index(drop=True)).assign(kind="work", followed_seconds=0.0)
 
 
-def _recommendations(given: pd.DataFrame, work: pd.DataFrame, config: Config) -> pd.DataFrame:
+def _recommendations(recommended: pd.DataFrame, work: pd.DataFrame, config: Config) -> pd.DataFrame:
     window = config.engagement.follow_hours * 3_600
-    given = given.sort_values("time", kind="stable", ignore_index=True)
-    rows = work[[*TRACK, "item_id", "time"]].assign(row=work.index) if len(given) else work[:0].assign(row=0)
+    recommended = recommended.sort_values("time", kind="stable", ignore_index=True)
+    rows = work[[*TRACK, "item_id", "time"]].assign(row=work.index) if len(recommended) else work[:0].assign(row=0)
     rows = rows.sort_values("time", kind="stable")
 
     def nearest(by: list[str], direction: str, within: float, delay: float = 0) -> pd.Series:
-        """For each recommendation, a row of `work`, or NaN."""
+        """For each recommendation, the nearest row of `work` in that direction and `within` seconds, or NaN."""
         found = pd.merge_asof(
-            given[by].assign(time=given.time + delay),
+            recommended[by].assign(time=recommended.time + delay),
             rows[[*by, "time", "row"]],
             on="time",
             by=by,
@@ -104,8 +105,8 @@ def _recommendations(given: pd.DataFrame, work: pd.DataFrame, config: Config) ->
         work[["course_id", "skills"]].reindex(row).reset_index(drop=True)
         for row in (following, nearest(["learner_id"], "backward", config.sessions.idle_minutes * 60))
     )
-    is_judged = after.skills.notna() & (given.skills.notna() | before.skills.notna())
-    has_left = (after.course_id != given.course_id) | is_judged & (after.skills != given.skills) & (
+    is_judged = after.skills.notna() & (recommended.skills.notna() | before.skills.notna())
+    has_left = (after.course_id != recommended.course_id) | is_judged & (after.skills != recommended.skills) & (
         after.skills != before.skills
     )
     is_unseen = following.isna() | (following == opening)
@@ -115,18 +116,18 @@ def _recommendations(given: pd.DataFrame, work: pd.DataFrame, config: Config) ->
     first, last = (
         row[is_followed].astype(int) for row in (opening, nearest(["learner_id"], "backward", window, window))
     )
-    is_break = np.append(_changes(work, *TRACK, "item_id") | ~work.continues.to_numpy(), True)
+    is_break = np.append(_starts_run(work, *TRACK, "item_id") | ~work.continues.to_numpy(), True)
     is_break[first] = True
     breaks = np.flatnonzero(is_break)
     stop = np.minimum(breaks[np.searchsorted(breaks, first, side="right")], last + 1)
     active = work.active_seconds.to_numpy()
     seconds = pd.Series([active[a:b].sum() for a, b in zip(first, stop, strict=True)], first.index, dtype=float)
-    return given[["event_id", *TRACK, "session_id", "day", "kind", "is_wanted"]].assign(
-        task=given.item_id,
-        started_at=given.stamp,
-        ended_at=given.stamp,
+    return recommended[["event_id", *TRACK, "session_id", "day", "kind", "is_wanted"]].assign(
+        task=recommended.item_id,
+        started_at=recommended.stamp,
+        ended_at=recommended.stamp,
         outcome=outcome,
-        followed_seconds=seconds.reindex(given.index, fill_value=0),
+        followed_seconds=seconds.reindex(recommended.index, fill_value=0),
         **dict.fromkeys(WORK_SUMS, 0),
     )
 

@@ -21,7 +21,10 @@ MOST_ODDS_RATIO = 100.0
 
 
 def compare(tries: SumOverParts, predictions: SumOverParts, groups: pd.Series, learners: int) -> dict[str, Any]:
-    """`groups` has those with a group, among the `learners` with a graded answer. The result names no learner."""
+    """Each group's calibration, and the questions on which groups differ. The result names no learner.
+
+    `learners` counts those with a graded answer, and `groups` has those of them who are in a group.
+    """
     shown, notes = large_enough(groups), []
     if len(groups) < learners:
         notes.append("Learners whom the roster gives no group are left out.")
@@ -69,7 +72,10 @@ def harder_for(question: dict[str, Any], reference: str) -> tuple[str, str, floa
 
 def _calibration(predictions: SumOverParts, groups: pd.Series) -> list[dict[str, Any]]:
     def add_up(rows: pd.DataFrame) -> Statistics:
-        """A learner's predictions may be in several parts. Their sums are no more rows than the roster has."""
+        """Sums by group and by learner, since a learner's predictions may be in several parts.
+
+        The sums by learner are no more rows than the roster has.
+        """
         rows = rows.assign(group=group_of(rows.learner_id, groups))
         rows = rows[rows.group != NO_GROUP]
         tallies = [metrics.tally(own).assign(group=name) for name, own in rows.groupby("group", observed=True)]
@@ -100,7 +106,10 @@ def _calibration(predictions: SumOverParts, groups: pd.Series) -> list[dict[str,
 
 
 def _gap_interval(learners: pd.DataFrame) -> tuple[float, float]:
-    """95%, for predicted less right. The error is taken over learners, since one's answers are not independent."""
+    """A 95% interval for the predicted share right less the real one.
+
+    The error is clustered by learner, since one learner's answers are not independent.
+    """
     count, answers = len(learners), learners.answers.sum()
     gap = learners.excess.sum() / answers
     error = math.sqrt(np.square(learners.excess - gap * learners.answers).sum() * count / (count - 1)) / answers

@@ -35,8 +35,9 @@ class Timing:
 
     @classmethod
     def from_table(cls, config: Config, vocabulary: Vocabulary, table: pd.DataFrame) -> Self:
-        """Questions and courses that the table lacks get the prior."""
-        timing, courses = cls.unfitted(config, vocabulary), table.drop_duplicates("course_id")
+        """The model that `to_table` stored. Questions and courses that the table lacks get the prior."""
+        timing = cls.unfitted(config, vocabulary)
+        courses = table.drop_duplicates("course_id")
         found = vocabulary.questions.frame[KEY].merge(table, how="left", on=KEY)
         timing.parameters.offset[:], timing.parameters.answers[:] = found[["offset", "answers"]].fillna(0).T.to_numpy()
         for place, level, variances in zip(

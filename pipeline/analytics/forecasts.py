@@ -20,15 +20,15 @@ class Forecast:
     states: Sequence[Array | None]
 
     def knowledge(self) -> Knowledge:
-        """Less what the model expects to have been forgotten. A row's `event` is its track."""
+        """What each track knows now, after any forgetting. A row's `event` is the number of its track."""
         return self.fitted.model.trace(self._moment(), self.fitted.parameters, self.states, np.empty(0, int)).latest
 
     def known_of_met(self) -> Knowledge:
-        """The same, of at least the concepts that each track has met."""
+        """Like `knowledge`, but it may leave out the concepts that a track has not met."""
         return self.fitted.model.known_of_met(self._moment(), self.fitted.parameters, self.states)
 
     def chances(self, track: Array, question: Array) -> Array:
-        """For each pair, as if it came next. Tracks must be in ascending order."""
+        """The chance of a right answer for each track and question, were it asked next. Tracks must ascend."""
         if not len(track):
             return np.empty(0)
         tracks, first = np.unique(track, return_index=True)
@@ -36,5 +36,6 @@ class Forecast:
         return self.fitted.model.advance(block, self.fitted.parameters, [self.states[one] for one in tracks])[0]
 
     def _moment(self) -> Block:
+        """A block with one empty event for each track, which only moves its clock to `now`."""
         tracks = np.arange(len(self.course))
         return Block.unanswered(np.append(tracks, len(tracks)), self.course, OTHER, 0 * tracks, self.now)

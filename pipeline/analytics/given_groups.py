@@ -1,4 +1,4 @@
-"""`api.dif`: a frame and a Series of groups, as a caller has them."""
+"""The work of `api.dif`: check a caller's log and Series of groups, and test each question for DIF."""
 
 import warnings
 from collections.abc import Hashable
@@ -55,7 +55,7 @@ def dif_of_frame(log: pd.DataFrame, given: pd.Series, reference: Hashable | None
 
 
 def _as_text(given: pd.Series) -> tuple[pd.Series, dict[str, Hashable]]:
-    """Text by text, without the missing; and each group as the caller wrote it."""
+    """The groups as text, indexed by learner id as text, without the missing; and each group's original label."""
     if not isinstance(given, pd.Series) or given.index.nlevels > 1:
         raise InputError('`groups` must be a Series by learner_id, such as roster.set_index("learner_id")["sex"].')
     given = given[given.notna().to_numpy() & given.index.notna()].astype(object)
@@ -68,5 +68,5 @@ def _as_text(given: pd.Series) -> tuple[pd.Series, dict[str, Hashable]]:
 
 
 def _text(value: object) -> str:
-    """As a log's ids are read. pandas stores whole numbers as floats when some are missing."""
+    """A value as text, the way a log's ids are read. pandas stores whole numbers as floats when some are missing."""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()

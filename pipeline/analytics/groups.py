@@ -34,7 +34,7 @@ class Sums:
 
 
 def group_of(learner_ids: pd.Series, groups: pd.Series) -> pd.Categorical:
-    """`groups` is text by `learner_id`. Anyone else gets `NO_GROUP`."""
+    """The group of each of these learners, or `NO_GROUP`. `groups` is text, indexed by `learner_id`."""
     learner, ids = pd.factorize(learner_ids)
     return pd.Categorical(groups.reindex(ids.astype(object), fill_value=NO_GROUP)).take(learner)
 

@@ -30,7 +30,7 @@ MOST_WAITING = 500
 
 
 def as_seconds(moment: Moment, time_zone: str) -> float:
-    """Since the epoch, as in a log. A time with no offset is in `time_zone`."""
+    """Seconds since the epoch, parsed as a log's times are. A time with no offset is in `time_zone`."""
     with suppress(TypeError, ValueError):
         text = repr(float(moment)) if isinstance(moment, Real) else pd.Timestamp(moment).isoformat()
         if (found := times.microseconds(text, time_zone)) is not None:
@@ -77,10 +77,11 @@ class Learner:
         skills: str | None = None,
         kind: str = "answer",
     ) -> None:
-        """Take in the learner's next event, given as a row of a log. With no timestamp, no time has passed."""
+        """Record the learner's next event, given as a row of a log. With no timestamp, no time has passed."""
         if kind not in KINDS:
             raise InputError(f"'{kind}' is not a kind of event to observe. Give 'answer' or 'resource'.")
-        time, score = self._time(timestamp), self._score(correct) if kind == "answer" else math.nan
+        time = self._time(timestamp)
+        score = self._score(correct) if kind == "answer" else math.nan
         seconds = _number(duration, "duration")
         self._fitted, self._places = self._covering(kind, [str(item_id)], skills)
         block = self._block(KINDS[kind], [self._places[kind, str(item_id)]], time)
@@ -89,8 +90,8 @@ class Learner:
         if 0 <= seconds <= self._config.clean.max_duration_seconds:
             block.duration[0] = seconds
         # With no timestamp, it is an answer to the question as it is now.
-        taken = block if timestamp is None else without_outdated(self._fitted.changes, block)
-        _, (state,) = self._fitted.model.advance(taken, self._fitted.parameters, [self._track["state"]])
+        current = block if timestamp is None else without_outdated(self._fitted.changes, block)
+        _, (state,) = self._fitted.model.advance(current, self._fitted.parameters, [self._track["state"]])
         self._track = self._track | {"state": state, "time": time, "position": self._track["position"] + 1}
         self._waiting = [*self._waiting, block]
         if len(self._waiting) >= MOST_WAITING:
@@ -99,7 +100,9 @@ class Learner:
     def predict(self, item_ids: Iterable[str | int], at: Moment | None = None) -> pd.Series:
         """The chance of a right answer to each question, were it the next one asked: at once, or else `at` a time."""
         asked = [item_ids] if isinstance(item_ids, str | int) else list(item_ids)
-        names, time, chances = list(map(str, asked)), self._time(at), np.empty(0)
+        names = list(map(str, asked))
+        time = self._time(at)
+        chances = np.empty(0)
         if names:
             fitted, places = self._covering("answer", names, None)
             block = self._block(PROBE, [places["answer", name] for name in names], time)

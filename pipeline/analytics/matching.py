@@ -25,12 +25,12 @@ from pipeline.models.vocabulary import QUESTION
 COHORT, CELL = ["course_id", "group"], [*QUESTION, "group"]
 # A course is a fixed test if this share of each group answered every question.
 FIXED_SHARE = 0.5
-# In log-odds. Learners in one band differ by at most 6 points in a chance.
+# The width of a band of strength, in log-odds. Learners in one band differ by at most 6 points in a chance.
 BAND = 0.25
 MOST_ROUNDS, NEWTON_STEPS, LONGEST_STEP = 30, 8, 1.0
 # The fit ends once no ease moves by more than this, which is small beside a band.
 TOLERANCE = 0.01
-# In log-odds squared. They only keep finite an ease or a mean that rests on next to nothing.
+# Prior variances, in log-odds squared. They only keep finite an ease or a mean that rests on next to nothing.
 EASE_VARIANCE, MEAN_VARIANCE = 9.0, 9.0
 
 
@@ -46,7 +46,7 @@ def as_tries(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 class _Learners(NamedTuple):
-    """Each has a value for every first try."""
+    """Figures on each try's learner, with a value for every first try."""
 
     tries: Array
     score: Array
@@ -67,7 +67,10 @@ class Matching:
 
     @classmethod
     def fit(cls, total: SumOverParts, groups: pd.Series) -> "Matching":
-        """`total` is over first tries, in parts that hold whole tracks. There must be at least one try."""
+        """Fit the Rasch model, and find which courses are fixed tests.
+
+        `total` is over first tries, in parts that hold whole tracks. There must be at least one try.
+        """
         counts = total(lambda tries: {"all": Sums.of(tries[[*QUESTION, "correct"]].assign(tries=1), QUESTION)})
         right, tries = counts["all"].rows.correct, counts["all"].rows.tries
         lengths = tries.groupby("course_id").size()
@@ -148,6 +151,6 @@ class Matching:
 
 
 def _looked_up(values: pd.Series, rows: pd.DataFrame) -> Array:
-    """For each row, by the columns that the index of `values` names; 0 where it has none."""
+    """Each row's entry of `values`, found by the columns that its index names; 0 where there is none."""
     keys = rows.groupby(list(values.index.names), observed=True)
     return np.asarray(values.reindex(keys.size().index, fill_value=0).to_numpy(float)[keys.ngroup().to_numpy(np.int64)])

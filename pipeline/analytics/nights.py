@@ -8,8 +8,9 @@ import numpy as np
 
 from pipeline.config import Monitor
 
-# The usual range leaves out the odd night, and takes in a quiet weekend.
+# The quantiles that bound the usual range. They leave out the odd night, and include a quiet weekend.
 USUAL = (0.1, 0.9)
+# A measure may stray this many standard errors beyond its margin by chance.
 STANDARD_ERRORS = 3
 TITLES = {
     "volume": "The number of new events",
@@ -40,7 +41,8 @@ def departures(night: Night, earlier: Sequence[Night], settings: Monitor) -> Ite
         if not least <= measure.value <= most:
             style = ",.0f" if name == "volume" else ".1%"
             usual = f" On most of the last {len(values)} nights it was from {low:{style}} to {high:{style}}."
-            yield f"{TITLES[name]} is {measure.value:{style}}." + usual * (len(values) >= settings.min_nights)
+            sentence = f"{TITLES[name]} is {measure.value:{style}}."
+            yield sentence + usual if len(values) >= settings.min_nights else sentence
 
 
 def _limits(name: str, measure: Measure, low: float, high: float, settings: Monitor) -> tuple[float, float]:

@@ -22,10 +22,13 @@ UNFIT_TO_ASK = [MIS_KEYED, CHECK_KEY, MEASURES_NOTHING]
 FIGURES = ["first_tries", "first_try_share", "item_rest_correlation"]
 # Strength weighs a learner's other first tries: all, those on the same skill, and those within `REACH` of this one.
 OVERALL_WEIGHT, SKILL_WEIGHT, NEARBY_WEIGHT, REACH = 0.5, 0.2, 0.6, 8
+# A question is flagged "check key" from this chance that its key is wrong.
 CHECK_KEY_FROM = 0.4
-FOLLOWED = " The earlier answers no longer count toward scores."
+OUTDATED_NOTE = " The earlier answers no longer count toward scores."
 # Questions are compared with their course's median, and only if that shows that the others measure something.
 LEAST_TYPICAL_DISCRIMINATION, WEAK_SHARE = 0.1, 0.5
+# Discrimination is judged only with at least this many right first tries, and as many wrong.
+FEWEST_OF_EACH_OUTCOME = 10
 
 
 def judge(fitted: Fitted, total: SumOverBlocks, config: Config) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
@@ -66,12 +69,12 @@ def _sums(share: Array, skill: Array, changed: Array, block: Block) -> Statistic
 
 
 def _moments(x: Array, y: Array) -> list[Array]:
-    """For an outcome y of 0 or 1."""
+    """The terms 1, x, y, x² and xy, whose sums give a correlation. The outcome y is 0 or 1, so y² is y."""
     return [x**0 * y**0, x * y**0, y * x**0, x * x * y**0, x * y]
 
 
 def _correlation(moments: Array) -> Array:
-    """Pearson's, or NaN where either side never varies."""
+    """Pearson's correlation from summed `_moments`, or NaN where either side never varies."""
     x, y, xx, xy = moments[1:] / np.maximum(moments[0], 1)
     spread = (xx - x * x) * y * (1 - y)
     return np.asarray(((xy - x * y) / np.sqrt(np.where(spread > 1e-12, spread, np.nan))).clip(-1, 1))
@@ -98,7 +101,7 @@ def _flags(names: pd.DataFrame, levels: Array, settings: Flags) -> list[pd.DataF
     why = [f"{sign}, and {part:.0%} of first tries are right." for sign, part in zip(signs, share, strict=True)]
     keyed = rows.assign(value=r.fillna(0), reason=pd.Series(why, rows.index, object) + " Check its answer key.")
 
-    mixed = r.where(np.minimum(right, n - right) >= 10)
+    mixed = r.where(np.minimum(right, n - right) >= FEWEST_OF_EACH_OUTCOME)
     typical = mixed.groupby(rows.course_id).transform("median")
     at_best = mixed + ndtri(settings.confidence) * stretch / np.sqrt(n)
     is_weak = (at_best < WEAK_SHARE * typical) & (typical > LEAST_TYPICAL_DISCRIMINATION) & ~is_doubtful
@@ -120,7 +123,7 @@ def _changed(rows: pd.DataFrame, config: Config) -> pd.DataFrame:
     reasons = [
         f"It became {'easier' if row.value > 0 else 'harder'} around {day.day} {day:%b %Y}: "
         f"{row.share_before:.0%} of {row.tries_before:,.0f} first tries were right before, "
-        f"and {row.share_since:.0%} of {row.tries_since:,.0f} since." + FOLLOWED * bool(row.followed)
+        f"and {row.share_since:.0%} of {row.tries_since:,.0f} since." + (OUTDATED_NOTE if row.followed else "")
         for row, day in zip(rows.itertuples(), rows.changed_at.dt.tz_convert(config.input.time_zone), strict=True)
     ]
     return rows.assign(flag=CHANGED, evidence=(rows.tries_before + rows.tries_since).astype(int), reason=reasons)

@@ -24,6 +24,7 @@ NOT_TOLD_APART = " It may just be hard for everyone: the log does not tell this 
 DAY = 86_400
 # A skill counts as weak by what the learner may know at best, so a sure weakness comes before a mere guess.
 BENEFIT_OF_DOUBT_SDS = 0.5
+# An estimate with a larger sd than this is called rough.
 ROUGH_SD = 0.6
 # The questions that are predicted for a skill: these many around the difficulty that should suit, and the
 # larger number only if none of them is near the target chance.
@@ -38,7 +39,7 @@ FALSE_ALARM = 0.05
 
 
 class Recommender:
-    """A `skill` here numbers a concept within its course."""
+    """Makes the rows of `recommendations`. A `skill` here is a number for one concept of one course."""
 
     def __init__(
         self,
@@ -74,7 +75,7 @@ class Recommender:
         # How each question and each skill's typical one look to a newcomer ranks them for everyone.
         courses, by_course = np.arange(len(vocabulary.courses)), np.argsort(questions.course, kind="stable")
         newcomers = Forecast(fitted, now, courses, [None] * len(courses))
-        typical = self._standing(newcomers.knowledge(), courses)
+        typical = self._knowledge_rows(newcomers.knowledge(), courses)
         self.typical_ease = pd.Series(ndtri(typical.p_correct.to_numpy()), typical.skill)
         ease = np.empty(len(questions))
         ease[by_course] = ndtri(newcomers.chances(questions.course[by_course], by_course))
@@ -98,7 +99,7 @@ class Recommender:
         met = met.assign(key=self.keys.get_indexer(met.key)).query("key >= 0")
         practised = met[["track", "key", "time"]].merge(self.links[["key", "skill"]], on="key")
         practised = practised.groupby(["track", "skill"], as_index=False, sort=False).time.max()
-        weak = self._standing(forecast.known_of_met(), course).merge(practised, on=["track", "skill"])
+        weak = self._knowledge_rows(forecast.known_of_met(), course).merge(practised, on=["track", "skill"])
         at_best = ndtri(weak.expected_score) + BENEFIT_OF_DOUBT_SDS * weak.sd
         weak = weak.take(_best(weak.track, at_best, weak.skill, self.settings.skills)).reset_index(drop=True)
         weak["name"] = np.array(list(map(concept_name, self.names)), dtype=object)[weak.skill % len(self.names)]
@@ -127,8 +128,8 @@ class Recommender:
         return [
             f"{'Among the weakest skills' if own else 'Worth practising'}: {name}, "
             + f"with an expected score of {chance:.0%}{_ago(day)}."
-            + " The estimate is rough." * (sd > ROUGH_SD)
-            + NOT_TOLD_APART * doubtful
+            + (" The estimate is rough." if sd > ROUGH_SD else "")
+            + (NOT_TOLD_APART if doubtful else "")
             + remark
             for name, chance, sd, day, own, doubtful, remark in zip(
                 weak.name, weak.expected_score, weak.sd, days, is_own, is_doubtful, remarks, strict=True
@@ -136,7 +137,7 @@ class Recommender:
         ]
 
     def _why_no_question(self, weak: pd.DataFrame, near: pd.DataFrame) -> Array:
-        """A sentence for each skill that gets none. Only a bank that was searched whole is said to have none."""
+        """A sentence for each skill that gets no question. Only a bank that was searched whole is said to have none."""
         target = f"near a {self.settings.target_chance:.0%} chance of success."
         remarks = [
             "",
@@ -148,7 +149,7 @@ class Recommender:
         return np.array(remarks, dtype=object)[np.select([~is_lacking, is_searched], [0, 1], 2)]
 
     def _resources(self, weak: pd.DataFrame) -> pd.DataFrame:
-        """A skill with no resource of its own gets the best of the course's untagged ones."""
+        """The best resource for each weak skill. One with none of its own gets the course's best untagged one."""
         is_own, overall = weak.skill.isin(self.best.skill), pd.Series(OVERALL, weak.index)
         taught = np.where(is_own, weak.skill, self._skill(weak.skill.to_numpy() // len(self.names), overall))
         rows = weak[["track", "skill"]].assign(taught=taught, name=weak.name.where(is_own, concept_name(OVERALL)))
@@ -190,9 +191,9 @@ class Recommender:
         sign = signs.reindex(track * len(self.keys) + key).to_numpy()
         # One that was right last time comes after all the others.
         cost = np.maximum(np.abs(near.p_correct - self.settings.target_chance), NEAR / 2) + NEAR * (sign > 0)
-        # A lot from the two ids alone settles ties, so it is the same in any bucket and on any night.
-        lot = pd.util.hash_array(learners[track] ^ self.keys.to_numpy()[key].astype(np.int64))
-        rows = near.assign(track=track, sign=sign).take(_best(near.row, cost, lot, self.settings.questions))
+        # A hash of the two ids alone breaks ties, so it is the same in any bucket and on any night.
+        tiebreak = pd.util.hash_array(learners[track] ^ self.keys.to_numpy()[key].astype(np.int64))
+        rows = near.assign(track=track, sign=sign).take(_best(near.row, cost, tiebreak, self.settings.questions))
         rows = rows.join(weak[["skill", "name"]], on="row").drop_duplicates(["track", "key"])
         reasons = [
             f"Practises {name} with a {chance:.0%} chance of success; {LAST_TIME.get(sign, 'not tried yet')}."
@@ -204,14 +205,14 @@ class Recommender:
     def _skill(self, course: Array, names: pd.Series) -> Array:
         return np.asarray(course.astype(np.int64) * len(self.names) + pd.Index(self.names).get_indexer(names))
 
-    def _standing(self, found: Knowledge, course: Array) -> pd.DataFrame:
+    def _knowledge_rows(self, found: Knowledge, course: Array) -> pd.DataFrame:
         skill = course[found.event].astype(np.int64) * len(self.names) + self.concept[found.concept]
         figures = {"sd": found.sd, "p_correct": found.p_correct, "expected_score": found.expected_score}
         return pd.DataFrame({"track": found.event, "skill": skill, **figures})
 
 
 def _best(group: ArrayLike, score: ArrayLike, tie: ArrayLike, count: int) -> Array:
-    """The rows of each group with the lowest scores, in that order. Rounding keeps the last bit from settling ties."""
+    """The rows of each group with the lowest scores, in that order. Rounding keeps the last bit from breaking ties."""
     order = arrays.sort_order(np.asarray(group), np.asarray(score).round(9), np.asarray(tie))
     is_start = np.diff(np.asarray(group)[order], prepend=-1) != 0
     return order[arrays.count_within(is_start) < count]

@@ -1,6 +1,6 @@
 """Whether a skill's own estimate says more about a learner than their overall ability does.
 
-Two least-squares fits foretell each skill's next-visit answers: one from overall ability and the question's
+Two least-squares fits predict each skill's next-visit answers: one from overall ability and the question's
 ease, and one that adds the skill's own estimate. Each is scored on learners that it was not fitted to.
 Both need only sums of products, so one pass serves every fold. docs/evaluation.md has the method.
 """
@@ -25,10 +25,12 @@ SKILL = ["course_id", "concept"]
 FOLDS = 20
 # A larger course is measured on a sample of its learners, with about this many answers.
 MOST_ANSWERS = 300_000
+# `sparfa` is refitted on a sample of at most about this many answers.
 MOST_REFIT_ANSWERS = 1_000_000
-# An answer's terms: those of overall ability, then the skill's own estimate, then the outcome.
+# An answer has `TERMS` terms: those of overall ability, then the skill's own estimate at `OWN`, then the outcome.
 OWN, TERMS = 5, 7
 RIDGE = 0.01
+# A question's ease is drawn toward the mean by this many made-up answers.
 PSEUDO_ANSWERS = 5
 FEWEST_ANSWERS = 20
 # A gain in squared error is the square of a typical difference in chance. This one is two points.
@@ -46,7 +48,7 @@ def skill_separation(fitted: Fitted, total: SumOverBlocks, config: Config) -> pd
     links = links[links.concept != OVERALL].assign(skill=lambda rows: rows.groupby(SKILL).ngroup())
     skills = links.drop_duplicates("skill").sort_values("skill", ignore_index=True)[SKILL]
     if skills.empty:
-        return skills.join(_judged(np.zeros((0, FOLDS, TERMS, TERMS)))).assign(model_id=fitted.fit_id)
+        return skills.join(_separation_columns(np.zeros((0, FOLDS, TERMS, TERMS)))).assign(model_id=fitted.fit_id)
 
     answers = np.bincount(questions.course, questions.column("graded"), len(model.vocabulary.courses))
     sample = TrackSample(np.zeros(len(answers)), MOST_ANSWERS / np.maximum(answers, 1))
@@ -55,25 +57,25 @@ def skill_separation(fitted: Fitted, total: SumOverBlocks, config: Config) -> pd
         # Its loadings follow the chance patterns of the learners that it has seen, which would pass for skills.
         share = np.minimum(sample.high, 1) / 2
         share *= min(MOST_REFIT_ANSWERS / float(share @ answers), 1)
-        tested, sample = (
-            _fitted_to(TrackSample(sample.low, share), fitted, total),
-            TrackSample(share, share + sample.high),
-        )
+        tested = _fitted_to(TrackSample(sample.low, share), fitted, total)
+        sample = TrackSample(share, share + sample.high)
     moments = total(partial(_moments, tested, links.drop(columns="course_id"), sample, config))["moments"]
-    courses = [_judged(moments[rows]).set_axis(rows) for rows in skills.groupby("course_id").indices.values()]
+    courses = [
+        _separation_columns(moments[rows]).set_axis(rows) for rows in skills.groupby("course_id").indices.values()
+    ]
     return skills.join(pd.concat(courses)).assign(model_id=fitted.fit_id)
 
 
 @dataclass(frozen=True)
 class TrackSample:
-    """The tracks whose lot, a fixed number from 0 to 1, is from their course's `low` up to its `high`."""
+    """The tracks whose draw, a number from 0 to 1 fixed by their key, is from their course's `low` up to its `high`."""
 
     low: Array
     high: Array
 
     def of(self, block: Block) -> Block:
-        lot = block.key // FOLDS % 2**20 / 2**20
-        tracks = np.flatnonzero((self.low[block.course] <= lot) & (lot < self.high[block.course]))
+        draw = block.key // FOLDS % 2**20 / 2**20
+        tracks = np.flatnonzero((self.low[block.course] <= draw) & (draw < self.high[block.course]))
         return block.excerpt(tracks, block.offsets[tracks], block.offsets[tracks + 1])
 
     def gather(self, block: Block) -> Statistics:
@@ -111,8 +113,8 @@ def _moments(fitted: Fitted, links: pd.DataFrame, sample: TrackSample, config: C
     return {"moments": sums.T.reshape(-1, FOLDS, TERMS, TERMS)}
 
 
-def _judged(moments: Array) -> pd.DataFrame:
-    """The columns for one course's skills."""
+def _separation_columns(moments: Array) -> pd.DataFrame:
+    """The measured columns of `skill_separation` for one course's skills, from their `_moments`."""
     answers = moments[..., 0, 0]
     count = answers.sum(axis=1)
     is_measured = (count >= FEWEST_ANSWERS) & ((answers > 0).sum(axis=1) >= FOLDS / 4)
@@ -134,7 +136,7 @@ def _judged(moments: Array) -> pd.DataFrame:
 def _held_out_errors(held: Array) -> tuple[Array, Array]:
     """Each skill's and fold's summed squared error, without the own estimate and with it.
 
-    The own estimate has one weight for the whole course, since few skills have the answers to settle their own.
+    The own estimate has one weight for the whole course, since few skills have the answers to estimate their own.
     """
     others = held.sum(axis=1, keepdims=True) - held
     explained = np.linalg.solve(others[..., :OWN, :OWN] + RIDGE * np.eye(OWN), others[..., :OWN, OWN:])

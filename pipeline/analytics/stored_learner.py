@@ -37,10 +37,12 @@ def stored_track(
         dataset = warehouse.dataset(table, warehouse.files_of(runs[-1], table))
         return dataset.to_table(filter=is_theirs).to_pandas()
 
-    ends, states = theirs("track_ends"), theirs("filter_states").sort_values(PRECEDENCE, na_position="first").tail(1)
+    ends = theirs("track_ends")
+    states = theirs("filter_states").sort_values(PRECEDENCE, na_position="first").tail(1)
     if ends.empty:
+        in_course = "" if course_id is None else f" in {course_id}"
         raise InputError(
-            f"{warehouse.name} has no learner '{learner_id}'{f' in {course_id}' * (course_id is not None)}. "
+            f"{warehouse.name} has no learner '{learner_id}'{in_course}. "
             "Give the id as its tables show it; for a new learner, leave out the warehouse."
         )
     if len(ends) > 1:

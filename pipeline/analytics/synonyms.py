@@ -48,9 +48,9 @@ def _first_alike(concepts: pd.DataFrame) -> Iterator[str]:
     """For each row, the first concept with its set of questions, each an id and its uses."""
     shown: dict[tuple[str, Questions], dict[str, Questions]] = defaultdict(dict)
     for course, concept, own in concepts[[*CONCEPT, "question"]].to_numpy():
-        rivals = shown[course, frozenset(one for one in own if one[1] >= RARE) or own]
-        alike = (name for name, other in rivals.items() if _uses(own ^ other) <= STRAY_SHARE * _uses(own))
-        rivals.setdefault(first := next(alike, concept), own)
+        candidates = shown[course, frozenset(one for one in own if one[1] >= RARE) or own]
+        alike = (name for name, other in candidates.items() if _uses(own ^ other) <= STRAY_SHARE * _uses(own))
+        candidates.setdefault(first := next(alike, concept), own)
         yield first
 
 

@@ -10,7 +10,7 @@ from pipeline.models.outputs import knowledge_rows, stored
 
 # What a track resumes from: the columns of `filter_states` that the first of its new events carries.
 STATES = ["state", "evidence", "last_session", "time_state", "practice"]
-# Of a track's rows in `filter_states`, the last in this order stands.
+# Of a track's rows in `filter_states`, the last in this order is the current one.
 PRECEDENCE = ["run", "position"]
 
 

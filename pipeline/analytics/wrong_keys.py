@@ -21,6 +21,7 @@ WRONG_SHARE, FLAT_SHARE = 0.05, 0.05
 USUAL_MEAN, USUAL_VARIANCE, USUAL_WEIGHT = np.array([0.5, 1.0]), np.array([1.2, 0.4]) ** 2, 5
 # No real question follows a curve exactly, so tries beyond these add no certainty.
 MOST_TRIES = 400
+# Iterations of EM for a course's own means and variances.
 ROUNDS = 6
 
 
@@ -49,7 +50,7 @@ def chance_of_wrong_key(counts: Array) -> Array:
 
 
 def _prior(mean: Array, variance: Array) -> Array:
-    """(keys, curves)."""
+    """The prior chance of each kind of key and each curve, as (keys, curves)."""
     odds, slope = np.exp(-0.5 * (CURVES - mean[:, None]) ** 2 / variance[:, None])
     usual, flat = (weight / weight.sum() for weight in (odds * slope, odds * (CURVES[1] == 0)))
     sound = (1 - WRONG_SHARE - FLAT_SHARE) * usual + FLAT_SHARE * flat

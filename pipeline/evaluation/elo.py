@@ -1,6 +1,7 @@
-"""An untuned Elo rating, the yardstick for a term that is lived night by night.
+"""An untuned Elo rating, the baseline for a term that is replayed night by night.
 
-Learners' ratings move at every answer. Questions' move once a night, from summed surprises, so tracks stay apart.
+Learners' ratings move at every answer. Questions' move once a night, from summed residuals, so that each track can be
+followed by itself.
 """
 
 import math
@@ -30,7 +31,7 @@ class Elo:
         return cls(vocabulary, np.zeros(len(vocabulary.questions)))
 
     def chances(self, block: Block, *, hide_ties: bool = False) -> Array:
-        """For each event, from earlier ones alone. NaN unless it is an answer."""
+        """Each event's chance of a right answer, from earlier events alone. NaN unless it is an answer."""
         answers = np.flatnonzero(block.kind == ANSWER)
         question, track = block.item[answers], block.track_of(answers)
         skill, _ = pd.factorize(track << 32 | pd.factorize(self.vocabulary.questions.tag_keys)[0][question])
@@ -41,7 +42,10 @@ class Elo:
         return chances
 
     def after_a_night(self, total: SumOverBlocks) -> "Elo":
-        """Newton's steps under standard normal priors, with the usual ease taking what the questions share."""
+        """The ratings after a night's Newton steps on the questions' ease, under standard normal priors.
+
+        The usual ease takes what the questions share.
+        """
         rated = self
         for _ in range(PASSES_A_NIGHT):
             sums = total(rated._surprises)

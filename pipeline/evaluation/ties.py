@@ -16,13 +16,13 @@ def predicted(fitted: Fitted, events: pd.DataFrame, *, hide_ties: bool) -> pd.Da
     answers = np.flatnonzero(block.kind == ANSWER)
     leader = _first_of_same_time(block, answers)
     is_tied = leader != answers
-    source = np.arange(len(events))
+    predicted_at = np.arange(len(events))
     if hide_ties:
-        block, source = _with_probes(block, answers[is_tied], leader[is_tied])
+        block, predicted_at = _with_probes(block, answers[is_tied], leader[is_tied])
     trace = fitted.model.trace(
         without_outdated(fitted.changes, block), fitted.parameters, [None] * len(block.key), np.empty(0, int)
     )
-    return events.take(answers).assign(p_correct=trace.p_correct[source[answers]], tied=is_tied)
+    return events.take(answers).assign(p_correct=trace.p_correct[predicted_at[answers]], tied=is_tied)
 
 
 def _first_of_same_time(block: Block, answers: Array) -> Array:
@@ -39,6 +39,6 @@ def _with_probes(block: Block, asked: Array, before: Array) -> tuple[Block, Arra
     longer = Block(offsets, block.course, block.key, *(column[events] for column in block[3:]))
     longer.kind[is_probe] = PROBE
     longer.sign[is_probe] = 0
-    source = np.flatnonzero(~is_probe)
-    source[asked] = np.flatnonzero(is_probe)
-    return longer, source
+    predicted_at = np.flatnonzero(~is_probe)
+    predicted_at[asked] = np.flatnonzero(is_probe)
+    return longer, predicted_at

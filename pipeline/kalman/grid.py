@@ -27,12 +27,14 @@ class Steps(NamedTuple):
 
 
 class Passed(NamedTuple):
+    """The result of one forward and backward pass."""
+
     predicted: Array  # for each step, the chance of a right answer
     log_likelihood: float
     first: Array  # (sequences, points) smoothed
     last: Array
     kept: Array  # (slots, points) smoothed
-    kept_filtered: Array  # likewise, from earlier steps alone
+    kept_filtered: Array  # (slots, points) from earlier steps alone
     answers: Array  # (rows, 2, points) the expected wrong and right answers at each point
     moves: Array  # (moves, 3) the expected steps UP, DOWN and of ANY kind
 
@@ -57,7 +59,10 @@ def at_quantile(values: Array, distributions: Array, share: float) -> Array:
 
 
 def smooth(steps: Steps, chances: Array, moves: Array, start: Array) -> Passed:
-    """`chances` is (rows, points), `moves` is (moves, 2), and `start` is (sequences, points)."""
+    """Filter and smooth each sequence from its row of `start`.
+
+    `chances` is (rows, points), `moves` is (moves, 2), and `start` is (sequences, points).
+    """
     steps = Steps(*(np.array(array, np.int64) for array in steps))
     likelihoods = np.ascontiguousarray(np.stack([1 - chances, chances], axis=1))
     return Passed(*_smooth(steps, likelihoods, np.array(moves, order="C"), np.array(start, order="C")))

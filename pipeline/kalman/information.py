@@ -15,6 +15,8 @@ ROWS_AT_ONCE = 256
 
 
 class Ledger(NamedTuple):
+    """Each course's information matrix so far, and working space for the track at hand."""
+
     column: Array  # for each parameter, its column in its course's matrix, or −1
     sizes: Array  # for each course, the columns of its matrix
     offsets: Array  # for each course, where its matrix starts in `matrices`
@@ -51,7 +53,7 @@ def add_scaled(ledger: Ledger, target: Array, scale: float, source: Array) -> No
 
 @kernel
 def next_row(ledger: Ledger, course: int) -> Array:
-    """A row of zeros. Leave in it x times the root of shrink."""
+    """The ledger's next row, all zeros, for the caller to fill with x · √shrink."""
     if ledger.used[1] == ROWS_AT_ONCE:
         _flush(ledger, course)
     ledger.used[1] += 1

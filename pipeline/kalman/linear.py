@@ -2,7 +2,7 @@
 
 The state is written m + S u, with u standard normal. Each step rotates or shrinks u, and the smoother undoes those
 steps in turn. Nothing is inverted and no covariance is subtracted from another, so a prior may be as vague or as
-sure as one likes. The observed part of each row is whitened, after which its components are taken in one at a time.
+sure as one likes. The observed part of each row is whitened, after which its components are observed one at a time.
 """
 
 import math
@@ -37,7 +37,10 @@ def missing_patterns(values: Array) -> tuple[Array, Array]:
 
 
 def smooth(offsets: Array, values: Array, D: Array, Q: Array, H: Array, R: Array, start: Estimates) -> Smoothed:
-    """Sequence i is the rows from offsets[i] up to offsets[i + 1]. `start` is the prior of its first state."""
+    """Filter and smooth many sequences. `start` is the prior of each one's first state.
+
+    Sequence i is the rows from offsets[i] up to offsets[i + 1].
+    """
     masks, pattern = missing_patterns(values)
     whitening, constant = np.zeros((len(masks), *R.shape)), np.zeros(len(masks))
     for number, seen in enumerate(masks):

@@ -1,4 +1,4 @@
-"""Two things about memory that numba has no words for: fetching it early, and keeping it on the stack."""
+"""Two intrinsics that numba lacks: prefetching memory, and allocating arrays on the stack."""
 
 from collections.abc import Callable
 from functools import partial

@@ -66,7 +66,7 @@ def drift(k: int, m: Array, V: Array, shift: Array, noise: Array, dose: float) -
 
 @step
 def observe(k: int, m: Array, V: Array, Vw: Array, pull: float, shrink: float) -> None:
-    """Take in an observation of wᵀ·state, given as `probit.match_moments` gives it."""
+    """Condition on an observation of wᵀ·state, given as `probit.match_moments` gives it."""
     for i in range(k):
         m[i] += pull * Vw[i]
         for j in range(k):

@@ -9,7 +9,7 @@ from pipeline.kalman.jit import Array, kernel
 
 
 class Walked(NamedTuple):
-    """For each reading."""
+    """What the filter and smoother found, with a value for each reading."""
 
     predicted_mean: Array
     predicted_variance: Array

@@ -1,4 +1,4 @@
-"""Models, the EM loop, metrics and simulators. NumPy only."""
+"""The models of what learners know, by name. They work on NumPy arrays, and know no engine."""
 
 from typing import Any
 

@@ -69,7 +69,7 @@ class Block(NamedTuple):
         return cls(np.append(0, lengths.cumsum()), *map(np.concatenate, columns))
 
     def digest(self) -> int:
-        """Digests add: their sum stands for a whole log, however it is cut into blocks."""
+        """A hash of the events. Digests add: their sum stands for a whole log, however it is cut into blocks."""
         lengths = np.diff(self.offsets)
         mixed = (np.repeat(self.key - self.offsets[:-1], lengths) + np.arange(len(self.kind))).astype(np.uint64)
         for column in self[3:]:

@@ -98,7 +98,8 @@ class Fitted:
             "items": json.loads(self._items_json),
         }
         text = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
-        file, plan = io.BytesIO(), {f"plan.{name}": array for name, array in self.model.plan._asdict().items()}
+        file = io.BytesIO()
+        plan = {f"plan.{name}": array for name, array in self.model.plan._asdict().items()}
         seen: dict[str, Any] = {
             "learners": self.learners,
             "events": self.events,

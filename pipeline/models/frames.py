@@ -45,14 +45,14 @@ def as_events(log: pd.DataFrame, config: Config) -> pd.DataFrame:
     events = batch.as_events(rows, {})
     if is_stored and "score" in log:
         events = with_columns(events, score=pc.coalesce(_as_arrow(log.score).cast(pa.float64()), events["score"]))
-    placed = sessions.sessionize(_one_row_an_answer(events), sessions.NO_ENDS, config.sessions)
+    in_sessions = sessions.sessionize(_one_row_an_answer(events), sessions.NO_ENDS, config.sessions)
 
-    frame = placed.select(EVENTS.names).to_pandas(coerce_temporal_nanoseconds=True).astype({"correct": "Int8"})
-    labels = log.index.to_flat_index().astype(str).to_numpy()[placed["row"].to_numpy()]
+    frame = in_sessions.select(EVENTS.names).to_pandas(coerce_temporal_nanoseconds=True).astype({"correct": "Int8"})
+    labels = log.index.to_flat_index().astype(str).to_numpy()[in_sessions["row"].to_numpy()]
     return frame.assign(
-        event_id=np.where(holds(placed["is_labelled"]), labels, frame.event_id),
-        session_id=np.cumsum(arrays.starts(placed, ["session_id"])),
-        time=placed["timestamp"].cast(pa.int64()).to_numpy() / 1e6,
+        event_id=np.where(holds(in_sessions["is_labelled"]), labels, frame.event_id),
+        session_id=np.cumsum(arrays.starts(in_sessions, ["session_id"])),
+        time=in_sessions["timestamp"].cast(pa.int64()).to_numpy() / 1e6,
     )
 
 
@@ -73,7 +73,8 @@ def _parsed(log: pd.DataFrame, config: Config) -> pa.Table:
     table = pa.table(
         {str(name): _as_arrow(_ranked(values) if name == "order" else values) for name, values in log.items()}
     )
-    reader, cells = Parquet.for_file(FileSample(LOG, is_whole=True, table=table), config), records.of_table(table)
+    reader = Parquet.for_file(FileSample(LOG, is_whole=True, table=table), config)
+    cells = records.of_table(table)
     facts = reader.survey(cells, LOG, config)
     reader = reader.resolved(facts, facts, LOG, config)
     for remark in reader.remarks(has_tags=False):
@@ -105,12 +106,15 @@ def _as_text(value: object) -> str:
 
 
 def _ranked(order: pd.Series) -> pd.Series:
-    """Any numbers can give an order, though only whole ones can be stored."""
+    """The `order` column, as ranks if it has fractions. Any numbers give an order, but only whole ones are stored."""
     return order.rank(method="dense") if order.dtype.kind == "f" and (order % 1 > 0).any() else order
 
 
 def _one_row_an_answer(events: pa.Table) -> pa.Table:
-    """An answer that is written once for each tag would be predicted from its own copy. The jobs keep this one."""
+    """Of rows that differ only in their tags, keep the one that the jobs keep.
+
+    An answer that is written once for each tag would otherwise be predicted from its own copy.
+    """
     number = arrays.whole(events["event_id"]).dictionary_encode().indices.to_numpy()
     tags = pd.Series(arrays.ranks(pc.fill_null(events["skills"], "")))
     is_kept = (tags == tags.groupby(number).transform("max")).to_numpy()

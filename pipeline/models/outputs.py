@@ -21,9 +21,7 @@ def trace_rows(fitted: Fitted, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 def state_rows(fitted: Fitted, tracks: pd.DataFrame) -> pd.DataFrame:
     """Rows for `learner_state`, from rows of `filter_states` that each have a `time` to be carried forward to."""
-    nothing = dict.fromkeys(["kind", "item_id", "skills", "event_id"], "") | dict.fromkeys(
-        ["correct", "duration"], np.nan
-    )
+    nothing = {"kind": "", "item_id": "", "skills": "", "event_id": "", "correct": np.nan, "duration": np.nan}
     moments = tracks[[*TRACK, "position", "time", "state", "evidence"]].assign(**nothing, session_id=range(len(tracks)))
     return trace_rows(fitted, moments)["learner_state"]
 

@@ -76,7 +76,7 @@ class Quantity(NamedTuple):
     """Parameters that `recover` compares with their true values."""
 
     values: Array
-    freedom: Freedom = "none"  # what no log can settle about them
+    freedom: Freedom = "none"  # what no log can determine about them
 
 
 class Estimator(ABC, Generic[Parameters]):
@@ -177,7 +177,7 @@ class Model(Estimator[Parameters]):
         return np.zeros(len(gained), dtype=bool)
 
     def update_step(self, statistics: Statistics, parameters: Parameters, moving: Array) -> tuple[Parameters, bool]:
-        """An M-step for the questions at these places alone, and whether they have settled."""
+        """An M-step for the questions at these places alone, and whether they have converged."""
         return parameters, True
 
     def finished(self, parameters: Parameters, total: SumOverBlocks) -> Parameters:
@@ -222,7 +222,7 @@ class Model(Estimator[Parameters]):
         """The model's columns of the `questions` table, a row for each of the vocabulary's questions."""
 
     def describe_resources(self, parameters: Parameters) -> pd.DataFrame:
-        """The model's columns of the `resources` table, likewise. By default, resources have no effect."""
+        """The model's columns of the `resources` table, a row for each resource. By default, none has an effect."""
         nothing: list[list[float]] = [[]] * len(self.vocabulary.resources)
         lists = dict.fromkeys(["concepts", "effects", "effect_ses"], nothing)
         return pd.DataFrame(lists, dtype=object).assign(identified=False, noise=None, carry_over=None)

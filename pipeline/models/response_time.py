@@ -33,16 +33,16 @@ class TimingParameters(NamedTuple):
 
 
 class Followed(NamedTuple):
-    """For each answer with a duration."""
+    """What `ResponseTime.follow` found, with a value for each answer that has a duration."""
 
     event: Array
     course: Array
     question: Array
     usual: Array  # the question's log seconds
     too_fast: Array
-    is_read: Array
+    is_read: Array  # whether the filter learnt from it
     days: Array  # since the last one
-    offsets: Array  # where each track's begin
+    offsets: Array  # where each track's answers begin
     walked: walk.Walked
 
 

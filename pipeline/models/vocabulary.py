@@ -23,7 +23,8 @@ SPAN = {"first_time": "min", "last_time": "max"}
 COUNTED = pa.schema(map(EVENTS.field, [*TAGGED_ITEM, "correct", "position"]))
 # The concept of items with no tag. No tag holds a "|", so it cannot clash with one.
 OVERALL = "|overall|"
-# A course or skill has only been tried out if it has no more graded answers for a question and in all.
+# A course or skill has only been tried out if it has at most these many graded answers: to any one question, and
+# in all.
 TRIAL_TRIES, TRIAL_ANSWERS = 2, 500
 SMALLEST_COURSE = 50  # in graded answers. One with no more has only been tried out too.
 KEYS = 1 << 52  # `stable_keys` are spread evenly below this
@@ -58,7 +59,7 @@ def stable_keys(*columns: Iterable[str]) -> Array:
 
 
 def concept_name(concept: str) -> str:
-    """As it reads in a sentence."""
+    """A concept's name as it reads in a sentence."""
     return "the course overall" if concept == OVERALL else concept.replace("concept|", "concept ").replace("|", ", ")
 
 
@@ -83,7 +84,7 @@ class Items:
 
     @cached_property
     def tag_keys(self) -> Array:
-        """Likewise, for each item's set of tags."""
+        """A stable key for each item's set of tags."""
         return stable_keys(["tags"] * len(self), self.frame.course_id, self.frame.skills)
 
     @property
@@ -93,18 +94,18 @@ class Items:
 
     @property
     def first_skill(self) -> Array:
-        """Counted from 1, with 0 for none."""
+        """Each item's first skill, counted from 1, with 0 for none."""
         return np.where(np.diff(self.tags.indptr) > 0, np.append(self.tags.indices, 0)[self.tags.indptr[:-1]] + 1, 0)
 
     @property
     def concepts(self) -> list[list[str]]:
-        """For models whose concepts are the tags themselves."""
+        """Each item's tags, or else `OVERALL`, for models whose concepts are the tags themselves."""
         return [_split_tags(tags) or [OVERALL] for tags in self.frame.skills]
 
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """It only ever grows at the end, so parameters fitted on an earlier one keep their places.
+    """A model's courses, skills and items. It grows only at the end, so earlier parameters keep their places.
 
     An item that was not in the fit has `fitted` false and no counts, and has a row for each set of tags
     that it comes with. So what is predicted for it cannot depend on which other events have arrived.
@@ -125,7 +126,7 @@ class Vocabulary:
         items = merged.reindex(known.append(merged.index[~merged.index.isin(known)]))
         items = items.fillna(dict.fromkeys(COUNTS, 0)).rename_axis(ITEM).reset_index()
         items["skills"] = items.skills.where(items.skills.notna(), self.items.skills)
-        return self._holding(items.assign(fitted=True))
+        return self._with_items(items.assign(fitted=True))
 
     def for_tracing(self, counts: pd.DataFrame) -> "Vocabulary":
         """This vocabulary with the items that it lacks added as unseen."""
@@ -133,17 +134,17 @@ class Vocabulary:
         if known.all():
             return self
         unseen = counts.loc[~known, TAGGED_ITEM].sort_values(TAGGED_ITEM)
-        return self._holding(pd.concat([self.items, unseen.assign(**dict.fromkeys(COUNTS, 0), fitted=False)]))
+        return self._with_items(pd.concat([self.items, unseen.assign(**dict.fromkeys(COUNTS, 0), fitted=False)]))
 
     def with_questions(self, counts: pd.DataFrame) -> "Vocabulary":
-        """With the log's graded questions that the fit lacked. They have their tags as of now, but no counts."""
+        """This vocabulary with the log's graded questions that the fit lacked, with their tags but no counts."""
         is_later = (counts.kind == "answer") & (_find(self.items[self.items.uses > 0], counts, ITEM) < 0)
         if not counts.graded[is_later].any():
             return self
         later = Vocabulary().for_fitting(counts[is_later]).items.query("graded > 0")
         items, row = self.items.copy(), _find(self.items, later, ITEM)
         items.loc[row[row >= 0], "skills"] = later.skills[row >= 0].to_numpy()
-        return self._holding(pd.concat([items, later[row < 0].assign(**dict.fromkeys(COUNTS, 0))]))
+        return self._with_items(pd.concat([items, later[row < 0].assign(**dict.fromkeys(COUNTS, 0))]))
 
     def new_families_of(self, questions: Array) -> tuple[Array, Array]:
         """Which courses and skills, of those that are new since the fit, hold the questions at these places.
@@ -198,7 +199,7 @@ class Vocabulary:
 
     @cached_property
     def question_courses(self) -> sparse.csr_array:
-        """(questions, courses)."""
+        """(questions, courses), 1 where a question is in a course."""
         return sparse.eye_array(len(self.courses), format="csr")[self.questions.course]
 
     @cached_property
@@ -233,7 +234,7 @@ class Vocabulary:
             row[row < 0] = np.where(found < 0, -1, found + len(fitted))
         return row
 
-    def _holding(self, items: pd.DataFrame) -> "Vocabulary":
+    def _with_items(self, items: pd.DataFrame) -> "Vocabulary":
         items = items.astype(dict.fromkeys(COUNTS, "int64") | {"fitted": bool}).reset_index(drop=True)
         tagged = {
             (course, tag)

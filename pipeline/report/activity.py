@@ -7,10 +7,12 @@ from pipeline.report.class_tables import ClassTables
 from pipeline.report.page import Chart, Note, Part
 
 MOST_WEEKS = 104
+# With fewer weeks than this, each has its own tick.
+FEW_WEEKS = 8
 
 
-def engagement(source: ClassTables) -> list[Part]:
-    weeks = source.query(
+def engagement(tables: ClassTables) -> list[Part]:
+    weeks = tables.query(
         f"""SELECT week, count(*) AS learners, quantile_cont(active_seconds / 60, [0.25, 0.5, 0.75]) AS minutes
         FROM weekly_engagement WHERE active_days > 0 GROUP BY 1 ORDER BY 1 DESC LIMIT {MOST_WEEKS}"""
     )[::-1]
@@ -18,10 +20,8 @@ def engagement(source: ClassTables) -> list[Part]:
         return [Note("", "Unknown: engagement needs the times of events, and has none for this course.")]
     low, middle, high = pd.DataFrame(list(weeks.minutes)).T.to_numpy()
     bars = {"type": "bar", "x": values(weeks.week), "y": values(weeks.learners), "marker": {"color": BLUE}}
-    across, from_zero = (
-        {"tickformat": "%d %b<br>%Y"} | ({"tickvals": bars["x"]} if len(weeks) < 8 else {}),
-        {"rangemode": "tozero"},
-    )
+    across = {"tickformat": "%d %b<br>%Y"} | ({"tickvals": bars["x"]} if len(weeks) < FEW_WEEKS else {})
+    from_zero = {"rangemode": "tozero"}
     return [
         Chart(
             "Active learners",
@@ -37,12 +37,12 @@ def engagement(source: ClassTables) -> list[Part]:
             axes("week", "minutes", xaxis=across, yaxis=from_zero),
             wide=False,
         ),
-        Note("Recommendations", _followed(source)),
+        Note("Recommendations", _followed(tables)),
     ]
 
 
-def _followed(source: ClassTables) -> str:
-    given, followed, passed, seconds = source.one(
+def _followed(tables: ClassTables) -> str:
+    given, followed, passed, seconds = tables.one(
         "SELECT sum(recommendations), sum(followed), sum(passed_over), sum(followed_seconds) FROM weekly_engagement"
     )
     if not followed + passed:

@@ -11,16 +11,16 @@ MOST_NAMED = 200
 WORK = "FROM course_events WHERE kind = 'resource' OR correct IS NOT NULL"
 
 
-def stopped(source: ClassTables) -> list[Part]:
-    """However few their answers, so that one who failed at once and left is in sight."""
-    if not source.is_timed:
+def stopped(tables: ClassTables) -> list[Part]:
+    """The learners who have stopped coming, however few their answers, so that one who failed at once is seen."""
+    if not tables.is_timed:
         return [Note("Stopped coming", "Unknown: the log has no times for this course.")]
-    rows = source.query(
+    rows = tables.query(
         f"""SELECT learner_id, name, last_day, answers, correct_answers, count(*) OVER () AS found
-        FROM {_gone(source)} JOIN people USING (learner_id) LEFT JOIN levels USING (learner_id)
+        FROM {_gone(tables)} JOIN people USING (learner_id) LEFT JOIN levels USING (learner_id)
         ORDER BY knowledge NULLS LAST, 1 LIMIT {MOST_NAMED}"""
     )
-    period = f"the {source.active_days:g} days up to the course's latest work"
+    period = f"the {tables.active_days:g} days up to the course's latest work"
     if rows.empty:
         return [Note("Stopped coming", f"Nobody: everyone who started has worked in {period}.")]
     columns = {
@@ -33,18 +33,18 @@ def stopped(source: ClassTables) -> list[Part]:
     return [Listing("Stopped coming", note + shown_of(len(rows), rows.found[0], "learners"), pd.DataFrame(columns))]
 
 
-def last_seen(source: ClassTables, ids: list[str]) -> dict[str, str]:
-    """For those of these learners who have stopped."""
-    if not source.is_timed:
+def last_seen(tables: ClassTables, ids: list[str]) -> dict[str, str]:
+    """The last day of work, in words, of each of these learners who has stopped coming."""
+    if not tables.is_timed:
         return {}
-    rows = source.query(f"SELECT learner_id, last_day FROM {_gone(source)} WHERE list_contains(?, learner_id)", ids)
+    rows = tables.query(f"SELECT learner_id, last_day FROM {_gone(tables)} WHERE list_contains(?, learner_id)", ids)
     return dict(zip(rows.learner_id, map(_written, rows.last_day), strict=True))
 
 
-def not_started(source: ClassTables) -> list[Part]:
-    if not source.is_group:
+def not_started(tables: ClassTables) -> list[Part]:
+    if not tables.is_group:
         return []
-    names = source.query(
+    names = tables.query(
         f"""SELECT coalesce(nullif(name, ''), learner_id) AS name
         FROM roster ANTI JOIN ({WORK}) USING (learner_id) ORDER BY 1"""
     ).name
@@ -60,13 +60,13 @@ def _written(day: pd.Timestamp) -> str:
     return "unknown: their work has no times" if pd.isna(day) else written_day(day)
 
 
-def _gone(source: ClassTables) -> str:
+def _gone(tables: ClassTables) -> str:
     """The name of a table of the course's learners who have stopped."""
-    source.query(
+    tables.query(
         f"""CREATE TABLE IF NOT EXISTS gone AS SELECT learner_id, max(timestamp)::DATE AS last_day,
             count(correct) AS answers, coalesce(sum(correct), 0)::BIGINT AS correct_answers
         {WORK} GROUP BY 1
         QUALIFY coalesce(epoch(max(max(timestamp)) OVER ()) - epoch(max(timestamp)) > ? * 86400, true)""",
-        source.active_days,
+        tables.active_days,
     )
     return "gone"

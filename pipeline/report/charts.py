@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 Trace = dict[str, Any]
 # Okabe and Ito's colours, which stay distinct with colour blindness.
 BLUE, GREEN, RED, GREY = "#0072b2", "#009e73", "#d55e00", "#9aa5b3"
-NINETY = 1.645
+NINETY = 1.645  # standard deviations to each side, for a 90% interval
+# A line with no more points than this shows each of them.
+FEW_POINTS = 12
 PERCENT = {"tickformat": ".0%", "range": [0, 1.02]}
 
 
@@ -37,7 +39,7 @@ def shown_of(shown: int, everything: int, things: str) -> str:
 
 
 def values(column: ArrayLike) -> list[Any]:
-    """Rounded, to keep the file small."""
+    """A column as a list for Plotly, rounded to keep the file small."""
     series = pd.Series(np.asarray(column))
     if pd.api.types.is_float_dtype(series):
         return [None if np.isnan(value) else float(f"{value:.5g}") for value in series]
@@ -45,7 +47,7 @@ def values(column: ArrayLike) -> list[Any]:
 
 
 def line(x: ArrayLike, y: ArrayLike, colour: str = BLUE, *, dash: str = "solid", **more: Any) -> Trace:
-    mode = "lines" if np.size(x) > 12 or dash != "solid" else "lines+markers"
+    mode = "lines" if np.size(x) > FEW_POINTS or dash != "solid" else "lines+markers"
     return {"x": values(x), "y": values(y), "mode": mode, "line": {"color": colour, "dash": dash}} | more
 
 

@@ -31,7 +31,7 @@ WEAK_GAP, WEAK_LOG_ODDS = 0.05, 0.3
 
 @dataclass(frozen=True)
 class ClassTables:
-    """Each public table is a view of the course's rows, and of the group's if there is one.
+    """One class's tables in DuckDB. Each public table is a view of the course's rows, and the group's if any.
 
     `measures` links questions to concepts, less the `synonyms`, which are `shown_as` another. `standing` has a row
     for each learner and concept that they have answered. `levels` has each learner's knowledge of the whole course,
@@ -64,7 +64,7 @@ class ClassTables:
 
     @cached_property
     def concepts(self) -> pd.DataFrame:
-        """Those that the class has answered, by name."""
+        """The concepts that the class has answered, in the order of their names."""
         rows = self.query(
             """SELECT concept, count(*) AS learners, any_value(typical) AS typical, bool_or(told_apart) AS told_apart
             FROM standing GROUP BY 1"""
@@ -92,7 +92,10 @@ class ClassTables:
 def opened(
     warehouse: Warehouse, course: str | None, learner: str | None, roster: pd.DataFrame, *, is_group: bool
 ) -> Iterator[ClassTables]:
-    """Without a course: one that `learner` is in, then the one with most of the roster, then the largest."""
+    """Open a class's tables as of the last published run.
+
+    With no `course`, it takes one that `learner` is in, then the one with most of the roster, then the largest.
+    """
     found = published(warehouse)
     runs = found.runs
     if not runs:
@@ -113,12 +116,12 @@ def opened(
             raise InputError(f"{warehouse.name} has no course '{course}'. Its largest are: {', '.join(courses[:10])}.")
         course = course or (courses[0] if courses else "no course")
         database.execute("SET VARIABLE course = ?", [course])
-        in_class = " SEMI JOIN roster USING (learner_id)" * is_group
+        in_class = " SEMI JOIN roster USING (learner_id)" if is_group else ""
         for name in snapshot:
-            within = " WHERE course_id = getvariable('course')" * ("course_id" in TABLES[name].columns)
+            within = " WHERE course_id = getvariable('course')" if "course_id" in TABLES[name].columns else ""
             database.execute(f"CREATE VIEW course_{name} AS FROM all_{name}{within}")
             is_by_learner = bool(within) and "learner_id" in TABLES[name].columns
-            database.execute(f"CREATE VIEW {name} AS FROM course_{name}{in_class * is_by_learner}")
+            database.execute(f"CREATE VIEW {name} AS FROM course_{name}{in_class if is_by_learner else ''}")
         counts = database.execute("FROM all_item_counts").df()
         model = model and model.covering(counts)
         links = synonyms.measured(model, counts) if model else pd.DataFrame(columns=synonyms.COLUMNS)
@@ -131,7 +134,7 @@ def opened(
 
 
 def _add_table(database: duckdb.DuckDBPyConnection, name: str, rows: pd.DataFrame) -> None:
-    """Of text columns, even when there is no row to tell that from."""
+    """Create a table of text columns, even when there is no row to tell that from."""
     database.register("given", rows)
     database.execute(f"CREATE TABLE {name} AS SELECT DISTINCT COLUMNS(*)::TEXT FROM given")
     database.unregister("given")
@@ -143,7 +146,7 @@ def _add_measures(database: duckdb.DuckDBPyConnection, links: pd.DataFrame) -> N
 
 
 def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
-    """Learners are compared with the whole course, since a group can be too small to be a yardstick."""
+    """Create `standing`. Learners are compared with the whole course, since a group can be too small for that."""
     database.execute(f"""
         CREATE MACRO log_odds(p) AS ln((p + 0.01) / (1.01 - p));
         CREATE TABLE course_standing AS
@@ -176,7 +179,10 @@ def _add_standing(database: duckdb.DuckDBPyConnection, in_class: str) -> None:
 
 
 def _add_levels(database: duckdb.DuckDBPyConnection, model: Fitted | None) -> None:
-    """Each concept is centred, since a learner may lack a row for some. Rounding keeps the last bit out of ties."""
+    """Create `levels`: each learner's mean lead over the course.
+
+    Each concept is centred, since a learner may lack a row for some. Rounding keeps the last bit out of ties.
+    """
     leads = "SELECT learner_id, score - typical AS lead FROM standing"
     if model and model.model.has_common_scale:
         leads = """SELECT learner_id, mean - usual AS lead FROM learner_state SEMI JOIN measures USING (concept)
@@ -187,7 +193,7 @@ def _add_levels(database: duckdb.DuckDBPyConnection, model: Fitted | None) -> No
 
 
 def _add_people(database: duckdb.DuckDBPyConnection) -> None:
-    """Two learners of one name are told apart by their ids."""
+    """Create `people`, with what to call each learner. Two of one name are told apart by their ids."""
     database.execute("""
         CREATE TABLE people AS SELECT learner_id, name IS NOT NULL AS is_listed, CASE
             WHEN coalesce(name, '') = '' THEN learner_id
@@ -197,7 +203,7 @@ def _add_people(database: duckdb.DuckDBPyConnection) -> None:
 
 
 def _add_names(database: duckdb.DuckDBPyConnection) -> None:
-    """Likewise two questions of one title, or whose texts begin alike."""
+    """Create `names`, with what to call each item. Two whose titles or texts begin alike are told apart by id."""
     database.execute("""
         CREATE TABLE names AS SELECT item_id, kind, CASE
             WHEN count(*) OVER (PARTITION BY kind, start) > 1 THEN start || ' (' || item_id || ')'

@@ -24,21 +24,23 @@ from pipeline.report.class_tables import ClassTables
 from pipeline.report.page import Chart, Dots, Figure, Listing, Note, Part, Picker
 
 FEWEST_ANSWERS, MOST_QUESTIONS, MOST_EFFECTS, MOST_DIAGRAMS, MOST_FLAGS = 20, 1_500, 24, 20, 50
+# The chance that any of many effects stands out from zero when none is real.
+FALSE_ALARM = 0.05
 OF_QUESTIONS = "flag NOT IN ('harmful', 'no effect', 'prerequisite')"
 
 
-def questions(source: ClassTables) -> list[Part]:
-    flags = _flags(source, "question_names", OF_QUESTIONS)
-    return [_map(source), flags, _figures(source)]
+def questions(tables: ClassTables) -> list[Part]:
+    flags = _flags(tables, "question_names", OF_QUESTIONS)
+    return [_difficulty_map(tables), flags, _figures(tables)]
 
 
-def resources(source: ClassTables) -> list[Part]:
-    listed = source.query("FROM resource_names")
-    if listed.empty or not source.model:
+def resources(tables: ClassTables) -> list[Part]:
+    listed = tables.query("FROM resource_names")
+    if listed.empty or not tables.model:
         return [Note("", "The log has no resources for this course, or no model has been fitted.")]
-    rows = concept_effects(source.model)
-    rows = rows[(rows.course_id == source.course) & rows.identified].merge(listed)
-    shown_as = source.query("FROM synonyms").set_index("concept").shown_as
+    rows = concept_effects(tables.model)
+    rows = rows[(rows.course_id == tables.course) & rows.identified].merge(listed)
+    shown_as = tables.query("FROM synonyms").set_index("concept").shown_as
     rows = rows.assign(concept=rows.concept.map(shown_as).fillna(rows.concept)).drop_duplicates(["item_id", "concept"])
     if rows.empty:
         why = "too few learners used them, everyone used them at the same point, or the model leaves them out"
@@ -48,28 +50,28 @@ def resources(source: ClassTables) -> list[Part]:
                 f"Unknown: the effect of none of the {len(listed):,} resources can be told from the log. Either {why}.",
             )
         ]
-    flags = _flags(source, "resource_names", "flag IN ('harmful', 'no effect')")
-    return [_effects(rows, len(listed)), flags, _prerequisites(source, rows)]
+    flags = _flags(tables, "resource_names", "flag IN ('harmful', 'no effect')")
+    return [_effects(rows, len(listed)), flags, _prerequisites(tables, rows)]
 
 
-def _map(source: ClassTables) -> Part:
-    rows = source.query(
+def _difficulty_map(tables: ClassTables) -> Part:
+    rows = tables.query(
         f"""SELECT item_id, name, graded_answers, correct_answers,
             unnest(concepts) AS concept, unnest(loadings) AS loading,
             item_id IN (SELECT item_id FROM content_flags) AS flagged
         FROM (FROM questions JOIN question_names USING (item_id)
             WHERE graded_answers >= {FEWEST_ANSWERS} AND NOT new_item
             ORDER BY graded_answers DESC, item_id LIMIT {MOST_QUESTIONS})"""
-    ).merge(source.query("FROM measures"))
+    ).merge(tables.query("FROM measures"))
     if rows.empty:
         return Note("How hard each is", f"Unknown so far: no question has {FEWEST_ANSWERS} answers in a fitted model.")
-    rows["place"] = rows.item_id.map(_newcomers_chances(source))
+    rows["place"] = rows.item_id.map(_newcomers_chances(tables))
     rows["text"] = [
         f"{shortened(row.name)}: {row.place:.0%} for a newcomer; "
         f"{row.correct_answers:,} of {row.graded_answers:,} right"
         for row in rows.itertuples()
     ]
-    everything = source.one("SELECT count(*) FROM questions")[0]
+    everything = tables.one("SELECT count(*) FROM questions")[0]
     note = "Each dot is a question, placed by a newcomer's chance on it. Orange ones are flagged."
     shown = shown_of(rows.item_id.nunique(), everything, f"questions, each with {FEWEST_ANSWERS} answers or more")
     if rows.concept.nunique() == 1:
@@ -84,14 +86,14 @@ def _map(source: ClassTables) -> Part:
     return Listing("How hard each is", note + shown, pd.DataFrame(table, columns=["skill", "hard (0%) to easy (100%)"]))
 
 
-def _newcomers_chances(source: ClassTables) -> dict[str, float]:
-    questions = source.newcomer.fitted.model.vocabulary.questions
-    own = np.flatnonzero(questions.column("course_id") == source.course)
-    return dict(zip(questions.column("item_id")[own], source.newcomer.chances(0 * own, own), strict=True))
+def _newcomers_chances(tables: ClassTables) -> dict[str, float]:
+    questions = tables.newcomer.fitted.model.vocabulary.questions
+    own = np.flatnonzero(questions.column("course_id") == tables.course)
+    return dict(zip(questions.column("item_id")[own], tables.newcomer.chances(0 * own, own), strict=True))
 
 
-def _flags(source: ClassTables, names: str, which: str) -> Part:
-    rows = source.query(
+def _flags(tables: ClassTables, names: str, which: str) -> Part:
+    rows = tables.query(
         f"""SELECT coalesce(name, item_id) AS item, flag, reason, evidence, count(*) OVER () AS found
         FROM (SELECT DISTINCT ON (item_id, flag, coalesce(shown_as, concept)) *
             FROM content_flags LEFT JOIN synonyms USING (concept) WHERE {which} ORDER BY shown_as NULLS FIRST, concept
@@ -109,8 +111,8 @@ def _flags(source: ClassTables, names: str, which: str) -> Part:
     )
 
 
-def _figures(source: ClassTables) -> Part:
-    rows = source.query(
+def _figures(tables: ClassTables) -> Part:
+    rows = tables.query(
         f"""SELECT name, first_tries, first_try_share, item_rest_correlation, flags
         FROM questions JOIN question_names USING (item_id) LEFT JOIN (
             SELECT item_id, string_agg(flag, ', ' ORDER BY flag) AS flags FROM content_flags
@@ -133,18 +135,19 @@ def _figures(source: ClassTables) -> Part:
     }
     note = "Each learner's first try, as of the last fit. The correlation is high where those who do well on other "
     note += "questions get this one right; with few tries it is rough. Choose a heading to sort by it."
-    note += shown_of(len(rows), source.one("SELECT count(*) FROM questions")[0], "questions")
+    note += shown_of(len(rows), tables.one("SELECT count(*) FROM questions")[0], "questions")
     return Listing("Question by question", note, pd.DataFrame(columns), style="sortable")
 
 
 def _effects(rows: pd.DataFrame, everything: int) -> Part:
     known = rows.item_id.nunique()
-    if len(rows) > MOST_EFFECTS and (rows.effect.abs() < ndtri(1 - 0.05 / len(rows)) * rows.effect_se).all():
+    if len(rows) > MOST_EFFECTS and (rows.effect.abs() < ndtri(1 - FALSE_ALARM / len(rows)) * rows.effect_se).all():
         note = f"Of {everything:,} resources, {known:,} can be measured, and no effect of one use stands out from zero."
         return Note("What each teaches", note)
     note = "About how many points one use adds to an even chance, with a 90% interval; grey may be nothing."
     note += " Learners chose what to open, so these are associations. Among many, a few stand out by chance."
-    note += f" The effect of {everything - known:,} of the {everything:,} resources is unknown." * (known < everything)
+    if known < everything:
+        note += f" The effect of {everything - known:,} of the {everything:,} resources is unknown."
     note += shown_of(min(len(rows), MOST_EFFECTS), len(rows), "effects, the clearest")
     rows = rows.loc[(rows.effect.abs() / rows.effect_se).nlargest(MOST_EFFECTS).index].sort_values("effect")
     low, middle, high = (_points(rows.effect + sds * rows.effect_se) for sds in (-NINETY, 0, NINETY))
@@ -164,14 +167,14 @@ def _points(effect: pd.Series) -> pd.Series:
     return 100 * (ndtr(effect) - 0.5)
 
 
-def _prerequisites(source: ClassTables, effects: pd.DataFrame) -> Part:
+def _prerequisites(tables: ClassTables, effects: pd.DataFrame) -> Part:
     if effects.carry_over.isna().all():
         return Note("Prerequisites", "Unknown: only the sparfa model estimates how one concept builds on another.")
-    links = source.query("SELECT item_id, concept, prerequisite, value FROM content_flags WHERE flag = 'prerequisite'")
+    links = tables.query("SELECT item_id, concept, prerequisite, value FROM content_flags WHERE flag = 'prerequisite'")
     ranked = effects.assign(is_linked=effects.item_id.isin(links.item_id)).sort_values(
         ["is_linked", "evidence"], ascending=False
     )
-    concepts = source.query("SELECT concepts FROM resources LIMIT 1").concepts[0]
+    concepts = tables.query("SELECT concepts FROM resources LIMIT 1").concepts[0]
     options = {
         shortened(name): [_diagram(list(concepts), effects[effects.item_id == item], links[links.item_id == item])]
         for item, name in ranked.drop_duplicates("item_id")[["item_id", "name"]][:MOST_DIAGRAMS].to_numpy()
@@ -196,7 +199,9 @@ def _diagram(concepts: list[str], effects: pd.DataFrame, links: pd.DataFrame) ->
         arrow(concepts.index(row.prerequisite), concepts.index(row.concept), BLUE, 1 + 6 * min(row.value, 1))
         for row in links.itertuples()
     ]
-    after = [label(concept_name(name), 16, 2) + f" {gain:+.0f}" * bool(gain) for name, gain in _points(gains).items()]
+    after = [
+        label(concept_name(name), 16, 2) + (f" {gain:+.0f}" if gain else "") for name, gain in _points(gains).items()
+    ]
     nodes = [
         points(
             [x] * len(places),

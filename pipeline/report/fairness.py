@@ -21,25 +21,28 @@ FIRST_TRIES = """SELECT learner_id, course_id, item_id, arg_min(correct, positio
 PREDICTIONS = "SELECT learner_id, correct, p_correct FROM course_predictions WHERE correct IS NOT NULL"
 
 
-def fairness(source: ClassTables, grouping: Grouping) -> list[Part]:
-    """On the whole course. Were it one class, its named learners could be told from the difference of two reports."""
-    tries = _in_parts(source, "first_tries", FIRST_TRIES, as_tries)
-    predictions = _in_parts(source, "graded_predictions", PREDICTIONS, lambda rows: rows)
-    learners = source.query("SELECT DISTINCT learner_id FROM first_tries").learner_id
-    found = compare(tries, predictions, grouping.among(learners, f"'{source.course}'"), len(learners))
+def fairness(tables: ClassTables, grouping: Grouping) -> list[Part]:
+    """The section that compares groups, always on the whole course.
+
+    Were it on one class, its named learners could be told from the difference of two reports.
+    """
+    tries = _in_parts(tables, "first_tries", FIRST_TRIES, as_tries)
+    predictions = _in_parts(tables, "graded_predictions", PREDICTIONS, lambda rows: rows)
+    learners = tables.query("SELECT DISTINCT learner_id FROM first_tries").learner_id
+    found = compare(tries, predictions, grouping.among(learners, f"'{tables.course}'"), len(learners))
     about = Note(f"The whole course, by {grouping.column}", " ".join(found["notes"]))
-    return [about, _calibration(found), _questions(source, found)] if found["reference"] else [about]
+    return [about, _calibration(found), _questions(tables, found)] if found["reference"] else [about]
 
 
 def _in_parts(
-    source: ClassTables, table: str, query: str, prepare: Callable[[pd.DataFrame], pd.DataFrame]
+    tables: ClassTables, table: str, query: str, prepare: Callable[[pd.DataFrame], pd.DataFrame]
 ) -> SumOverParts:
-    """DuckDB keeps the rows, without any group, and hands over some whole learners at a time."""
-    source.database.execute(f"CREATE TEMP TABLE {table} AS {query}")
-    parts = 1 + source.one(f"SELECT count(*) FROM {table}")[0] // ROWS_A_PART
+    """A way to sum over a query's rows. DuckDB keeps them, with no group, and hands over whole learners in parts."""
+    tables.database.execute(f"CREATE TEMP TABLE {table} AS {query}")
+    parts = 1 + tables.one(f"SELECT count(*) FROM {table}")[0] // ROWS_A_PART
 
     def part(number: int) -> pd.DataFrame:
-        return prepare(source.query(f"FROM {table} WHERE hash(learner_id) % {parts} = {number}"))
+        return prepare(tables.query(f"FROM {table} WHERE hash(learner_id) % {parts} = {number}"))
 
     return lambda function: reduce(add, (function(part(number)) for number in range(parts)))
 
@@ -54,13 +57,13 @@ def _calibration(found: dict[str, Any]) -> Part:
     return Listing(title, note, pd.DataFrame(map(in_words, found["groups"])))
 
 
-def _questions(source: ClassTables, found: dict[str, Any]) -> Part:
+def _questions(tables: ClassTables, found: dict[str, Any]) -> Part:
     title, flagged = "Questions that differ", found["questions"]
     if not found["tested"]:
         return Note(title, "Unknown: no question could be tested.")
     if not flagged:
         return Note(title, "None is flagged. That does not show them fair: it takes hundreds of learners to find most.")
-    names = dict(source.query("FROM question_names").to_numpy())
+    names = dict(tables.query("FROM question_names").to_numpy())
     rows = []
     for question in flagged[:MOST_QUESTIONS]:
         worse, better, ratio = harder_for(question, found["reference"])

@@ -18,29 +18,29 @@ CURVE_LENGTHS, MOST_POINTS = (200, 100, 50, 20, 10, 4), 400_000
 EVENTS_AT_ONCE = 200_000
 
 
-def picker(source: ClassTables, chosen: Sequence[str]) -> list[Part]:
-    if source.concepts.empty:
+def picker(tables: ClassTables, chosen: Sequence[str]) -> list[Part]:
+    if tables.concepts.empty:
         return [Note("", "Unknown so far: no graded answer has been traced.")]
-    neediest = list(in_need(source, MOST_LEARNERS).learner_id)
-    others = source.query(f"SELECT learner_id FROM people ORDER BY 1 LIMIT {MOST_LEARNERS}").learner_id
+    neediest = list(in_need(tables, MOST_LEARNERS).learner_id)
+    others = tables.query(f"SELECT learner_id FROM people ORDER BY 1 LIMIT {MOST_LEARNERS}").learner_id
     ids = list(chosen) or list(dict.fromkeys([*neediest, *others]))[:MOST_LEARNERS]
-    source.query("CREATE TABLE shown AS FROM people WHERE learner_id IN (SELECT unnest(?::TEXT[]))", ids)
-    names = dict(source.query("SELECT learner_id, name FROM shown").to_numpy())
+    tables.query("CREATE TABLE shown AS FROM people WHERE learner_id IN (SELECT unnest(?::TEXT[]))", ids)
+    names = dict(tables.query("SELECT learner_id, name FROM shown").to_numpy())
     in_order = list(chosen) or sorted(ids, key=lambda one: natural_order(names[one].casefold()))
 
     note = "Each curve is the expected score after each answer on the skill, and ends in a dot for now, "
     note += "with its 90% interval. Marks at the top are right answers, and those at the bottom wrong ones. "
     note += "The dashed line is the course's median."
     if not chosen:
-        everyone = source.one("SELECT count(*) FROM people")[0]
+        everyone = tables.one("SELECT count(*) FROM people")[0]
         note += shown_of(len(ids), everyone, "learners, those most in need. Reach the others with --group or --learner")
-    return [Learners("Learner", note, {one: names[one] for one in in_order}, ids[0], _data(source, in_order))]
+    return [Learners("Learner", note, {one: names[one] for one in in_order}, ids[0], _data(tables, in_order))]
 
 
-def _data(source: ClassTables, ids: list[str]) -> dict[str, Any]:
-    """learners.js names the fields. Scores are in percent, and days count from 1970."""
-    skills = source.concepts
-    states = source.query(
+def _data(tables: ClassTables, ids: list[str]) -> dict[str, Any]:
+    """The numbers that learners.js draws, which names their fields. Scores are in percent; days count from 1970."""
+    skills = tables.concepts
+    states = tables.query(
         """SELECT learner_id, concept, round(100 * score)::INT AS score,
             round(100 * low)::INT AS low, round(100 * high)::INT AS high, answers, correct_answers,
             last_day - DATE '1970-01-01' AS day, is_weakness::INT AS is_weakness
@@ -49,17 +49,17 @@ def _data(source: ClassTables, ids: list[str]) -> dict[str, Any]:
     )
     longest = next((one for one in CURVE_LENGTHS if states.answers.clip(upper=one).sum() <= MOST_POINTS), 2)
     items: dict[str, int] = {}
-    curves = {key: curve for rows in _replayed(source) for key, curve in _curves(rows, longest, items)}
+    curves = {key: curve for rows in _replayed(tables) for key, curve in _curves(rows, longest, items)}
     learners: dict[str, dict[str, list[Any]]] = {one: {"skills": [], "steps": []} for one in ids}
     place = dict(zip(skills.concept, skills.index, strict=True))
     for learner, concept, *figures in _plain(states):
         learners[learner]["skills"].append([place[concept], *figures, curves.get((learner, concept), [])])
 
     texts: dict[str, int] = {}
-    for learner, *cells in _steps(source).to_numpy():
+    for learner, *cells in _steps(tables).to_numpy():
         learners[learner]["steps"].append([texts.setdefault(cell, len(texts)) for cell in cells])
-    titles = dict(source.query("FROM question_names").to_numpy())
-    starts = source.starting_scores.reindex(skills.concept).to_numpy()
+    titles = dict(tables.query("FROM question_names").to_numpy())
+    starts = tables.starting_scores.reindex(skills.concept).to_numpy()
     figures_by_skill = {"typical": (100 * skills.typical).round(), "start": (100 * starts).round()}
     return {
         "skills": _plain(skills[["name"]].assign(**figures_by_skill)),
@@ -70,13 +70,13 @@ def _data(source: ClassTables, ids: list[str]) -> dict[str, Any]:
     }
 
 
-def _replayed(source: ClassTables) -> Iterator[pd.DataFrame]:
+def _replayed(tables: ClassTables) -> Iterator[pd.DataFrame]:
     """The shown learners' graded answers, a row for each concept, with the expected score just after.
 
     `trajectories` holds that figure only at the end of each session. Here each event is a session of its own.
     """
-    assert source.model
-    source.query(
+    assert tables.model
+    tables.query(
         f"""CREATE TABLE replay AS SELECT * EXCLUDE (timestamp), epoch(timestamp) AS time,
             timestamp::DATE - DATE '1970-01-01' AS day
         FROM events JOIN (
@@ -85,10 +85,10 @@ def _replayed(source: ClassTables) -> Iterator[pd.DataFrame]:
             FROM predictions SEMI JOIN shown USING (learner_id) GROUP BY 1
         ) USING (learner_id) WHERE position <= traced"""
     )
-    measures = source.query("FROM measures")
-    for part in source.query("SELECT DISTINCT part FROM replay ORDER BY 1").part:
-        events = source.query("FROM replay WHERE part = ?", part)
-        scores = trace_rows(source.model, events.assign(session_id=events.index))["trajectories"]
+    measures = tables.query("FROM measures")
+    for part in tables.query("SELECT DISTINCT part FROM replay ORDER BY 1").part:
+        events = tables.query("FROM replay WHERE part = ?", part)
+        scores = trace_rows(tables.model, events.assign(session_id=events.index))["trajectories"]
         graded = events.loc[events.correct.notna(), ["learner_id", "position", "item_id", "correct", "day"]]
         rows = graded.merge(measures).merge(scores[["learner_id", "position", "concept", "expected_score"]])
         yield rows.sort_values(["learner_id", "concept", "position"], ignore_index=True)
@@ -106,8 +106,8 @@ def _curves(rows: pd.DataFrame, longest: int, items: dict[str, int]) -> Iterator
         yield key, points[places[0] : places[-1] + 1]
 
 
-def _steps(source: ClassTables) -> pd.DataFrame:
-    return source.query(
+def _steps(tables: ClassTables) -> pd.DataFrame:
+    return tables.query(
         f"""SELECT learner_id, kind, coalesce(name, item_id, '') AS item, reason
         FROM recommendations SEMI JOIN (SELECT learner_id FROM shown) USING (learner_id)
         LEFT JOIN names USING (item_id, kind)
@@ -117,5 +117,5 @@ def _steps(source: ClassTables) -> pd.DataFrame:
 
 
 def _plain(rows: pd.DataFrame) -> list[list[Any]]:
-    """As JSON takes them, with None for what is missing."""
+    """Rows as lists that JSON takes, with None for what is missing."""
     return list(rows.astype(object).where(rows.notna(), None).to_numpy().tolist())

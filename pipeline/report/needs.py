@@ -13,30 +13,30 @@ NEEDS_HELP_BELOW = 0.5
 LONGEST_HEADING = 12
 
 
-def needs(source: ClassTables) -> list[Part]:
-    learners, away = in_need(source, MOST_IN_NEED), [*stopped(source), *not_started(source)]
+def needs(tables: ClassTables) -> list[Part]:
+    learners, away = in_need(tables, MOST_IN_NEED), [*stopped(tables), *not_started(tables)]
     if learners.empty:
         unknown = f"Unknown so far: no learner has {FEWEST_ANSWERS} traced answers."
         return [Note("", unknown), *away]
-    skills = source.query(
+    skills = tables.query(
         f"""SELECT concept, count(*) AS learners, count_if(score < {NEEDS_HELP_BELOW})::INT AS low,
             median(score) AS median, any_value(typical) AS typical, bool_or(told_apart) AS told_apart
         FROM standing GROUP BY 1 ORDER BY low DESC, median, concept LIMIT {MOST_SKILLS}"""
     )
-    parts = [_by_learner(source, learners), *away, _by_skill(source, skills)]
-    if len(source.concepts) == 1:
-        return [*parts, *_synonyms(source)]
-    grid = _grid(source, learners, skills[:MOST_COLUMNS])
-    return [_verdict(source), *parts, grid, *_synonyms(source)]
+    parts = [_by_learner(tables, learners), *away, _by_skill(tables, skills)]
+    if len(tables.concepts) == 1:
+        return [*parts, *_synonyms(tables)]
+    grid = _grid(tables, learners, skills[:MOST_COLUMNS])
+    return [_verdict(tables), *parts, grid, *_synonyms(tables)]
 
 
-def in_need(source: ClassTables, most: int) -> pd.DataFrame:
+def in_need(tables: ClassTables, most: int) -> pd.DataFrame:
     """Learners by their estimated knowledge of the whole course, the lowest first.
 
     The estimate is already drawn toward the usual where answers are few, so those who left early get no further
     allowance. docs/recommendations.md says how well this order foretells later results.
     """
-    return source.query(
+    return tables.query(
         f"""SELECT learner_id, name, avg(score) AS score, avg(typical) AS typical,
             arg_min(concept, own_lead) FILTER (is_weakness) AS weakness
         FROM standing JOIN people USING (learner_id) JOIN levels USING (learner_id)
@@ -45,9 +45,9 @@ def in_need(source: ClassTables, most: int) -> pd.DataFrame:
     )
 
 
-def _verdict(source: ClassTables) -> Note:
-    apart, skills = int(source.concepts.told_apart.sum()), len(source.concepts)
-    if not source.one("SELECT count(*) FROM skill_separation")[0]:
+def _verdict(tables: ClassTables) -> Note:
+    apart, skills = int(tables.concepts.told_apart.sum()), len(tables.concepts)
+    if not tables.one("SELECT count(*) FROM skill_separation")[0]:
         note = "This is measured at the next fit. Until then, no skill is named as a learner's own weakness."
         return Note("Whether the skills can be told apart is not known yet", note)
     if not apart:
@@ -58,12 +58,13 @@ def _verdict(source: ClassTables) -> Note:
         )
         return Note("The log does not tell these skills apart", note)
     note = "Their own estimates foretell a learner's next visit better than overall ability does."
-    note += " Only they are named as a learner's own weakness." * (apart < skills)
+    if apart < skills:
+        note += " Only they are named as a learner's own weakness."
     return Note(f"The log tells {apart:,} of the {skills:,} skills apart", note)
 
 
-def _by_learner(source: ClassTables, learners: pd.DataFrame) -> Listing:
-    steps = source.query(
+def _by_learner(tables: ClassTables, learners: pd.DataFrame) -> Listing:
+    steps = tables.query(
         """SELECT learner_id, concept, coalesce(name, item_id) AS step
         FROM recommendations LEFT JOIN names USING (item_id, kind)
         WHERE kind != 'skill' AND list_contains(?, learner_id) ORDER BY kind DESC, rank""",
@@ -75,7 +76,7 @@ def _by_learner(source: ClassTables, learners: pd.DataFrame) -> Listing:
     columns = {
         "learner": list(map(LearnerLink, learners.learner_id, learners.name)),
         "expected score": list(map(Share, learners.score, learners.typical)),
-        "stopped coming": learners.learner_id.map(last_seen(source, list(learners.learner_id))),
+        "stopped coming": learners.learner_id.map(last_seen(tables, list(learners.learner_id))),
         "own weakness": learners.weakness.map(concept_name, na_action="ignore"),
         "next step": learners.learner_id.map(first),
     }
@@ -86,21 +87,20 @@ def _by_learner(source: ClassTables, learners: pd.DataFrame) -> Listing:
     return Listing("Learners most in need", note, rows)
 
 
-def _synonyms(source: ClassTables) -> list[Part]:
-    rows = source.query(
+def _synonyms(tables: ClassTables) -> list[Part]:
+    rows = tables.query(
         f"SELECT shown_as, concept, count(*) OVER () AS found FROM synonyms ORDER BY 1, 2 LIMIT {MOST_SKILLS}"
     )
     if rows.empty:
         return []
     columns = {"skill": rows.shown_as.map(concept_name), "also tagged": rows.concept.map(concept_name)}
-    note = "These tags name the same questions, but perhaps for a few that are hardly used." + shown_of(
-        len(rows), rows.found[0], "tags"
-    )
+    note = "These tags name the same questions, but perhaps for a few that are hardly used."
+    note += shown_of(len(rows), rows.found[0], "tags")
     return [Listing("Skills that are shown once", note, pd.DataFrame(columns))]
 
 
-def _by_skill(source: ClassTables, skills: pd.DataFrame) -> Listing:
-    ticks = skills.typical if source.is_group else [None] * len(skills)
+def _by_skill(tables: ClassTables, skills: pd.DataFrame) -> Listing:
+    ticks = skills.typical if tables.is_group else [None] * len(skills)
     columns = {
         "skill": _letters(skills) + skills.concept.map(concept_name),
         "median expected score": list(map(Share, skills["median"], ticks)),
@@ -110,20 +110,26 @@ def _by_skill(source: ClassTables, skills: pd.DataFrame) -> Listing:
     if 0 < skills.told_apart.sum() < len(skills):
         columns["told apart"] = skills.told_apart.map({True: "yes", False: "no"})
     note = "Among the learners who have answered each. The skills where most are below half come first."
-    note += " The tick is the whole course's median." * source.is_group
-    note += shown_of(len(skills), len(source.concepts), "skills")
+    if tables.is_group:
+        note += " The tick is the whole course's median."
+    note += shown_of(len(skills), len(tables.concepts), "skills")
     return Listing("Skills to teach again", note, pd.DataFrame(columns))
 
 
 def _letters(skills: pd.DataFrame) -> pd.Series:
-    """Where names are too long to head the grid's columns, letters stand for them. Names often begin with numbers."""
+    """A letter before each skill that heads a column of the grid, if any name is too long to; otherwise blanks.
+
+    They are letters because names often begin with numbers.
+    """
     is_long = any(len(concept_name(one)) > LONGEST_HEADING for one in skills.concept[:MOST_COLUMNS])
-    return pd.Series([f"({chr(ord('A') + row)}) " * (is_long and row < MOST_COLUMNS) for row in range(len(skills))])
+    return pd.Series(
+        [f"({chr(ord('A') + row)}) " if is_long and row < MOST_COLUMNS else "" for row in range(len(skills))]
+    )
 
 
-def _grid(source: ClassTables, learners: pd.DataFrame, skills: pd.DataFrame) -> Listing:
+def _grid(tables: ClassTables, learners: pd.DataFrame, skills: pd.DataFrame) -> Listing:
     ids, letters = list(learners.learner_id), _letters(skills).str.strip()
-    rows = source.query(
+    rows = tables.query(
         "SELECT learner_id, concept, score, answers FROM standing WHERE list_contains(?, learner_id)", ids
     )
     rows["cell"] = list(map(Heat, rows.score, rows.answers < FEWEST_ANSWERS))

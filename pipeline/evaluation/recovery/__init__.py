@@ -16,6 +16,8 @@ from pipeline.models.protocol import Quantity
 
 # States are aligned by their start. Later, a few can run so far that they would decide the scale.
 EARLY_STEPS = 20
+# A state counts as a vector if more than this share of its rows repeat a track and step.
+VECTOR_SHARE = 0.6
 TRIALS: dict[str, type[Trial]] = {
     **dict.fromkeys(MODELS, KnowledgeTrial),
     "response-time": TimingTrial,
@@ -80,7 +82,7 @@ def recover(design: pd.DataFrame, config: Config, rng: np.random.Generator, *, u
     true = Quantity(states.true.to_numpy(), trial.state_freedom)
     mean, stretch = _aligned(true._replace(values=path["mean"].to_numpy()), true, states.step.to_numpy() <= EARLY_STEPS)
     # One number can lie too near zero to divide by, so a scalar state counts a learner's whole path as its vector.
-    is_vector = states.duplicated(["track", "step"]).mean() > 0.6
+    is_vector = states.duplicated(["track", "step"]).mean() > VECTOR_SHARE
     vectors = states.groupby(["track", "step"] if is_vector else "track").ngroup().to_numpy()
     error = normalized_error(true.values, states["mean"].to_numpy(), vectors)
     comparisons["state"] = Comparison(true.values, states["mean"].to_numpy(), mean, error)
@@ -104,7 +106,10 @@ def normalized_error(true: Array, estimate: Array, vector: Array) -> float:
 
 
 def _aligned(estimate: Quantity, true: Quantity, by: Array | slice = slice(None)) -> tuple[Array, float]:
-    """Matched to the truth `by` some values: in spread, and in mean if that is free too. Also returns the stretch."""
+    """The estimate rescaled to match the truth, and the factor that it was stretched by.
+
+    It is matched on the values that `by` picks: in spread, and in mean if that is free too.
+    """
     if true.freedom == "none":
         return estimate.values, 1.0
     ours, theirs = (one.values[by].mean() * (true.freedom == "scale and shift") for one in (estimate, true))

@@ -1,4 +1,4 @@
-"""For each family of models: data drawn from known parameters, and how a fit is held against them."""
+"""For each family of models: data drawn from known parameters, and how a fit is compared with them."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -84,10 +84,8 @@ class KnowledgeTrial(Trial):
         return float(np.mean(rel_entr(true, found) + rel_entr(1 - true, 1 - found)))
 
     def states(self, parameters: Any) -> pd.DataFrame:
-        sample, smoothed = (
-            self.simulation.sample,
-            self._trace(self.estimator, parameters, len(self.block.kind)).smoothed,
-        )
+        sample = self.simulation.sample
+        smoothed = self._trace(self.estimator, parameters, len(self.block.kind)).smoothed
         true = pd.DataFrame({"event": sample.event, "concept": sample.concept, "true": sample.knowledge})
         rows = true.merge(pd.DataFrame(smoothed._asdict()), on=["event", "concept"])
         names = np.array(self.true_model.concepts(self.truth))

@@ -8,7 +8,7 @@ RECOMMENDED_SHARE, FOLLOWED_SHARE = 0.08, 0.6
 
 
 def with_habits(design: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A timed design with those added, and each learner's true engagement on each day."""
+    """The timed design with breaks, open tabs and recommendations added, and each learner's true daily engagement."""
     n, sitting = len(design), [design.learner_id, design.timestamp.dt.date]
     away = pd.Series(rng.uniform(300, 1_200, n).round() * (rng.random(n) < BREAK_SHARE), design.index)
     work = design.assign(

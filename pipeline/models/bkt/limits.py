@@ -15,7 +15,7 @@ MOST_CHANGE = 0.99  # learn + forget
 
 
 class RateLimits(NamedTuple):
-    """Each is (skills, rates)."""
+    """The least and the most that each rate may be. Both arrays are (skills, rates)."""
 
     low: Array
     high: Array

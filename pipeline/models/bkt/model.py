@@ -22,6 +22,7 @@ from pipeline.models.mastery.quizzes import ENDS, Correction, around
 from pipeline.models.protocol import DrawnAnswers, Knowledge, Model, Quantity, Statistics, Trace, padded, sum_by
 from pipeline.models.vocabulary import OVERALL, stable_keys
 
+# Where each of the `RATES` starts.
 START = np.array([0.5, 0.1, 0.02, 0.25, 0.1])
 # Each rate is drawn toward its start by this many observations, so that none reaches 0 or 1.
 PSEUDO_COUNT = 1.0
@@ -49,7 +50,7 @@ class SkillSequences(NamedTuple):
 def forward_backward(
     offsets: Array, sign: Array, is_probe: Array, rates: Array, start: Array
 ) -> tuple[Array, Array, Array]:
-    """`rates` and `start` are by sequence.
+    """Run the forward-backward algorithm on each sequence. `rates` and `start` are by sequence.
 
     Returns, for each answer, the chance of a right one, and P(known) after it from the past and from the
     whole sequence; and for each sequence, each rate's expected successes and trials, and the log-likelihood.
@@ -131,7 +132,7 @@ class BktModel(Model[BktParameters]):
         continuing: Array | None = None,
     ) -> Trace:
         sequences, rates = self._sequences(block), np.concatenate(parameters)
-        # P(known) by track and skill. Each source below overrides those before it.
+        # P(known) by track and skill. Each series below overrides those before it.
         tracks, fitted = sparse.csr_array(self._published)[block.course].nonzero()
         pairs = np.concatenate([np.empty(0), *(state for state in start if state is not None)]).reshape(-1, 2)
         resumed = np.repeat(np.arange(len(start)), [0 if state is None else len(state) // 2 for state in start])
@@ -206,7 +207,10 @@ class BktModel(Model[BktParameters]):
 
     @property
     def _start(self) -> Array:
-        return np.where(np.arange(5) == FORGET, START * self.config.bkt.forgetting, START)
+        start = START.copy()
+        if not self.config.bkt.forgetting:
+            start[FORGET] = 0
+        return start
 
     @property
     def _tags(self) -> sparse.csr_array:
@@ -251,7 +255,10 @@ def _chance(known: Array, rates: Array) -> Array:
 def _knowledge(
     event: Array, skill: Array, known: Array, rates: Array, correction: Correction, filtered: Array
 ) -> Knowledge:
-    """A skill's questions are all alike and time plays no part, so its quiz is any one of them."""
+    """Rows of knowledge from P(known).
+
+    A skill's questions are all alike and time plays no part, so its quiz is any one of them.
+    """
     sd = np.maximum(np.sqrt(known * (1 - known)), LEAST_SD)
     # The skill is known or it is not, so each end of the interval is the score of one of the two.
     beliefs = filtered, *(1.0 * (filtered > 1 - end) for end in ENDS)

@@ -1,4 +1,4 @@
-"""No single account steers a fit.
+"""Limits on what a fit reads of each account, so that no runaway account steers it.
 
 A first try at a question that others have met is one voice among many. An account's other answers are *unmatched*:
 its repeats, and its answers to questions that only it has met. Those are limited, and so are such uses of resources.
@@ -18,10 +18,10 @@ from pipeline.models.protocol import ByTrack, Statistics, SumOverBlocks
 from pipeline.models.vocabulary import COUNTS, Vocabulary
 
 KINDS = {ANSWER: "answer", RESOURCE: "resource"}
-# A track's row in a survey. It ends with the unmatched events of each of the `KINDS`.
+# The columns of a track's row in `track_totals`. It ends with the unmatched events of each of the `KINDS`.
 COURSE, EVENTS, ANSWERS, UNMATCHED = range(4)
 # An account may have this many times the unmatched events of the runner-up.
-TIMES = 2
+RUNNER_UP_FACTOR = 2
 # With fewer answers than this from everyone else, an account is all that a fit has to go by.
 FEWEST_ANSWERS = 100
 
@@ -47,10 +47,10 @@ class AccountLimits:
 
     @classmethod
     def of(cls, uses: Uses, tracks: ByTrack) -> "AccountLimits":
-        """From a `track_totals`. A track that has a course to itself is measured against all the others."""
+        """The limits, from `track_totals`. A track that has a course to itself is measured against all the others."""
 
         def limit(counts: pd.Series, otherwise: float) -> float:
-            return float(TIMES * counts.nlargest(2).min()) if len(counts) > 1 else otherwise
+            return float(RUNNER_UP_FACTOR * counts.nlargest(2).min()) if len(counts) > 1 else otherwise
 
         counts = pd.DataFrame(tracks.values[:, UNMATCHED:], tracks.keys, list(KINDS), float)
         most = counts.apply(lambda own: own.groupby(tracks.values[:, COURSE]).transform(limit, limit(own, 0)))
@@ -59,7 +59,7 @@ class AccountLimits:
         return cls(uses, most[excess > 0].astype(int), excess[excess > 0])
 
     def warn(self, tracks: ByTrack, courses: Sequence[str]) -> None:
-        """A block has no learner's id, so the busiest account is named by its course and size."""
+        """Log what the fit leaves out. A block has no learner's id, so an account is named by its course and size."""
         if self.excess.sum() >= FEWEST_ANSWERS:
             (course, events), *_ = tracks.values[tracks.keys == self.excess.idxmax()][:, [COURSE, EVENTS]]
             log.warning(
@@ -77,7 +77,7 @@ class AccountLimits:
         return total if self.most.empty else lambda function: total(partial(self._within, function))
 
     def recounted(self, vocabulary: Vocabulary, total: SumOverBlocks) -> Vocabulary:
-        """With counts that lack those events too, since models start from the counts."""
+        """The vocabulary, without the events beyond the limits in its counts, since models start from the counts."""
         if self.most.empty:
             return vocabulary
         items = vocabulary.items.copy()
@@ -112,7 +112,7 @@ class AccountLimits:
 
 
 def _unmatched(kind: int, uses: Uses, block: Block) -> Array:
-    """Their places. A track's first event is not among them, since kernels take no empty track."""
+    """The places of the unmatched events of a kind. A track's first is left out, since kernels take no empty track."""
     events = np.flatnonzero(block.kind == kind)
     track, item = block.track_of(events), block.item[events]
     pair, _ = pd.factorize(track << 32 | item)

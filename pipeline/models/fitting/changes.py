@@ -22,8 +22,10 @@ COLUMNS = ["question", "time", "followed", *SIDES]
 NO_CHANGES = np.empty((0, len(COLUMNS)))
 # About this many dates are tried for each question. Their tests overlap, so they count as fewer.
 DATES, INDEPENDENT_DATES = 32, 6
-# The median statistic of questions that are steady. In a course that is more restless, each counts for less.
-STEADY_MEDIAN, MOST_RESTLESS = 2.1, 2.0
+# The median statistic of questions that are steady. Where a course's median is higher, its threshold is
+# inflated to match, by at most the second of these.
+STEADY_MEDIAN, MOST_INFLATION = 2.1, 2.0
+# A change needs this many first tries on each side, and this much difference in the share right.
 FEWEST_TRIES, LEAST_CHANGE = 10, 0.15
 # Strength is taken over this many tries each way: few enough to follow learning, and more than one leaked quiz.
 REACH = 20
@@ -32,6 +34,7 @@ WIDESPREAD_SHARE, WIDESPREAD_COUNT, WEEK = 1 / 3, 3, 7 * 86_400
 # Within one sitting, those who answer late are the slow and the hurried.
 LONGEST_SITTING = 3 * 3_600
 SUMS = ["tries", "right", "expected"]
+NEWTON_STEPS = 6
 
 
 def find(model: Model[Any], total: SumOverBlocks) -> Array:
@@ -66,14 +69,14 @@ def without_outdated(changes: Array, block: Block) -> Block:
 
 
 def skipping_outdated(changes: Array, total: SumOverBlocks) -> SumOverBlocks:
-    """The same sums, over `heeded` blocks."""
+    """The same sums, over blocks `without_outdated` answers."""
     return lambda function: total(partial(_on_current, changes, function))
 
 
 def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) -> pd.DataFrame:
     """The first tries from each date to the next."""
     drawn = total(partial(_drawn_dates, is_judged * DATES / np.maximum(counts["timed"], 1)))["dates"]
-    # Complex numbers sort by question and then by time. Each starts a period.
+    # Each drawn date starts a period, and so does the beginning of time.
     beginnings = _periods(np.arange(len(is_judged)), np.full(len(is_judged), -np.inf))
     starts = np.unique(np.concatenate([beginnings, *drawn]))
     sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
@@ -85,8 +88,8 @@ def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) 
 def _latest_cuts(model: Model[Any], periods: pd.DataFrame) -> pd.DataFrame:
     """The last of each question's cuts that are large and sure. What follows one is searched for the next."""
     cuts, course = _best_cuts(periods), model.vocabulary.questions.course
-    restless = (cuts.ratio.groupby(course[cuts.question]).median() / STEADY_MEDIAN).clip(1, MOST_RESTLESS)
-    least = chdtri(1, (1 - model.config.flags.confidence) / INDEPENDENT_DATES) * restless.reindex(course).to_numpy()
+    inflation = (cuts.ratio.groupby(course[cuts.question]).median() / STEADY_MEDIAN).clip(1, MOST_INFLATION)
+    least = chdtri(1, (1 - model.config.flags.confidence) / INDEPENDENT_DATES) * inflation.reindex(course).to_numpy()
     found = []
     while len(cuts := cuts[cuts.is_large & (cuts.ratio > least[cuts.question])]):
         found.append(cuts)
@@ -96,7 +99,10 @@ def _latest_cuts(model: Model[Any], periods: pd.DataFrame) -> pd.DataFrame:
 
 
 def _is_alone(model: Model[Any], changed: Array, time: Array) -> Array:
-    """Where changes are widespread, the learners may be what differs, and they would lose much of their evidence."""
+    """For each changed question, whether few others of its concepts, or of its course that week, changed too.
+
+    Where changes are widespread, the learners may be what differs, and they would lose much of their evidence.
+    """
     concepts = model.vocabulary.question_concepts
     moved = concepts[changed].sum(axis=0)
     is_widespread = (moved > 1) & (moved > WIDESPREAD_SHARE * concepts.sum(axis=0))
@@ -114,6 +120,7 @@ def _on_current(changes: Array, function: Callable[[Block], Statistics], block: 
 
 
 def _periods(question: Array, time: Array) -> Array:
+    """Each question and time as one complex number, so that they sort by question and then by time."""
     return np.column_stack([question, time]).astype(float).view(complex).ravel()
 
 
@@ -175,7 +182,7 @@ def _best_cuts(periods: pd.DataFrame) -> pd.DataFrame:
 
     # With no change, the two sides differ only by their learners' strength.
     odds = logit(expected / tries)
-    for _ in range(6):
+    for _ in range(NEWTON_STEPS):
         steady = expit(odds)
         odds += ((right - tries * steady).sum(axis=0) / (tries * steady * (1 - steady)).sum(axis=0)).clip(-1, 1)
     share, steady = right / tries, expit(odds)

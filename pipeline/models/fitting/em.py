@@ -23,6 +23,7 @@ from pipeline.models.protocol import Estimator, Model, Statistics, SumOverBlocks
 from pipeline.models.vocabulary import ITEM, Vocabulary
 
 # The probit filter's likelihood need not rise steadily, so one small change can be a mere turning point.
+# A fit has converged after this many small changes in a row.
 CALM_ITERATIONS = 3
 # A fit whose mean log-likelihood ends this far below its best has run away.
 LARGEST_FALL = 0.2
@@ -86,8 +87,8 @@ def fit(
     """Fit from the checkpoint or `previous`, if there is one."""
     start = model.warm_start(previous.parameters) if previous else None
     uses = accounts.uses_of(model.vocabulary)
-    track_totals = total(partial(_track_totals, uses))
-    digest = f"{track_totals['digest'] % 2**64:016x}"
+    totals = total(partial(_totals_and_digest, uses))
+    digest = f"{totals['digest'] % 2**64:016x}"
     changed = changes.find(model, total)
     # Where the likelihood is flat, every further step moves the parameters a little and gains nothing.
     if (
@@ -98,13 +99,15 @@ def fit(
         log.info("The model has already converged on this very log, and stays as it is")
         return previous
     title = f"Fitting {model.name} to {model.vocabulary.questions.column('graded').sum():,} answers"
-    tracks = track_totals["tracks"].sorted()
+    tracks = totals["tracks"].sorted()
     limits = accounts.AccountLimits.of(uses, tracks)
     limits.warn(tracks, model.vocabulary.courses)
-    limited, total = type(model)(model.config, limits.recounted(model.vocabulary, total)), limits.capped(total)
-    heeding = changes.skipping_outdated(changed, total)
-    parameters, _, _, history = iterate(limited, heeding, title, start, checkpoint)
-    parameters, converged = limited.finished(parameters, heeding), has_converged(history, model.tolerance)
+    limited = type(model)(model.config, limits.recounted(model.vocabulary, total))
+    total = limits.capped(total)
+    total_of_current = changes.skipping_outdated(changed, total)
+    parameters, _, _, history = iterate(limited, total_of_current, title, start, checkpoint)
+    parameters = limited.finished(parameters, total_of_current)
+    converged = has_converged(history, model.tolerance)
     events = tracks.values[:, accounts.EVENTS]
     fitted = Fitted(model, parameters, tracks.keys, events, history, converged, log_digest=digest, changes=changed)
     return with_plan(fitted, total)
@@ -121,7 +124,8 @@ def iterate(
     """Run EM, one pass over the blocks an iteration. `watch` is shown the parameters of each E-step."""
     settings = estimator.config.fit
     parameters, ahead, pace, history = _start(estimator, start, checkpoint)
-    saved_at, best = time.monotonic(), (-np.inf, ahead)
+    saved_at = time.monotonic()
+    best_likelihood, best_parameters = -np.inf, ahead
     with progress(title, settings.max_iterations - len(history)) as advance:
         while len(history) < settings.max_iterations and not has_converged(history, estimator.tolerance):
             watch(ahead)
@@ -129,19 +133,22 @@ def iterate(
             history.append(estimator.mean_log_likelihood(statistics))
             if not np.isfinite(history[-1]):
                 raise LearntraceError(f"The {estimator.name} fit diverged at iteration {len(history)}.")
-            best = max(best, (history[-1], ahead), key=lambda pair: pair[0])
+            if history[-1] > best_likelihood:
+                best_likelihood, best_parameters = history[-1], ahead
             stepped = estimator.m_step(statistics, ahead)
             parameters, ahead, pace = momentum.advance(estimator.accelerated, parameters, ahead, stepped, pace)
             if checkpoint and time.monotonic() - saved_at >= settings.checkpoint_seconds:
                 checkpoint.save(Progress(parameters, ahead, pace, history).to_bytes())
                 saved_at = time.monotonic()
             advance(f"mean log-likelihood {history[-1]:.5f}")
-    if history[-1] < best[0] - LARGEST_FALL:
+    if history[-1] < best_likelihood - LARGEST_FALL:
         log.warning(
             "The fit ran away, so its best iteration is kept. Look for accounts with thousands of like events, "
             "and give them as input.leave_out."
         )
-        return Progress(best[1], best[1], momentum.Pace(), history[: history.index(best[0]) + 1])
+        return Progress(
+            best_parameters, best_parameters, momentum.Pace(), history[: history.index(best_likelihood) + 1]
+        )
     ending = "Converged" if has_converged(history, estimator.tolerance) else "Stopped at the limit"
     log.info("%s after %d iterations", ending, len(history))
     return Progress(parameters, ahead, pace, history)
@@ -161,5 +168,5 @@ def _start(estimator: Estimator[Any], start: Any, checkpoint: Checkpoint | None)
     return Progress(parameters, parameters, momentum.Pace(), [])
 
 
-def _track_totals(uses: accounts.Uses, block: Block) -> Statistics:
+def _totals_and_digest(uses: accounts.Uses, block: Block) -> Statistics:
     return accounts.track_totals(uses, block) | {"digest": block.digest()}

@@ -18,7 +18,7 @@ PRIOR_PRECISION = 2.0
 
 @dataclass(frozen=True)
 class FirstTries:
-    """In the block's order."""
+    """A block's first tries, in the block's order."""
 
     track: Array
     question: Array
@@ -39,7 +39,7 @@ class FirstTries:
         return np.asarray(surprise / (variance + PRIOR_PRECISION))
 
     def strength_nearby(self, reach: int, share: Array) -> Array:
-        """The same, for the learner's tries up to `reach` before and after each."""
+        """Like `strength_within`, over the learner's tries up to `reach` before and after each."""
         place, ends = np.arange(len(self.track)), np.append(0, np.bincount(self.track).cumsum())
         start, stop = np.maximum(place - reach, ends[self.track]), np.minimum(place + reach + 1, ends[self.track + 1])
 
@@ -62,5 +62,5 @@ def count(questions: int, block: Block) -> Statistics:
 
 
 def usual_share(counts: Statistics) -> Array:
-    """From the sum of `count`. It is never 0 or 1."""
+    """Each question's share right, from the sum of `count`. It is smoothed, so never 0 or 1."""
     return np.asarray((counts["right"] + 0.5) / (counts["tries"] + 1))

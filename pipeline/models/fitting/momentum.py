@@ -11,6 +11,7 @@ from pipeline.kalman.jit import Array
 Domain = Literal["real", "non-negative", "variance"]
 
 LARGEST_MOMENTUM = 0.9
+# The stride is multiplied by the first when a step undoes the last, and otherwise by the second.
 SHORTENING, LENGTHENING, SHORTEST_STRIDE = 0.7, 1.01, 0.1
 TINY = 1e-300
 
@@ -24,7 +25,7 @@ class Pace(NamedTuple):
 
 
 def advance(domains: Mapping[str, Domain], earlier: Any, tried: Any, new: Any, pace: Pace) -> tuple[Any, Any, Pace]:
-    """The M-step took `tried` to `new`, and the estimate before that was `earlier`.
+    """Extrapolate from an M-step, which took `tried` to `new`. The estimate before that was `earlier`.
 
     Returns the new estimate, where to take the next E-step, and the new pace. Momentum starts again when a
     step points back against it (O'Donoghue and Candès, 2015). The stride shortens when a step undoes the last.
@@ -50,10 +51,10 @@ def _flatten(domains: Mapping[str, Domain], parameters: Any) -> Array:
 def _unflatten(domains: Mapping[str, Domain], flat: Array, like: Any) -> Any:
     changed = {}
     for name, domain in domains.items():
-        model = getattr(like, name)
-        value, flat = flat[: model.size].reshape(model.shape), flat[model.size :]
+        stepped = getattr(like, name)
+        value, flat = flat[: stepped.size].reshape(stepped.shape), flat[stepped.size :]
         if domain != "real":
             # What the M-step set to zero stays there, so that a sparse result is sparse.
-            value = (np.exp(value) if domain == "variance" else np.maximum(value, 0)) * (model > 0)
+            value = (np.exp(value) if domain == "variance" else np.maximum(value, 0)) * (stepped > 0)
         changed[name] = value
     return like._replace(**changed)

@@ -35,7 +35,7 @@ LARGEST_INFLATION = 20.0
 
 
 class Uncertainty(NamedTuple):
-    """For each parameter."""
+    """Each parameter's variance, and whether the log identifies it."""
 
     variance: Array
     identified: Array
@@ -56,7 +56,7 @@ def terms(
 def difficulty_terms(
     questions: Items, prior_variance: ArrayLike, own_variance: Array, family: ArrayLike, stream: Array
 ) -> pd.DataFrame:
-    """`own_variance` is what is left when everything else is known."""
+    """The `terms` of the questions' difficulties. `own_variance` is what is left when everything else is known."""
     more = {"own_variance": own_variance, "position": questions.mean_position, "stream": stream}
     return terms(DIFFICULTY, questions.course, questions.column("graded"), prior_variance, family, **more)
 
@@ -64,7 +64,10 @@ def difficulty_terms(
 def joint_uncertainty(
     parts: Sequence[pd.DataFrame], courses: int, inform: Callable[[Block, Ledger], None], total: SumOverBlocks
 ) -> list[Uncertainty]:
-    """One pass. `inform` adds a block to the ledger, numbering the parameters as `parts` stacks them."""
+    """The uncertainty of each of the `parts`, from one pass over the blocks.
+
+    `inform` adds a block to the ledger, numbering the parameters as `parts` stacks them.
+    """
     table = pd.concat(parts, ignore_index=True)
     answers = np.bincount(table.course, table.uses * (table.role == DIFFICULTY), courses)
     share = np.minimum(MOST_ANSWERS / np.maximum(answers, 1), 1)

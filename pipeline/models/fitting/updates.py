@@ -27,13 +27,13 @@ WHOLE_SHARE = 0.9
 class Update:
     start: Fitted  # with the new questions in its vocabulary
     covering: Fitted  # the same, with the log's other items too
-    moving: Array  # for each question of `start`
-    tallies: Array  # likewise, the `TALLIES` that it will then rest on
-    items: pd.DataFrame  # the course, kind and id of each item whose learners are concerned
+    moving: Array  # for each question of `start`, whether this update estimates it
+    tallies: Array  # for each question of `start`, the `TALLIES` that it will then rest on
+    items: pd.DataFrame  # the course, kind and id of each item whose learners must be traced again
 
     @classmethod
     def due(cls, fitted: Fitted, counts: pd.DataFrame, *, is_whole: bool = True) -> "Update | None":
-        """For a log with these item counts, unless no question has enough news.
+        """The update that a log with these item counts calls for, or None if no question's answers changed enough.
 
         An answer that a whole log lacks has been withdrawn or regraded.
         """
@@ -56,7 +56,7 @@ class Update:
         return cls(start, covering, moving, np.where(moving[:, None], now, before), items[ITEM].drop_duplicates())
 
     def is_moving(self, answers: pd.DataFrame) -> Array:
-        """For each of these events, whether its question is."""
+        """For each of these events, whether this update estimates its question."""
         return np.isin(self.vocabulary.locate(answers), np.flatnonzero(self.moving))
 
     @property
@@ -64,17 +64,21 @@ class Update:
         return self.covering.model.vocabulary
 
     def made(self, total: SumOverBlocks) -> Fitted:
-        """`total` sums over the learners who met the `items`, packed with this `vocabulary`."""
+        """Run the update, and return the new model.
+
+        `total` sums over the learners who met the `items`, packed with this `vocabulary`.
+        """
         model, parameters = self.covering.model, self.covering.parameters
         uses = {**accounts.uses_of(self.vocabulary), ANSWER: padded(self.tallies, self.covering.tallies)[:, 0]}
         limits = accounts.AccountLimits.of(uses, total(partial(accounts.track_totals, uses))["tracks"])
         if len(limits.excess):
             log.info("Events that wait until other learners have done as much: %d", limits.excess.sum())
-        total, moving = changes.skipping_outdated(self.start.changes, limits.capped(total)), np.flatnonzero(self.moving)
+        total = changes.skipping_outdated(self.start.changes, limits.capped(total))
+        moving = np.flatnonzero(self.moving)
         for _ in range(MOST_PASSES):
             statistics = total(partial(model.e_step, parameters=parameters))
-            parameters, has_settled = model.update_step(statistics, parameters, moving)
-            if has_settled:
+            parameters, has_converged = model.update_step(statistics, parameters, moving)
+            if has_converged:
                 break
         # The items that only `covering` has are not kept.
         names = (name for names in model.rows_of.values() for name in names)
@@ -83,7 +87,10 @@ class Update:
 
 
 def _without_trial_quizzes(fitted: Fitted, moving: Array) -> Fitted:
-    """What a teacher tried in a new course or skill is no guide to its quizzes, so they are left to their levels."""
+    """The model with no quiz weight on the questions of the new courses and skills that are `moving`.
+
+    What a teacher tried out there is no guide to their quizzes, which then rest on their mean difficulty alone.
+    """
     model, vocabulary = fitted.model, fitted.model.vocabulary
     courses, skills = vocabulary.new_families_of(moving)
     is_new = courses[vocabulary.questions.course] | (vocabulary.questions.tags @ skills > 0)
@@ -102,7 +109,7 @@ def holds_the_fit(fitted: Fitted, counts: pd.DataFrame) -> bool:
 
 
 def updated_in_process(fitted: Fitted, events: pd.DataFrame, counts: pd.DataFrame, *, is_whole: bool) -> Fitted:
-    """`events` are in order, and `counts` are their items'."""
+    """The model after any update that is due. `events` are in order, and `counts` are their items'."""
     if not (update := Update.due(fitted, counts, is_whole=is_whole)):
         return fitted
     concerned = pd.MultiIndex.from_frame(events.merge(update.items)[TRACK])

@@ -23,7 +23,7 @@ ADVICE = "Give a CSV of item_id and difficulty, and optionally course_id, discri
 DEFAULTS = {"discrimination": "1", "difficulty": "", "guessing": "0"}
 # In logits. Items further apart than this share no learners, so their two columns are not on one scale.
 WIDEST_SPREAD = 40
-LARGEST_DIFFICULTY = 5_000
+LARGEST_DISCRIMINATION, LARGEST_DIFFICULTY = 100, 5_000
 
 ORIGIN, UNIT, COMMON_SLOPE = range(3)
 PLAIN = np.array([0.0, 1.0, 1.0])
@@ -46,12 +46,12 @@ NO_BANK = Bank(np.empty(0, np.int64), np.empty((0, 3)))
 
 
 def read_anchors(path: Path, encoding: str | None, questions: Items) -> Bank:
-    """Checked against the questions of a log."""
+    """The bank that `irt.anchors` names, checked against the questions of a log."""
     return read_bank(path, f"{path} (irt.anchors)", encoding, questions)
 
 
 def read_bank(bank: Path | pd.DataFrame, name: str, encoding: str | None, questions: Items) -> Bank:
-    """Likewise, from a file or a frame that errors call `name`."""
+    """A bank from a file or a frame, checked against the questions of a log. Errors call it `name`."""
     try:
         text = bank.to_csv(index=False) if isinstance(bank, pd.DataFrame) else decode(bank.read_bytes(), encoding)
         table = read_sheet(text, ["item_id"])
@@ -63,12 +63,13 @@ def read_bank(bank: Path | pd.DataFrame, name: str, encoding: str | None, questi
     table = table.reindex(columns=table.columns.union(list(DEFAULTS)), fill_value="")
     a, b, c = (_numbers(table[column].replace("", default)) for column, default in DEFAULTS.items())
     key = [column for column in ("course_id", "item_id") if column in table]
-    is_valid = a.between(0, 100, "right") & (b.abs() <= LARGEST_DIFFICULTY) & c.between(0, 1, "left")
+    is_valid = a.between(0, LARGEST_DISCRIMINATION, "right") & (b.abs() <= LARGEST_DIFFICULTY) & c.between(0, 1, "left")
     is_valid &= ~table.duplicated(key)
     if not is_valid.all():
         raise InputError(
             f"{name}, item {table.item_id[~is_valid].iloc[0]!r}: list each item once, with a discrimination "
-            f"above 0 and up to 100, a difficulty within ±{LARGEST_DIFFICULTY:,}, and guessing from 0 to below 1."
+            f"above 0 and up to {LARGEST_DISCRIMINATION}, a difficulty within ±{LARGEST_DIFFICULTY:,}, "
+            "and guessing from 0 to below 1."
         )
     found = questions.frame[key].merge(table[key].assign(a=a, b=b, c=c), how="left", on=key)
     if found.a.isna().all():
@@ -84,23 +85,24 @@ def read_bank(bank: Path | pd.DataFrame, name: str, encoding: str | None, questi
 
 
 def _numbers(cells: pd.Series) -> pd.Series:
-    """A comma is a decimal one."""
+    """The cells as numbers, or NaN. A comma is read as a decimal point."""
     return pd.to_numeric(cells.str.replace(",", ".").str.replace("\u2212", "-"), errors="coerce")
 
 
 def on_grid(items: Array, scale: Array) -> Array:
-    """`scale` has a row for each item."""
+    """Published items, moved to the grid's scale. `scale` has a row for each item."""
     a, d, c = items.T
     return np.column_stack([a * scale[:, UNIT], d + a * scale[:, ORIGIN], c])
 
 
 def published(items: Array, scale: Array) -> Array:
+    """Items on the grid's scale, moved to the anchors'. It undoes `on_grid`."""
     a, d, c = items.T
     return np.column_stack([a / scale[:, UNIT], d - a / scale[:, UNIT] * scale[:, ORIGIN], c])
 
 
 def around_anchors(anchors: Array, course: Array, courses: int) -> Array:
-    """Where a fit starts. `anchors` is NaN for the other items."""
+    """Each course's starting scale, centred on its median anchor. `anchors` is NaN for the other items."""
     curves = pd.DataFrame({"b": -anchors[:, INTERCEPT] / anchors[:, SLOPE], "a": anchors[:, SLOPE]})
     usual = curves.groupby(course).median().reindex(range(courses)).fillna({"b": 0, "a": 1})
     return np.column_stack([usual.b, 1 / usual.a, usual.a])

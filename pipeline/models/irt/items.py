@@ -22,30 +22,30 @@ FREE = {1: [INTERCEPT], 2: [SLOPE, INTERCEPT], 3: [SLOPE, INTERCEPT, GUESSING]}
 
 
 def usual(settings: Irt) -> Array:
-    return np.array([1.0, 0.0, USUAL_GUESSING * (settings.parameters == 3)])
+    return np.array([1.0, 0.0, USUAL_GUESSING if settings.parameters == 3 else 0.0])
 
 
 def chances(items: Array, ability: Array) -> Array:
-    """(items, abilities)."""
+    """The chance of a right answer, as (items, abilities)."""
     a, d, c = items.T[:, :, None]
     return np.asarray(np.clip(c + (1 - c) * expit(a * ability + d), LEAST_CHANCE, 1 - LEAST_CHANCE))
 
 
 def information(items: Array, ability: Array) -> Array:
-    """Fisher's, about ability: (items, abilities)."""
+    """Fisher information about ability, as (items, abilities)."""
     (a, _, c), p = items.T[:, :, None], chances(items, ability)
     return np.asarray((a * (p - c) / (1 - c)) ** 2 * (1 - p) / p)
 
 
 def derivatives(items: Array) -> Array:
-    """Of the chance, by a, d and c: (items, 3, points)."""
+    """The derivatives of the chance by a, d and c, as (items, 3, points)."""
     c, p = items[:, GUESSING, None], chances(items, POINTS)
     by_intercept = (p - c) * (1 - p) / (1 - c)
     return np.stack([by_intercept * POINTS, by_intercept, (1 - p) / (1 - c)], axis=1)
 
 
 def prior_precision(settings: Irt, items: Array) -> Array:
-    """Of each item's a, d and c."""
+    """The prior's precision for each item's a, d and c, or zeros if `irt.priors` is off."""
     spread = np.tile(PRIOR_SD, (len(items), 1))
     spread[:, SLOPE] *= items[:, SLOPE]
     return np.asarray(settings.priors / spread**2)

@@ -43,12 +43,15 @@ from pipeline.models.protocol import (
 from pipeline.models.vocabulary import OVERALL
 
 PRACTICE, BREAK = range(2)
+# The chances of a step up and down the grid, for PRACTICE and for a BREAK.
 STARTING_MOVES = np.array([[0.05, 0.05], [0.1, 0.1]])
 LARGEST_MOVE = 0.45
 SHOWN_ABILITIES = np.arange(-6, 7) / 2
 
 DAY, SHORTEST_BREAK = 86_400.0, 1_800.0
 STEPS_A_LOG_DAY = 4
+# A fit without priors divides `fit.tolerance` by this.
+NO_PRIORS_TIGHTENING = 1_000
 
 
 class IrtParameters(NamedTuple):
@@ -59,7 +62,7 @@ class IrtParameters(NamedTuple):
     prior: Array  # (C, 2) the mean and sd of a learner's first ability
     moves: Array  # (C, 2, 2) the chances of a step up and down: after an answer, and for each step of a break
     # A file of format 1 lacks these, and `grown` fills them in:
-    scale: Array = np.empty((0, 3))  # (C, 3) as in `scales`
+    scale: Array = np.empty((0, 3))  # (C, 3) as in `anchors`
     errors: Array = np.empty((0, 3))  # (Q, 3) the standard errors of a, b and c; NaN for what was not fitted
     fit: Array = np.empty((0, len(FIT_COLUMNS)))  # (Q, 4)
     # All of the anchors, for questions that the fitted log lacks:
@@ -80,8 +83,8 @@ class IrtModel(Model[IrtParameters]):
 
     @property
     def tolerance(self) -> float:
-        """Without priors the likelihood is so flat that the second decimal of a slope needs a closer one."""
-        return self.config.fit.tolerance / (1 if self.config.irt.priors else 1_000)
+        """Tighter without priors: the likelihood is then so flat that a slope's second decimal needs it."""
+        return self.config.fit.tolerance / (1 if self.config.irt.priors else NO_PRIORS_TIGHTENING)
 
     @property
     def estimated_questions(self) -> Array:
@@ -111,19 +114,18 @@ class IrtModel(Model[IrtParameters]):
         usual_intercept = padded(parameters.usual_intercept, np.zeros(courses))
         scale = padded(parameters.scale, np.tile(PLAIN, (courses, 1)))
         bank = Bank(parameters.bank_keys, parameters.bank_items)
-        given, usual = (
-            bank.of(questions),
-            published(self._centre(usual_intercept, scale), scale[questions.course]),
-        )
+        given = bank.of(questions)
+        usual = published(self._centre(usual_intercept, scale), scale[questions.course])
         # A course that was fitted with no anchor is not on the bank's scale.
         is_on_scale = self._has_anchors(padded(parameters.anchored, np.zeros(len(questions), dtype=bool)))
         is_given = ~np.isnan(given[:, SLOPE]) & is_on_scale[questions.course]
+        moves = STARTING_MOVES if self.config.irt.temporal else np.zeros_like(STARTING_MOVES)
         return IrtParameters(
             padded(parameters.items, np.where(is_given[:, None], given, usual)),
             padded(parameters.anchored, is_given),
             usual_intercept,
             padded(parameters.prior, np.tile([0.0, 1.0], (courses, 1))),
-            padded(parameters.moves, np.tile(STARTING_MOVES * self.config.irt.temporal, (courses, 1, 1))),
+            padded(parameters.moves, np.tile(moves, (courses, 1, 1))),
             scale,
             padded(parameters.errors, np.full((len(questions), 3), np.nan)),
             padded(parameters.fit, np.full((len(questions), len(FIT_COLUMNS)), np.nan)),
@@ -131,7 +133,7 @@ class IrtModel(Model[IrtParameters]):
         )
 
     def warm_start(self, parameters: IrtParameters) -> IrtParameters | None:
-        """Other anchors may mean another scale, so the fit then starts afresh."""
+        """The earlier parameters, or None if the settings or anchors differ: other anchors may mean another scale."""
         settings, bank = self.config.irt, self._anchors()
         grown = self.grown(parameters)._replace(bank_keys=bank.keys, bank_items=bank.items)
         anchors = bank.of(self.vocabulary.questions)
@@ -264,7 +266,7 @@ class IrtModel(Model[IrtParameters]):
         return dict(found[:count])
 
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[IrtParameters, DrawnAnswers]:
-        """Ability walks freely here, off the grid."""
+        """Draw parameters and answers. Ability walks freely here, off the grid."""
         start, count = self.holding(np.full((len(self.vocabulary.questions), 3), np.nan)), self.config.irt.parameters
         n, lengths = len(start.items), np.diff(block.offsets)
         a, c = rng.lognormal(0.3, 0.3, n) ** (count > 1), rng.uniform(0.05, 0.35, n) * (count > 2)
@@ -326,7 +328,7 @@ class IrtModel(Model[IrtParameters]):
         return np.bincount(questions.course, is_used, len(self.vocabulary.courses)) > 0
 
     def _is_prior_fitted(self, anchored: Array) -> Array:
-        """For each course, whether the mean and the sd of ability are."""
+        """(courses, 2): whether the mean and the sd of ability are fitted."""
         has_anchors, settings = self._has_anchors(anchored), self.config.irt
         return np.where(has_anchors[:, None], not settings.ability, [False, settings.parameters == 1])
 
@@ -336,7 +338,7 @@ class IrtModel(Model[IrtParameters]):
     def _pass(
         self, block: Block, parameters: IrtParameters, start: Sequence[Array | None], marked: Array
     ) -> tuple[grid.Passed, Array]:
-        """Also returns each event's own step, which comes after those of the break before it."""
+        """Filter and smooth a block on the grid. Also returns each event's step, which follows those of its break."""
         beliefs, times = grid.normal(*parameters.prior.T)[block.course], np.full(len(start), np.nan)
         for track, state in enumerate(start):
             if state is not None:

@@ -47,7 +47,7 @@ class Precision:
         return reduce(add, map(self._part_sums, parts))
 
     def covariances(self, sums: Statistics) -> Array:
-        """Of each item's (a, d, c). What was not fitted has zeros."""
+        """The covariance of each item's (a, d, c). What was not fitted has zeros."""
         free, directions = items.FREE[self.settings.parameters], self._directions
         from_priors = items.prior_precision(self.settings, self.curves)[:, :, None] * np.eye(3)
         alone = sums["alone"] + from_priors
@@ -80,9 +80,9 @@ class Precision:
     def _reliability(self, sums: Statistics) -> Array:
         """For each course, the share of the variance in learners' latest abilities that their estimates show."""
         learners = sums["abilities"][:, :1]
-        _, mean, square, doubt = (sums["abilities"] / np.where(learners > 1, learners, np.nan)).T
+        _, mean, square, error_variance = (sums["abilities"] / np.where(learners > 1, learners, np.nan)).T
         shown = np.maximum(square - mean**2, 0)
-        return np.asarray(shown / (shown + doubt))
+        return np.asarray(shown / (shown + error_variance))
 
     @cached_property
     def _directions(self) -> Array:
@@ -95,7 +95,7 @@ class Precision:
 
     @cached_property
     def _scores(self) -> Array:
-        """Of a wrong and a right answer at each ability, as (Q, 2, 3, points)."""
+        """The score of a wrong and a right answer at each ability, as (Q, 2, 3, points)."""
         p, slopes = items.chances(self.curves, grid.POINTS)[:, None], items.derivatives(self.curves)
         return np.stack([-slopes / (1 - p), slopes / p], axis=1)
 
@@ -124,7 +124,7 @@ class Precision:
 
 
 def standard_errors(curves: Array, covariance: Array, unit: Array) -> Array:
-    """Of the published a, b and c, from the covariance of a, d and c on the grid."""
+    """The standard errors of the published a, b and c, from the covariance of a, d and c on the grid."""
     a, d, _ = curves.T
     by_curve = np.column_stack([d / a**2, -1 / a, 0 * a])
     of_difficulty = np.einsum("qi,qij,qj->q", by_curve, covariance, by_curve)

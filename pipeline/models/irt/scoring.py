@@ -19,7 +19,7 @@ MOST_SDS_AWAY, MOST_RATIO = 4, 10
 
 
 def from_bank(bank: Path | pd.DataFrame, counts: pd.DataFrame, config: Config) -> Fitted:
-    """For a log with these item counts. `irt.ability` must be set."""
+    """A model of the bank's parameters, for a log with these item counts. `irt.ability` must be set."""
     name = "The bank" if isinstance(bank, pd.DataFrame) else str(bank)
     model = IrtModel(config, Vocabulary().for_fitting(counts))
     given = read_bank(bank, name, config.input.encoding, model.vocabulary.questions).of(model.vocabulary.questions)

@@ -16,7 +16,7 @@ from pipeline.models.protocol import Estimator, Statistics
 
 # A column that never varies would take a variance to zero.
 LEAST_VARIANCE = 1e-12
-# Columns that repeat one another would take an eigenvalue of the correlations there.
+# Columns that repeat one another would take an eigenvalue of the correlations to zero.
 LEAST_EIGENVALUE = 1e-9
 
 
@@ -28,7 +28,7 @@ class Sequences(NamedTuple):
 
 
 def as_sequences(given: Iterable[ArrayLike], components: int) -> Sequences:
-    """From several sequences, or from one bare one: its entries are then single rows."""
+    """Stack a list of sequences. A list whose entries are single rows is taken as one sequence."""
     parts = list(np.asarray(given) if isinstance(given, pd.DataFrame) else given)
     if all(_is_row(part, components) for part in parts):
         parts = [np.ma.vstack(parts)] if parts else []

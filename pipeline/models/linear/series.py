@@ -12,7 +12,7 @@ from pipeline.models.linear.system import LinearSystem, run
 
 
 def starting_system(columns: int, states: int | None) -> LinearSystem:
-    """For standardized columns: each follows a state of its own, as far as there are states."""
+    """Where a fit to standardized columns starts: each follows a state of its own, as far as there are states."""
     k = states or columns
     # No two states start alike, or EM could never tell them apart.
     D = np.diag(np.linspace(0.9, 0.7, k))
@@ -22,7 +22,7 @@ def starting_system(columns: int, states: int | None) -> LinearSystem:
 
 @dataclass(frozen=True)
 class Series:
-    """It reads rows of the keys, a whole number `_order`, and the columns as `_0`, `_1`…"""
+    """How rows become sequences. A row has the keys, a whole number `_order`, and the columns as `_0`, `_1`…"""
 
     keys: list[str]
     columns: Sequence[str]

@@ -50,7 +50,7 @@ class LinearSystem(NamedTuple):
 
 
 def checked(system: LinearSystem) -> LinearSystem:
-    """With arrays for any lists or plain numbers."""
+    """The system with its lists and plain numbers made arrays, once their shapes and values have been checked."""
     arrays = {name: np.atleast_2d(np.asarray(value, dtype=float)) for name, value in system._asdict().items()}
     arrays["initial_mean"] = arrays["initial_mean"].ravel()
     m, n = arrays["H"].shape

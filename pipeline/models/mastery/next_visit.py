@@ -1,7 +1,7 @@
-"""Does what is published about a skill foretell the learner's next visit? docs/evaluation.md has the method.
+"""Does what is published about a skill predict the learner's next visit? docs/evaluation.md has the method.
 
 A track is cut before a visit. What `learner_state` would hold at the cut is set against the visit's first
-answer on each skill that the learner had practised. The yardstick is a regression on counts of right and wrong.
+answer on each skill that the learner had practised. The baseline is a regression on counts of right and wrong.
 """
 
 from dataclasses import dataclass
@@ -20,12 +20,12 @@ from pipeline.models.fitting.changes import without_outdated
 from pipeline.models.protocol import Statistics, SumOverBlocks
 from pipeline.models.vocabulary import Vocabulary
 
-# So that a few long logs do not outweigh the rest.
+# The most visits that are scored for one track, so that a few long logs do not outweigh the rest.
 MOST_CUTS = 12
 # Without times there are no sessions to cut between, so a visit may begin after every so many events.
 UNTIMED_STEP = 10
 COUNTS = ["right", "wrong", "all_right", "all_wrong"]
-MOST_NEWTON_STEPS, SETTLED_STEP = 20, 1e-3
+MOST_NEWTON_STEPS, STEP_TOLERANCE = 20, 1e-3
 # Keeps the weights finite on a log that is all right or all wrong.
 RIDGE = 0.01
 LEAST_CHANCE = 1e-4
@@ -51,8 +51,8 @@ def choose_visits(block: Block, config: Config, *, split_lone_sessions: bool = F
     stop = np.where(by_count[start], start + config.sessions.untimed_events, np.append(start[1:], len(track)))
     stop = np.minimum(stop, block.offsets[track[start] + 1])
 
-    lot = pd.util.hash_array(block.key[track[start]] + place[start] + (config.fit.seed % 2**31 << 32))
-    is_chosen = pd.Series(lot).groupby(track[start]).rank(method="first").to_numpy() <= MOST_CUTS
+    draw = pd.util.hash_array(block.key[track[start]] + place[start] + (config.fit.seed % 2**31 << 32))
+    is_chosen = pd.Series(draw).groupby(track[start]).rank(method="first").to_numpy() <= MOST_CUTS
     return Visits(track[start][is_chosen], start[is_chosen], stop[is_chosen])
 
 
@@ -126,14 +126,14 @@ class CountsBaseline:
 
     @classmethod
     def fit(cls, vocabulary: Vocabulary, total: SumOverBlocks, config: Config) -> "CountsBaseline":
-        """Newton's method, with one pass a step."""
+        """Fit the regression by Newton's method, with one pass over the blocks a step."""
         links, weights = tag_links(vocabulary), np.zeros(2 + len(COUNTS))
         for _ in range(MOST_NEWTON_STEPS):
             sums = total(partial(cls(weights)._derivatives, links, config))
             curvature = sums["curvature"] + RIDGE * np.eye(len(weights))
             step = np.linalg.solve(curvature, sums["gradient"] - RIDGE * weights)
             weights = weights + step
-            if np.abs(step).max() < SETTLED_STEP:
+            if np.abs(step).max() < STEP_TOLERANCE:
                 break
         return cls(weights)
 
@@ -167,7 +167,7 @@ def foretold(
 
 
 def _with_concepts(fitted: Fitted, links: pd.DataFrame) -> pd.DataFrame:
-    """A model that has no concept for a tag is read on the concept that the question measures most."""
+    """`links`, with the `concept` to read for each tag: its own, or else the one that the question measures most."""
     described = fitted.model.describe_questions(fitted.parameters)
     names = fitted.model.concepts(fitted.parameters)
     strongest = [

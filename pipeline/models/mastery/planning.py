@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,13 +22,13 @@ PSEUDO_VISITS = 2.0
 # Prior variances, in log odds, of a course's correction and of each concept's beyond it, and of the slope.
 COURSE_VARIANCE, CONCEPT_VARIANCE, SLOPE_VARIANCE = 0.4**2, 0.15**2, 0.1**2
 LEAST_SLOPE = 0.5
-ROUNDS = 30
+ROUNDS = 30  # of coordinate descent, for the correction
 # Returns count once this many of a course's learners have made any, or half of them.
 FEWEST_RETURNERS = 5
 
 
 def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
-    """One pass over the blocks."""
+    """The fitted model with its `QuizPlan`, from one pass over the blocks."""
     model, questions = fitted.model, fitted.model.vocabulary.questions
     uses = np.maximum(model.vocabulary.course_uses, 1)
     share = np.maximum(SAMPLED_EVENTS / uses.sum(), SAMPLED_EVENTS / len(uses) / uses)
@@ -105,21 +106,30 @@ def _novelty(block: Block, visits: next_visit.Visits, answers: pd.DataFrame, cou
     return np.asarray((new + PSEUDO_VISITS * guess) / (returns + PSEUDO_VISITS))
 
 
+class Term(NamedTuple):
+    """One term of the correction's regression. It adds weights[group] · value to each answer's log odds."""
+
+    group: Array  # for each answer
+    value: Array  # for each answer
+    weights: Array  # for each group, fitted in place
+    prior_variance: float
+
+
 def _correction(answers: pd.DataFrame, course: Array) -> tuple[float, Array]:
     """A logistic regression of the answers on the expected score's log odds, with a shift for each concept."""
-    odds, concept = logit(answers.score.to_numpy().clip(1e-4, 1 - 1e-4)), answers.skill.to_numpy()
-    terms = [
-        (0 * concept, odds, np.zeros(1), SLOPE_VARIANCE),
-        (course[concept], odds**0, np.zeros(course.max() + 1), COURSE_VARIANCE),
-        (concept, odds**0, np.zeros(len(course)), CONCEPT_VARIANCE),
-    ]
+    odds = logit(answers.score.to_numpy().clip(next_visit.LEAST_CHANCE, 1 - next_visit.LEAST_CHANCE))
+    concept, ones = answers.skill.to_numpy(), np.ones_like(odds)
+    extra_slope = Term(np.zeros_like(concept), odds, np.zeros(1), SLOPE_VARIANCE)
+    course_shift = Term(course[concept], ones, np.zeros(course.max() + 1), COURSE_VARIANCE)
+    concept_shift = Term(concept, ones, np.zeros(len(course)), CONCEPT_VARIANCE)
     corrected = odds.copy()
-    for group, value, weights, variance in terms * ROUNDS:
-        residual = answers.correct.to_numpy() - expit(corrected)
-        # A quarter bounds the curvature, so no step overshoots.
-        curvature = np.bincount(group, value**2 / 4, len(weights)) + 1 / variance
-        step = (np.bincount(group, value * residual, len(weights)) - weights / variance) / curvature
-        weights += step
-        corrected += step[group] * value
-    steeper, by_course, by_concept = (weights for _, _, weights, _ in terms)
-    return max(1 + steeper[0], LEAST_SLOPE), by_course[course] + by_concept
+    for _ in range(ROUNDS):
+        for term in (extra_slope, course_shift, concept_shift):
+            residual, groups = answers.correct.to_numpy() - expit(corrected), len(term.weights)
+            gradient = np.bincount(term.group, term.value * residual, groups) - term.weights / term.prior_variance
+            # A quarter bounds the curvature, so no step overshoots.
+            curvature = np.bincount(term.group, term.value**2 / 4, groups) + 1 / term.prior_variance
+            step = gradient / curvature
+            term.weights[:] += step
+            corrected += step[term.group] * term.value
+    return max(1 + extra_slope.weights[0], LEAST_SLOPE), course_shift.weights[course] + concept_shift.weights

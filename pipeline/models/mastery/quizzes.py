@@ -9,6 +9,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from pipeline.kalman.jit import Array
 
+# A quiz is cut by difficulty into this many bands, each of which stands for its questions.
 BANDS = 4
 # In a course that keeps setting new questions, each quiz holds this many questions' worth of those to come.
 MOST_TO_COME = 3.0
@@ -78,7 +79,7 @@ def interval(score: Array, spread: Array) -> tuple[Array, Array]:
 
 
 def around(score: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """A lopsided belief can have its mean outside its quantiles. The interval is then widened to hold it.
+    """The ends of an interval, widened to hold `score`: a lopsided belief can have its mean outside its quantiles.
 
     The ends are rounded to a tenth of a point. In full, they would add over half to the largest table's size.
     """

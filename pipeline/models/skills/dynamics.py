@@ -32,10 +32,10 @@ OFFSET, KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE = range(3)
 COMMON_SHIFT = (FAMILIES + FIRST_TRY, 3)
 # What a share of the marks above the usual adds to an answer's surprise.
 PARTIAL_CREDIT = (FAMILIES + FIRST_TRY, 4)
-# Fixed rules, which are zero and so switched off in a model from before them. SATIETY sets `filter.freshness`,
-# and time away stops at a novice's ability. Without GIVES_WAY, the rules of `format_2` apply.
+# Fixed rules, which are zero and so switched off in a model from before them. SATIETY sets `filter.freshness`.
+# With HAS_FLOOR, time away stops at a novice's ability. Without GIVES_WAY, `legacy.skills_rules` applies.
 SATIETY, HAS_FLOOR, GIVES_WAY = ((FAMILIES + FIRST_TRY, column) for column in (5, 6, 7))
-SATIATING_VISITS = 30
+SATIATING_VISITS = 30  # at which freshness has fallen to a half
 
 SHAPE = (FAMILIES + 5, COLUMNS)
 
@@ -107,7 +107,7 @@ FREE = np.flatnonzero(PRIOR_SD)
 # A slope above 1 would let rare questions' difficulties slip their prior, and fit noise.
 CEILING = np.full(SHAPE, np.inf)
 CEILING[FAMILIES:, DIFFICULTY_SLOPE] = 1
-# With almost no noise, a few very long tracks would decide every step, and the fit would not settle.
+# With almost no noise, a few very long tracks would decide every step, and the fit would not converge.
 FLOOR = np.full(SHAPE, -np.inf)
 FLOOR[ABILITY, NOISE] = np.log(2e-5)
 # With less, the filter would stop listening to a learner who differs from the others.

@@ -23,6 +23,7 @@ MINUTE, DAY = 60.0, 86_400.0
 SHORTEST_BREAK = 300.0
 SHORTEST_DURATION = 0.1
 LARGEST_SPEED = 2.0
+# The width of the rounded corner in `_above_novice`.
 FLOOR_SOFTNESS = 0.1
 _LOG_COUNTS = np.log1p(np.arange(1024))
 
@@ -136,7 +137,7 @@ def freshness(table: Array, visits: float) -> float:
 
 @step
 def question_freshness(table: Array, tries: float, skill_visits: float) -> float:
-    """A question is no fresher than its most practised skill."""
+    """The `freshness` of a question, which is no fresher than its most practised skill."""
     return (
         skills_rules.freshness(table, tries)
         if skills_rules.applies(table)
@@ -197,12 +198,13 @@ def situation_of(sites: Array, site: int, event: float) -> int:
 
 @step
 def faded(slope: float, fresh: float) -> float:
+    """A slope drawn toward 1 as freshness falls."""
     return 1.0 + fresh * (slope - 1.0)
 
 
 @step
 def slope_and_ease(system: System, question: int, situation: int, fresh: float) -> tuple[float, float]:
-    """z is the slope times the sum of the chains, plus the ease."""
+    """A question's slope and ease in a situation: z is the slope times the sum of the chains, plus the ease."""
     rule = system.table[situation]
     ease = fresh * rule[d.OFFSET] - faded(rule[d.DIFFICULTY_SLOPE], fresh) * system.difficulty[question]
     return system.discrimination[question] * faded(rule[d.KNOWLEDGE_SLOPE], fresh), ease
@@ -247,7 +249,7 @@ def _appetites(table: Array, level: int, visits: float, answer: Array) -> tuple[
 
 @step
 def noise_share(table: Array, level: int, row: Array) -> float:
-    """Of the variance that an answer adds. A question's memory stops wandering as it stops gaining."""
+    """The share of its usual variance that an answer adds. A question's memory stops wandering as it stops gaining."""
     return row[CUE + d.ANSWERED] * (row[APPETITE] if level == d.QUESTION and not skills_rules.applies(table) else 1.0)
 
 
@@ -321,7 +323,10 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
 
 @step
 def _is_blank_again(block: Block, system: System, sites: Array, event: int) -> bool:
-    """Nothing checks the gains of a run of blanks, so they would add up to mastery."""
+    """Whether an ungraded answer follows another to the same question.
+
+    Nothing checks the gains of a run of blanks, so they would add up to mastery.
+    """
     if block.kind[event] != ANSWER or block.sign[event] != 0 or skills_rules.applies(system.table):
         return False
     site = system.question_site[block.item[event]]

@@ -19,6 +19,7 @@ from pipeline.models.skills import sites as s
 
 # Curvature is estimated from the spread of scores. Long tracks are scored in parts, so that few learners suffice.
 EVENTS_A_SCORE = 256
+# How far ahead `_fetch` looks.
 EVENTS_AHEAD = 2
 # Chances are multiplied until they come to this, which spares most of their logarithms.
 SMALLEST_PRODUCT = 1e-100
@@ -32,7 +33,7 @@ class GradientSums(NamedTuple):
     gains: Array  # (S + M, 3) for skills then resources: Σ score, Σ score², Σ score · the track's total score
     effect_information: Array  # (M,) what each use's score² is expected to be, summed
     log_times: Array  # (Q, 2) count and sum
-    scores: Array  # (Q, 2, 2) likewise, for the shares of the marks of wrong answers and of right ones
+    scores: Array  # (Q, 2, 2) count and sum of the shares of the marks of wrong answers and of right ones
     patterns: Array  # (cells, 2) gradient and curvature
 
 
@@ -200,7 +201,7 @@ def _add_gain_score(index: int, total: float, scores: Array, sums: Array) -> Non
 def _fetch(
     block: Block, system: f.System, owners: Array, event: int, sites: Array, scores: Scores, sums: GradientSums
 ) -> None:
-    """With thousands of questions, waiting for their rows would be a third of the pass."""
+    """Prefetch an event's rows. With thousands of questions, waiting for them would be a third of the pass."""
     if event >= len(block.kind) or block.kind[event] != ANSWER:
         return
     item = block.item[event]

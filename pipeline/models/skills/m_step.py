@@ -20,15 +20,19 @@ from pipeline.models.vocabulary import Vocabulary
 # Several groups of parameters can explain one residual, and each steps as if the others stood still.
 DAMPING = 0.7
 LARGEST_STEP = 0.5
+# The common shift's curvature is raised by this many times its gradient. `_with_shift_prior` says why.
 TAIL_BEND = 4.0
 LARGEST_SPREAD = 2.0**2
 # How many times stiffer than their scores suggest a step in all gains at once is taken to be.
 COMMON_STIFFNESS = 10.0
+# A resource with fewer uses gets no effect of its own.
 FEWEST_USES = 30
 # Pseudo-observations that hold a spread near its start, and a mean near its family's.
 PSEUDO_COUNT = 3.0
-# Left as free, the spread of log a predicts new learners worse. It has this many, and this ceiling.
-DISCRIMINATION_HOLD = 150.0, 0.33**2
+# Left as free, the spread of log a predicts new learners worse. So it has more pseudo-observations,
+# and a lower ceiling.
+DISCRIMINATION_PSEUDO_COUNT = 150.0
+LARGEST_DISCRIMINATION_SPREAD = 0.33**2
 # A spread within this of its best, in logarithms, stays: the log hardly tells the two apart.
 SPREAD_ROUNDS, SPREAD_SLACK = 3, 0.05
 
@@ -105,7 +109,10 @@ def _spread(deviation: Array, information: Array, spreads: Array, which: int) ->
     """
     old = spread = spreads[which]
     evidence = deviation * (information + 1 / old)
-    count, largest = DISCRIMINATION_HOLD if which == DISCRIMINATION_SPREAD else (PSEUDO_COUNT, LARGEST_SPREAD)
+    if which == DISCRIMINATION_SPREAD:
+        count, largest = DISCRIMINATION_PSEUDO_COUNT, LARGEST_DISCRIMINATION_SPREAD
+    else:
+        count, largest = PSEUDO_COUNT, LARGEST_SPREAD
     for _ in range(SPREAD_ROUNDS):
         precision = information + 1 / spread
         # Effects on ability add up over a whole track, so their spread must be free to fall far below its start.
@@ -135,7 +142,7 @@ def _family_difficulties(
 
 
 def _effect_sums(vocabulary: Vocabulary, sums: Statistics) -> Array:
-    """Many rare resources would learn their few users by heart, so theirs are left out.
+    """The resources' sums for `_gains`. Many rare resources would overfit their few users, so theirs are zero.
 
     The same shrinks the scores of the rest, whose squares then understate the information.
     """
@@ -147,7 +154,10 @@ def _effect_sums(vocabulary: Vocabulary, sums: Statistics) -> Array:
 
 
 def _gains(old: Array, sums: Array, spreads: Array, which: int) -> tuple[Array, float]:
-    """Gains that one learner collects push the same way, so each steps by the curvature of them all together."""
+    """The gains after a step, and their spread.
+
+    Gains that one learner collects push the same way, so each steps by the curvature of them all together.
+    """
     gradient, information, together = sums.T
     precision = 1 / spreads[which]
     resistance = np.maximum(information, together) + precision
@@ -165,9 +175,8 @@ def _with_shift_prior(sums: Statistics, course_difficulty: Array) -> tuple[Array
     is_shift = np.ravel_multi_index(dynamics.COMMON_SHIFT, dynamics.SHAPE) == dynamics.FREE
     # Where nearly every answer has one outcome, squared scores vanish. The curvature is then a few times the gradient.
     bend = len(course_difficulty) + TAIL_BEND * np.abs(sums["table_gradient"])
-    return sums["table_gradient"] - is_shift * course_difficulty.sum(), sums["table_curvature"] + np.diag(
-        is_shift * bend
-    )
+    gradient = sums["table_gradient"] - is_shift * course_difficulty.sum()
+    return gradient, sums["table_curvature"] + np.diag(is_shift * bend)
 
 
 def _dynamics(old: Array, gradient: Array, curvature: Array) -> Array:

@@ -27,7 +27,12 @@ from pipeline.models.skills.m_step import expected_difficulty, m_step
 from pipeline.models.skills.parameters import EFFECT_SPREAD, STARTING_SPREADS, SkillsParameters, question_prior
 from pipeline.models.skills.tracer import Tracer
 
-NO_RATE = -100.0  # as a logarithm
+NO_RATE = -100.0  # a rate of practically zero, as a logarithm
+# A difficulty starts at minus this scale times the probit of its share right, which these many made-up answers
+# draw toward the log's.
+STARTING_SCALE, STARTING_PSEUDO_ANSWERS = 1.3, 6
+# For the starting covariance, this many answers count as one unit of information.
+ANSWERS_A_UNIT = 3
 
 
 class Skills(Model[SkillsParameters]):
@@ -59,12 +64,13 @@ class Skills(Model[SkillsParameters]):
         questions = self.vocabulary.questions
         graded, right = questions.column("graded"), questions.column("right")
         usual = (right.sum() + 1) / (graded.sum() + 2)
+        share_right = (right + STARTING_PSEUDO_ANSWERS * usual) / (graded + STARTING_PSEUDO_ANSWERS)
+        precision = graded[:, None, None] / ANSWERS_A_UNIT + 1 / question_prior(np.array(STARTING_SPREADS))
         known = empty._replace(
             dynamics=d.CENTRE,
             spreads=np.array(STARTING_SPREADS),
-            difficulty=-1.3 * ndtri((right + 6 * usual) / (graded + 6)),
-            question_covariance=np.eye(2)
-            / (graded[:, None, None] / 3 + 1 / question_prior(np.array(STARTING_SPREADS))),
+            difficulty=-STARTING_SCALE * ndtri(share_right),
+            question_covariance=np.eye(2) / precision,
             identified=np.empty(0, dtype=bool),
             usual_score=np.empty((0, 2)),
             **pattern_weights.blank(),
@@ -232,14 +238,14 @@ class Skills(Model[SkillsParameters]):
 
     @cached_property
     def _question_sites(self) -> Array:
-        """An unseen question that comes with several sets of tags is still one question to remember."""
+        """Each question's site. An unseen question that comes with several sets of tags has one site for them all."""
         item = self.vocabulary.questions.frame.groupby(["course_id", "item_id"], sort=False).ngroup().to_numpy()
         return np.asarray(
             s.FIRST_SKILL_SITE + len(self.vocabulary.skills) + np.unique(item, return_index=True)[1][item]
         )
 
     def _tracer(self, parameters: SkillsParameters) -> Tracer:
-        """The last one is kept, since making it takes far longer than tracing one answer."""
+        """A tracer for these parameters. The last is kept, since making one takes far longer than tracing an answer."""
         tracer = self._last_tracer
         if tracer is None or tracer.parameters is not parameters:
             system = self.as_system(parameters, 1 + parameters.question_covariance[:, 0, 0])

@@ -26,7 +26,7 @@ class SkillsParameters(NamedTuple):
     question_covariance: Array  # (Q, 2, 2) of μ and log a, given everything else
     usual_log_time: Array  # (Q,) the mean log duration; NaN where unknown
     skill_difficulty: Array  # (S,) the mean that its questions' μ are drawn around
-    course_difficulty: Array  # (C,) likewise, for its skills and its untagged questions
+    course_difficulty: Array  # (C,) the mean that its skills and its untagged questions are drawn around
     skill_gain: Array  # (S,) from an answer, beyond the family's
     effect: Array  # (M,) on its skills, or else on ability, beyond the family's
     effect_se: Array  # (M,) of the whole effect

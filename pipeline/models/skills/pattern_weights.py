@@ -18,6 +18,7 @@ LARGEST_SPREAD, LARGEST_STEP = 0.5**2, 0.25
 SPREAD_ROUNDS = 4
 # Kinds that say much the same would trade their spreads for ever, to no gain. A spread this near its best stays.
 SPREAD_SLACK = 0.3
+# A question's or a set of tags' label is its stable key modulo this.
 LABELS = 1 << 20
 TABLES = ("shared_patterns", "tag_patterns", "question_patterns")  # the parameters that hold each owner's rows
 
@@ -36,7 +37,7 @@ def blank() -> dict[str, Array]:
 
 
 def with_owners(questions: Items, known: SkillsParameters) -> SkillsParameters:
-    """With rows for the sets of tags and the questions that are now the commonest. Each keeps what it had."""
+    """The parameters, with rows for the sets of tags and questions that are now commonest. Each keeps what it had."""
 
     def rows(keys: Array, owners: Array, weights: Array) -> tuple[Array, Array]:
         answers = pd.Series(questions.column("graded")).groupby(keys).sum()

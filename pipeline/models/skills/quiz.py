@@ -26,7 +26,8 @@ TO_COME = BANDS
 # A quiz is taken to come this many events into the visit.
 EVENTS_INTO_A_VISIT = 10.0
 # Sums over a quiz's terms, weighted by their shares: of the chance, z's mean, z's mean square with its noise,
-# and the slope. Then the variance that met questions' memories add to the mean z, and `format_2`'s share.
+# and the slope. Then the variance that met questions' memories add to the mean z, and the share of the score that is
+# the learner's own record, under `legacy.skills_rules`.
 SCORE, Z, Z_SQUARED, SLOPE, MEMORY_DOUBT, RECORDED = range(6)
 SUMS = 6
 
@@ -56,9 +57,10 @@ class Met(NamedTuple):
 
 
 def build(shares: sparse.csr_array, questions: Array, to_come: Array, usual_break: Array) -> Quiz:
-    """`shares` is (questions, concepts), and `questions` has rows of a, μ and μ's variance.
+    """Every concept's quiz, in the form that the kernels read.
 
-    `to_come` is each concept's last band. The others have the share that it leaves.
+    `shares` is (questions, concepts), and `questions` has rows of a, μ and μ's variance. `to_come` is each concept's
+    last band. The others have the share that it leaves.
     """
     entries = shares.tocoo()
     _, difficulty, variance = questions.T
@@ -116,7 +118,7 @@ class Visit(NamedTuple):
 
 @step
 def _add_term(sums: Array, share: float, slope: float, z: float, variance: float) -> float:
-    """Returns the term's chance."""
+    """Add one term of a quiz to the sums, and return its chance."""
     chance = probit.chance(z, variance)
     sums[SCORE] += share * chance
     sums[Z] += share * z
@@ -147,7 +149,7 @@ def _add_met(
 def expected_score(
     system: f.System, quiz: Quiz, met: Met, sites: Array, concept: int, visit: Visit, row: Array
 ) -> tuple[float, float, float]:
-    """Also returns its spread, as `quizzes.interval` takes it, and the share of it that is the learner's record."""
+    """A concept's expected score, its spread for `quizzes.interval`, and the share that is the learner's record."""
     bands, unmet, sums = quiz.bands[concept], met.unmet, met.sums
     for column in range(SUMS):
         sums[column] = 0.0

@@ -22,7 +22,10 @@ def answer_times(block: Block, questions: int) -> Array:
 
 
 def shared_difficulty(course: Array, times: Array, surplus: Array, weight: Array) -> Array:
-    """For each question, its quiz's. The answers put it `surplus / weight` above its centre, with that precision."""
+    """For each question, the difficulty that it shares with the rest of its quiz.
+
+    The answers put a question `surplus / weight` above its centre, with a precision of `weight`.
+    """
     quiz = _quizzes(course, times)
     # A question by itself has only its own prior.
     variance = QUIZ_VARIANCE * (1 - 1 / np.bincount(quiz))

@@ -95,7 +95,8 @@ class _Sites:
         self.rules, self.level, self.rng = table[2 * level : 2 * level + 2].T, level, rng
         self.value = rng.normal(0, np.sqrt(self.rules[d.VARIANCE]), (*shape, 2))
         self.time, self.count = np.full(shape, np.nan), np.zeros(shape)
-        self.visits, self.satiety = np.zeros(shape), table[d.SATIETY] * (level != d.LEARNER)
+        self.visits = np.zeros(shape)
+        self.satiety = 0.0 if level == d.LEARNER else table[d.SATIETY]
 
     def visit(
         self, at: tuple[np.ndarray, np.ndarray], now: np.ndarray, time: np.ndarray, count: np.ndarray

@@ -141,7 +141,7 @@ def _add_hindsight(figures: Array, reach: float, later: Array, chain: int) -> No
 def _smooth(
     tape: f.Tape, first: int, events: int, skills: int, first_row: int, rows: KnowledgeRows, later: Array
 ) -> None:
-    """Let a track's later events into its rows."""
+    """Smooth a track's rows, so that each allows for the events after it."""
     n = rows.used[0] - 1
     for t in range(events - 1, -1, -1):
         while n >= first_row and rows.event[n] == first + t:
@@ -157,7 +157,7 @@ def _smooth(
 
 
 @step
-def _put_away(sites: Array, site: int, end: StoredSites, track: int) -> None:
+def _store_and_clear(sites: Array, site: int, end: StoredSites, track: int) -> None:
     stored = end.offsets[track + 1]
     end.site[stored] = site
     for column in range(s.WIDTH):
@@ -225,11 +225,11 @@ def trace(
 
         end.offsets[track + 1] = end.offsets[track]
         for site in range(s.LEARNER_SITE):
-            _put_away(sites, site, end, track)
+            _store_and_clear(sites, site, end, track)
         for n in range(len(resumed) + tape.first_visit[events]):
             site = resumed[n] if n < len(resumed) else tape.site[n - len(resumed)]
             if sites[site, s.VISITS] > 0:
-                _put_away(sites, site, end, track)
+                _store_and_clear(sites, site, end, track)
                 if site >= first_question:
                     q.forget(quiz, met, site - first_question)
     return p_correct

@@ -144,7 +144,7 @@ def _syllabus(vocabulary: Vocabulary) -> smoother.Syllabus:
 
 
 def _mean_difficulty(vocabulary: Vocabulary, parameters: SkillsParameters, weight: Array, difficulty: Array) -> Array:
-    """Of the questions in each concept's quiz; with none, what a new one is expected to have."""
+    """The mean difficulty of each concept's quiz; with no question, what a new one is expected to have."""
     members, is_fitted = vocabulary.question_concepts.T, weight > 0
     count, total = members @ is_fitted, members @ (difficulty * is_fitted)
     expected = np.append(parameters.skill_difficulty, parameters.course_difficulty)

@@ -18,24 +18,24 @@ from pipeline.models.vocabulary import Vocabulary
 
 # A question is thinly answered while its difficulty is less sure than this, which takes about 200 answers.
 THIN_VARIANCE = 0.1**2
-# It is updated once its news would make it a tenth surer, so its earlier learners are seldom traced again.
+# It is updated once its new answers would make it a tenth surer, so its earlier learners are seldom traced again.
 LEAST_GAIN, INFORMATION_AN_ANSWER = 0.1, 0.5
-SETTLED_STEP = 0.01
+STEP_TOLERANCE = 0.01
 # A question counts fully toward a new level with this share of the information of the best known one there.
 AMPLE_SHARE = 1 / 3
 
 
 def worth_updating(parameters: SkillsParameters, gained: Array, lost: Array) -> Array:
-    """Answers that have gone count however well the question was known."""
+    """For each question, whether its answers have changed enough. Lost ones count however well it was known."""
     variance = parameters.question_covariance[:, 0, 0]
-    news = np.where(np.isinf(gained) | (variance > THIN_VARIANCE), gained, 0) + lost
-    return np.asarray(news * INFORMATION_AN_ANSWER * variance >= LEAST_GAIN)
+    changed = np.where(np.isinf(gained) | (variance > THIN_VARIANCE), gained, 0) + lost
+    return np.asarray(changed * INFORMATION_AN_ANSWER * variance >= LEAST_GAIN)
 
 
 def update_step(
     vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters, moving: Array
 ) -> tuple[SkillsParameters, bool]:
-    """Also says whether the questions have settled."""
+    """The parameters after a step on the `moving` questions, and whether those have converged."""
     # The questions so far may be much alike, which is no promise about the next quiz.
     prior = np.maximum(question_prior(old.spreads), [STARTING_SPREADS[QUESTION_SPREAD], 0])
     centre = m_step.expected_difficulty(vocabulary, old.skill_difficulty, old.course_difficulty)
@@ -54,13 +54,16 @@ def update_step(
     in_the_fit = np.flatnonzero(vocabulary.questions.column("graded")).max() + 1
     new = old._replace(**rows, fitted_questions=as_of_the_fit(old)[:in_the_fit])
     new = _with_new_families(vocabulary, new, moving, prior[0])
-    return new, bool(np.abs(new.difficulty - old.difficulty).max() < SETTLED_STEP)
+    return new, bool(np.abs(new.difficulty - old.difficulty).max() < STEP_TOLERANCE)
 
 
 def _with_new_families(
     vocabulary: Vocabulary, parameters: SkillsParameters, moving: Array, spread: float
 ) -> SkillsParameters:
-    """A course or skill that came after the fit follows its questions, as far as answers outweigh their prior."""
+    """The parameters, with a mean difficulty for each course and skill that came after the fit.
+
+    It follows their questions, as far as answers outweigh the prior.
+    """
     questions, difficulty = vocabulary.questions, parameters.difficulty
     new_courses, new_skills = vocabulary.new_families_of(moving)
     variance = parameters.question_covariance[:, 0, 0]

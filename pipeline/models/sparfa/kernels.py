@@ -110,7 +110,7 @@ def forgetting_dose(seconds: float) -> float:
 
 @step
 def forget(k: int, system: SparfaSystem, course: int, dose: float, m: Array, V: Array) -> None:
-    """Time away lowers a concept only as far as a novice's level."""
+    """Apply a dose of time away, which lowers a concept only as far as a novice's level."""
     for i in range(k):
         m[i] = max(m[i] + dose * system.course_effect[course, FORGETTING, i], min(m[i], system.floor[course, i]))
         V[i, i] += dose * system.course_noise[course, FORGETTING, i]
@@ -178,7 +178,7 @@ def _smooth_back(
 
 @step
 def _add_drift(k: int, noise: Array, dose: float, r: Array, N: Array, sums: Array) -> None:
-    """Noise of covariance G has the smoothed mean G r and covariance G − G N G."""
+    """Add a drift to its sums. Noise of covariance G has the smoothed mean G r and covariance G − G N G."""
     for i in range(k):
         variance = dose * noise[i]
         sums[0, i] += 1.0
@@ -191,7 +191,10 @@ def _add_drift(k: int, noise: Array, dose: float, r: Array, N: Array, sums: Arra
 def add_question(
     k: int, system: SparfaSystem, question: int, sign: float, m: Array, V: Array, sums: MomentSums, Vw: Array
 ) -> None:
-    """The likelihood sees c only through z = wᵀc − μ, so one-dimensional quadrature gives both sums."""
+    """Add an answer to its question's gradient and curvature.
+
+    The likelihood sees c only through z = wᵀc − μ, so one-dimensional quadrature gives both sums.
+    """
     w, gradient, curvature = system.loadings[question], sums.gradient[question], sums.curvature[question]
     vector.multiply(k, V, w, Vw)
     sd = math.sqrt(max(vector.dot(k, w, Vw), 1e-12))
@@ -211,7 +214,10 @@ def add_question(
 def _add_resource(
     k: int, resource: int, noise: Array, r: Array, N: Array, AV: Array, m: Array, V: Array, sums: MomentSums
 ) -> None:
-    """r and N stand after the move, m and V are smoothed before it, and cov(ε, c) = −Γ N A V."""
+    """Add a resource's use to its sums.
+
+    r and N stand after the move, m and V are smoothed before it, and cov(ε, c) = −Γ N A V.
+    """
     square, cross = sums.state_square[resource], sums.noise_state[resource]
     for i in range(k):
         for j in range(k):

@@ -15,6 +15,7 @@ LEAST_DIFFICULTY_SPREAD = 0.05
 # The quadratic is only trusted near the point that it was summed at.
 LARGEST_QUESTION_STEP = 1.0
 USUAL_STATE_SIZE = 4.0  # E[c²]
+# The precision that holds a rare question's loadings near its family's.
 RARE_SHRINKAGE = 300.0
 CARRY_OVER_VARIANCE = 0.2**2
 # Pseudo-observations that hold an estimate near its family's, or near where it was.

@@ -251,18 +251,18 @@ class StaticSparfa(SparfaTrace):
     name = "sparfa-m"
 
     def initial(self, rng: np.random.Generator) -> SparfaParameters:
-        return _still(super().initial(rng))
+        return _without_moves(super().initial(rng))
 
     def grown(self, parameters: SparfaParameters) -> SparfaParameters:
-        return _still(super().grown(parameters))
+        return _without_moves(super().grown(parameters))
 
     def m_step(self, statistics: Statistics, parameters: SparfaParameters) -> SparfaParameters:
         return parameters._replace(**self._question_and_prior_steps(statistics, parameters))
 
     def simulate(self, block: Block, rng: np.random.Generator) -> tuple[SparfaParameters, DrawnAnswers]:
-        truth = _still(simulator.draw_parameters(self.vocabulary, self.initial(rng), rng))
+        truth = _without_moves(simulator.draw_parameters(self.vocabulary, self.initial(rng), rng))
         return truth, simulator.sample(block, truth, rng)
 
 
-def _still(parameters: SparfaParameters) -> SparfaParameters:
+def _without_moves(parameters: SparfaParameters) -> SparfaParameters:
     return parameters._replace(**{name: np.zeros_like(getattr(parameters, name)) for name in MOVES})

@@ -17,7 +17,7 @@ def expected_scores(
     course: Array,
     states: kernels.Tracks,
 ) -> tuple[Array, Array, Array]:
-    """With the ends of its interval, for each state and then each of its course's concepts."""
+    """Expected scores and the ends of their intervals, for each state and then each of its course's concepts."""
     k = parameters.loadings.shape[1]
     later = kernels.Tracks(*(array.copy() for array in states))
     seconds = np.where(np.isnan(states.time), 0, model.usual_break[course])

@@ -21,6 +21,8 @@ LARGEST_RESOURCE_NOISE = 0.1
 EFFECT_VARIANCE = 0.3**2
 # Tags met, on average, within this share of a typical path of each other count as taught together.
 SAME_STAGE = 0.15
+# A concept with more tags than this is named by its first and last.
+MOST_TAGS_IN_A_NAME = 3
 
 
 def initial(settings: Sparfa, vocabulary: Vocabulary, rng: np.random.Generator) -> SparfaParameters:
@@ -90,7 +92,7 @@ def grown(settings: Sparfa, vocabulary: Vocabulary, known: SparfaParameters) -> 
 def with_new_courses(
     settings: Sparfa, vocabulary: Vocabulary, known: SparfaParameters, grown: SparfaParameters, rng: np.random.Generator
 ) -> SparfaParameters:
-    """A course that is new to the model has its concepts still to find. The others keep theirs, in order."""
+    """`grown`, with a fresh start for the concepts of each new course. The other courses keep theirs, in order."""
     courses, k = known.prior_mean.shape
     fresh = initial(settings.model_copy(update={"concepts": k}), vocabulary, rng)
     is_new = vocabulary.questions.course[:, None] >= courses
@@ -116,8 +118,8 @@ def family_loadings(vocabulary: Vocabulary, loadings: Array) -> Array:
 def starting_noise(settings: Sparfa) -> Array:
     """Γ of each of a course's moves. Zero switches a move off."""
     noise = np.full(3, PRACTICE_NOISE)
-    noise[PRACTICE] *= settings.practice
-    noise[FORGETTING] = FORGETTING_NOISE * settings.forgetting
+    noise[PRACTICE] = PRACTICE_NOISE if settings.practice else 0.0
+    noise[FORGETTING] = FORGETTING_NOISE if settings.forgetting else 0.0
     return noise
 
 
@@ -132,7 +134,8 @@ def concept_names(vocabulary: Vocabulary, parameters: SparfaParameters) -> list[
             tags[course * k + concept].append(name)
     # No tag holds a "|", so none of these can clash with a tag's own name.
     return [
-        "|".join(names if len(names) <= 3 else [names[0], "…", names[-1]]) or f"concept|{place % k + 1}"
+        "|".join(names if len(names) <= MOST_TAGS_IN_A_NAME else [names[0], "…", names[-1]])
+        or f"concept|{place % k + 1}"
         for place, names in enumerate(tags)
     ]
 
@@ -153,7 +156,7 @@ def _blank(k: int) -> SparfaParameters:
 
 
 def _assign_concepts(settings: Sparfa, vocabulary: Vocabulary, k: int) -> Array:
-    """Deal each course's tags onto k concepts in teaching order, since D lets a concept feed only later ones."""
+    """Partition each course's tags among k concepts in teaching order, since D lets a concept feed only later ones."""
     names = [name for _, name in vocabulary.skills]
     if unknown := set(settings.concept_order) - set(names):
         raise InputError(f"sparfa.concept_order names {sorted(unknown)}, which no item is tagged with.")
