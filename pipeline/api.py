@@ -108,7 +108,7 @@ class FittedModel:
     def update(self, log: pd.DataFrame) -> "FittedModel":
         """A new model, with what a night without a refit learns from `log`, which is the whole log so far.
 
-        New and thinly answered questions are brought up to date, and the rest is held. Only `skills` learns so.
+        New and thinly answered questions are brought up to date, and the rest is held. Only `skills` can update.
         """
         events = as_events(log, self._config)
         counts = count_items(events)
@@ -152,6 +152,7 @@ class FittedModel:
         Path(path).write_bytes(self._fitted.to_bytes())
 
     def _covering(self, events: pd.DataFrame) -> Fitted:
+        """The model, extended to any items of these events that it was not fitted on."""
         counts = count_items(events)
         if retagged := self._fitted.model.vocabulary.retagged(counts):
             warnings.warn(
@@ -242,7 +243,8 @@ def fluency(
         raise InputError("The log has no answer with a duration. Check its `duration` column.")
     vocabulary = Vocabulary().for_fitting(count_items(seen))
     table = Timing.fit(config, vocabulary, em.in_process([pack(seen, vocabulary)])).to_table()
-    block = pack(events, vocabulary := vocabulary.for_tracing(count_items(events)))
+    vocabulary = vocabulary.for_tracing(count_items(events))
+    block = pack(events, vocabulary)
     rows, _ = Timing.from_table(config, vocabulary, table).trace(events, block, [])
     return with_timestamps(rows)
 

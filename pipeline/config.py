@@ -23,7 +23,7 @@ class Section(BaseModel):
 
 
 def _as_list(value: Any) -> Any:
-    """One value is a list of one. YAML reads yes and no as truth values, which here are words."""
+    """Make one value a list of one, and refuse the truth values that YAML makes of an unquoted yes or no."""
     values = value if isinstance(value, list | tuple) else [value]
     if any(isinstance(one, bool) for one in values):
         raise ValueError("put quotes around words such as 'yes', 'no' and 'true'")
@@ -296,7 +296,7 @@ class Config(Section):
     validation: Validation = Validation()
     spark: Spark = Spark()
 
-    _recalled: frozenset[str] = frozenset()  # the keys that are set, but not by the command
+    _recalled: frozenset[str] = frozenset()  # the keys that `recalling` has set, and not the command
 
     def changed(self, settings: Mapping[str, Any]) -> "Config":
         """A copy with the given dotted keys set."""
@@ -308,7 +308,7 @@ class Config(Section):
         return config
 
     def recalling(self, remembered: Mapping[str, Any]) -> "Config":
-        """A copy with these values for the keys that the command does not give."""
+        """A copy with these remembered values, for each key that the command does not give."""
         lacking = {key: value for key, value in remembered.items() if not self.gives(key)}
         if self.values(lacking) == lacking:
             return self
@@ -317,12 +317,12 @@ class Config(Section):
         return config
 
     def gives(self, key: str) -> bool:
-        """Whether the command sets this key, if only to its default."""
+        """Whether the command sets this key, even if only to its default."""
         *sections, name = key.split(".")
         return name in reduce(getattr, sections, self).model_fields_set and key not in self._recalled
 
     def values(self, wanted: Collection[str]) -> dict[str, Any]:
-        """Those of these dotted keys, as JSON holds them."""
+        """The values of these dotted keys, as JSON holds them."""
         return values_in(self.model_dump(mode="json", include={key.split(".")[0] for key in wanted}), wanted)
 
     def as_json(self) -> str:
@@ -350,7 +350,7 @@ def leaves(*sections: str) -> list[str]:
 
 
 def values_in(recorded: Mapping[str, Any], wanted: Iterable[str]) -> dict[str, Any]:
-    """From `as_json` of any release. A key that it did not have yet gets its default."""
+    """The values of these keys in what `as_json` recorded. A key that its release did not have gets its default."""
 
     def value(key: str) -> Any:
         try:
@@ -420,9 +420,9 @@ def _validated(values: dict[str, Any], source: str) -> Config:
 
 
 def _unknown(key: str) -> str:
-    def likeness(known: str) -> float:
+    def similarity(known: str) -> float:
         # A right name in the wrong section is as likely as a misspelling.
         pairs = [(key, known), (key.rpartition(".")[2], known.rpartition(".")[2])]
         return sum(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
 
-    return f"unknown key '{key}'. Did you mean '{max(keys(), key=likeness)}'?"
+    return f"unknown key '{key}'. Did you mean '{max(keys(), key=similarity)}'?"

@@ -1,4 +1,4 @@
-"""Stored events that their file no longer has. They stay, but the file may have been mended to be rid of them."""
+"""Stored events that their file no longer has. They stay, but the user may have corrected the file to drop them."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -15,18 +15,22 @@ from pipeline.core.arrays import holds
 from pipeline.core.events import EVENTS, TRACK
 
 PLACE = [*TRACK, "position"]
-# A file that is written anew each night overlaps the last one too, by its late events and a few repeats.
+# Absences are reported only if the file still covers this share of an earlier arrival's events. A file that is
+# written anew each night overlaps the last one too, but only by its late events and a few repeats.
 LEAST_COVERED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
 class Absences(AddsByField):
-    """Counts of the stored events that are no earlier than all of their file, by that and by their arrival."""
+    """Counts of the stored events of the files that have come again, by file name and by the events' arrival.
+
+    Only events that are no earlier than the file's first row count, since older ones may have been rotated out.
+    """
 
     stored: Counter[tuple[str, int]] = field(default_factory=Counter)
-    covered: Counter[tuple[str, int]] = field(default_factory=Counter)  # still there, or later than half of it
+    covered: Counter[tuple[str, int]] = field(default_factory=Counter)  # still in it, or after its median time
     absent: Counter[tuple[str, int]] = field(default_factory=Counter)
-    # By file, the absences that can be put down to a mend. Where it begins anew, each needs a new event among the old.
+    # By file, the absences that a correction could explain. In a rewritten file, each needs a new event among the old.
     explained: Counter[str] = field(default_factory=Counter)
 
     @classmethod
@@ -65,6 +69,7 @@ class Absences(AddsByField):
 
     @property
     def by_file(self) -> Counter[str]:
+        """How many events each file has lost, for the files where a correction explains at least half of the loss."""
         found = Counter[str]()
         for key, count in self.absent.items():
             if self.covered[key] >= LEAST_COVERED_SHARE * self.stored[key]:

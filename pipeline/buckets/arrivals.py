@@ -1,4 +1,4 @@
-"""Tonight's rows on their way to the buckets: dealt into parcels, and surveyed as they pass."""
+"""Tonight's rows on their way to the buckets: partitioned into shuffle batches, and profiled as they pass."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -20,26 +20,29 @@ from pipeline.reading.files.streams import ROWS_A_BATCH
 from pipeline.reading.formats.base import Reader
 from pipeline.reading.typing.parsing import PARSED, require_maximum
 
-# The kinds of parcel: rows of text, typed rows, the ids that they retract, and verdicts on contested ids.
+# The kinds of shuffle batch: rows of text, typed rows, the ids that they retract, and verdicts on contested ids.
 TEXT, ROWS, VOIDS, VERDICTS = "text", "rows", "voids", "verdicts"
 
 
 @dataclass(frozen=True)
 class Profile(AddsByField):
-    partitioned: int = 0
-    given_ids: int = 0
+    """What was counted in the rows while they were partitioned."""
+
+    partitioned: int = 0  # the rows that are sent to a bucket
+    given_ids: int = 0  # those of them that have their own `event_id`
     ordering: Ordering = field(default_factory=Ordering)
     passed_over: Outcomes = field(default_factory=Outcomes)  # the skipped rows, which go no further
-    busiest: Counter[str] = field(default_factory=Counter)
-    repeated: Counter[tuple[str, int]] = field(default_factory=Counter)
-    by_parts: Counter[int] = field(default_factory=Counter)  # the rows, by how many ranges they were dealt into
+    busiest: Counter[str] = field(default_factory=Counter)  # the rows of the largest tracks
+    repeated: Counter[tuple[str, int]] = field(default_factory=Counter)  # equal rejects, by file and checksum
+    by_parts: Counter[int] = field(default_factory=Counter)  # the rows, by how many ranges they were split into
 
     def sent(self, buckets: int) -> int:
-        """The rows that a shuffle to these buckets would move."""
+        """How many rows a shuffle to this many buckets would move, counting every copy."""
         return sum(rows * max(buckets // parts, 1) for parts, rows in self.by_parts.items())
 
 
 def partition(parsed: pa.Table, buckets: int) -> tuple[list[ShuffleBatch], Profile]:
+    """Pack typed rows into shuffle batches by learner, leaving out the skipped ones, and profile them."""
     rows = parsed.filter(parsed["skip"].is_null()) if parsed["skip"].null_count < len(parsed) else parsed
     # A file's earlier reading is no part of what is read tonight.
     read = parsed.select(["source", "skip", "problem", "voids"]).filter(pc.equal(parsed["withdrawal"].fill_null(0), 0))
@@ -57,7 +60,7 @@ def partition(parsed: pa.Table, buckets: int) -> tuple[list[ShuffleBatch], Profi
 
 
 def partitioned_to_combine(reader: type[Reader], shares: int, rows: pa.Table) -> Iterator[ShuffleBatch]:
-    """Rows of text, dealt so that those which complete each other meet. The others may go anywhere."""
+    """Partition rows of text so that those which complete each other meet. The others may go anywhere."""
     keys = column(rows, str(reader.combine_by))
     anywhere = pd.util.hash_array(np.arange(len(rows))).view(np.int64)
     return shuffle.partitioned_by_hash(
@@ -73,7 +76,7 @@ def combined_rows(reader: type[Reader], bucket_input: BucketInput) -> Iterator[p
 
 @dataclass(frozen=True)
 class Arrivals:
-    """What has reached one bucket."""
+    """The new rows, retracted ids and verdicts that the shuffle has brought to one bucket."""
 
     rows: pa.Table
     voids: pa.Table

@@ -26,14 +26,16 @@ from pipeline.warehouse.tables import TABLES
 
 # Rows wait in memory until they come to this, and are then written as one file.
 MOST_WAITING_BYTES = 128_000_000
-# Later nights seldom touch older rows than these, so a large load gives the two kinds separate files.
+# Later nights seldom touch older rows than these, so a large load puts old and recent rows in separate files.
 RECENT_DAYS, ROWS_WORTH_SPLITTING = 16, 20_000
 
 # A file's rows are held in memory while it is written, or written again.
 FULL_FILE_BYTES = 32_000_000
 # A file joins the smaller ones once they have grown to this share of it. So n nights leave about log₄ n files.
 SHARE_TO_JOIN = 1 / 4
+# A file with no more rows than this is always worth merging.
 FEW_ROWS = 1_000
+MICROSECONDS_A_DAY = 86_400e6
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,8 @@ class Layout:
 
 
 class Bucket:
+    """Reads and changes one bucket's rows. Changes go to new files, which `close` lists for the run to commit."""
+
     def __init__(self, layout: Layout, number: int) -> None:
         self.layout, self.number = layout, number
         self._warehouse = layout.warehouse()
@@ -78,14 +82,14 @@ class Bucket:
     def read_coded(
         self, table: str, row_filter: RowFilter = row_filters.ALL, columns: Sequence[str] | None = None
     ) -> pa.Table:
-        """In the table's `coded_schema`, which is quicker for many rows."""
+        """As `read`, but texts stay dictionary-encoded (the table's `coded_schema`), which is quicker for many rows."""
         self._write_waiting(table)
         return self._read(table, self.files(table), row_filter, columns)
 
     def read_since(
         self, run: int, table: str, row_filter: RowFilter, older: RowFilter, columns: Sequence[str]
     ) -> pa.Table:
-        """The rows in `row_filter` of the files written since that run, and those in `older` of the rest, coded."""
+        """Read coded rows: those in `row_filter` from the files written after `run`, and in `older` from the rest."""
         self._write_waiting(table)
         earlier = [file for file in self.files(table) if file.run <= run]
         later = [file for file in self.files(table) if file.run > run]
@@ -96,7 +100,7 @@ class Bucket:
     def read_everyone(
         self, table: str, row_filter: RowFilter = row_filters.ALL, columns: Sequence[str] | None = None
     ) -> pa.Table:
-        """From every bucket's files, as they were when this pass began."""
+        """Read from every bucket's files, as they were when this pass began."""
         return arrays.decoded(self._read(table, self.layout.files[table], row_filter, columns))
 
     def add(self, table: str, rows: pa.Table | pd.DataFrame, kind: FileKind = FileKind.NEW) -> None:
@@ -107,24 +111,27 @@ class Bucket:
                 self._write(table, kind)
 
     def remove(self, table: str, row_filter: RowFilter) -> pa.Table:
-        """Returns the rows that it has removed."""
+        """Remove the rows that match the filter, and return them."""
         removed = [TABLES[table].coded_schema.empty_table()]
-        for file, stored, is_covered in self._holding(table, row_filter):
+        for file, stored, is_covered in self._files_matching(table, row_filter):
             removed.append(stored.filter(is_covered))
             self._rewrite(table, file, stored.filter(~is_covered))
         return arrays.decoded(pa.concat_tables(removed))
 
     def replace(self, table: str, row_filter: RowFilter, rows: pa.Table | pd.DataFrame) -> None:
-        """Put `rows` in the place of those in the scope. Most of a replayed history is as it was, and stays put."""
+        """Put `rows` in the place of those that match the filter.
+
+        A stored row that does not change stays in its file, since most of a replayed history is as it was.
+        """
         rows, key = staging.as_arrow(table, rows), TABLES[table].key
         is_stored = np.zeros(len(rows), bool)
-        for file, stored, is_covered in self._holding(table, row_filter):
-            judged = stored.filter(is_covered)
-            twin = pc.index_in(arrays.keys(judged, key), arrays.keys(rows, key))
-            is_same = arrays.are_equal(judged, rows.take(twin))
+        for file, stored, is_covered in self._files_matching(table, row_filter):
+            matching = stored.filter(is_covered)
+            twin = pc.index_in(arrays.keys(matching, key), arrays.keys(rows, key))
+            is_same = arrays.are_equal(matching, rows.take(twin))
             is_stored[twin.filter(is_same).to_numpy()] = True
             if not is_same.all():
-                self._rewrite(table, file, pa.concat_tables([stored.filter(~is_covered), judged.filter(is_same)]))
+                self._rewrite(table, file, pa.concat_tables([stored.filter(~is_covered), matching.filter(is_same)]))
         self.add(table, rows.filter(~is_stored) if is_stored.any() else rows)
 
     def merge_small_files(self, table: str, *, eagerly: bool = False) -> None:
@@ -158,8 +165,8 @@ class Bucket:
         dataset = self._warehouse.dataset(table, files, coded=True)
         return dataset.to_table(columns and list(columns), row_filter, use_threads=False)
 
-    def _holding(self, table: str, row_filter: RowFilter) -> Iterator[tuple[DataFile, pa.Table, arrays.Mask]]:
-        """Each file that has a row in the scope, with all of its rows and which those are."""
+    def _files_matching(self, table: str, row_filter: RowFilter) -> Iterator[tuple[DataFile, pa.Table, arrays.Mask]]:
+        """Yield each file that has a matching row, with all of its rows and a mask of those that match."""
         self._write_waiting(table)
         for file in list(self.files(table)):
             if self._warehouse.dataset(table, [file]).count_rows(row_filter, use_threads=False):
@@ -188,7 +195,7 @@ Step = Callable[[Bucket], Statistics]
 
 
 def perform(layout: Layout, steps: Sequence[Step], number: int) -> Statistics:
-    """One bucket's pass: the counts that its steps give, and under `changes` the files that came and went."""
+    """Run the steps on one bucket. Returns their counts, and under `changes` the files that came and went."""
     bucket = Bucket(layout, number)
     counts: Statistics = {}
     for step in steps:
@@ -201,12 +208,12 @@ def _old_and_recent(table: str, rows: pa.Table) -> list[pa.Table]:
     if not time_column or len(rows) < ROWS_WORTH_SPLITTING:
         return [rows]
     times = arrays.micros(rows[time_column].cast(pa.timestamp("us")))
-    is_recent = times > times.max() - RECENT_DAYS * 86_400e6
+    is_recent = times > times.max() - RECENT_DAYS * MICROSECONDS_A_DAY
     return [rows.filter(~is_recent), rows.filter(is_recent)]
 
 
 def worth_merging(files: Sequence[DataFile], *, eagerly: bool = False) -> list[DataFile]:
-    """None, or at least two."""
+    """The small files to merge into one: either none, or at least two."""
     smallest = sorted(files, key=lambda file: file.rows)
     rows, sizes = accumulate(file.rows for file in smallest), accumulate(file.size for file in smallest)
     count = 0

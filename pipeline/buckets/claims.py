@@ -1,4 +1,4 @@
-"""Ids that logs give to more than one learner. The rows that claim an id meet in a shuffle by that id."""
+"""Event ids that logs give to more than one learner. The rows that claim an id meet in a shuffle by that id."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -47,26 +47,27 @@ class BloomFilter:
         return claims.filter((self.bits[byte] & bit > 0) & holds(claims["event_id"].is_valid()))
 
 
-def among(shuffle_batch: ShuffleBatch) -> Iterator[pa.Table]:
-    """Those of tonight's rows that give their own `event_id`, whether they come or go."""
+def claims_in(shuffle_batch: ShuffleBatch) -> Iterator[pa.Table]:
+    """The claims of a shuffle batch's usable rows that give their own `event_id`, whether delivered or withdrawn."""
     if shuffle_batch.kind == ROWS:
         parsed = shuffle_batch.rows.select(PARSED.names).cast(PARSED)
         yield parsed.select(CLAIM).filter(marking.is_usable(parsed) & holds(parsed["event_id"].is_valid()))
 
 
 def contested(bucket_input: BucketInput) -> Iterator[pa.Table]:
+    """The ids that more than one learner claims."""
     pairs = bucket_input.rows(KIND, PAIRS)
     learners = pairs.group_by("event_id", use_threads=False).aggregate([("learner_id", "count_distinct")])
     if len(found := learners.filter(pc.field("learner_id_count_distinct") > 1)):
         yield found
 
 
-def living(bloom_filter: BloomFilter, load: Load, read: history.Read, arrived: Arrivals) -> pa.Table:
-    """A bucket's rows with these ids, as they will be once tonight's have come and gone."""
+def remaining_claims(bloom_filter: BloomFilter, load: Load, read: history.Read, arrived: Arrivals) -> pa.Table:
+    """A bucket's rows whose ids pass the Bloom filter, as they will be once tonight's are delivered and withdrawn."""
     stored = pa.concat_tables(
         bloom_filter.possible_matches(read(table, pc.scalar(True), CLAIM)) for table in ("events", "set_aside")
     )
-    # A verdict has the row's learner read, and the row looked at.
+    # A placeholder verdict makes `history` read that learner's rows, and makes cleaning look at the row again.
     unjudged = with_columns(stored, is_taken=pa.repeat(False, len(stored)))
     found, _ = history.history(read, Arrivals(arrived.rows, arrived.voids, unjudged), load)
     rows = batch.joined(arrived.rows, load, found).delivered.rows
@@ -74,7 +75,7 @@ def living(bloom_filter: BloomFilter, load: Load, read: history.Read, arrived: A
 
 
 def verdicts(bucket_input: BucketInput) -> Iterator[ShuffleBatch]:
-    """For the bucket of each learner who claims an id: whether it is taken. It belongs to its first row's learner."""
+    """Tell each claimant's bucket whether the id is taken. An id belongs to the learner whose row arrived first."""
     rivals = bucket_input.rows(KIND, CLAIMS)
     rivals = rivals.take(arrays.sort_order(*rivals.select(["event_id", *ARRIVAL, "learner_id"]).columns))
     owner = rivals["learner_id"].take(arrays.latest_start(arrays.starts(rivals, ["event_id"])))
@@ -84,5 +85,6 @@ def verdicts(bucket_input: BucketInput) -> Iterator[ShuffleBatch]:
 
 
 def _places(claims: pa.Table) -> tuple[arrays.Indexes, NDArray[np.uint8]]:
+    """The byte and the bit of each id in a Bloom filter."""
     place = shuffle.hashes(claims["event_id"]) % BLOOM_BITS
     return place // 8, (1 << place % 8).astype(np.uint8)

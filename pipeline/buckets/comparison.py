@@ -19,7 +19,7 @@ from pipeline.models.protocol import Statistics
 
 
 def count_held_out(current: Fitted, share: float, bucket: Bucket) -> Statistics:
-    """The held-out answers that the current model has not seen, and the item counts of the other learners."""
+    """Count the held-out answers that the current model has not seen, and the items of the other learners."""
     events = _events(bucket)
     is_held = is_held_out(events, share)
     (answers,) = _losses([current], events.filter(is_held))
@@ -27,7 +27,10 @@ def count_held_out(current: Fitted, share: float, bucket: Bucket) -> Statistics:
 
 
 def compare(current: Fitted, refitted: Fitted, share: float, fresh_only: bool, bucket: Bucket) -> Statistics:
-    """The count, sum and sum of squares of each track's mean rise in log loss. A busy account is one voice too."""
+    """The count, sum and sum of squares of each track's mean rise in log loss from `current` to `refitted`.
+
+    Every track has the same weight, so that one busy account cannot decide the result.
+    """
     events = _events(bucket)
     old, new = _losses([current, refitted], events.filter(is_held_out(events, share)))
     rise = (new.loss - old.loss)[(old.fresh | (not fresh_only)) & new.is_current]
@@ -49,7 +52,11 @@ def _losses(models: Sequence[Fitted], events: pa.Table) -> list[pd.DataFrame]:
 
 
 def _graded(fitted: Fitted, events: pd.DataFrame) -> pd.DataFrame:
-    """An answer from before its question changed is no test of a model of the questions as they are."""
+    """The prediction and log loss of each graded answer.
+
+    `is_current` is false for an answer from before its question changed, which is no test of a model of the questions
+    as they are now.
+    """
     rows = trace_rows(fitted, events)["predictions"].dropna(subset="correct")
     question = fitted.model.vocabulary.locate(rows.assign(kind="answer", skills=""))
     return rows.assign(

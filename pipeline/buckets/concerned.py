@@ -20,19 +20,23 @@ COLUMNS = frames.stored_columns(EVENT_COLUMNS)
 
 
 def forget(update: Update, size: int, bucket: Bucket) -> Statistics:
-    """Have them replayed, and count them. Their new answers are first predicted by the model as it stands."""
+    """Mark the concerned tracks to be replayed by the next trace, and count them.
+
+    Their new answers are first predicted by the model as it stands, so that monitoring sees honest predictions.
+    """
     tracks = _tracks(update, bucket)
     events = bucket.read_coded("events", tracks, [*COLUMNS, "event_id"])
-    before, foretold = tracing.predicted_before(bucket, tracks), np.zeros(2)
+    already_predicted = tracing.predicted_before(bucket, tracks)
+    calibration = np.zeros(2)
     for part in frames.whole_tracks(events, size):
         answers = ties.predicted(update.covering, frames.as_frame(part), hide_ties=False)
-        foretold += tracing.excess_predicted(answers[update.is_moving(answers)], before)
+        calibration += tracing.excess_predicted(answers[update.is_moving(answers)], already_predicted)
     states.forget(bucket, tracks)
     return {
         "tracks": len(bucket.read("track_ends", tracks, ["position"])),
         "events": len(events),
         "buckets": [bucket.number] if len(events) else [],
-        "foretold": foretold,
+        "calibration": calibration,
     }
 
 

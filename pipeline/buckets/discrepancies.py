@@ -1,4 +1,4 @@
-"""Which events would be added, changed or removed, by day and file. Those of different buckets add."""
+"""Which events would be added, changed or removed, by day and file. The results of buckets can be summed."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from pipeline.core.arrays import holds, same
 from pipeline.core.events import CONTENT
 
 KINDS = (ADDED, CHANGED, REMOVED)
-# The totals stay exact, however many days and files there are.
+# The most (day, file) pairs that are listed, and the examples of each kind. The totals stay exact beyond these.
 MOST_PLACES, EXAMPLES = 1_000, 5
 NO_DAY, NO_FILE = "no time", "(stored before format 4)"
 SHOWN = ["event_id", "learner_id", "course_id", "item_id", "timestamp"]
@@ -66,7 +66,7 @@ class Discrepancies:
         return Discrepancies(self.totals + other.totals, places, tuple(examples))
 
     def described(self, words: Sequence[str]) -> dict[str, Any]:
-        """As JSON can hold them, with these words for added, changed and removed."""
+        """A form that JSON can hold, which uses these three words for added, changed and removed."""
         word = dict(zip(KINDS, words, strict=True))
 
         def counted(counts: Counter[str]) -> dict[str, int]:

@@ -17,13 +17,13 @@ from pipeline.warehouse.tables import TABLES, Filled, filled_by
 
 def note_changes(bucket: Bucket, changed: pa.Table) -> None:
     """Remember these added or removed events until `update`, which may come in a later run."""
-    if bucket.layout.files["episodes"]:  # Until any bucket has some, all are counted whole.
+    if bucket.layout.files["episodes"]:  # Until there are episodes, every bucket is counted whole anyway.
         earliest = changed.group_by("learner_id", use_threads=False).aggregate([("timestamp", "min")])
         bucket.add("engagement_due", earliest.rename_columns({"timestamp_min": "timestamp"}).drop_null())
 
 
 def update(config: Config, bucket: Bucket) -> Statistics:
-    """A bucket with no episodes is counted whole."""
+    """Count again the learners and weeks that are due. A bucket with no episodes yet is counted whole."""
     due = bucket.read("engagement_due")
     learners, monday = row_filters.ALL, None
     wanted = pc.field("timestamp").is_valid()
@@ -45,7 +45,7 @@ def update(config: Config, bucket: Bucket) -> Statistics:
 
 
 def _first_week(earliest: datetime, config: Config) -> date:
-    # An event can settle a recommendation from before it.
+    # An event can decide whether an earlier recommendation was followed.
     reach = earliest - timedelta(hours=config.engagement.follow_hours)
     day = reach.astimezone(ZoneInfo(config.input.time_zone)).date()
     return day - timedelta(days=day.weekday())

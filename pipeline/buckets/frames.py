@@ -16,13 +16,19 @@ from pipeline.models.blocks import EVENT_COLUMNS, Block, pack
 from pipeline.models.vocabulary import Vocabulary
 from pipeline.warehouse.tables import CODED_TEXT, TEXT
 
+# Learners hash to this many lots, and a refit holds out a share of the lots.
+HOLD_OUT_LOTS = 1000
+
 
 def stored_columns(columns: Sequence[str]) -> list[str]:
     return ["timestamp" if name == "time" else name for name in columns]
 
 
 def as_frame(events: pa.Table) -> pd.DataFrame:
-    """With `time`, in seconds since the epoch, in the place of `timestamp`. No row's text becomes a Python object."""
+    """The events as a frame, with `time` in seconds since the epoch in the place of `timestamp`.
+
+    No row's text becomes a Python object.
+    """
     texts = {field.name: arrays.coded(events[field.name]) for field in events.schema if field.type == CODED_TEXT}
     time = pa.array(events["timestamp"].cast(pa.int64()).to_numpy() / 1e6)
     events = with_columns(events.drop_columns("timestamp"), time=time, **texts)
@@ -30,7 +36,7 @@ def as_frame(events: pa.Table) -> pd.DataFrame:
 
 
 def whole_tracks(events: pa.Table, most_events: int, most_tracks: int | None = None) -> Iterator[pa.Table]:
-    """The events in order, in runs of whole tracks and of about equal size."""
+    """Sort the events, and yield them in parts of about equal size that never split a track."""
     if not len(events):
         return
     events = events.take(arrays.by_track(events, events["position"]))
@@ -43,12 +49,12 @@ def whole_tracks(events: pa.Table, most_events: int, most_tracks: int | None = N
 
 
 def is_held_out(events: pa.Table, share: float) -> arrays.Mask:
-    """The same learners at every refit."""
-    return np.asarray(hashes(events["learner_id"]) % 1000 < 1000 * share)
+    """Which events belong to the learners whom a refit holds out. They are the same learners every time."""
+    return np.asarray(hashes(events["learner_id"]) % HOLD_OUT_LOTS < HOLD_OUT_LOTS * share)
 
 
 def blocks(layout: Layout, vocabulary: Vocabulary, size: int, held_out_share: float, number: int) -> Iterator[Block]:
-    """A bucket's events, less those of the learners who are held out."""
+    """Pack a bucket's events into blocks, leaving out the learners who are held out."""
     events = Bucket(layout, number).read_coded("events", row_filters.ALL, stored_columns(EVENT_COLUMNS))
     if held_out_share:
         events = events.filter(~is_held_out(events, held_out_share))
@@ -56,6 +62,6 @@ def blocks(layout: Layout, vocabulary: Vocabulary, size: int, held_out_share: fl
 
 
 def packed(vocabulary: Vocabulary, size: int, events: pa.Table) -> Iterator[Block]:
-    """Whole learners' events, in blocks of about this size."""
+    """Pack whole tracks into blocks of about `size` events."""
     events = events.select(stored_columns(EVENT_COLUMNS))
     return (pack(as_frame(part), vocabulary) for part in whole_tracks(events, size))

@@ -28,13 +28,18 @@ Read = Callable[[str, RowFilter, Sequence[str] | None], pa.Table]  # as `Bucket.
 
 
 def of_bucket(bucket: Bucket) -> Read:
-    return lambda table, row_filter, columns: (bucket.read_everyone if table == "voided" else bucket.read)(
-        table, row_filter, columns
-    )
+    """A reader of the bucket's own files, except that retracted ids are read from every bucket's."""
+
+    def read(table: str, row_filter: RowFilter, columns: Sequence[str] | None) -> pa.Table:
+        if table == "voided":
+            return bucket.read_everyone(table, row_filter, columns)
+        return bucket.read(table, row_filter, columns)
+
+    return read
 
 
 def of_bucket_input(bucket_input: BucketInput) -> Read:
-    """For stored rows that came by the shuffle, since a command that writes nothing cannot lay out buckets."""
+    """A reader of stored rows that came by the shuffle, since a command that writes nothing cannot lay out buckets."""
 
     def read(table: str, row_filter: RowFilter, columns: Sequence[str] | None) -> pa.Table:
         rows = bucket_input.rows(table, TABLES[table].schema).filter(row_filter)
@@ -44,23 +49,24 @@ def of_bucket_input(bucket_input: BucketInput) -> Read:
 
 
 def history(read: Read, arrived: Arrivals, load: Load) -> tuple[History, RowFilter]:
-    """Also returns which stored rows it has."""
+    """Read the stored rows that the arrivals could bear on. Also returns the row filter that selected them."""
     needed = [*LEARNER, "event_id", "timestamp", "role", "verb", "legacy"]
     usable = arrived.rows.select(needed).filter(marking.is_usable(arrived.rows))
     voided = read("voided", row_filters.ALL, None)
     theirs, has_ids = row_filters.like(usable, LEARNER), pc.field("event_id").is_valid()
     acting = pc.field("role").is_valid() | pc.field("verb").is_valid()
 
-    entangled = [
+    # These learners' whole histories are read, since a row of theirs may match or change a row of any date.
+    read_in_full = [
         usable.filter(has_ids | acting).select(LEARNER),
         read("set_aside", theirs & (acting | pc.field("has_own_id")), LEARNER),
         arrived.verdicts.select(LEARNER),
         *_losing_rows(read, arrived.voids.filter(~row_filters.like(voided, ["event_id"])), load),
     ]
     # A derived id includes the time, so for the other learners older files can be passed over unread.
-    formerly = pc.struct_field(usable["legacy"].drop_null(), "timestamp")
-    times = pa.chunked_array([*usable["timestamp"].chunks, *formerly.chunks], formerly.type)
-    row_filter = row_filters.like(pa.concat_tables(entangled), LEARNER) | (
+    legacy_times = pc.struct_field(usable["legacy"].drop_null(), "timestamp")
+    times = pa.chunked_array([*usable["timestamp"].chunks, *legacy_times.chunks], legacy_times.type)
+    row_filter = row_filters.like(pa.concat_tables(read_in_full), LEARNER) | (
         theirs & row_filters.since("timestamp", times)
     )
     aside = read("set_aside", row_filter, None)
@@ -75,18 +81,22 @@ def history(read: Read, arrived: Arrivals, load: Load) -> tuple[History, RowFilt
 
 
 def without_derived_ids(aside: pa.Table) -> pa.Table:
-    """They would take most of the room in `set_aside`, and `history` derives them again."""
+    """Blank the ids that `history` can derive again, since they would take most of the room in `set_aside`."""
     is_needed = pc.field("has_own_id") | pc.field("is_mended") | pc.field("source").is_null()
     return with_columns(aside, event_id=only(aside["event_id"], arrays.covers(is_needed, aside)))
 
 
 def with_origins(read: Read, events: pa.Table) -> pa.Table:
-    """With the columns of `MADE`. An event from before format 4 has no source, and arrived before all others."""
+    """Join each event to its row of `origins`, which gives it the columns of `MADE`.
+
+    An event from before format 4 has no source, and counts as having arrived before all others.
+    """
     if not len(events):
         return MADE.empty_table()
     later = pc.field("position") >= pc.min(events["position"])
     origins = read("origins", row_filters.like(events, LEARNER) & later, None)
     place = arrays.codes(pa.concat_tables(rows.select([*TRACK, "position"]) for rows in (origins, events)), TRACK)
+    # One number for each track and position.
     place = place << 32 | np.append(origins["position"], events["position"]).astype(np.int64)
     found = pd.Index(place[: len(origins)]).get_indexer(place[len(origins) :])
     theirs = origins.drop_columns([*TRACK, "position"]).take(pa.array(found, mask=found < 0))

@@ -1,4 +1,4 @@
-"""Tonight's rows into a bucket's `events`, `sessions` and `rejects`, and into the tables behind `events`."""
+"""Clean a bucket's new rows into its `events`, `sessions` and `rejects`, and the internal tables behind `events`."""
 
 from collections import Counter
 
@@ -23,13 +23,13 @@ def ingest_bucket(arrived: Arrivals, load: Load, bucket: Bucket) -> Statistics:
     stored, row_filter = history.history(history.of_bucket(bucket), arrived, load)
     batch = clean_batch(arrived.rows, load, stored)
     bucket.replace("set_aside", row_filter, history.without_derived_ids(batch.aside))
-    unmatched = _refuse(bucket, batch, load)
+    unmatched = _store_rejects(bucket, batch, load)
     if bucket.number == 0:
         # Kept, since the statement that is voided may arrive later, or again.
         bucket.add("voided", arrived.voids.filter(~row_filters.like(bucket.read_everyone("voided"), ["event_id"])))
     return {
         "absences": Absences.of(bucket.read, batch, load.files),  # before the events change
-        "item_counts": _merge(bucket, batch.differences, load),
+        "item_counts": _merge_events(bucket, batch.differences, load),
         "differences": batch.differences.counts,
         "rejects": len(batch.rejects),
         "outcomes": batch.outcomes + Outcomes(unmatched=unmatched),
@@ -38,8 +38,12 @@ def ingest_bucket(arrived: Arrivals, load: Load, bucket: Bucket) -> Statistics:
     }
 
 
-def _refuse(bucket: Bucket, batch: Batch, load: Load) -> int:
-    """Returns how many rows that a table removed are refused now, and were not then. Their events cannot be found."""
+def _store_rejects(bucket: Bucket, batch: Batch, load: Load) -> int:
+    """Store the batch's rejects, and drop the stored ones that no longer hold.
+
+    Returns how many rows that a Delta table has removed are rejected now, but were not when they were delivered.
+    Their events cannot be found.
+    """
     again, retracted = (row_filters.like(rows, ["reject_id"]) for rows in (batch.rejects, batch.retracted))
     anew = [load.files.shown(name) for name in load.files.whole] + list(load.replaced.sources if load.replaced else [])
     is_anew = pc.field("source").isin(pa.array(anew, pa.string())) & (pc.field("reason") != CONFLICT)
@@ -53,7 +57,7 @@ def _refuse(bucket: Bucket, batch: Batch, load: Load) -> int:
     return len(batch.removed.filter(~is_known & ~again & ~is_anew))
 
 
-def _merge(bucket: Bucket, differences: Differences, load: Load) -> ItemCounts:
+def _merge_events(bucket: Bucket, differences: Differences, load: Load) -> ItemCounts:
     """Append to the tracks that the new events continue, and rebuild those whose history changes."""
     new, gone = differences.to_write, differences.to_remove
     engagement.note_changes(bucket, pa.concat_tables(rows.select([*TRACK, "timestamp"]) for rows in (gone, new)))

@@ -23,7 +23,7 @@ ROWS_A_BATCH = 250_000
 
 
 def erase(learner_ids: Sequence[str], erased: Erased, new_names: Mapping[str, str], bucket: Bucket) -> Statistics:
-    """`new_names` stand in for those of the files that are named after one of them."""
+    """Remove these learners from the bucket. `new_names` replace the names of log files that are named after them."""
     theirs = pc.field("learner_id").isin(pa.array(learner_ids, pa.string()))
     gone = -ItemCounts.of(bucket.read("events", theirs))
     for table in (table for table in BUCKETED if "learner_id" in TABLES[table].columns):
@@ -54,6 +54,7 @@ def file_rows(
 
 
 def partition_file(layout: Layout, table: str, file: DataFile) -> Iterator[ShuffleBatch]:
+    """Pack the rows of a file that belongs to no bucket into shuffle batches."""
     for rows in file_rows(layout.warehouse(), table, file):
         key = "learner_id" if "learner_id" in rows.column_names else TABLES[table].key[0]
         yield from shuffle.partitioned(
@@ -62,7 +63,7 @@ def partition_file(layout: Layout, table: str, file: DataFile) -> Iterator[Shuff
 
 
 def write_rows(bucket_input: BucketInput, bucket: Bucket) -> Statistics:
-    """Take in the rows that `partition_file` sent."""
+    """Store the rows that `partition_file` sent to this bucket."""
     for table in BUCKETED:
         for rows in bucket_input.parts(table):
             bucket.add(table, rows, FileKind.CARRIED)

@@ -1,4 +1,4 @@
-"""Conditions that name some of a table's rows. Parquet's statistics let a reader pass over files that have none."""
+"""Conditions that select some of a table's rows. Parquet's statistics let a reader pass over files that have none."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -14,7 +14,7 @@ ALL, NONE = pc.scalar(True), pc.scalar(False)
 
 
 def like(rows: pa.Table, names: Sequence[str] = TRACK) -> RowFilter:
-    """The rows that match one of these in the named columns, which are of text."""
+    """A filter for the rows that match one of `rows` in the named columns, which must hold text."""
     if not len(rows):
         return NONE
     values = {name: pc.unique(rows[name]).cast(pa.string()) for name in names}
@@ -27,10 +27,10 @@ def like(rows: pa.Table, names: Sequence[str] = TRACK) -> RowFilter:
 
 
 def since(name: str, times: arrays.Column) -> RowFilter:
-    """The rows that are no earlier than all of these times, unless one of the times is unknown."""
+    """A filter for the rows from the earliest of these times on, or for all rows if any of the times is unknown."""
     return ALL if times.null_count or not len(times) else pc.field(name) >= pc.min(times)
 
 
 def outside(row_filter: RowFilter) -> RowFilter:
-    """Unlike `~scope`, it keeps a row for which the condition is null."""
+    """The opposite of a filter. Unlike `~row_filter`, it keeps a row for which the condition is null."""
     return ~pc.coalesce(row_filter, NONE)

@@ -1,7 +1,8 @@
-"""Rows packed for the shuffle. Spark moves a few large parcels far quicker than it would the rows in them.
+"""Rows packed for the shuffle. Spark moves a few large batches far quicker than it would the rows in them.
 
-A learner's id hashes to a slot, and a bucket is an equal range of slots. A parcel holds the rows of a range of slots
-too, so rows can be packed before anyone knows how many buckets they need. One that spans several is sent to each.
+A learner's id hashes to a slot, and a bucket is an equal range of slots. A shuffle batch holds the rows of a range of
+slots too, so rows can be packed before anyone knows how many buckets they need. A batch that spans several buckets is
+sent to each.
 """
 
 import pickle
@@ -19,13 +20,14 @@ from pipeline.models.protocol import Statistics, add
 
 SLOTS = 1 << 30
 ROWS_A_CHUNK, ROWS_A_SHUFFLE_BATCH = 250_000, 4_000
-SUMS = "sums"
+SUMS = "sums"  # the kind of shuffle batch that holds a task's statistics instead of rows
+SPARK_HASH_SEED = 42  # the seed of Spark's `xxhash64`
 _SLOT = "_slot"
 
 
 class ShuffleBatch(NamedTuple):
     kind: str
-    first: int  # slots, or for `SUMS` its place in the order of adding
+    first: int  # its first and last slot, or for `SUMS` its place in the order of adding
     last: int
     payload: bytes
 
@@ -35,19 +37,21 @@ class ShuffleBatch(NamedTuple):
 
 
 def hashes(texts: Column) -> Indexes:
-    """As Spark's `xxhash64`. Warehouses are laid out by it, so it may never change."""
+    """Hash each text as Spark's `xxhash64` does. Warehouses are laid out by it, so it may never change."""
     encoded = whole(texts.cast(pa.string())).fill_null("").dictionary_encode()
-    distinct = [xxhash.xxh64_intdigest(text, seed=42) for text in encoded.dictionary.cast(pa.binary()).to_pylist()]
+    distinct = [
+        xxhash.xxh64_intdigest(text, seed=SPARK_HASH_SEED) for text in encoded.dictionary.cast(pa.binary()).to_pylist()
+    ]
     return np.array(distinct, np.uint64).view(np.int64)[encoded.indices.to_numpy()]
 
 
 def partitioned(kind: str, rows: pa.Table, by: Column, buckets: int = 1) -> Iterator[ShuffleBatch]:
-    """The rows in parcels by the hash of `by`, no wider than one of at least this many `buckets`."""
+    """Pack rows into shuffle batches by the hash of `by`. None is wider than one of this many `buckets`."""
     return partitioned_by_hash(kind, rows, hashes(by), buckets)
 
 
 def partitioned_in_chunks(kind: str, by: str, buckets: int, batches: Iterable[pa.Table]) -> Iterator[ShuffleBatch]:
-    """A task's batches, by the hash of the column with that name."""
+    """Pack a task's tables into shuffle batches, by the hash of the column named `by`."""
     for rows in in_chunks(batches):
         yield from partitioned(kind, rows, rows[by], buckets)
 
@@ -58,52 +62,45 @@ def partitioned_by_hash(kind: str, rows: pa.Table, hashed: Indexes, buckets: int
 
 
 def parts_for(rows: int, buckets: int) -> int:
-    """The ranges of slots that so many rows are dealt into."""
+    """How many ranges of slots to split this many rows into."""
     return max(buckets, 1 << (rows // ROWS_A_SHUFFLE_BATCH // 2).bit_length())
 
 
 def narrowed(shuffle_batch: ShuffleBatch, buckets: int) -> Iterable[ShuffleBatch]:
-    """A dealt parcel's rows, in parcels that are each for one bucket."""
-    return (
-        [shuffle_batch]
-        if len(buckets_of(shuffle_batch, buckets)) == 1
-        else _cut(shuffle_batch.kind, shuffle_batch.rows, buckets)
-    )
+    """Split a shuffle batch of partitioned rows into batches that are each for one bucket."""
+    if len(buckets_of(shuffle_batch, buckets)) == 1:
+        return [shuffle_batch]
+    return _cut(shuffle_batch.kind, shuffle_batch.rows, buckets)
 
 
 def broadcast(kind: str, rows: pa.Table) -> ShuffleBatch:
-    """Every bucket gets all of these rows."""
+    """A shuffle batch that sends all of these rows to every bucket."""
     return ShuffleBatch(kind, 0, SLOTS - 1, _pack(rows))
 
 
 def buckets_of(shuffle_batch: ShuffleBatch, buckets: int) -> range:
-    """Those that it is sent to."""
+    """The numbers of the buckets that a shuffle batch is sent to."""
     width = SLOTS // buckets
-    return (
-        range(0) if shuffle_batch.kind == SUMS else range(shuffle_batch.first // width, shuffle_batch.last // width + 1)
-    )
+    if shuffle_batch.kind == SUMS:
+        return range(0)
+    return range(shuffle_batch.first // width, shuffle_batch.last // width + 1)
 
 
 def of_sums(sums: Statistics) -> ShuffleBatch:
-    """Pickled only in transit, as Spark's own data is. None is stored."""
+    """A shuffle batch that holds statistics. They are pickled only in transit, as Spark's own data is."""
     return ShuffleBatch(SUMS, 0, 0, pickle.dumps(sums, pickle.HIGHEST_PROTOCOL))
 
 
 def added(shuffle_batches: Sequence[ShuffleBatch], start: Statistics | None = None) -> Statistics:
-    """In the order of their numbers, so that a rerun gives the same bits. `start` is the sum of none."""
+    """Add up batches of statistics in a fixed order, so that a rerun gives the same bits. With none, return `start`."""
     if start is not None and not shuffle_batches:
         return start
-    return reduce(
-        add,
-        (
-            pickle.loads(shuffle_batch.payload)
-            for shuffle_batch in sorted(shuffle_batches, key=lambda shuffle_batch: shuffle_batch.first)
-        ),
-    )
+    ordered = sorted(shuffle_batches, key=lambda batch: batch.first)
+    return reduce(add, (pickle.loads(batch.payload) for batch in ordered))
 
 
 def in_chunks(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Joined into tables that are large enough to deal."""
+    """Join small tables into ones that are large enough to be worth partitioning."""
     waiting: list[pa.Table] = []
     size = 0
     for batch in batches:
@@ -125,7 +122,7 @@ class BucketInput:
 
     def parts(self, kind: str) -> Iterator[pa.Table]:
         width = SLOTS // self.buckets
-        for shuffle_batch in (shuffle_batch for shuffle_batch in self.shuffle_batches if shuffle_batch.kind == kind):
+        for shuffle_batch in (batch for batch in self.shuffle_batches if batch.kind == kind):
             rows = shuffle_batch.rows
             if _SLOT not in rows.column_names:
                 yield rows
@@ -151,13 +148,13 @@ def _cut(kind: str, slotted: pa.Table, parts: int) -> Iterator[ShuffleBatch]:
 
 
 def _without_blanks(rows: pa.Table) -> pa.Table:
-    """A column of nulls takes no room once it has no type."""
+    """Give each column that is all null the null type, in which it takes no room."""
     columns = [pa.nulls(len(rows)) if column.null_count == len(rows) else column for column in rows.columns]
     return pa.table(columns, rows.column_names)
 
 
 def _pack(table: pa.Table) -> bytes:
-    """Each byte that is saved here would be copied several times by the JVM."""
+    """Serialize and compress a table. Each byte that is saved here would be copied several times by the JVM."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(
         sink, table.schema, options=pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)

@@ -15,16 +15,17 @@ from pipeline.core.events import TRACK
 from pipeline.warehouse.storage.layout import FileKind
 
 TABLE = "filter_states"
+# Beyond this share of superseded rows, `sweep` writes the table again without them.
 MOST_SUPERSEDED_SHARE = 1 / 3
 
 
 def listed(bucket: Bucket, tracks: RowFilter = row_filters.ALL) -> pa.Table:
     """How far each track has been traced, and when it last answered. It reads none of the states themselves."""
-    return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, "answered_at"]))
+    return _latest(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, "answered_at"]))
 
 
 def read(bucket: Bucket, tracks: RowFilter, states: Sequence[str] = STATES) -> pa.Table:
-    return _standing(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, *states]))
+    return _latest(bucket.read(TABLE, tracks, [*TRACK, *PRECEDENCE, *states]))
 
 
 def add(bucket: Bucket, rows: pd.DataFrame) -> None:
@@ -40,11 +41,12 @@ def forget(bucket: Bucket, tracks: RowFilter) -> None:
 
 def sweep(bucket: Bucket) -> None:
     """Drop the superseded rows, once there are enough to be worth writing the others again."""
-    standing, stored = len(listed(bucket)), sum(file.rows for file in bucket.files(TABLE))
-    if stored - standing > MOST_SUPERSEDED_SHARE * stored:
-        bucket.add(TABLE, _standing(bucket.remove(TABLE, row_filters.ALL)), FileKind.CARRIED)
+    current, stored = len(listed(bucket)), sum(file.rows for file in bucket.files(TABLE))
+    if stored - current > MOST_SUPERSEDED_SHARE * stored:
+        bucket.add(TABLE, _latest(bucket.remove(TABLE, row_filters.ALL)), FileKind.CARRIED)
 
 
-def _standing(rows: pa.Table) -> pa.Table:
+def _latest(rows: pa.Table) -> pa.Table:
+    """Each track's latest row, which supersedes its others."""
     order = arrays.by_track(rows, *(rows[name] for name in PRECEDENCE))
     return rows.take(order[arrays.ends(arrays.starts(rows.select(TRACK).take(order), TRACK))])

@@ -29,7 +29,10 @@ atexit.register(gc.freeze)
 
 
 def job(command: str) -> None:
-    """A file of jobs/. Databricks is reported to take any exit for a failure, even one with status 0."""
+    """Run a command for a script in jobs/.
+
+    It exits only on failure: Databricks is reported to take any exit for a failure, even one with status 0.
+    """
     if status := _perform([command, *sys.argv[1:]], default_engine="spark"):
         sys.exit(status)
 

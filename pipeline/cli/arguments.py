@@ -151,7 +151,7 @@ def _local(text: str) -> Path:
 
 
 def _new_file(text: str) -> Path:
-    """Checked now, rather than after the work."""
+    """A path that can be written. It is checked now, rather than after the work."""
     if _local(text).is_dir() or not Path(text).parent.is_dir():
         raise ArgumentTypeError(f"{text} cannot be written: name a file in a folder that exists")
     return Path(text)

@@ -71,7 +71,8 @@ def backfill(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows.backfill import backfill, dry_run
     from pipeline.workflows.steps.ranges import BackfillRange
 
-    wanted, replace = BackfillRange(arguments.first, arguments.last, arguments.course), not arguments.keep_existing
+    wanted = BackfillRange(arguments.first, arguments.last, arguments.course)
+    replace = not arguments.keep_existing
     if not arguments.dry_run:
         warehouse = _warehouse(arguments, create=True)
         run = backfill(arguments.paths, warehouse, config, wanted, replace=replace, refit=arguments.refit)
@@ -175,7 +176,8 @@ def check(arguments: Namespace, config: Config) -> str:
     from pipeline.workflows.backfill import compare
 
     differences, outcomes = compare(arguments.logs, warehouse, config)
-    result |= (described := differences.described(["missing", "different", "extra"])) | {"outcomes": vars(outcomes)}
+    described = differences.described(["missing", "different", "extra"])
+    result |= described | {"outcomes": vars(outcomes)}
     lines += [*summaries.outcomes(vars(outcomes)), *summaries.discrepancies(described)]
     text = json.dumps(result, indent=2) if arguments.json else "\n".join(lines)
     if not differences.totals.total():
@@ -280,7 +282,7 @@ def _warehouse(arguments: Namespace, create: bool = False) -> "Warehouse":
 
 @contextmanager
 def _warehouse_or_empty(arguments: Namespace) -> Iterator["Warehouse"]:
-    """A dry run does not make even the folder."""
+    """The warehouse, or an empty stand-in if it does not exist, since a dry run must not make even the folder."""
     from pipeline.warehouse.store import Warehouse
 
     is_missing = not is_url(arguments.warehouse) and not Path(arguments.warehouse).exists()

@@ -20,10 +20,14 @@ METRIC_TITLES = {
     "log_loss": "log loss",
     "calibration_error": "calibration error",
 }
+# The iterations of a recovery's fit that are listed, beside the last.
+SHOWN_ITERATIONS = (1, 2, 5, 10, 20, 50)
+# A longer text is cut to its head and its tail, with an ellipsis between.
+LONGEST_TEXT, HEAD, TAIL = 60, 25, 34
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    """The first column is aligned left, and the others right."""
+    """Lay rows out as text. The first column is aligned left, and the others right."""
     cells = [list(header), *([_cell(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
@@ -47,7 +51,7 @@ def published(status: Mapping[str, Any]) -> str:
         lines.append("Erased      nothing, since no id matched. The earlier versions of the tables stay.")
     elif "erased_events" in run["details"]:
         lines.append(f"Erased      {run['details']['erased_events']:,} events, and every earlier version of the tables")
-    return "\n".join([*lines, *_holdings(status)])
+    return "\n".join([*lines, *_model_and_tables(status)])
 
 
 def outcomes(counts: Mapping[str, Any]) -> list[str]:
@@ -71,7 +75,9 @@ def discrepancies(found: Mapping[str, Any]) -> list[str]:
         return lines
     rows = [[f"{place['day']:10}  {_printable(place['file'])}", *map(place.get, words)] for place in places]
     others = [found["events"][word] - sum(place[word] for place in places) for word in words]
-    lines += ["", table([f"{'day':10}  file", *words], rows + [["later days and files", *others]] * any(others)), ""]
+    if any(others):
+        rows.append(["later days and files", *others])
+    lines += ["", table([f"{'day':10}  file", *words], rows), ""]
     for one in found["examples"]:
         values = "".join(f"; {name} from {old} to {new}" for name, (old, new) in one["values"].items())
         when = f" at {one['timestamp']}" if one["timestamp"] else ""
@@ -88,17 +94,21 @@ def status(status: Mapping[str, Any]) -> str:
     runs = [[run[column] for column in columns] for run in status["runs"][-RECENT_RUNS:]]
     in_force = [f"{key}={'null' if value is None else value}" for key, value in status["settings"].items()]
     settings = [f"{'' if number else 'In force':12}{one}" for number, one in enumerate(in_force)]
-    return "\n".join([f"Warehouse   {status['warehouse']}", *settings, *_holdings(status), "", table(columns, runs)])
+    return "\n".join(
+        [f"Warehouse   {status['warehouse']}", *settings, *_model_and_tables(status), "", table(columns, runs)]
+    )
 
 
 def inspection(found: Mapping[str, Any]) -> str:
     lines = []
     for group in found["formats"]:
         first, *others = group["files"]
-        lines.append(f"Format      {group['format']}: {first}" + f" and {len(others):,} more" * bool(others))
+        more_files = f" and {len(others):,} more" if others else ""
+        lines.append(f"Format      {group['format']}: {first}{more_files}")
         lines += [f"{'':12}{ours:11} from {_printable(theirs)}" for ours, theirs in group["columns"].items()]
         if unused := [_short(name) or "(unnamed)" for name in group["unused"]]:
-            lines.append(f"{'':12}unused: {', '.join(unused[:SHOWN_COLUMNS])}" + ", …" * (len(unused) > SHOWN_COLUMNS))
+            more_columns = ", …" if len(unused) > SHOWN_COLUMNS else ""
+            lines.append(f"{'':12}unused: {', '.join(unused[:SHOWN_COLUMNS])}{more_columns}")
     lines += [f"Catalog     {name}" for name in found["catalogs"]]
     lines += [*outcomes(found["outcomes"]), *_figures(found)]
     lines += [f"Warning     {_printable(warning)}" for warning in found["warnings"]]
@@ -122,7 +132,7 @@ def evaluation(result: Mapping[str, Any]) -> str:
 def recovery(found: Mapping[str, Any]) -> str:
     rows = [[name, *scores.values()] for name, scores in found["parameters"].items()]
     last = len(found["kl"])
-    shown = [number for number in (1, 2, 5, 10, 20, 50) if number < last] + [last]
+    shown = [number for number in SHOWN_ITERATIONS if number < last] + [last]
     history = [[number, found["log_likelihood"][number - 1], found["kl"][number - 1]] for number in shown]
     return "\n\n".join(
         [
@@ -156,7 +166,7 @@ def _fairness(found: Mapping[str, Any], model: str) -> list[str]:
 
 def _figures(found: Mapping[str, Any]) -> list[str]:
     def counted(number: int, noun: str) -> str:
-        return f"{number:,} {noun}" + "s" * (number != 1)
+        return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
     kinds = ", ".join(f"{count:,} {kind}s" for kind, count in found["kinds"].items()) or "none"
     share = "" if found["share_right"] is None else f" ({found['share_right']:.0%})"
@@ -171,7 +181,7 @@ def _figures(found: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _holdings(status: Mapping[str, Any]) -> list[str]:
+def _model_and_tables(status: Mapping[str, Any]) -> list[str]:
     model = "none yet"
     if fitted := status["model"]:
         model = f"{fitted['id']}, fitted on {fitted['learners']:,} learners, "
@@ -193,13 +203,15 @@ def _validation(status: Mapping[str, Any]) -> list[str]:
 
 
 def _printable(value: object) -> str:
-    """A log's text may hold control characters that a terminal would obey."""
+    """Replace control characters with `?`. A log's text may hold some that a terminal would obey."""
     return "".join(character if character.isprintable() else "?" for character in str(value))
 
 
 def _short(value: object) -> str | None:
+    if value is None:
+        return None
     text = _printable(value)
-    return None if value is None else text if len(text) <= 60 else f"{text[:25]}…{text[-34:]}"
+    return text if len(text) <= LONGEST_TEXT else f"{text[:HEAD]}…{text[-TAIL:]}"
 
 
 def _cell(value: object) -> str:

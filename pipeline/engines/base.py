@@ -20,34 +20,37 @@ U = TypeVar("U")
 
 
 class Partitions(ABC, Generic[T]):
-    """Values that are shared among tasks. Unless they are `kept`, they are worked out each time that they are used."""
+    """Values that are spread over tasks. Unless they are `kept`, they are worked out each time that they are used."""
 
     @abstractmethod
     def each_task(self, work: Callable[[Iterator[T]], Iterable[U]]) -> "Partitions[U]":
-        """`work` is given each task's share."""
+        """Call `work` once in each task, on all of that task's values."""
 
     @abstractmethod
     def union(self, other: "Partitions[T]") -> "Partitions[T]": ...
 
     @abstractmethod
     def kept(self, caches: ExitStack) -> "Partitions[T]":
-        """Worked out once, and good until `caches` closes."""
+        """The same values, worked out once and cached until `caches` closes."""
 
     @abstractmethod
     def shuffled(self: "Partitions[ShuffleBatch]", buckets: int, *, by_kind: bool = False) -> "Partitions[BucketInput]":
-        """A delivery for every bucket, even one that no parcel is for. `by_kind` allows one for each kind of parcel."""
+        """Send each shuffle batch to its buckets. Every bucket gets an input, even if no batch is for it.
+
+        With `by_kind`, the engine may give a bucket a separate input for each kind of batch.
+        """
 
     @abstractmethod
     def total(self: "Partitions[ShuffleBatch]", start: Statistics | None = None) -> Statistics:
-        """The sums among these parcels, added in a fixed order. `start` is the sum of none."""
+        """Add up the statistics among these shuffle batches, in a fixed order. With none, return `start`."""
 
     @abstractmethod
     def collect(self) -> list[T]:
-        """All at once, so only for values whose size is bounded."""
+        """Bring all the values to the driver at once. It is only for values whose size is bounded."""
 
     @abstractmethod
     def stream(self) -> Iterator[T]:
-        """To the driver, which holds no more than one task's share."""
+        """Bring the values to the driver, which holds no more than one task's share at a time."""
 
     def map(self, function: Callable[[T], U]) -> "Partitions[U]":
         return self.each_task(partial(map, function))
@@ -62,7 +65,7 @@ class Partitions(ABC, Generic[T]):
 class Engine(Access, ABC):
     @abstractmethod
     def spread(self, values: Sequence[T]) -> Partitions[T]:
-        """A few small values, such as the buckets' numbers."""
+        """Spread a few small values, such as the buckets' numbers, over tasks."""
 
     @abstractmethod
     def records(self, sources: Sequence[Source]) -> Partitions[tuple[Source, pa.Table]]:
@@ -74,11 +77,11 @@ class Engine(Access, ABC):
 
 
 def united(parts: Sequence[Partitions[T]]) -> Partitions[T]:
-    """Of at least one part."""
+    """The union of these parts, of which there must be at least one."""
     return reduce(lambda one, other: one.union(other), parts)
 
 
 def _summed(parts: Iterator[Statistics]) -> Iterator[ShuffleBatch]:
-    """One task's sums as one parcel, or as none if it had no work."""
+    """One task's statistics as one shuffle batch, or as none if it had no work."""
     if (first := next(parts, None)) is not None:
         yield of_sums(reduce(add, parts, first))

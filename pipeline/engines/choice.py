@@ -36,23 +36,23 @@ CLUSTER_VARIABLES = ("HADOOP_CONF_DIR", "YARN_CONF_DIR", "SPARK_CONF_DIR", "SPAR
 
 @dataclass(frozen=True)
 class Workload:
-    """What the choice goes by."""
+    """What a command has to do, as far as that decides its engine."""
 
     logs: Sequence[Location] = ()
-    events: int = 0  # that are stored already
-    warehouse: Warehouse | None = None  # that it publishes to
+    events: int = 0  # how many are stored already
+    warehouse: Warehouse | None = None  # the one that it publishes to
     published: Snapshot = field(default_factory=dict)
-    session: Any = None  # the caller's own
-    reads_all: bool = False  # of the logs, even what the warehouse has read
+    session: Any = None  # the caller's own Spark session
+    reads_all: bool = False  # whether it reads even the logs that the warehouse has read
 
 
 @contextmanager
-def engine_for(job: Workload, config: Config) -> Iterator[Engine]:
-    reason = reason_for_spark(job, config)
+def engine_for(workload: Workload, config: Config) -> Iterator[Engine]:
+    reason = reason_for_spark(workload, config)
     progress.journal().engine = "spark" if reason else "local"
     if reason:
         log.info("Using Spark, because %s", reason)
-        with _spark(job, config, reason) as engine:
+        with _spark(workload, config, reason) as engine:
             yield engine
     else:
         why = "it was asked for" if config.engine == "local" else "the logs are small and on this machine"
@@ -60,16 +60,16 @@ def engine_for(job: Workload, config: Config) -> Iterator[Engine]:
         yield LocalEngine()
 
 
-def reason_for_spark(job: Workload, config: Config) -> str | None:
+def reason_for_spark(workload: Workload, config: Config) -> str | None:
     if config.engine != "auto":
         return "it was asked for" if config.engine == "spark" else None
-    return _from_setup(job, config) or _from_suites(job, config) or _from_logs(job, config)
+    return _from_setup(workload, config) or _from_suites(workload, config) or _from_logs(workload, config)
 
 
-def _from_setup(job: Workload, config: Config) -> str | None:
+def _from_setup(workload: Workload, config: Config) -> str | None:
     if variable := next(filter(os.environ.get, SPARK_VARIABLES), None):
         return SPARK_VARIABLES[variable]
-    if job.session is not None or _has_session():
+    if workload.session is not None or _has_session():
         return "this program has a Spark session"
     if given := sorted(config.spark.model_fields_set):
         return f"spark.{given[0]} is set"
@@ -84,31 +84,33 @@ def _has_session() -> bool:
     return has_session()
 
 
-def _from_suites(job: Workload, config: Config) -> str | None:
-    found = job.warehouse and written_for_spark(config.validation.suites)
+def _from_suites(workload: Workload, config: Config) -> str | None:
+    found = workload.warehouse and written_for_spark(config.validation.suites)
     return f"{found}, which the local engine might judge otherwise" if found else None
 
 
-def _from_logs(job: Workload, config: Config) -> str | None:
-    sources = job.warehouse.read("sources", job.published["sources"]).to_pylist() if job.warehouse else []
-    memory = Memory([] if job.reads_all else list(map(Known.of, sources)))
+def _from_logs(workload: Workload, config: Config) -> str | None:
+    sources = (
+        workload.warehouse.read("sources", workload.published["sources"]).to_pylist() if workload.warehouse else []
+    )
+    memory = Memory([] if workload.reads_all else list(map(Known.of, sources)))
     try:
-        files = _new_data(job, _Probe().find(job.logs), memory, config)
-        _Probe().find(_catalogs(job, config))
+        files = _new_data(workload, _LocalAccess().find(workload.logs), memory, config)
+        _LocalAccess().find(_catalogs(workload, config))
     except NeedsSpark as need:
         return need.reason
     # Not their sum, since a file that has grown, moved or been backfilled is in both.
-    events = max(job.events, estimated_rows(files, config))
+    events = max(workload.events, estimated_rows(files, config))
     if events > MOST_LOCAL_EVENTS:
         return f"the logs come to about {events:,} events, and the local engine takes up to {MOST_LOCAL_EVENTS:,}"
     return None
 
 
-def _catalogs(job: Workload, config: Config) -> list[str]:
-    return [config.input.catalog] if job.logs and config.input.catalog else []
+def _catalogs(workload: Workload, config: Config) -> list[str]:
+    return [config.input.catalog] if workload.logs and config.input.catalog else []
 
 
-class _Probe(Access):
+class _LocalAccess(Access):
     """Finds what the local engine would, and raises `NeedsSpark` for what it could not read."""
 
     def find(self, locations: Sequence[Location]) -> list[LogFile]:
@@ -127,10 +129,10 @@ def _readable(files: list[LogFile]) -> list[LogFile]:
     return files
 
 
-def _new_data(job: Workload, files: Sequence[LogFile], memory: Memory, config: Config) -> list[LogFile]:
+def _new_data(workload: Workload, files: Sequence[LogFile], memory: Memory, config: Config) -> list[LogFile]:
     """The files that the warehouse has not read as they are now. Of a Delta table, they are its changed ones."""
-    if job.warehouse:
-        files = [file for file in files if not job.warehouse.holds(file.name)]
+    if workload.warehouse:
+        files = [file for file in files if not workload.warehouse.holds(file.name)]
     found = []
     for file in (file for file in files if not memory.has_read(file)):
         changes = rereading.changes(file, config, memory, in_part=False) if file.kind == "delta" else None
@@ -139,29 +141,31 @@ def _new_data(job: Workload, files: Sequence[LogFile], memory: Memory, config: C
 
 
 @contextmanager
-def _spark(job: Workload, config: Config, reason: str) -> Iterator[Engine]:
+def _spark(workload: Workload, config: Config, reason: str) -> Iterator[Engine]:
     from pipeline.engines.spark.engine import SparkEngine
     from pipeline.engines.spark.session import borrowed
     from pipeline.engines.spark.stores import reach
 
-    with ExitStack() as loan:
-        if job.warehouse:
+    with ExitStack() as stack:
+        if workload.warehouse:
             # The import takes seconds, which pass while Spark starts.
             Thread(target=suites.great_expectations).start()
         with progress.step("start_spark"):
             try:
-                spark = loan.enter_context(borrowed(job.session, config.spark, for_a_night=bool(job.events)))
+                spark = stack.enter_context(borrowed(workload.session, config.spark, for_a_night=bool(workload.events)))
             except NoJava as error:
-                raise LearntraceError(f"Spark was chosen because {reason}. {error}{_other_way(job, config)}") from None
-            if job.warehouse:
-                reach(spark, job.warehouse.uri)
+                raise LearntraceError(
+                    f"Spark was chosen because {reason}. {error}{_advice_without_spark(workload, config)}"
+                ) from None
+            if workload.warehouse:
+                reach(spark, workload.warehouse.uri)
         yield SparkEngine(spark)
 
 
-def _other_way(job: Workload, config: Config) -> str:
+def _advice_without_spark(workload: Workload, config: Config) -> str:
     try:
-        _Probe().find([*job.logs, *_catalogs(job, config)])
-        caveat = ", once you have read docs/validation.md" if _from_suites(job, config) else ""
+        _LocalAccess().find([*workload.logs, *_catalogs(workload, config)])
+        caveat = ", once you have read docs/validation.md" if _from_suites(workload, config) else ""
     except InputError:
         return ""
     return f" Or do without Spark, by --set engine=local{caveat}."

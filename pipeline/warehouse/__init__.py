@@ -1,1 +1,1 @@
-"""Table schemas, staging, expectation suites and publishing."""
+"""The Delta tables and models on disk: declaring, writing, validating, committing, maintaining and exporting them."""

@@ -52,7 +52,9 @@ def _differing(
     warehouse: Warehouse, found: WarehouseState, table: str, first: int, last: int
 ) -> tuple[list[DataFile], list[DataFile]]:
     """The files that went between the two runs, and those that came."""
-    for before, after in product(_layouts(warehouse, found, table, first), _layouts(warehouse, found, table, last)):
+    for before, after in product(
+        _equivalent_files(warehouse, found, table, first), _equivalent_files(warehouse, found, table, last)
+    ):
         gone, come = sorted(set(before) - set(after)), sorted(set(after) - set(before))
         if not warehouse.faults(table, gone + come):
             return gone, come
@@ -62,7 +64,7 @@ def _differing(
     )
 
 
-def _layouts(warehouse: Warehouse, found: WarehouseState, table: str, number: int) -> list[list[DataFile]]:
+def _equivalent_files(warehouse: Warehouse, found: WarehouseState, table: str, number: int) -> list[list[DataFile]]:
     """The run's own files, and any that another program has since rewritten them into."""
     run, head = found.runs[number - 1] if number else None, warehouse.delta(table)
     version = json.loads(run["table_versions"]).get(table) if run else None

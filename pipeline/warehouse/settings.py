@@ -12,13 +12,13 @@ from pipeline.warehouse.store import Run
 KEEP_RUNS = "upkeep.keep_runs"
 SESSIONS = [*leaves("sessions"), "clean.max_duration_seconds"]
 DAYS = ["input.time_zone", *leaves("engagement")]
-# The tables are cut by these, so they go back with a rollback.
+# These decide where the tables' sessions, days and weeks begin and end, so they go back with a rollback.
 CUTS = [*SESSIONS, *DAYS]
 REMEMBERED = [KEEP_RUNS, *CUTS]
 
 
 def in_force(runs: Sequence[Run]) -> dict[str, Any]:
-    """None before the first run."""
+    """The remembered settings, by dotted key. There are none before the first run."""
     if not runs:
         return {}
     if runs[-1]["format_version"] >= 4:
@@ -45,7 +45,7 @@ def _effect(key: str, value: Any) -> str:
         return "No more runs are vacuumed." if value == "all" else "Older runs are vacuumed, and cannot be restored."
     if key in SESSIONS:
         return "Sessions and uses of videos are cut anew for every learner, and so is all that is made from them."
-    new_files = " Stored times stay, and a new file is read in this zone unless its feed has another." * (
-        key == "input.time_zone"
-    )
-    return f"Episodes and engagement are counted anew for every learner.{new_files}"
+    effect = "Episodes and engagement are counted anew for every learner."
+    if key == "input.time_zone":
+        effect += " Stored times stay, and a new file is read in this zone unless its feed has another."
+    return effect

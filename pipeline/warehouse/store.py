@@ -28,6 +28,7 @@ FORMAT_VERSION = 4
 CHECKPOINTS = "checkpoints"  # holds <16 hex digits>.npz; a file of any other name there is not ours
 LAST_VALIDATION = "validation/last.json"
 COMMIT_TRIES = 5
+MOST_ERROR_CHARACTERS = 200  # of a library's message, when one of ours quotes it
 FROM_BACKUP = "Copy it again from a backup."
 
 Run = dict[str, Any]  # a row of `runs`
@@ -67,7 +68,7 @@ class Warehouse(Storage):
         return list(self._runs[1])
 
     def snapshot(self, run: Run | None) -> Snapshot:
-        """Each table's files as that run committed them. For the last run, `survey.published` checks them too."""
+        """Each table's files as that run committed them. For the last run, `state.published` checks them too."""
         return {table: self.files_of(run, table) for table in TABLES if table != "runs"}
 
     def files_of(self, run: Run | None, table: str) -> list[DataFile]:
@@ -179,7 +180,7 @@ class Warehouse(Storage):
             raise InputError(f"{self.name}/{TABLES[table].folder} cannot be written, because it has {obstacle}. {fix}")
 
     def needs_commit(self, table: str, files: Collection[DataFile]) -> bool:
-        """Whether the table, as last read, is other than these files make it."""
+        """Whether the table, as last read, has other files than these or lacks a column."""
         delta = self._heads.get(table)
         return (
             not delta
@@ -202,7 +203,7 @@ class Warehouse(Storage):
 
     @contextmanager
     def reading(self, path: str) -> Iterator[None]:
-        """For a file that must be there and whole."""
+        """Raise `Damaged` if the block finds this file missing or unreadable."""
         try:
             with self.reaching(path, "read"):
                 yield
@@ -327,4 +328,4 @@ def _moved(added: set[DataFile], removed: set[DataFile], same: set[DataFile]) ->
 
 
 def _brief(error: Exception) -> str:
-    return " ".join(str(error).split())[:200].rstrip(".")
+    return " ".join(str(error).split())[:MOST_ERROR_CHARACTERS].rstrip(".")

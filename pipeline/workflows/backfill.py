@@ -41,13 +41,13 @@ from pipeline.workflows.steps import (
 )
 from pipeline.workflows.steps.claims import StoredRows
 from pipeline.workflows.steps.draft import Draft
-from pipeline.workflows.steps.publishing import drafting, looking, publish, writing
+from pipeline.workflows.steps.publishing import drafting, publish, read_only_draft, writing
 from pipeline.workflows.steps.ranges import BackfillRange, Census, Days
 
 
 @dataclass(frozen=True)
 class Logs:
-    """Read once, for all the steps."""
+    """A backfill's logs, which are read once for all of its steps."""
 
     files: list[LogFile]
     memory: Memory
@@ -65,15 +65,16 @@ class BackfillJob:
 
     @property
     def digest(self) -> str:
-        """Of all that decides what it does."""
+        """A hash of all that decides what the backfill does, by which a rerun knows that it can carry on."""
         readings = [known.readings[-1:] for known in self.logs.reading.entries.values()]
         given = self.logs.files, self.wanted, self.replaces, self.config.as_json(), readings
         return hashlib.sha256(f"{given!r} {self.logs.reading.catalog.to_csv()}".encode()).hexdigest()[:16]
 
     def step(self, draft: Draft, days: Days) -> tuple[Partitions[pa.Table], Replacement | None]:
-        """Its rows, and what they take the place of. The first also has those that lie in no step."""
+        """A step's rows, and the stored rows that they replace. The first step also has the rows that lie in none."""
         whole, own = self._covering(self.wanted.days), self._covering(days)
-        end, is_first = ranges.end_of(self.wanted.days, self.config), days[0] == self.wanted.days[0]
+        end = ranges.end_of(self.wanted.days, self.config)
+        is_first = days[0] == self.wanted.days[0]
         names = [known.source for known in self.logs.reading.entries.values()] + list(self.logs.reading.entries)
         replaced = Replacement(own, names, end) if self.replaces else None
         if self.replaces:
@@ -81,16 +82,16 @@ class BackfillJob:
         if not is_first:
             return self.logs.parsed.map(partial(ranges.only, own)), replaced
         stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files) if self.replaces else None
-        return ranges.with_strays(self.logs.parsed, own, whole, self.census, stored, self.config), replaced
+        return ranges.with_moved_rows(self.logs.parsed, own, whole, self.census, stored, self.config), replaced
 
-    def bare_days(self, stored: StoredRows) -> list[str]:
-        """A warning of the days that it would empty."""
+    def emptied_days(self, stored: StoredRows) -> list[str]:
+        """A warning of the days that have stored events and no rows in these logs, and so would be emptied."""
         if not (self.replaces and stored.has("events")):
             return []
         config, within = self.config, self._covering(self.wanted.days)
         events = stored.rows("events", columns=["course_id", "timestamp"], row_filter=within)
         counts = events.sum(lambda rows: {"days": ranges.by_day(rows, config)}, {"days": Counter()})
-        return misreads.of_bare_days(counts["days"], self.census)
+        return misreads.of_emptied_days(counts["days"], self.census)
 
     def _covering(self, days: Days) -> row_filters.RowFilter:
         # A course that these logs say nothing of is not theirs to replace.
@@ -110,21 +111,25 @@ def backfill(
     replace: bool = True,
     refit: bool = False,
 ) -> Run | None:
-    """Each step is published, so a rerun carries on after the last one. Returns the last run that it published."""
+    """Load the range from these logs, and return the last run that was published.
+
+    Each step is published, so a rerun carries on after the last one.
+    """
     _require_range(wanted)
     run = None
     with writing(warehouse, config, paths) as (engine, config), ExitStack() as caches:
         with drafting(engine, warehouse, "backfill", config) as draft:
-            job = _job(draft, paths, wanted, replace, config, caches)
+            job = _plan_job(draft, paths, wanted, replace, config, caches)
             catalog, keyless = draft.frame("catalog"), catalog_changes.keyless(draft)
         steps = list(ranges.steps(job.census, wanted.days, config.backfill.step_events))
         done, first_run, totals = _progress(warehouse, job.digest)
         for number in range(done, len(steps)):
             log.info("Backfill step %d of %d", number + 1, len(steps))
             with drafting(engine, warehouse, "backfill", config) as draft:
-                draft = publishing.applied(draft, config)
+                draft = publishing.with_settings_applied(draft, config)
                 rows, replaced = job.step(draft, steps[number])
-                then, logs = [partial(engagement.update, config)], job.logs
+                logs = job.logs
+                then = [partial(engagement.update, config)]
                 draft = ingesting.ingest_rows(draft, logs.reading, logs.memory, rows, config, then, replaced, first_run)
                 draft = learners.trace(draft, config) if draft.model else draft
                 totals = {kind: totals[kind] + draft.details[f"{kind}_events"] for kind in KINDS}
@@ -144,21 +149,21 @@ def dry_run(
     paths: Sequence[str], warehouse: Warehouse, config: Config, wanted: BackfillRange, *, replace: bool = True
 ) -> tuple[Discrepancies, Outcomes]:
     _require_range(wanted)
-    with looking(warehouse, config, paths) as (draft, config), ExitStack() as caches:
-        job = _job(draft, paths, wanted, replace, config, caches)
-        return _tried(draft, job.logs, *job.step(draft, wanted.days), config, caches)
+    with read_only_draft(warehouse, config, paths) as (draft, config), ExitStack() as caches:
+        job = _plan_job(draft, paths, wanted, replace, config, caches)
+        return _would_change(draft, job.logs, *job.step(draft, wanted.days), config, caches)
 
 
 def compare(paths: Sequence[str], warehouse: Warehouse, config: Config) -> tuple[Discrepancies, Outcomes]:
-    """With these logs in the place of all events, however many of their rows are rejected."""
+    """What would change if these logs replaced all events. It goes on however many of their rows are rejected."""
     config = config.changed({"clean.max_reject_share": 1})
-    with looking(warehouse, config, paths) as (draft, config), ExitStack() as caches:
-        logs = _logs(draft, paths, config)
-        return _tried(draft, logs, logs.parsed, Replacement(row_filters.ALL), config, caches)
+    with read_only_draft(warehouse, config, paths) as (draft, config), ExitStack() as caches:
+        logs = _read_logs(draft, paths, config)
+        return _would_change(draft, logs, logs.parsed, Replacement(row_filters.ALL), config, caches)
 
 
 def _described(step: Draft) -> str:
-    """The command's summary is of the last run alone."""
+    """A line on one step's rows, since the command's summary is of the last run alone."""
     left_out = [
         f"{count:,} {verb}: {reason}"
         for verb in ("skipped", "rejected")
@@ -175,7 +180,7 @@ def _require_range(wanted: BackfillRange) -> None:
         raise InputError(f"--from {wanted.first} is after --to {wanted.last}. Swap them.")
 
 
-def _logs(draft: Draft, paths: Sequence[str], config: Config) -> Logs:
+def _read_logs(draft: Draft, paths: Sequence[str], config: Config) -> Logs:
     files = ingesting.logs_at(draft, paths)
     memory = sources.memory_of(draft, files, config)
     # The files may hold other days too, so the nightly job must still read them if it is given them.
@@ -183,11 +188,11 @@ def _logs(draft: Draft, paths: Sequence[str], config: Config) -> Logs:
     return Logs(files, memory, reading, partitioning.parsed_rows(draft.engine, reading))
 
 
-def _job(
+def _plan_job(
     draft: Draft, paths: Sequence[str], wanted: BackfillRange, replaces: bool, config: Config, caches: ExitStack
 ) -> BackfillJob:
-    logs = _logs(draft, paths, config)
-    # Kept as parcels, which are compressed.
+    logs = _read_logs(draft, paths, config)
+    # Cached as shuffle batches, which are compressed.
     kept = logs.parsed.map(lambda rows: shuffle.broadcast("parsed", rows.cast(PARSED))).kept(caches)
     logs = replace(logs, parsed=kept.map(lambda shuffle_batch: shuffle_batch.rows))
     census = ranges.census(logs.parsed, wanted, config)
@@ -204,13 +209,13 @@ def _job(
     if not census.days and wanted.course not in dropped:
         raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
     job = BackfillJob(logs, wanted, census, replaces, config)
-    for warning in job.bare_days(StoredRows(draft.engine, draft.warehouse.uri, draft.files)):
+    for warning in job.emptied_days(StoredRows(draft.engine, draft.warehouse.uri, draft.files)):
         log.warning("Warning: %s", warning)
     return job
 
 
 def _courses_of(draft: Draft, logs: Logs, wanted: BackfillRange, config: Config) -> set[str]:
-    """Those in which these files have delivered events, and which have some on these days."""
+    """The courses in which these files have delivered events before, and which have stored events on these days."""
     numbers = pa.array([known.number for known in logs.reading.earlier.values()], pa.int64())
     stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files)
     if not (len(numbers) and stored.has("origins")):
@@ -225,7 +230,7 @@ def _courses_of(draft: Draft, logs: Logs, wanted: BackfillRange, config: Config)
 
 
 def _progress(warehouse: Warehouse, job: str) -> tuple[int, int, dict[str, int]]:
-    """How many of its steps are done, the run of the first, and what they changed. To redo them would cost time."""
+    """How many steps of this job are already published, the run of its first step, and what they changed."""
     runs = warehouse.runs()
     details = json.loads(runs[-1]["details"]) if runs else {}
     if (last := details.get("backfill", {})).get("job") == job:
@@ -233,7 +238,7 @@ def _progress(warehouse: Warehouse, job: str) -> tuple[int, int, dict[str, int]]
     return 0, len(runs) + 1, dict.fromkeys(KINDS, 0)
 
 
-def _tried(
+def _would_change(
     draft: Draft,
     logs: Logs,
     rows: Partitions[pa.Table],
@@ -241,6 +246,7 @@ def _tried(
     config: Config,
     caches: ExitStack,
 ) -> tuple[Discrepancies, Outcomes]:
+    """Clean the rows against the warehouse, and count what they would change. Nothing is written."""
     partitioned = partitioning.partition(rows, 1, config, caches)
     load = ingesting.load_of(draft, logs.reading, logs.memory, partitioned.profile.ordering, config, draft.number)
     load = replace(load, replaced=replaced)
@@ -250,9 +256,8 @@ def _tried(
         sums = {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}
         return sums | {"found": found, "replaced": tally(batch.differences.superseded["source"])}
 
-    counts = dry_runs.batches(partitioned, load, StoredRows(draft.engine, draft.warehouse.uri, draft.files)).sum(
-        counted
-    )
+    stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files)
+    counts = dry_runs.batches(partitioned, load, stored).sum(counted)
     outcomes = partitioned.profile.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], config)
     of_others = misreads.of_other_files(counts["replaced"], load.files) if replaced and replaced.sources else []

@@ -48,23 +48,24 @@ def erase(warehouse: Warehouse, given: Sequence[str], config: Config) -> Run | N
 
 
 def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config) -> Draft:
-    erased, before = Erased(set(map(digest, ids)), key), draft.count("events")
+    erased = Erased(set(map(digest, ids)), key)
+    events_before = draft.count("events")
     sources = draft.warehouse.read("sources", draft.files["sources"]).to_pandas(integer_object_nulls=True)
     called = Erased({*erased.digests, *map(digest, filter(None, map(erasure.account_name, ids)))}, key)
     new_names = {name: erasure.withheld(name) for name in sources.source if called.is_named_in(name)}
     was_traced = draft.run["traced_run"] and learners.is_traced(draft)
 
-    draft = replace(draft, expected_rows={})  # as they were counted after a change of settings
+    draft = replace(draft, expected_rows={})  # Any that a change of settings counted will no longer hold.
     draft, counts = over_buckets(draft, [partial(maintain.erase, ids, erased, new_names)], config)
-    draft = ingesting.with_item_counts(draft, counts["item_counts"]).noting(
-        erased_events=before - draft.count("events")
-    )
+    erased_events = events_before - draft.count("events")
+    draft = ingesting.with_item_counts(draft, counts["item_counts"]).noting(erased_events=erased_events)
     draft = draft.with_rows("sources", sources.assign(source=[new_names.get(one, one) for one in sources.source]))
     if counts["claims"]:  # Another learner may have been waiting for one of their ids.
         draft = ingesting.cleaned_again(draft, config)
     if draft.model is None:
         return draft
-    draft = replace(draft, model=(model := _unlisted(draft.model, ids)))
+    model = _without_learners(draft.model, ids)
+    draft = replace(draft, model=model)
     if was_traced and any(draft.details.get(f"{kind}_events") for kind in KINDS):
         draft = learners.trace(learners.engage(draft, config), config)
     elif was_traced:
@@ -72,7 +73,8 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
     return items.describe(draft, model.covering(draft.frame("item_counts")))
 
 
-def _unlisted(fitted: Fitted, learner_ids: Sequence[str]) -> Fitted:
+def _without_learners(fitted: Fitted, learner_ids: Sequence[str]) -> Fitted:
+    """The model, with these learners taken off its list of those that it was fitted on."""
     courses = fitted.model.vocabulary.courses
     theirs = stable_keys([one for one in learner_ids for _ in courses], courses * len(learner_ids))
     kept = ~np.isin(fitted.learners, theirs)

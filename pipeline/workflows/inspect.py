@@ -41,7 +41,9 @@ HEADING = "# Correct what is wrong here, and give this file to --config. docs/co
 LISTS = ("input.questions", "input.ignore", "input.summary_rows", "input.leave_out")
 
 
-class Placed(NamedTuple):
+class CleanedBucket(NamedTuple):
+    """One bucket's cleaned rows, with each event in its track and session."""
+
     events: pa.Table
     rejects: pa.Table
     outcomes: Outcomes
@@ -49,25 +51,25 @@ class Placed(NamedTuple):
 
 @dataclass(frozen=True)
 class Cleaned:
-    batches: Partitions[Placed]  # one for each bucket
+    batches: Partitions[CleanedBucket]  # one for each bucket
     outcomes: Outcomes
     ordering: Ordering
     figures: Figures
 
 
 def read_alone(engine: Engine, paths: Sequence[Location], config: Config, caches: ExitStack) -> tuple[Reading, Cleaned]:
-    """As a first run would. The batches are valid until `caches` closes."""
+    """Read and clean logs as a first run would, with no warehouse. The batches are valid until `caches` closes."""
     reading = read_files(engine, engine.find(paths), config)
     if not reading.sources:
         raise _no_rows(paths)
     partitioned = partitioning.partition(partitioning.parsed_rows(engine, reading), 1, config, caches)
     load = Load(sources.files_of(reading, Memory(), partitioned.profile.ordering, run=1), config)
 
-    def placed(batch: Batch) -> Placed:
+    def sessionized(batch: Batch) -> CleanedBucket:
         events = sessionize(batch.differences.after.select(UNPLACED.names), NO_ENDS, config.sessions)
-        return Placed(events, batch.rejects, batch.outcomes)
+        return CleanedBucket(events, batch.rejects, batch.outcomes)
 
-    batches = dry_runs.batches(partitioned, load, StoredRows(engine)).map(placed).kept(caches)
+    batches = dry_runs.batches(partitioned, load, StoredRows(engine)).map(sessionized).kept(caches)
     counts = batches.sum(_counts)
     outcomes = partitioned.profile.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], config)
@@ -75,7 +77,7 @@ def read_alone(engine: Engine, paths: Sequence[Location], config: Config, caches
 
 
 def inspect(paths: Sequence[str], config: Config) -> dict[str, Any]:
-    """It goes on however many rows are rejected, since that is when it is needed."""
+    """Describe how the logs are read. It goes on however many rows are rejected, since that is when it is needed."""
     config = config.changed({"clean.max_reject_share": 1})
     is_local = config.engine == "auto" and _are_small_and_here([*paths, *filter(None, [config.input.catalog])])
     with (
@@ -95,7 +97,7 @@ def inspect(paths: Sequence[str], config: Config) -> dict[str, Any]:
     }
 
 
-def _counts(batch: Placed) -> Statistics:
+def _counts(batch: CleanedBucket) -> Statistics:
     figures = Figures.of(batch.events, batch.rejects)
     return {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects), "figures": figures}
 
@@ -163,7 +165,10 @@ def _unalike(one: Mapping[str, Any], other: Mapping[str, Any], key: str) -> Inpu
 
 
 def _write(path: Path, config: Config, settings: Settings) -> None:
-    """With whatever else the command has set for reading, but nothing of Spark's, which may hold credentials."""
+    """Write the settings, with any others that the command has set for reading.
+
+    Spark's are left out, since they may hold credentials.
+    """
     full = config.changed(meanings.unusual(config.input) | settings)
     sections = full.model_dump(mode="json", exclude_defaults=True, include={"input", "clean", "limits", "privacy"})
     path.write_text(HEADING + yaml.safe_dump(sections, allow_unicode=True, sort_keys=False, width=1000), "utf-8")

@@ -14,7 +14,7 @@ from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.passes import over_buckets
 from pipeline.workflows.steps.publishing import publish_steps
 
-KEPT_BY_A_VACUUM = 7
+KEPT_BY_A_VACUUM = 7  # runs, where neither --keep-runs nor `upkeep.keep_runs` is given
 
 
 def compact(warehouse: Warehouse, config: Config) -> Run | None:
@@ -30,7 +30,7 @@ def compact(warehouse: Warehouse, config: Config) -> Run | None:
 
 
 def vacuum(warehouse: Warehouse, keep_runs: int | None, config: Config, *, dry_run: bool = False) -> dict[str, int]:
-    """Returns the size of each file that is deleted, or would be."""
+    """Delete the files that only old runs need. Returns the size of each that is deleted, or would be."""
     if dry_run:
         keep_runs = keep_runs or _runs_to_keep(published(warehouse).runs, config)
         return {entry.path: entry.size for entry in vacuuming.vacuum(warehouse, keep_runs, dry_run=True)}

@@ -21,7 +21,7 @@ def statements(warehouse: Warehouse, schema: str) -> list[str]:
 
 
 def register(warehouse: Warehouse, schema: str, config: Config) -> bool:
-    """Returns False, having changed nothing, if this session cannot take Delta tables."""
+    """Register the tables. Returns False, having changed nothing, if this session cannot take Delta tables."""
     from pipeline.engines.spark import catalog, session  # Printing the statements needs no Spark.
 
     locations = _locations(warehouse, schema)
@@ -31,7 +31,7 @@ def register(warehouse: Warehouse, schema: str, config: Config) -> bool:
         raise NoJava(f"A catalog is reached through Spark. {error} Or use --print.") from None
     if not catalog.create(spark, PROVIDER, _identifier(schema), locations, statements(warehouse, schema)):
         return False
-    if "." not in schema and catalog.is_forgetful(spark):
+    if "." not in schema and catalog.is_in_memory(spark):
         log.warning("Unless this session has a catalog of its own, Spark forgets these tables when it ends.")
     return True
 

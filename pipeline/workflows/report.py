@@ -28,7 +28,7 @@ def report(
     group: str | None = None,
     compare_by: str | None = None,
 ) -> str:
-    """The HTML. Without a course, it is the largest one, or the one that the chosen or listed learners are in."""
+    """The report's HTML. The default course is the largest, or the one that the chosen or listed learners are in."""
     if len(chosen) > learners.MOST_LEARNERS:
         raise InputError(f"A report holds up to {learners.MOST_LEARNERS:,} learners. Split these over several.")
     if group is not None and not roster:
@@ -54,12 +54,14 @@ def report(
             "Engagement": activity.engagement(source),
             "For the engineer": health.health(source),
         }
-        about = ", ".join(filter(None, [source.course * (source.course != DEFAULT_COURSE), group]))
-        return render("Learning report" + f": {about}" * bool(about), _summary(source), sections)
+        course_name = "" if source.course == DEFAULT_COURSE else source.course
+        about = ", ".join(filter(None, [course_name, group]))
+        title = f"Learning report: {about}" if about else "Learning report"
+        return render(title, _summary(source), sections)
 
 
 def _check_present(source: ClassTables, ids: list[str], roster: Path | None, group: str | None) -> None:
-    place = f"'{source.course}'" + f", group '{group}'" * source.is_group
+    place = f"'{source.course}', group '{group}'" if source.is_group else f"'{source.course}'"
     if roster and not source.one("SELECT count_if(is_listed) FROM people")[0]:
         raise InputError(
             f"{roster}: none of its learners is in {place}. Its ids must be those of the logs. "
@@ -91,6 +93,6 @@ def _summary(source: ClassTables) -> str:
         found = source.one("SELECT count_if(is_listed) FROM people")[0]
         text += f" Of the roster's {listed:,} learners, {found:,} are in this course."
     if others := [name for name in source.courses if name != source.course]:
-        more = f" and {len(others) - MOST_COURSES_NAMED:,} more" * (len(others) > MOST_COURSES_NAMED)
+        more = f" and {len(others) - MOST_COURSES_NAMED:,} more" if len(others) > MOST_COURSES_NAMED else ""
         text += f" Other courses, each with its own report by --course: {', '.join(others[:MOST_COURSES_NAMED])}{more}."
     return text

@@ -62,7 +62,7 @@ def trace(warehouse: Warehouse, config: Config, full: bool = False) -> Run | Non
 
 @keeping_journal()
 def run_night(logs: Any, location: str, spark: Any, config: Config) -> dict[str, Any]:
-    """`api.run` says what `logs` and `spark` may be."""
+    """The nightly job for `api.run`, which says what `logs` and `spark` may be."""
     if isinstance(logs, pd.DataFrame):
         raise InputError("`run` takes paths or a Spark DataFrame. Pass spark.createDataFrame(log), or use `fit`.")
     sources: list[Location]

@@ -11,12 +11,13 @@ from pipeline.evaluation.simulation import designs, simulate
 from pipeline.evaluation.simulation.habits import with_habits
 from pipeline.models.outputs import item_rows
 
+# This share of the events is written twice, and half as many answers again with each kind of damage.
 DIRTY_SHARE = 0.002
 DAMAGE = {"learner_id": "", "timestamp": "yesterday", "correct": "maybe", "kind": "???"}
 
 
 def write_course(out: Path, learners: int, days: int, seed: int, config: Config) -> int:
-    """Returns the number of events. The logs also hold a few repeated and damaged copies of them."""
+    """Write `logs/` and `truth/`, and return the number of events. The logs add a few repeated and damaged copies."""
     logs, truth = out / "logs", out / "truth"
     if any(logs.glob("*")):
         raise InputError(f"{logs} already has files, which would mix with the new ones. Choose another --out.")

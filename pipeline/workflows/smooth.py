@@ -44,6 +44,7 @@ from pipeline.workflows.steps.partitioning import text_rows
 from pipeline.workflows.steps.passes import over_blocks
 
 FORMAT_VERSION = 1
+# With more steps than this for each row, the order column is too unevenly spaced to use.
 MOST_STEPS_A_ROW = 1_000
 # A spread below this share of the mean is only the rounding of that mean.
 ROUNDING = 1e-12
@@ -65,9 +66,9 @@ def smooth(request: Request, config: Config) -> dict[str, Any]:
     names = [*TRACK, request.order, *(name + ending for name in request.columns for ending in ("", "_smoothed", "_sd"))]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"The result would have two columns called '{twice[0]}'. Change --columns or --order.")
-    job, files = _source(request.source)
-    with engine_for(job, config) as engine, ExitStack() as caches:
-        rows, keys = _read(engine, engine.find(job.logs) if files is None else files, request, config)
+    workload, files = _source(request.source)
+    with engine_for(workload, config) as engine, ExitStack() as caches:
+        rows, keys = _read(engine, engine.find(workload.logs) if files is None else files, request, config)
         rows = rows.kept(caches)
         counts = _counts(rows, request)
         tracks = _by_track(rows, buckets_for(counts["rows"], config), len(request.columns)).kept(caches)
@@ -97,7 +98,7 @@ def smooth(request: Request, config: Config) -> dict[str, Any]:
 
 
 def _source(source: Path) -> tuple[Workload, list[LogFile] | None]:
-    """For a table of a warehouse, also the files that its last run published."""
+    """The workload of reading `source`, and for a table of a warehouse the files that its last run published."""
     if not source.exists():
         raise InputError(f"{source}: no such file or folder. Check the path.")
     if not (source / "_delta_log").is_dir():
@@ -217,7 +218,7 @@ def _smoothed(series: Series, system: LinearSystem, order: str, is_dated: bool, 
 
 
 def _write(parts: Partitions[pa.Table], out: Path) -> None:
-    """Only the files that a finished task reports are moved into `smoothed/`."""
+    """Write the parts as Parquet. Only the files that a finished task reports are moved into `smoothed/`."""
     out.mkdir(parents=True, exist_ok=True)
     staging = out.resolve() / "_unfinished"
 

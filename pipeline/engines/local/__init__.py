@@ -17,7 +17,7 @@ from pipeline.warehouse.validation.suites import Staged
 
 @dataclass(frozen=True)
 class Loop(Partitions[T]):
-    """One task has all the values."""
+    """Partitions for the local engine, in which one task has all the values."""
 
     values: Callable[[], Iterable[T]]
 
@@ -43,7 +43,7 @@ class Loop(Partitions[T]):
         return Loop(bucket_inputs)
 
     def total(self: Partitions[ShuffleBatch], start: Statistics | None = None) -> Statistics:
-        return added([shuffle_batch for shuffle_batch in self.stream() if shuffle_batch.kind == SUMS], start)
+        return added([batch for batch in self.stream() if batch.kind == SUMS], start)
 
     def collect(self) -> list[T]:
         return list(self.values())

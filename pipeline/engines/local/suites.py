@@ -57,7 +57,7 @@ class RepeatsInDuckdb(expectations.RepeatedKeys):
 
 @contextmanager
 def _connected(rows: pa.Table) -> Iterator[duckdb.DuckDBPyConnection]:
-    """With the rows as `stored`, which no other connection sees."""
+    """A DuckDB connection that has the rows as the view `stored`, which no other connection sees."""
     with _database().cursor() as connection:
         connection.register("stored", rows)
         yield connection
@@ -65,7 +65,7 @@ def _connected(rows: pa.Table) -> Iterator[duckdb.DuckDBPyConnection]:
 
 @cache
 def _database() -> duckdb.DuckDBPyConnection:
-    """Opening one takes longer than most queries. They can reach no file, and fetch no extension."""
+    """The one DuckDB database, since opening one takes longer than most queries. It can reach no file or extension."""
     database = duckdb.connect(config={"enable_external_access": False, "temp_directory": ""})
     database.execute("SET GLOBAL TimeZone = 'UTC'")
     for name, meaning in SPARK_FUNCTIONS.items():
@@ -74,12 +74,15 @@ def _database() -> duckdb.DuckDBPyConnection:
 
 
 def _with_own_lambdas(query: str) -> str:
-    """Spark's `x -> ...` as DuckDB's `lambda x: ...`, outside quoted text."""
+    """Rewrite Spark's `x -> ...` as DuckDB's `lambda x: ...`, outside quoted text."""
     return re.sub(r"'[^']*'|\b(\w+) ->", lambda found: f"lambda {found[1]}:" if found[1] else found[0], query)
 
 
 def _for_pandas(values: pa.ChunkedArray) -> pd.Series:
-    """pandas takes NaN for null. To Spark it is a value above every number, so infinity stands in for it."""
+    """A column that pandas will judge as Spark would.
+
+    pandas takes NaN for null. To Spark it is a value above every number, so infinity stands in for it.
+    """
     if pa.types.is_floating(values.type):
         values = pc.if_else(pc.is_nan(values), np.inf, values)
     elif pa.types.is_timestamp(values.type):

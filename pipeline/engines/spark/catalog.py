@@ -1,4 +1,4 @@
-"""Tables in the session's catalog."""
+"""Registering tables in Spark's catalog."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from pipeline.errors import InputError
 
 
 def create(spark: SparkSession, provider: str, schema: str, locations: Mapping[str, str], sql: Sequence[str]) -> bool:
-    """Run the statements that create the schema, and then its tables. Returns False if it cannot read such tables."""
+    """Run the statements that create the schema and its tables. Returns False if Spark cannot read such tables."""
     create_schema, *create_tables = sql
     try:
         if not _reads(spark, provider, next(iter(locations.values()))):
@@ -32,7 +32,7 @@ def create(spark: SparkSession, provider: str, schema: str, locations: Mapping[s
     return True
 
 
-def is_forgetful(spark: SparkSession) -> bool:
+def is_in_memory(spark: SparkSession) -> bool:
     return spark.conf.get("spark.sql.catalogImplementation", "hive") == "in-memory"
 
 

@@ -20,7 +20,7 @@ from pipeline.warehouse.store import Warehouse
 from pipeline.warehouse.tables import TABLES
 
 SPARK_ERRORS = (Py4JJavaError, PySparkException)
-# A table's `size`, once its `modified` is a value of `input.new_rows_column`.
+# A table has this as its `size` to show that its `modified` holds the last value read of `input.new_rows_column`.
 MARKED = 1
 
 
@@ -30,7 +30,11 @@ def cause_of(error: Exception) -> str:
 
 
 def as_file(name: str, frame: DataFrame) -> LogFile:
-    """Nothing tells whether a table has changed, so it always counts as new. DataFrames differ in their columns."""
+    """Describe a table or a DataFrame as a log file.
+
+    Nothing tells whether a table has changed, so it always counts as new. DataFrames are told apart by a checksum of
+    their column names.
+    """
     size = zlib.crc32("\n".join(frame.columns).encode()) if name == FRAME else 0
     return LogFile(name, size, time.time_ns() // 10**6, "table")
 
@@ -46,7 +50,8 @@ def of_catalog(spark: SparkSession, path: str) -> DataFrame:
 
 def of_files(spark: SparkSession, warehouse: Warehouse, table: str, files: Sequence[DataFile]) -> DataFrame:
     # A bare path would mean the cluster's default file system.
-    folder = f"{'file:' * warehouse.is_local}{warehouse.uri}/{TABLES[table].folder}"
+    scheme = "file:" if warehouse.is_local else ""
+    folder = f"{scheme}{warehouse.uri}/{TABLES[table].folder}"
     paths = [literal(f"{folder}/{file.path}") for file in files]
     schema = from_arrow_schema(TABLES[table].schema)
     if not paths:
@@ -59,7 +64,10 @@ def quoted(name: str) -> Column:
 
 
 def new_rows(table: LogFile, frame: DataFrame, name: str, before: LogFile | None) -> tuple[LogFile, DataFrame]:
-    """The rows from the last value that was read of the column with this name. Rows with that value are read again."""
+    """Narrow a table to the rows whose column `name` has at least the last value that was read.
+
+    Rows with exactly that value are read again. The log file that is returned records the new last value.
+    """
     kinds = {field.name.lower(): field.dataType for field in frame.schema}
     kind, column = kinds.get(name.lower()), quoted(name)
     is_time = isinstance(kind, T.TimestampType | T.TimestampNTZType | T.DateType)

@@ -22,7 +22,7 @@ HOW_TO_INSTALL = "Install it with `apt install openjdk-17-jre-headless` or `brew
 
 
 def java_variables() -> dict[str, str]:
-    """What Spark needs in its environment to find a Java, which is nothing where the machine has one."""
+    """The environment variables that Spark needs to find a Java. There are none if the machine has its own."""
     home = os.environ.get("JAVA_HOME")
     java = str(Path(home, "bin", "java")) if home else "java"
     version = _version(java)

@@ -1,4 +1,4 @@
-"""Plain functions as pandas and Arrow UDFs. Whatever leaves a task is a parcel, wherever it goes."""
+"""Plain functions as pandas and Arrow UDFs. Whatever leaves a task is wrapped in a shuffle batch."""
 
 import math
 import os
@@ -20,7 +20,7 @@ from pipeline.engines.base import Partitions, T, U
 from pipeline.models.protocol import Statistics
 
 SHUFFLE_BATCHES = "kind string, first long, last long, payload binary"
-PICKLED = "pickled"  # the kind of parcel that holds any other value
+PICKLED = "pickled"  # the kind of shuffle batch that holds any other value
 # The most partial sums that one task, or the driver, adds up.
 FAN_IN = 16
 # Spark places a bucket by its hash. With this many places for each, two seldom wait for one task.
@@ -31,12 +31,15 @@ Work = Callable[[Iterator[Any]], Iterable[Any]]
 
 @dataclass(frozen=True)
 class Tasks(Partitions[T]):
-    """Steps are joined in Python, so a chain of them is one UDF, and values between them never reach the JVM."""
+    """Partitions on Spark.
 
-    udf: Callable[[Work], DataFrame]  # the parcels of what some last step makes of the values
+    Steps are joined in Python, so a chain of them is one UDF, and values between them never reach the JVM.
+    """
+
+    udf: Callable[[Work], DataFrame]  # applies a last step to the values, and gives its results as shuffle batches
     count: int  # about how many tasks have work
     shuffle_batches: DataFrame | None = None  # where the JVM already has the values themselves
-    is_shuffled: bool = False  # and so most of its partitions are empty
+    is_shuffled: bool = False  # if so, most of its partitions are empty
 
     @classmethod
     def of_rows(cls, rows: DataFrame, count: int = 1) -> "Tasks[pa.Table]":
@@ -76,7 +79,7 @@ class Tasks(Partitions[T]):
         return Tasks(lambda work: self.udf(work).union(other.udf(work)), self.count + other.count, shuffle_batches)
 
     def kept(self, caches: ExitStack) -> Partitions[T]:
-        """The system keeps what it can of the files in memory, and the heap stays small."""
+        """Cache on disk. The operating system keeps what it can of the files in memory, and the heap stays small."""
         frame = self.frame.persist(StorageLevel.DISK_ONLY)
         caches.callback(frame.unpersist)
         return replace(Tasks.of_shuffle_batches(frame, self.count), is_shuffled=self.is_shuffled)
@@ -84,10 +87,11 @@ class Tasks(Partitions[T]):
     def shuffled(self: "Tasks[ShuffleBatch]", buckets: int, *, by_kind: bool = False) -> Partitions[BucketInput]:
         width = SLOTS // buckets
         rows = self.frame.where(F.col("kind") != SUMS)
-        roll_call = rows.sparkSession.range(1, numPartitions=1).selectExpr(
+        # An empty batch that spans all slots, so that every bucket gets an input.
+        to_every_bucket = rows.sparkSession.range(1, numPartitions=1).selectExpr(
             "'' AS kind", "0L AS first", f"{SLOTS - 1}L AS last", "X'' AS payload"
         )
-        addressed = rows.union(roll_call).withColumn(
+        addressed = rows.union(to_every_bucket).withColumn(
             "bucket", F.expr(f"explode(sequence(first DIV {width}, last DIV {width}))")
         )
         keys = ["bucket", "kind"] if by_kind else ["bucket"]
@@ -131,7 +135,10 @@ class Tasks(Partitions[T]):
 
 
 def task_count(spark: SparkSession, pieces: int) -> int:
-    """Starting a task costs about as much as a block's E-step, so on one machine each core takes all of its share."""
+    """How many tasks to share this many pieces among.
+
+    Starting a task costs about as much as a block's E-step, so on one machine there is one task for each core.
+    """
     local = re.fullmatch(r"local(?:\[(\d+|\*).*\])?", spark.conf.get("spark.master", None) or "")
     if not local:
         return pieces
@@ -151,7 +158,10 @@ def _in_pandas(rows: DataFrame, values_of: Callable[[pd.DataFrame], Iterable[Any
 
 
 def _as_shuffle_batches(values: Iterable[Any], number: int | None = None) -> Iterator[ShuffleBatch]:
-    """Sums get a `number`, or else their task's, so that they are added in the same order on every run."""
+    """Wrap a task's results as shuffle batches.
+
+    Statistics get `number`, or else their task's, so that they are added in the same order on every run.
+    """
     if number is None:
         number = task.partitionId() if (task := TaskContext.get()) else 0
     for value in values:

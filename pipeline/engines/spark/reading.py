@@ -20,6 +20,8 @@ from pipeline.reading.plan import TASK_BYTES, Route, Source, weight
 FILES_A_TASK = 500
 # Spark's increasing ids keep the row's number within its partition in these bits.
 ROW_BITS = 33
+# What Spark gives each task of a file by default: 128 MB.
+SPARK_SPLIT_BYTES = 2**27
 
 Records = tuple[Source, pa.Table]
 
@@ -27,7 +29,7 @@ Records = tuple[Source, pa.Table]
 def read(
     spark: SparkSession, sources: Sequence[Source], frames: Mapping[str, DataFrame], *, quoted_only: bool = False
 ) -> Partitions[Records]:
-    """With `quoted_only`, lines that have no quote may be left out."""
+    """Read the sources' records in batches. With `quoted_only`, lines that have no quote may be left out."""
     lines = {source.file.name: source for source in sources if source.route == Route.LINES}
     parts = [_lines(spark, lines, quoted_only)] if lines else []
     parts += [_cells(source, frames[source.file.name]) for source in sources if source.route == Route.FRAME]
@@ -110,5 +112,5 @@ def _places(rows: pa.Table) -> pa.Array:
 
 
 def _task_count(files: Sequence[LogFile]) -> int:
-    """If Spark gives each task its default of 128 MB."""
-    return ceil(sum(file.size for file in files) / 2**27)
+    """About how many tasks Spark reads these files with."""
+    return ceil(sum(file.size for file in files) / SPARK_SPLIT_BYTES)

@@ -61,7 +61,7 @@ ANYWHERE = {
 
 
 def get_spark(settings: Spark) -> SparkSession:
-    """For a command, whose process ends with it. A program's session is `borrowed`."""
+    """The session for a command, whose settings need not be put back. A program's session is `borrowed` instead."""
     spark = SparkSession.getActiveSession() or _start(settings, {})
     _set(spark, REQUIRED)
     return spark
@@ -69,7 +69,7 @@ def get_spark(settings: Spark) -> SparkSession:
 
 @contextmanager
 def borrowed(spark: SparkSession | None, settings: Spark, *, for_a_night: bool = False) -> Iterator[SparkSession]:
-    """That session, or else the active or a new one. It has the pipeline's settings only until the block ends."""
+    """Yield `spark`, or else the active or a new session, with the pipeline's settings until the block ends."""
     spark = spark or SparkSession.getActiveSession() or _start(settings, NIGHT if for_a_night else {})
     before = {key: spark.conf.get(key, None) for key in [*REQUIRED, S3_CONNECTOR]}
     try:
@@ -80,7 +80,7 @@ def borrowed(spark: SparkSession | None, settings: Spark, *, for_a_night: bool =
 
 
 def has_session() -> bool:
-    """In any thread of this process."""
+    """Whether any thread of this process has a Spark session."""
     try:
         return bool(SparkSession.active())
     except PySparkRuntimeError:
@@ -110,7 +110,7 @@ def _start(settings: Spark, local: Mapping[str, str]) -> SparkSession:
         options |= {**LOCAL, **local}
         os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
         os.environ["PYSPARK_PYTHON"] = sys.executable
-    with _chatter_aside(settings.log_file):
+    with _stderr_redirected(settings.log_file):
         return SparkSession.builder.config(map={**options, **settings.settings}).getOrCreate()
 
 
@@ -122,8 +122,11 @@ def _connect(url: str, settings: Spark) -> SparkSession:
 
 
 @contextmanager
-def _chatter_aside(path: Path | None) -> Iterator[None]:
-    """The JVM inherits standard error as it stands at its start, and prints before any logger is set up."""
+def _stderr_redirected(path: Path | None) -> Iterator[None]:
+    """Send standard error to `path`, or discard it, while the JVM starts.
+
+    The JVM inherits standard error as it stands at its start, and prints before any logger is set up.
+    """
     sys.stderr.flush()
     ours = os.dup(2)
     with path.open("ab") if path else tempfile.TemporaryFile() as file:

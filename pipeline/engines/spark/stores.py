@@ -21,7 +21,7 @@ S3A = "org.apache.hadoop.fs.s3a.S3AFileSystem"
 
 
 def files_at(spark: SparkSession, path: str) -> list[LogFile]:
-    """A plain path that is not on this machine may yet be on the cluster's own file system."""
+    """List the log files at a path. A plain path that is not on this machine may be on the cluster's file system."""
     reach(spark, path)
     return delta_tables.with_tables(_listed(spark, path), path, partial(_has_any, spark))
 
@@ -33,18 +33,21 @@ def reach(spark: SparkSession, location: str) -> None:
     """
     if not location.startswith(("s3://", "s3a://")):
         return
-    failure = _probe(spark, location)
+    failure = _lookup_error(spark, location)
     if 'No FileSystem for scheme "s3"' in failure:
         spark.conf.set(S3_CONNECTOR, S3A)
-        failure = _probe(spark, location)
+        failure = _lookup_error(spark, location)
     if f"{S3A} not found" in failure:
         raise InputError(
             f"{shown(location)}: this Spark has no S3 connector. Add hadoop-aws to it, as docs/clusters.md describes."
         )
 
 
-def _probe(spark: SparkSession, location: str) -> str:
-    """How Spark fails to find a file that is not there. It is no answer: any other trouble shows on the real files."""
+def _lookup_error(spark: SparkSession, location: str) -> str:
+    """The error that Spark gives for a missing file at this location, which shows whether it has a connector.
+
+    Any other trouble is left to show on the real files.
+    """
     try:
         _names(spark, f"{literal(location.rstrip('/'))}/no-such-file")
     except Exception as error:
@@ -88,7 +91,7 @@ def _has(spark: SparkSession, folder: str, pattern: str) -> bool:
 
 
 def _within(spark: SparkSession, folder: str, pattern: str) -> list[str] | None:
-    """None if nothing matches. What does may have no files to show, as an empty folder has none."""
+    """The files under whatever matches the pattern, or None if nothing does. An empty folder gives an empty list."""
     try:
         return _names(spark, f"{literal(folder)}/{pattern}")
     except SPARK_ERRORS as error:
@@ -98,5 +101,5 @@ def _within(spark: SparkSession, folder: str, pattern: str) -> list[str] | None:
 
 
 def _names(spark: SparkSession, pattern: str) -> list[str]:
-    """It is given twice, because for a lone path that finds nothing Spark logs a whole stack."""
+    """List the files that match. The pattern is given twice: for a lone path that finds nothing, Spark logs a stack."""
     return spark.read.format("binaryFile").load([pattern, pattern], recursiveFileLookup=True).inputFiles()

@@ -34,14 +34,20 @@ def batch(spark: SparkSession, context: Any, staged: Staged, columns: Sequence[s
 
 
 def source_on(spark: SparkSession, context: Any, name: str) -> Any:
-    """It sets a private field of Great Expectations, which would otherwise look for a session, or start one."""
+    """A Great Expectations data source on this session.
+
+    It sets a private field of Great Expectations, which would otherwise look for a session, or start one.
+    """
     source = context.data_sources.add_spark(name, persist=False)
     source._spark = spark
     return source
 
 
 class CountInOwnView(expectations.QueryCount):
-    """The stock metric names every batch `tmp_view`, which another suite, or the session's owner, may be using."""
+    """Counts a query's rows through a view with a unique name.
+
+    The stock metric names every batch `tmp_view`, which another suite, or the session's owner, may be using.
+    """
 
     @metric_value(engine=SparkDFExecutionEngine)
     def _spark(cls, execution_engine: Any, metric_domain_kwargs: Any, metric_value_kwargs: Any, **_: Any) -> int:
@@ -65,7 +71,7 @@ def _rows(execution_engine: Any, domain: Any) -> Any:
 
 
 def count_repeats(rows: DataFrame, key: Sequence[str], size: int) -> int:
-    """How many of these `size` rows have the key of another. If no hash repeats, no key can."""
+    """How many of these `size` rows share their key. Hashes are tried first: if no hash repeats, no key can."""
     if size > FEW_ROWS and not _repeats_a_hash(rows.select(F.xxhash64(*key).alias("hash")), size):
         return 0
     copies = rows.groupBy(*key).agg(F.count("*").alias("copies"))

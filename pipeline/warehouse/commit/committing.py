@@ -47,7 +47,7 @@ def attempt(warehouse: Warehouse) -> Iterator[WarehouseState]:
 
 
 def next_run(last: Run | None, command: str, config: Config) -> Run:
-    """The row of a run that begins now and does nothing. `commit` fills in the versions."""
+    """The row of `runs` for a run that begins now and has done nothing yet. `commit` fills in the versions."""
     now = datetime.now(UTC)
     return {
         "run": last["run"] + 1 if last else 1,
@@ -146,7 +146,7 @@ def repair(warehouse: Warehouse) -> WarehouseState:
 
 
 def _finish(warehouse: Warehouse, run: Run) -> None:
-    """What follows a commit. The mark goes last, so that the next command does this again after a kill."""
+    """Clear up after a commit. The mark goes last, so that the next command does this again after a kill."""
     if run["fitted"]:
         warehouse.delete([entry.path for entry in vacuum.checkpoints(warehouse)])
     if has_erased(run):

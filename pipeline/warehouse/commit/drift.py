@@ -12,6 +12,8 @@ from pipeline.warehouse.store import Warehouse
 
 @dataclass(frozen=True)
 class Since:
+    """What a table's log shows after the version that a run published."""
+
     layouts: list[list[DataFile]]  # lists of files that each hold just the published rows; the run's own is first
     is_ahead: bool  # learntrace has committed other rows
     outside_change: str | None  # which commit of another program changed the rows
@@ -23,7 +25,10 @@ def since(warehouse: Warehouse, table: str, version: int, last: int, files: list
     With `unsigned`, commits of our own files are ours even without a signature, as before warehouse format 3.
     """
     held = frozenset(file.path for file in files)
-    layouts, is_ahead, change, hidden = {held: files}, False, None, None
+    layouts = {held: files}
+    is_ahead = False
+    change = None  # the first commit by which another program changed the rows
+    hidden = None  # the version that hid rows with deletion vectors
     for number in range(version + 1, last + 1):
         entry = warehouse.entry(table, number)
         held = held - entry.removed | entry.added

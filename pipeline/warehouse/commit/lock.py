@@ -33,11 +33,11 @@ def locked(warehouse: Warehouse) -> Iterator[None]:
 
 @contextmanager
 def file_lock(warehouse: Warehouse) -> Iterator[None]:
-    """The system lets go of it when the process ends, however it ends."""
+    """Lock a warehouse on a disk. The system lets go of the lock when the process ends, however it ends."""
     path = Path(warehouse.uri, ".lock")
     with ExitStack() as stack:
         with warehouse.reaching(path.name, "written"):
-            # The survey refuses someone else's folder, which should not gain even this file.
+            # `read_state` refuses someone else's folder, which should not gain even this file.
             was_deleted = not path.exists() and read_state(warehouse).pending is not None
             file = stack.enter_context(path.open("a"))
             try:
@@ -52,7 +52,7 @@ def file_lock(warehouse: Warehouse) -> Iterator[None]:
 
 @contextmanager
 def lease(warehouse: Warehouse) -> Iterator[None]:
-    """For stores without locks."""
+    """Lock a warehouse in a store that has no locks, with a lease that a thread keeps renewing."""
     held, done = Lease(Warehouse(warehouse.uri)), Event()
 
     def keep() -> None:
@@ -79,7 +79,7 @@ def lease(warehouse: Warehouse) -> Iterator[None]:
 
 
 class Lease:
-    """Each writer first writes its file and then looks for others', so two cannot both pass."""
+    """A writer's file under `leases/`. Each writes its own and then looks for others', so two cannot both pass."""
 
     def __init__(self, warehouse: Warehouse) -> None:
         self.warehouse, self.path = warehouse, f"leases/{uuid.uuid4().hex}"
@@ -102,7 +102,7 @@ class Lease:
         return None if ages is None or any(age < LEASE_SECONDS for age in ages.values()) else list(ages)
 
     def stands(self, *, renew: bool = False) -> bool:
-        """A lease that has lapsed unnoticed is taken again. One that is lost stays lost."""
+        """Whether the lease is still ours. One that has lapsed unnoticed is taken again, and a lost one stays lost."""
         with self._looking:
             self.is_lost = self.is_lost or not self._is_kept(renew)
             return not self.is_lost
@@ -125,7 +125,7 @@ class Lease:
         return time.time() - self.renewed_at < LEASE_SECONDS - RENEW_SECONDS
 
     def _others(self) -> dict[str, float] | None:
-        """How many seconds before ours each was written, by the store's clock. None if ours is gone."""
+        """By how many seconds each other lease is older than ours, on the store's clock. None if ours is gone."""
         leases = [one for one in self.warehouse.children("leases") if re.fullmatch("[0-9a-f]{32}", one.base_name)]
         written = {one.path: one.mtime_ns / 1e9 for one in leases}
         ours = written.pop(self.path, None)
@@ -133,7 +133,10 @@ class Lease:
 
 
 def _fence(warehouse: Warehouse) -> None:
-    """A stalled writer's commit then conflicts, and before trying again it finds that its lock is lost."""
+    """Make an empty commit to every table, so that a commit which a stalled writer has prepared conflicts.
+
+    Before that writer tries again, it finds that its lock is lost.
+    """
     warehouse.forget()
     refuse(warehouse, read_state(warehouse).broken)  # A table that has lost its log must not be given a new one.
     log.info("Taking over from a command that has stalled or died")

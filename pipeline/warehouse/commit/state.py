@@ -1,6 +1,6 @@
 """What every command makes sure of first: that the tables are ours, and are as the last run left them.
 
-A survey changes nothing, and takes no longer as nights go by.
+Reading the state changes nothing, and takes no longer as nights go by.
 """
 
 import io
@@ -32,7 +32,7 @@ class WarehouseState:
     pending: int | None = None  # a run that has begun and not ended
     ahead: list[str] = field(default_factory=list)  # the tables to which an unpublished run has committed
     unrecorded: DataFile | None = None  # `runs` as an earlier release staged it, when only that commit is lacking
-    broken: list[str] = field(default_factory=list)  # damage to the record itself
+    broken: list[str] = field(default_factory=list)  # damage to the Delta logs or `runs`, which no rollback mends
     spoiled: list[str] = field(default_factory=list)  # damage that going back to a whole run mends
 
     @property
@@ -45,10 +45,10 @@ class WarehouseState:
 
 
 def published(warehouse: Warehouse) -> WarehouseState:
-    """The last run and its files, or else a refusal. It needs no lock."""
+    """The state as of the last run. It raises if the warehouse is damaged, and needs no lock."""
     found = read_state(warehouse)
     if found.problems:
-        # A run that ended during the survey looks like damage, but not twice.
+        # A run that ended while the state was read looks like damage, but not twice.
         warehouse.forget()
         found = read_state(warehouse)
     refuse(warehouse, found.problems)
@@ -58,12 +58,16 @@ def published(warehouse: Warehouse) -> WarehouseState:
 def refuse(warehouse: Warehouse, problems: Sequence[str]) -> None:
     if problems:
         lines = [f"{warehouse.name} is damaged, so this command went no further:", *problems[:MOST_SHOWN]]
-        more = [f"`learntrace check` lists {len(problems) - MOST_SHOWN:,} more."] * (len(problems) > MOST_SHOWN)
-        raise Damaged("\n  ".join(lines + more))
+        if len(problems) > MOST_SHOWN:
+            lines.append(f"`learntrace check` lists {len(problems) - MOST_SHOWN:,} more.")
+        raise Damaged("\n  ".join(lines))
 
 
 def read_state(warehouse: Warehouse) -> WarehouseState:
-    """Raises only for someone else's tables and for a newer format. Damage is listed in the result."""
+    """Read the runs and each table's files, and list any damage in the result.
+
+    It raises only for someone else's tables and for a newer format.
+    """
     found = WarehouseState()
     try:
         _read_record(warehouse, found)
@@ -168,7 +172,7 @@ def _is_plain(head: DeltaTable, table: str) -> bool:
 
 
 def _require_vacant(warehouse: Warehouse, table: str) -> None:
-    """Where no table is yet, there may be only what our own runs staged."""
+    """Refuse if the folder of a table that has no log yet holds anything but what our own runs staged."""
     folder = TABLES[table].folder
     if warehouse.is_file(folder):
         raise not_ours(warehouse, table)

@@ -59,8 +59,8 @@ def export(warehouse: Warehouse, url: str, schema: str | None = None) -> dict[st
         )
         database.execute(f"DELETE FROM {LEDGER}")
         database.execute(f"INSERT INTO {LEDGER} ({', '.join(LEDGER_SCHEMA.names)}) SELECT * FROM learntrace_ledger")
-    news = found.runs[len(found.runs) - changes["runs"].written :]
-    if loaded and any(run["command"] == "erase" for run in news):
+    new_runs = found.runs[len(found.runs) - changes["runs"].written :]
+    if loaded and any(run["command"] == "erase" for run in new_runs):
         log.warning("A learner was erased. Their rows are deleted, but docs/export.md says how to be rid of the bytes.")
     return changes
 

@@ -24,7 +24,7 @@ COLUMNS = (
 
 class Database(Protocol):
     def execute(self, sql: str) -> int:
-        """Returns the number of rows changed."""
+        """Execute a statement, and return the number of rows changed."""
 
     def query(self, sql: str) -> list[tuple[Any, ...]]: ...
 
@@ -38,10 +38,10 @@ class Database(Protocol):
         """Work in this schema, which is made if it does not exist."""
 
     def columns(self, table: str) -> dict[str, int]:
-        """The place of each column of whatever has that name; none if nothing does."""
+        """The position of each column of the table or view with that name. It is empty if there is none."""
 
     def upsert(self, table: str, key: Sequence[pa.Field], statement: Callable[[str], str]) -> int:
-        """Execute the statement, which is made from the target of its ON CONFLICT."""
+        """Execute `statement(target)`, where the target is what its ON CONFLICT clause should name."""
 
 
 class PostgreSQL:
@@ -79,7 +79,7 @@ class PostgreSQL:
         return dict(self.query(COLUMNS.format(views="information_schema", is_named=f"table_name = '{table}'")))
 
     def upsert(self, table: str, key: Sequence[pa.Field], statement: Callable[[str], str]) -> int:
-        """An id may be too long for a primary key. That table then gets a unique index on digests instead."""
+        """Upsert on the primary key. If an id is too long for one, the table gets a unique index on digests instead."""
         index, digests = f"learntrace_key_{table}", ", ".join(map(_digest, key))
         if not self.query(f"SELECT 1 FROM pg_indexes WHERE schemaname = current_schema() AND indexname = '{index}'"):
             self.execute("SAVEPOINT upsert")
@@ -118,7 +118,7 @@ class DuckDB:
             self.execute(f"INSERT INTO {name} FROM {self._register(pa.table(batch))}")
 
     def lock(self, table: str) -> None:
-        """A DuckDB file has one writing process already."""
+        """Nothing to do, since a DuckDB file has only one writing process."""
 
     def use(self, schema: str) -> None:
         # Alone, the name could also be that of a database: this file's, `temp` or `system`.
@@ -127,7 +127,7 @@ class DuckDB:
         self.execute(f"USE {whole}")
 
     def columns(self, table: str) -> dict[str, int]:
-        """Here `Events` is the same name as `events`."""
+        """The name is matched in any case, since to DuckDB `Events` is the same as `events`."""
         return dict(
             self.query(COLUMNS.format(views="system.information_schema", is_named=f"lower(table_name) = '{table}'"))
         )
@@ -205,7 +205,10 @@ def _names(key: Sequence[pa.Field]) -> str:
 
 
 def _digest(field: pa.Field) -> str:
-    """Of a text's bytes. An index may not call convert_to, and this way to them needs each backslash doubled."""
+    """SQL for the digest of a text column's bytes, or the name of any other column.
+
+    An index may not call convert_to, and this other way to the bytes needs each backslash doubled.
+    """
     name = quoted(field.name)
     return (
         f"sha256(decode(replace({name}, chr(92), chr(92) || chr(92)), 'escape'))" if field.type == pa.string() else name
@@ -213,7 +216,7 @@ def _digest(field: pa.Field) -> str:
 
 
 def _without_nul(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """PostgreSQL's text cannot hold the zero byte, which a damaged row in `rejects` may have."""
+    """Replace zero bytes. PostgreSQL's text cannot hold them, and a damaged row in `rejects` may have some."""
     columns = [
         pc.replace_substring(column, "\0", "\ufffd") if column.type == pa.string() else column for column in batch
     ]

@@ -1,4 +1,4 @@
-"""`learntrace check`: the survey that every command makes, and then what takes too long for every night."""
+"""`learntrace check`: the checks that every command makes, and then what takes too long for every night."""
 
 import json
 import re
@@ -27,7 +27,7 @@ class Findings:
 
 
 def check(warehouse: Warehouse) -> Findings:
-    """It changes nothing, and takes no lock."""
+    """Look for damage in a warehouse. It changes nothing, and takes no lock."""
     found = read_state(warehouse)
     if found.problems:  # A run may have ended meanwhile.
         warehouse.forget()
@@ -66,7 +66,10 @@ def _obstacles(warehouse: Warehouse, table: str) -> Iterator[str]:
 
 
 def _log_problems(warehouse: Warehouse, table: str, outside_vacuums: dict[str, int]) -> Iterator[str]:
-    """Every entry and checkpoint, even those that a later checkpoint lets a reader pass over."""
+    """Read every entry and checkpoint of a log, even those that a later checkpoint lets a reader pass over.
+
+    It records in `outside_vacuums` the last version at which another program vacuumed the table.
+    """
     entries = warehouse.children(f"{TABLES[table].folder}/_delta_log")
     versions = [int(entry.base_name[:20]) for entry in entries if re.fullmatch(r"\d{20}\.json", entry.base_name)]
     added: set[str] = set()
@@ -97,11 +100,11 @@ def _log_problems(warehouse: Warehouse, table: str, outside_vacuums: dict[str, i
 
 
 def _content_problems(warehouse: Warehouse, table: str, files: Sequence[DataFile]) -> Iterator[str]:
-    """Every page of every file is decoded, a batch at a time."""
+    """Decode every page of every file, a batch at a time, and name the files that fail."""
     for file in files:
         path = f"{TABLES[table].folder}/{file.path}"
         if warehouse.faults(table, [file]):
-            continue  # The survey has named it.
+            continue  # `read_state` has named it.
         try:
             with warehouse.reaching(path, "read"), warehouse.storage.open_input_file(path) as stream:
                 rows = sum(map(len, pq.ParquetFile(stream, page_checksum_verification=True).iter_batches()))

@@ -26,7 +26,7 @@ OF_ROWS = ["events", "set_aside"]
 
 
 def checked_key(warehouse: Warehouse, key_id: str | None, config: Config) -> bytes | None:
-    """The pseudonym key. With another than before, every learner would turn into a new one."""
+    """The pseudonym key, which must be the warehouse's own. With another, every learner would turn into a new one."""
     key = pseudonyms.pseudonym_key(config)
     if key_id not in (None, pseudonyms.key_id(key)):
         had = "without pseudonyms" if key_id == pseudonyms.key_id(None) else "with pseudonyms under a key"
@@ -91,7 +91,7 @@ def looked_up(warehouse: Warehouse, files: Snapshot, given: Sequence[str], key: 
 
 
 def account_name(learner_id: str) -> str | None:
-    """Of an xAPI account, whose id begins with its home page."""
+    """The name in the id of an xAPI account, which is `<home page>#<name>`. None for any other id."""
     home, _, name = learner_id.rpartition("#")
     return name if "://" in home else None
 
@@ -123,7 +123,7 @@ def entries_naming_erased(warehouse: Warehouse) -> Iterator[str]:
 def _warn_of_namesakes(
     warehouse: Warehouse, files: Snapshot, wanted: Mapping[str, set[str]], present: set[str]
 ) -> None:
-    """One person may be stored under several ids: in another case, as 7.0 for 7, or as an account's name."""
+    """Warn of stored ids that may be the same person: in another case, as 7.0 for 7, or as an account's name."""
 
     def folded(ids: ds.Expression | pa.Array) -> ds.Expression | pa.Array:
         return pc.utf8_lower(pc.replace_substring_regex(ids, r"\.0$", ""))
@@ -152,7 +152,7 @@ def _account(warehouse: Warehouse, files: Snapshot, name: str, *, was_given: boo
 
 
 def _called(name: str, given: Sequence[str], key: bytes | None) -> str:
-    """Where there are pseudonyms, no real id reaches a log."""
+    """How a warning refers to a given id. With pseudonyms it is by number, so that no real id reaches a log."""
     return f"id {[one.strip() for one in given].index(name) + 1} of {len(given)}" if key else f"'{name}'"
 
 

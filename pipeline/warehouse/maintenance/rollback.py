@@ -20,7 +20,7 @@ from pipeline.warehouse.store import Run, Snapshot, Warehouse, has_erased, trace
 
 
 def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool = False) -> Run | None:
-    """With `force` the current tables may be damaged, so long as the record and that run are whole."""
+    """Publish run `number` again. With `force` the current tables may be damaged, if the record and run are whole."""
     with locked(warehouse):
         found = read_state(warehouse)
         is_mending = force and bool(found.problems)
@@ -48,7 +48,7 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
             return commit(warehouse, files, run, None, force=True)
         if files.items() <= found.files.items() and earlier["model_id"] == last["model_id"] and not changes:
             return None
-        undone = list(_undone(warehouse, found, files, number))
+        undone = list(_warnings(warehouse, found, files, number))
         with attempt(warehouse):
             committed = commit(warehouse, files, run, None)
         for warning in undone:
@@ -56,12 +56,12 @@ def rollback(warehouse: Warehouse, number: int, config: Config, *, force: bool =
         return committed
 
 
-def _undone(warehouse: Warehouse, found: WarehouseState, files: Snapshot, number: int) -> Iterator[str]:
-    """What the next night may not bring back, and what does not go."""
+def _warnings(warehouse: Warehouse, found: WarehouseState, files: Snapshot, number: int) -> Iterator[str]:
+    """Warnings of what the rollback undoes that the next night may not bring back, and of what it leaves in place."""
     details = [json.loads(run["details"]) for run in found.runs[number - 1 : number + 1]]
     own, later = details[0].get("backfill"), details[-1].get("backfill")
     if own and later and own["first_run"] == later["first_run"] and own["step"] < later["step"]:
-        whole = f" To undo all of it, roll back to run {own['first_run'] - 1}." * (own["first_run"] > 1)
+        whole = f" To undo all of it, roll back to run {own['first_run'] - 1}." if own["first_run"] > 1 else ""
         yield f"run {number} is step {own['step']} of {own['steps']} of a backfill, which stays that far.{whole}"
 
     def stamps(snapshot: Snapshot) -> set[tuple[str, int, int]]:
@@ -75,14 +75,14 @@ def _undone(warehouse: Warehouse, found: WarehouseState, files: Snapshot, number
         )
     for forgotten, names in _forgotten_settings(warehouse, found.files, files).items():
         yield f"{some_of(names)}: it was read with {forgotten}, which is forgotten too. Give it again if it was right."
-    is_listed = ~pc.field("is_whole")  # The logs show the wholes again by themselves.
+    is_listed = ~pc.field("is_whole")  # Items that have parts are found again from the logs.
     then, now = (warehouse.read("catalog", one["catalog"]).filter(is_listed) for one in (files, found.files))
     if not then.equals(now):
         yield f"the catalog goes back to run {number}'s. To have a later one, give input.catalog again."
 
 
 def _forgotten_settings(warehouse: Warehouse, now: Snapshot, then: Snapshot) -> dict[str, list[str]]:
-    """The sources that were last read with settings that the earlier run has not recorded for them, by those."""
+    """The names of the sources whose latest settings the earlier run has not recorded, grouped by those settings."""
 
     def settings_by_source(files: Snapshot) -> dict[str, Settings]:
         known = map(Known.of, warehouse.read("sources", files["sources"]).to_pylist())

@@ -18,7 +18,7 @@ from pipeline.warehouse.storage.datafiles import run_of
 from pipeline.warehouse.store import CHECKPOINTS, Run, Warehouse, has_erased, model_path
 from pipeline.warehouse.tables import TABLES
 
-KEPT_RUNS = 14
+KEPT_RUNS = 14  # where `upkeep.keep_runs` is not set
 HALF_WRITTEN = r"(#\d+)?"  # what a killed write leaves on a disk
 MODEL = re.compile(r"models/[\w-]+-[0-9a-f]{12}\.npz" + HALF_WRITTEN)
 CHECKPOINT = re.compile(CHECKPOINTS + r"/[0-9a-f]{16}\.npz" + HALF_WRITTEN)
@@ -52,6 +52,7 @@ def keep_bounded(warehouse: Warehouse, setting: int | Literal["all"] | None) -> 
 
 
 def first_kept(runs: Sequence[Run], count: int) -> int:
+    """The number of the oldest run to keep, so that `count` runs that count are kept."""
     return int(min([run["run"] for run in runs if _is_counted(run)][-count:], default=1))
 
 
@@ -76,7 +77,10 @@ def spoiled_checkpoints(warehouse: Warehouse) -> list[FileInfo]:
 
 
 def _is_counted(run: Run) -> bool:
-    """A backfill counts once, so that a long one can still be undone, and an erasure of nobody not at all."""
+    """Whether a run counts towards those to keep.
+
+    A backfill counts once, so that a long one can still be undone, and an erasure of nobody not at all.
+    """
     details = json.loads(run["details"])
     return details.get("backfill", {}).get("step", 1) == 1 and not details.get("matched_nothing")
 
@@ -95,14 +99,18 @@ def _delete(warehouse: Warehouse, kept: Sequence[Run], unneeded: Sequence[FileIn
 def _unneeded(
     warehouse: Warehouse, found: WarehouseState, kept: Sequence[Run], *, thorough: bool
 ) -> Iterator[FileInfo]:
-    """Unless `thorough`, it passes over what takes long to find, and what a later night will find anyway."""
+    """The files that no kept run needs.
+
+    Unless `thorough`, it passes over what takes long to find, and what a later night will find anyway.
+    """
     newest = len(found.runs) + 1 if thorough else kept[0]["run"]
+    newest_of_runs = len(found.runs) + 1 if thorough else len(found.runs)
     for name, table in TABLES.items():
         paths = {file.path for file in found.files[name]} | _held_since(warehouse, kept[0], name)
         needed = {f"{table.folder}/{path}" for path in paths}
         children = warehouse.children(table.folder)
         # `runs` has no history worth keeping, since each version holds all the earlier rows.
-        entries = _own(warehouse, children, len(found.runs) + thorough if name == "runs" else newest)
+        entries = _own(warehouse, children, newest_of_runs if name == "runs" else newest)
         entries += _foreign(warehouse, name, children, needed) if thorough else []
         yield from (entry for entry in entries if entry.path not in needed)
     yield from retired_files(warehouse, found.runs, kept)
@@ -151,7 +159,7 @@ def _foreign(warehouse: Warehouse, table: str, children: Sequence[FileInfo], nee
 
 
 def _model_ids(runs: Sequence[Run], kept: Sequence[Run]) -> set[str]:
-    """Those of the kept runs, and of the fits that their rows name, unless such a fit lists an erased learner."""
+    """The models to keep: the kept runs', and the fits that their rows name, unless a fit lists an erased learner."""
     own = {run["model_id"] for run in kept if run["model_id"]}
     outdated = {fit_id(run["model_id"]) for run in runs if run["model_id"] and has_erased(run)}
     return own | set(map(fit_id, own)) - outdated

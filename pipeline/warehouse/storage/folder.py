@@ -16,6 +16,7 @@ from pipeline.core.failures import cannot, store_error
 from pipeline.core.paths import LOCAL_SCHEME, refuse_half_url, shown
 from pipeline.errors import FULL, InputError, LearntraceError, StoreError, remedy
 
+# The lock is confirmed once for this many deletions.
 DELETES_A_CONFIRMATION = 100
 
 
@@ -41,7 +42,7 @@ class Storage:
 
     @cached_property
     def storage(self) -> fs.FileSystem:
-        """For reading. On a disk, deltalake's listing would hide the `name#1` that a killed write leaves."""
+        """The file system to read with. On a disk, deltalake's would hide the `name#1` that a killed write leaves."""
         if self.is_local:
             return fs.SubTreeFileSystem(self.uri, fs.LocalFileSystem())
         return fs.PyFileSystem(self._handler)
@@ -65,7 +66,7 @@ class Storage:
             return bool(self.storage.get_file_info(path).is_file)
 
     def put(self, path: str, content: bytes) -> None:
-        """The file appears whole or not at all."""
+        """Write a file, which appears whole or not at all."""
         self._confirm()
         try:
             stream = raw_output_stream(self._handler, path)

@@ -22,7 +22,7 @@ class Change(NamedTuple):
 
 
 def as_arrow(table: str, rows: pd.DataFrame | pa.Table) -> pa.Table:
-    """With the table's `coded_schema`."""
+    """The rows as an Arrow table, in that table's `coded_schema`."""
     schema = TABLES[table].coded_schema
     # pandas takes an empty column for numbers, which Arrow cannot turn into lists.
     if not len(rows):

@@ -22,7 +22,7 @@ class QueryCount(QueryMetricProvider):
 
 
 class UnexpectedRowsCount(UnexpectedRowsExpectation):
-    """Its parent runs the query twice: to count the rows, and to fetch some that no result here keeps."""
+    """Runs its query once, to count the rows. Its parent runs it again, to fetch rows that no result here keeps."""
 
     metric_dependencies: ClassVar[tuple[str, ...]] = (COUNT,)
 

@@ -24,6 +24,8 @@ from pipeline.warehouse.tables import TABLES
 _PACKAGED = Path(__file__).with_name("shipped")
 SHIPPED_SUITES = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[3] / "conf" / "suites"
 SUITES_AT_ONCE = 3
+MOST_ERROR_CHARACTERS = 200  # of the message of an expectation that could not run
+# Stock expectations, and the quicker ones of our own that run in their place.
 QUICKER = {"unexpected_rows_expectation": "unexpected_rows_count"}
 # The pages link to scripts, styles and a logo on other sites. This keeps a browser from fetching them.
 OFFLINE = """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
@@ -53,7 +55,7 @@ class Verdict:
 
 @cache
 def great_expectations() -> Any:
-    """It takes seconds to import, and sends usage analytics unless told not to."""
+    """Import Great Expectations, which takes seconds, with its usage analytics switched off."""
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     import great_expectations
 
@@ -153,7 +155,10 @@ def _reading(path: Path, *more: type[Exception]) -> Iterator[None]:
 
 
 def _known_columns(table: str, suite: Path) -> list[str]:
-    """A suite that lists a table's columns must not fail because a later release has added one."""
+    """The columns to show a suite: the table's original ones, and any later ones that the suite names.
+
+    A suite that lists a table's columns must not fail because a later release has added one.
+    """
     with _reading(suite):
         words = set(re.findall(r"\w+", re.sub(r"(?m)(#|description:).*", "", suite.read_text(errors="replace"))))
     return [name for name in TABLES[table].columns if name in words or name not in TABLES[table].added_in]
@@ -167,11 +172,11 @@ def _describe(table: str, outcome: Any) -> str:
         found = f"{outcome.result['unexpected_count']} rows break it"
     elif "observed_value" in outcome.result:
         counts_rows = "unexpected_rows_query" in arguments or "key" in arguments
-        found = f"found {outcome.result['observed_value']}" + " rows that break it" * counts_rows
+        found = f"found {outcome.result['observed_value']}" + (" rows that break it" if counts_rows else "")
     else:
         errors = [info for info in (outcome.exception_info, *outcome.exception_info.values()) if hasattr(info, "get")]
         message = next(filter(None, (info.get("exception_message") for info in errors)), "")
         if refusal := refusal_in(message):  # The rows could not be fetched, which is no verdict on them.
             raise refusal
-        found = f"could not run: {message[:200]}" if message else "it does not hold"
+        found = f"could not run: {message[:MOST_ERROR_CHARACTERS]}" if message else "it does not hold"
     return f"{table}: {expectation.type} ({asked}): {found}"

@@ -36,11 +36,13 @@ from pipeline.workflows.steps.passes import over_blocks
 
 NEXT_VISIT, NIGHTS = "next-visit", "nights"
 BASELINES = {NEXT_VISIT: "counts", NIGHTS: "elo"}
-# `skill` is filled under that protocol, and `tied` under the others.
+# `skill` is filled under the next-visit protocol, and `tied` under the others.
 ADDED = {"p_correct": pa.float64(), "baseline": pa.float64(), "skill": pa.string(), "tied": pa.bool_()}
 SCORED = pa.schema([*map(EVENTS.field, [*TRACK, "position", "order", "item_id", "correct"]), *ADDED.items()])
 ADDED_TO_FILE = {NEXT_VISIT: ["skill", "baseline"], NIGHTS: ["baseline"]}
+# Above this share of answers that follow another of the same timestamp, the user is warned.
 NOTABLE_TIES = 0.01
+# The baseline shrinks each question's share right towards the overall one, by this many answers.
 BASELINE_PSEUDO_ANSWERS = 2
 
 Predictor = Callable[[pd.DataFrame], pd.DataFrame]
@@ -105,7 +107,7 @@ def tune(train: Sequence[str], config: Config) -> tuple[dict[str, Any], float]:
 def _read_events(
     engine: Engine, paths: Sequence[str], config: Config, caches: ExitStack
 ) -> tuple[Events, pd.DataFrame]:
-    """Also returns the catalog."""
+    """Read and clean the logs. Returns their events and the catalog."""
     reading, cleaned = read_alone(engine, paths, config, caches)
     log.info("Kept %s of %s rows", f"{cleaned.outcomes.kept:,}", f"{cleaned.outcomes.read:,}")
     return cleaned.batches.map(lambda batch: as_arrow("events", batch.events)).kept(caches), reading.catalog
@@ -117,7 +119,7 @@ def _predict(
     """Each held-out answer that the protocol scores, with the columns of `SCORED`."""
     parts: Iterator[tuple[Events, Predictor]]
     if config.evaluate.protocol == NIGHTS:
-        parts = nights.lived(events, catalog, config, caches)
+        parts = nights.replayed(events, catalog, config, caches)
     else:
         splits = split(events, config) if test is None else [with_test(events, test)]
         parts = ((part.traced, _fitted_predictor(part, catalog, config)) for part in splits)
@@ -135,7 +137,10 @@ def _fitted_predictor(part: Split, catalog: pd.DataFrame, config: Config) -> Pre
 
 
 def _predictor(fitted: Fitted, total: SumOverBlocks, seen: pd.DataFrame, config: Config) -> Predictor:
-    """From whole tracks to their answers, with `p_correct` and `baseline`. `total` and `seen` are of the fit's log."""
+    """A function from whole tracks to their answers, with `p_correct` and `baseline`.
+
+    `total` sums over the blocks that the model was fitted on, and `seen` has their item counts.
+    """
     if config.evaluate.protocol == NEXT_VISIT:
         counts = next_visit.CountsBaseline.fit(fitted.model.vocabulary, total, config)
         return partial(next_visit.foretold, fitted, counts, config)

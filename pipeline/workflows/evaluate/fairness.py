@@ -21,7 +21,10 @@ NO_PREDICTIONS = pa.schema({"learner_id": pa.string(), "correct": pa.int32(), "p
 
 
 def comparison(events: Events, test: Events | None, grouping: Grouping, caches: ExitStack) -> Comparison:
-    """A function of the scored answers. The roster is checked now, so that a wrong one does not cost a fit."""
+    """A function that compares the groups on the scored answers.
+
+    The roster is checked now, so that a wrong one does not cost a fit.
+    """
     tries = events.map(_first_tries).kept(caches)
     if test is not None:
         # A learner who is in both logs must not count as two.

@@ -1,4 +1,4 @@
-"""The `nights` protocol: a log's last days are lived again, and each is predicted by the model of the night before."""
+"""The `nights` protocol: a log's last days are replayed, and each is predicted by the model of the night before."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -33,7 +33,7 @@ from pipeline.workflows.steps.passes import over_blocks
 DAY = pc.field("day")
 
 
-def lived(
+def replayed(
     events: Events, catalog: pd.DataFrame, config: Config, caches: ExitStack
 ) -> Iterator[tuple[Events, Callable[[pd.DataFrame], pd.DataFrame]]]:
     """For each day: its learners' events so far, with its results as `truth`, and what predicts them."""
@@ -41,7 +41,8 @@ def lived(
     events = events.map(lambda rows: with_columns(rows, day=local_days(rows["timestamp"], zone))).kept(caches)
     counts, days = item_counts(events), _last_days(events, config.evaluate.nights)
     # As unseen items, Elo's questions have the tags that each event came with, and none from later.
-    elo, fitted, fitted_on = Elo.unrated(Vocabulary().for_tracing(counts)), None, days[0]
+    elo = Elo.unrated(Vocabulary().for_tracing(counts))
+    fitted, fitted_on = None, days[0]
     for day in days:
         log.info("The night before %s", day)
         known = events.map(partial(pa.Table.filter, mask=day > DAY))
@@ -61,7 +62,7 @@ def lived(
 
 
 def _last_days(events: Events, most: int) -> list[date]:
-    """Of those with a graded answer, in the log's second half."""
+    """The last `most` days that have a graded answer, within the log's second half."""
 
     def count(rows: pa.Table) -> dict[str, Counter[date | None]]:
         days = pc.value_counts(rows["day"].filter(rows["correct"].is_valid())).to_pylist()

@@ -18,7 +18,7 @@ ORDER = "learner_id, course_id, position, skill"
 
 
 def write_predictions(scored: Partitions[pa.Table], count: int, more: Sequence[str], path: Path) -> None:
-    """They pass through the driver a share at a time, and DuckDB sorts them on its disk."""
+    """Write the scored answers. They pass through the driver a share at a time, and DuckDB sorts them on disk."""
     shares = 1 << (count // ROWS_A_TASK).bit_length()
     partitioned = scored.flat_map(lambda rows: shuffle.partitioned("scored", rows, rows["learner_id"], shares))
     parts = partitioned.shuffled(shares).flat_map(lambda bucket_input: bucket_input.parts("scored"))
@@ -34,10 +34,10 @@ def write_predictions(scored: Partitions[pa.Table], count: int, more: Sequence[s
             writer = csv.writer(file)
             writer.writerow(name for name, *_ in ordered.description)
             while batch := ordered.fetchmany(ROWS_A_BATCH):
-                writer.writerows(map(_inert, row) for row in batch)
+                writer.writerows(map(_escaped_formula, row) for row in batch)
 
 
-def _inert(cell: object) -> object:
+def _escaped_formula(cell: object) -> object:
     """Keep a spreadsheet from running an id as a formula."""
     is_formula = isinstance(cell, str) and re.match(r"[=@\t\r]|[+-](?!\d+$)", cell)
     return f"'{cell}" if is_formula else cell

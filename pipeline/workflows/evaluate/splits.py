@@ -12,6 +12,7 @@ import pyarrow as pa
 import xxhash
 
 from pipeline.buckets.item_counts import ItemCounts
+from pipeline.buckets.shuffle import SPARK_HASH_SEED
 from pipeline.config import Config
 from pipeline.core import arrays
 from pipeline.core.arrays import Indexes, Mask, only, with_columns
@@ -53,7 +54,7 @@ def split(events: Events, config: Config) -> list[Split]:
         key = ["learner_id"] if settings.protocol in BY_LEARNER else [*TRACK, "position"]
 
         def is_held(rows: pa.Table) -> Mask:
-            return np.asarray(_lots(rows.select(key), config.fit.seed) % settings.folds == number)
+            return np.asarray(_fold_hashes(rows.select(key), config.fit.seed) % settings.folds == number)
 
         if settings.protocol in BY_LEARNER:
             return with_test(
@@ -79,19 +80,19 @@ def _hiding_truth(events: pa.Table) -> pa.Table:
     )
 
 
-def _lots(keys: pa.Table, seed: int) -> Indexes:
-    """As Spark's `xxhash64` of these columns and the seed. A released seed must keep its folds."""
+def _fold_hashes(keys: pa.Table, seed: int) -> Indexes:
+    """Hash each row's key and the seed, as Spark's `xxhash64` does. A released seed must keep its folds."""
     last = struct.pack("<i" if seed < 2**31 else "<q", seed)
 
-    def lot(key: tuple[str | int, ...]) -> int:
-        digest = 42
+    def hash_of(key: tuple[str | int, ...]) -> int:
+        digest = SPARK_HASH_SEED
         for part in key:
             digest = xxhash.xxh64_intdigest(part.encode() if isinstance(part, str) else struct.pack("<q", part), digest)
         return xxhash.xxh64_intdigest(last, digest)
 
     is_first = arrays.starts(keys, keys.column_names)
     distinct = zip(*arrays.decoded(keys.filter(is_first)).to_pydict().values(), strict=True)
-    return np.array(list(map(lot, distinct)), np.uint64).view(np.int64)[np.cumsum(is_first) - 1]
+    return np.array(list(map(hash_of, distinct)), np.uint64).view(np.int64)[np.cumsum(is_first) - 1]
 
 
 def _is_late(events: Events, early_share: float) -> HeldOut:
@@ -107,7 +108,7 @@ def _is_late(events: Events, early_share: float) -> HeldOut:
 
 
 def _time_at(events: Events, rank: int) -> int:
-    """The time that is in this place, from 1, among all. Each pass narrows it down to one bin."""
+    """The time of the event with this rank, counted from 1. Each pass over the events narrows it down to one bin."""
     start = -(2**62)
     for shift in range(63 - BIN_BITS, -BIN_BITS, -BIN_BITS):
         shift = max(shift, 0)
@@ -117,6 +118,6 @@ def _time_at(events: Events, rank: int) -> int:
 
 
 def _binned(start: int, shift: int, events: pa.Table) -> Statistics:
-    """Earlier and later times go to the first and the last bin."""
+    """Count the times in bins of 2**shift microseconds from `start`. Any beyond them go to the first or last bin."""
     bins = np.clip((arrays.micros(events["timestamp"]) - start) >> shift, 0, 2**BIN_BITS - 1)
     return {"counts": np.bincount(bins, minlength=2**BIN_BITS)}

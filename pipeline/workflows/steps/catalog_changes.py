@@ -22,13 +22,16 @@ CATALOG = "input.catalog"
 
 
 def keyless(draft: Draft) -> int:
-    """The earlier rows that wait for a key. Tonight's have met the new keys, and so has a file that came again."""
+    """How many earlier rows are still rejected for want of an answer key.
+
+    Tonight's rows were read with the new keys, and so was a file that came again, so those do not count.
+    """
     versions = (draft.warehouse.dataset("rejects", files["rejects"]) for files in (draft.published, draft.files))
     return int(min(rejects.count_rows(pc.field("reason") == NO_KEY) for rejects in versions))
 
 
 def left_behind(draft: Draft, earlier: pd.DataFrame, waiting: int) -> list[str]:
-    """What was read with the `earlier` catalog, and would be read otherwise with the draft's."""
+    """Warnings of what was read with the `earlier` catalog, and would be read otherwise with the draft's."""
     before, now, found = Lookup.of(earlier), Lookup.of(draft.frame("catalog")), []
     if not now.tags.equals(before.tags):
         counts = draft.warehouse.read("item_counts", draft.files["item_counts"])
@@ -50,21 +53,24 @@ def left_behind(draft: Draft, earlier: pd.DataFrame, waiting: int) -> list[str]:
 
 
 def unread(draft: Draft, config: Config) -> list[str]:
-    """Where the command names no catalog, and the last that one named is on this machine and has changed since."""
+    """A warning if the command names no catalog, and the last one named is on this machine and has changed since."""
     named = ((run, values_in(json.loads(run["config"]), [CATALOG])[CATALOG]) for run in reversed(draft.earlier_runs))
     for run, path in [] if config.input.catalog else named:
         if not path or run["command"] not in ("run", "ingest", "backfill"):
             continue
         with suppress(InputError):  # The command does not need that file.
             is_newer = any(file.modified > run["finished_at"].timestamp() * 1000 for file in files_here(path) or [])
-            if is_newer and _has_news(draft, config.changed({CATALOG: path})):
+            if is_newer and _would_change(draft, config.changed({CATALOG: path})):
                 return [f"The catalog {path} has changed since run {run['run']} read it. Give {CATALOG} to read it."]
         break
     return []
 
 
-def _has_news(draft: Draft, config: Config) -> bool:
-    """One that is only exported again makes no run when it is read, so its time would stay the later for good."""
+def _would_change(draft: Draft, config: Config) -> bool:
+    """Whether reading the catalog would change the stored one.
+
+    A catalog that is only exported again makes no run when it is read, so its time alone would warn for good.
+    """
     items = read_files(draft.engine, [], config, draft.frame("catalog")).catalog
     schema = TABLES["catalog"].schema
     return not as_arrow("catalog", items).cast(schema).equals(draft.warehouse.read("catalog", draft.files["catalog"]))

@@ -1,4 +1,4 @@
-"""The only look across learners: who owns an id that several of them are given."""
+"""Deciding who owns an event id that several learners are given. It is ingestion's only look across learners."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -51,7 +51,7 @@ def with_verdicts(
     buckets: int,
     reader: Callable[[BucketInput], history.Read],
 ) -> Partitions[ShuffleBatch]:
-    """`sent` has all else that the buckets need. Where no id is contested, which is usual, that is all."""
+    """Add the verdicts on contested ids to `sent`, the buckets' other shuffle batches. Usually there are none."""
     suspects = [_contested(partitioned, stored, buckets)] if partitioned.profile.given_ids else []
     # An id passes to its next claimant when its owner's rows go.
     drops_rows = load.replaced or load.wholes or load.files.tables(Extent.WHOLE) or not partitioned.profile.partitioned
@@ -60,20 +60,23 @@ def with_verdicts(
     if not suspects or not (bloom_filter := _bloom_filter(united(suspects))).bits.any():
         return sent
 
-    living = sent.shuffled(buckets).map(lambda one: claims.living(bloom_filter, load, reader(one), Arrivals.of(one)))
-    return sent.union(_met(living, buckets).flat_map(claims.verdicts))
+    def remaining(bucket_input: BucketInput) -> pa.Table:
+        return claims.remaining_claims(bloom_filter, load, reader(bucket_input), Arrivals.of(bucket_input))
+
+    rivals = sent.shuffled(buckets).map(remaining)
+    return sent.union(_shuffled_by_id(rivals, buckets).flat_map(claims.verdicts))
 
 
 def _contested(partitioned: Partitioned, stored: StoredRows, buckets: int) -> Partitions[pa.Table]:
-    pairs = partitioned.shuffle_batches.flat_map(claims.among)
+    pairs = partitioned.shuffle_batches.flat_map(claims.claims_in)
     if stored.has("events", "set_aside"):
         pairs = pairs.union(
             stored.rows("events", "set_aside", columns=CLAIM).map(_bloom_filter(pairs).possible_matches)
         )
-    return _met(pairs, buckets).flat_map(claims.contested)
+    return _shuffled_by_id(pairs, buckets).flat_map(claims.contested)
 
 
-def _met(rows: Partitions[pa.Table], buckets: int) -> Partitions[BucketInput]:
+def _shuffled_by_id(rows: Partitions[pa.Table], buckets: int) -> Partitions[BucketInput]:
     return rows.each_task(partial(shuffle.partitioned_in_chunks, claims.KIND, "event_id", buckets)).shuffled(buckets)
 
 

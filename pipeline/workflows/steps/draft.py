@@ -27,8 +27,8 @@ class Draft:
     warehouse: Warehouse
     earlier_runs: Sequence[Run]
     published: Snapshot
-    folder: str  # within each table's, for the files of this run
-    run: Run  # its row so far, but for `details`
+    folder: str  # for this run's files, within each table's folder
+    run: Run  # its row of `runs` so far, except for `details`
     model: Fitted | None
     files: Snapshot
     changes: Sequence[Change] = ()  # which lead from `published` to `files`
@@ -36,7 +36,7 @@ class Draft:
     # The least and the most rows that a table should end with, counted some other way than by writing it.
     expected_rows: Mapping[str, RowRange] = field(default_factory=dict)
     # Of the answers that this run has predicted for the first time: the chances less the outcomes, and their number.
-    foretold: tuple[float, int] = (0.0, 0)
+    calibration: tuple[float, int] = (0.0, 0)
 
     @property
     def number(self) -> int:
@@ -50,7 +50,7 @@ class Draft:
         return sum(file.rows for file in self.files[table])
 
     def frame(self, table: str) -> pd.DataFrame:
-        """A table that does not grow with events or learners, in the driver."""
+        """Read a table into the driver. It is only for one that does not grow with events or learners."""
         return self.warehouse.read(table, self.files[table]).to_pandas()
 
     def with_changes(self, changes: Iterable[Change]) -> Self:
@@ -75,13 +75,16 @@ class Draft:
         return replace(self, model=model).recording(model_id=model.id, traced_run=0)
 
     def recording(self, **columns: Any) -> Self:
+        """With these columns set in the run's row."""
         return replace(self, run=self.run | columns)
 
     def noting(self, **details: Any) -> Self:
+        """With these entries added to the run's `details`."""
         return replace(self, details={**self.details, **details})
 
-    def foretelling(self, excess: float, answers: float) -> Self:
-        return replace(self, foretold=(self.foretold[0] + float(excess), self.foretold[1] + int(answers)))
+    def with_calibration(self, excess: float, answers: float) -> Self:
+        return replace(self, calibration=(self.calibration[0] + float(excess), self.calibration[1] + int(answers)))
 
     def expecting(self, **rows: RowRange) -> Self:
+        """With the least and the most rows that validation should find in each of these tables."""
         return replace(self, expected_rows={**self.expected_rows, **rows})

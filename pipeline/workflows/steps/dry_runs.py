@@ -14,7 +14,7 @@ from pipeline.workflows.steps.partitioning import Partitioned
 
 
 def batches(partitioned: Partitioned, load: Load, stored: StoredRows) -> Partitions[Batch]:
-    """One for each bucket."""
+    """Clean the rows against the stored ones, giving one batch for each bucket."""
     events = sum(file.rows for file in stored.files.get("events", []))
     buckets = buckets_for(partitioned.profile.partitioned + events, load.config)
     sent = [partitioning.for_shuffle(partitioned, buckets)]

@@ -28,8 +28,12 @@ from pipeline.workflows.steps import items
 from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.passes import laid_out, over_blocks, over_buckets
 
+# A refit is judged on held-out answers that the current model has not seen, if there are this many.
 FEWEST_FRESH_ANSWERS = 100
+# A question's difficulty counts towards `refit.max_drift` once it has this many graded answers.
 FEWEST_ANSWERS_FOR_DRIFT = 50
+# A rise in log loss refuses a refit only if it is above the limit by this many standard errors.
+STANDARD_ERRORS_TO_REFUSE = 2
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ def is_due(draft: Draft, config: Config) -> bool:
 
 
 def as_fitted(draft: Draft, config: Config) -> Config:
-    """A refit that merely falls due keeps the model's own settings, unless the command gives any of them."""
+    """The settings for a refit that merely falls due: the model's own, unless the command gives any of them."""
     if not draft.model or config.model not in (None, draft.model.model.name):
         return config
     keys = leaves(*draft.model.model.sections)
@@ -70,7 +74,8 @@ def as_fitted(draft: Draft, config: Config) -> Config:
 
 @progress.step("fit")
 def fit(draft: Draft, config: Config, *, force: bool = False) -> Draft:
-    (draft, layout), current = laid_out(draft, config), draft.model
+    current = draft.model
+    draft, layout = laid_out(draft, config)
     known = current.model.vocabulary if current else None
     counts = with_topics(draft.frame("item_counts"), draft.frame("catalog"), config, known)
     with ExitStack() as caches:
@@ -108,7 +113,7 @@ class Fitter:
     total: SumOverBlocks = field(init=False)
 
     def fit(self, start: Fitted | None, rest: pd.DataFrame | None = None) -> Fitted:
-        """With `rest`, the item counts of the learners who are not held out, it fits to those alone."""
+        """Fit from `start`. Given `rest`, the item counts of the learners who are not held out, fit to those alone."""
         counts, config = self.counts, self.config
         if rest is not None:
             tags = counts.groupby(ITEM, as_index=False).skills.agg(lambda sets: "|".join(filter(None, sets)))
@@ -161,6 +166,6 @@ def _predicts_worse(sums: Statistics, config: Config) -> str | None:
         return None
     mean = sums["rise"] / tracks
     variance = max(sums["squares"] - tracks * mean**2, 0) / (tracks - 1)
-    if mean <= limit + 2 * np.sqrt(variance / tracks):
+    if mean <= limit + STANDARD_ERRORS_TO_REFUSE * np.sqrt(variance / tracks):
         return None
     return f"held-out log loss rose by {mean:.4f}, which is above refit.max_loss_increase ({limit:g})"

@@ -40,7 +40,7 @@ from pipeline.workflows.steps.partitioning import Partitioned
 
 @progress.step("ingest")
 def ingest(draft: Draft, paths: Sequence[Location], config: Config, then: Sequence[Step] = ()) -> Draft:
-    """Each bucket goes on to the steps in `then`, in the same task."""
+    """Ingest the new and changed files. Each bucket goes on to the steps in `then`, in the same task."""
     found = logs_at(draft, paths)
     memory = sources.memory_of(draft, found, config)
     is_read = [memory.has_read(file) for file in found]  # For a Delta table, that reads a commit.
@@ -52,7 +52,7 @@ def ingest(draft: Draft, paths: Sequence[Location], config: Config, then: Sequen
     if not files and found and _were_read_in(config.input.time_zone, found, memory):
         draft = draft.noting(zone_is_of_feed=True)  # and so it says nothing of the other feeds
     if files:
-        log.info("Reading %d new or changed file%s", len(files), "s" * (len(files) > 1))
+        log.info("Reading %d new or changed file%s", len(files), "s" if len(files) > 1 else "")
     elif not (config.input.catalog and draft.earlier_runs):
         return draft
     reading = read(draft, files, memory, config)
@@ -74,7 +74,7 @@ def logs_at(draft: Draft, paths: Sequence[Location]) -> list[LogFile]:
 
 
 def read(draft: Draft, files: Sequence[LogFile], memory: Memory, config: Config, *, in_part: bool = False) -> Reading:
-    """As this warehouse reads them: with its catalog, and without the learners whom it has erased."""
+    """Plan to read the files as this warehouse does: with its catalog, and without the learners whom it has erased."""
     key = checked_key(draft, config)
     reading = read_files(draft.engine, files, config, draft.frame("catalog"), memory, in_part=in_part)
     _warn(reading.warnings + catalog_changes.unread(draft, config))
@@ -98,14 +98,13 @@ def ingest_rows(
     replaced: Replacement | None = None,
     arriving_with: int | None = None,
 ) -> Draft:
-    """Take in these rows of the files, and remember the files. The rows may count as arriving with an earlier run."""
+    """Ingest these rows of the files, and remember the files. The rows may count as `arriving_with` an earlier run."""
     with ExitStack() as caches:
         if reading.sources or reading.may_withdraw or replaced:
-            partitioned = partitioning.partition(
-                parsed, bucket_count(draft.files, draft.count("events"), config), config, caches
-            )
+            buckets = bucket_count(draft.files, draft.count("events"), config)
+            partitioned = partitioning.partition(parsed, buckets, config, caches)
             load = load_of(draft, reading, memory, partitioned.profile.ordering, config, arriving_with or draft.number)
-            draft, outcomes, superseded = _delivered(draft, partitioned, replace(load, replaced=replaced), then)
+            draft, outcomes, superseded = _ingest_in_buckets(draft, partitioned, replace(load, replaced=replaced), then)
             draft, ordering = _with_outcomes(draft, outcomes), load.files.ordering
             item_ids = set(draft.frame("item_counts").item_id)
             _warn(misreads.of_repeats(outcomes) + misreads.of_other_files(superseded, load.files))
@@ -127,12 +126,12 @@ def ingest_rows(
 
 @progress.step("ingest")
 def cleaned_again(draft: Draft, config: Config, *, is_recut: bool = False) -> Draft:
-    """With no new rows: pass on the ids whose owners have gone, and if `is_recut` cut every session anew."""
+    """Clean with no new rows: pass on the ids whose owners have gone, and if `is_recut` cut every session anew."""
     memory, nothing = sources.memory_of(draft, [], config), Reading.of_nothing(draft.frame("catalog"))
     with ExitStack() as caches:
         partitioned = partitioning.partition(partitioning.parsed_rows(draft.engine, nothing), 1, config, caches)
         load = load_of(draft, nothing, memory, Ordering(), config, draft.number)
-        return _delivered(draft, partitioned, replace(load, is_recut=is_recut), [])[0]
+        return _ingest_in_buckets(draft, partitioned, replace(load, is_recut=is_recut), [])[0]
 
 
 def checked_key(draft: Draft, config: Config) -> bytes | None:
@@ -143,24 +142,22 @@ def with_item_counts(draft: Draft, change: ItemCounts) -> Draft:
     return draft.with_rows("item_counts", (ItemCounts(draft.frame("item_counts")) + change).in_use)
 
 
-def _delivered(
+def _ingest_in_buckets(
     draft: Draft, partitioned: Partitioned, load: Load, then: Sequence[Step]
 ) -> tuple[Draft, Outcomes, Counter[int]]:
-    """Send each row to its learner's bucket, and stage what it changes. Also counts the replaced events by source."""
+    """Send each new row to its learner's bucket, clean it there, and stage `events`, `sessions` and `rejects`.
+
+    Returns the draft, what became of the rows, and how many events of each source were replaced.
+    """
     events_before, rejects_before = draft.count("events"), draft.count("rejects")
     draft, layout = passes.laid_out(draft, load.config, partitioned.profile.partitioned)
-    stored, sent = (
-        claims.StoredRows(draft.engine, layout.uri, draft.files),
-        partitioning.for_shuffle(partitioned, layout.buckets),
-    )
-    sent = claims.with_verdicts(
-        sent,
-        partitioned,
-        load,
-        stored,
-        layout.buckets,
-        lambda bucket_input: history.of_bucket(Bucket(layout, bucket_input.number)),
-    )
+    stored = claims.StoredRows(draft.engine, layout.uri, draft.files)
+    sent = partitioning.for_shuffle(partitioned, layout.buckets)
+
+    def reader(bucket_input: BucketInput) -> history.Read:
+        return history.of_bucket(Bucket(layout, bucket_input.number))
+
+    sent = claims.with_verdicts(sent, partitioned, load, stored, layout.buckets, reader)
 
     def steps(bucket_input: BucketInput) -> list[Step]:
         return [partial(ingest_bucket, Arrivals.of(bucket_input), load), *then]
@@ -177,15 +174,12 @@ def _delivered(
         f"{kind}_events": changes[kind] + draft.details.get(f"{kind}_events", 0) for kind in (ADDED, CHANGED, REMOVED)
     }
     draft = with_item_counts(draft, counts["item_counts"]).noting(**totals)
-    return (
-        draft.expecting(
-            events=(events, events),
-            sessions=(draft.count("track_ends"), events),
-            rejects=(outcomes.rejected.total() - outcomes.rejected[CONFLICT], rejects_before + counts["rejects"]),
-        ),
-        outcomes,
-        counts["replaced"],
+    draft = draft.expecting(
+        events=(events, events),
+        sessions=(draft.count("track_ends"), events),
+        rejects=(outcomes.rejected.total() - outcomes.rejected[CONFLICT], rejects_before + counts["rejects"]),
     )
+    return draft, outcomes, counts["replaced"]
 
 
 def _warn(warnings: Sequence[str]) -> None:

@@ -17,7 +17,7 @@ from pipeline.workflows.steps.draft import Draft
 
 
 def describe(draft: Draft, fitted: Fitted) -> Draft:
-    """`fitted` must cover the draft's items."""
+    """Write `questions`, `resources`, `skill_rates` and `item_curves`. `fitted` must cover the draft's items."""
     counts = draft.frame("item_counts")
     tables = item_rows(fitted, counts)
     tables["questions"] = _with_figures(tables["questions"], draft.frame("questions"))
@@ -31,7 +31,10 @@ def describe(draft: Draft, fitted: Fitted) -> Draft:
 
 
 def measure(draft: Draft, fitted: Fitted, total: SumOverBlocks, config: Config) -> Draft:
-    """What takes passes over the whole log, and so is done with each fit."""
+    """Write response times, the questions' figures, flags and skill separation.
+
+    These take passes over the whole log, and so are measured with each fit and not every night.
+    """
     vocabulary = fitted.model.vocabulary
     has_durations = total(_count_durations)["durations"] > 0
     timing = Timing.fit(config, vocabulary, total) if has_durations else Timing.unfitted(config, vocabulary)

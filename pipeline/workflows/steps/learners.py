@@ -25,7 +25,7 @@ from pipeline.workflows.steps.passes import laid_out, over_buckets
 
 @progress.step("engagement")
 def engage(draft: Draft, config: Config, *, full: bool = False) -> Draft:
-    """For the events that an `ingest` alone has brought, or for all of them if `full`."""
+    """Count engagement for the events that an `ingest` alone has brought, or for all of them if `full`."""
     draft = draft.emptied(*filled_by(Filled.ENGAGEMENT)) if full else draft
     if not draft.count("events") or (draft.count("episodes") and not draft.count("engagement_due")):
         return draft
@@ -43,16 +43,17 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
     counts = draft.frame("item_counts")
     fitted = draft.model.covering(counts)
     if not draft.count("question_times"):  # The model was fitted by a release without them.
-        draft = _measured(draft, fitted, config)
-    draft, traced = _followed(draft, fitted, config, full=full)
+        draft = _measure_items(draft, fitted, config)
+    draft, traced = _trace_buckets(draft, fitted, config, full=full)
     if traced["durations"] and not draft.frame("question_times").answers.any():  # It was fitted without durations.
-        draft, again = _followed(_measured(draft, fitted, config), fitted, config, full=True)
+        draft, again = _trace_buckets(_measure_items(draft, fitted, config), fitted, config, full=True)
         traced |= {"events": again["events"]}
     log.info("Traced %s events", f"{traced['events']:,}")
     if not full:
-        draft = draft.foretelling(*traced["foretold"])
+        draft = draft.with_calibration(*traced["calibration"])
 
-    draft = _recommended(items.describe(draft, fitted), fitted, max(traced["last_answers"], default=math.nan), config)
+    draft = items.describe(draft, fitted)
+    draft = _recommend(draft, fitted, max(traced["last_answers"], default=math.nan), config)
     answers = int(counts.uses[counts.kind == "answer"].sum())
     return draft.recording(traced_run=draft.number).expecting(
         predictions=(answers, answers),
@@ -62,12 +63,15 @@ def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
 
 
 def is_traced(draft: Draft) -> bool:
-    """Adding events moves their tracks' ends, and removing events voids their tracks' states."""
+    """Whether no event has changed since the last trace.
+
+    Adding events writes to `track_ends`, and removing them to `filter_states`, so those tables' files tell.
+    """
     return all(file.run <= draft.run["traced_run"] for file in draft.files["track_ends"] + draft.files["filter_states"])
 
 
 def _lacks_added_columns(draft: Draft) -> bool:
-    """An earlier release traced either all of the rows or none, so one file tells."""
+    """Whether an earlier release traced the rows, without a later column. It traced all or none, so one file tells."""
     return any(
         draft.warehouse.dataset(name, draft.files[name][:1]).count_rows(pc.field(column).is_null())
         for name, table in TABLES.items()
@@ -75,13 +79,13 @@ def _lacks_added_columns(draft: Draft) -> bool:
     )
 
 
-def _measured(draft: Draft, fitted: Fitted, config: Config) -> Draft:
+def _measure_items(draft: Draft, fitted: Fitted, config: Config) -> Draft:
     draft, layout = laid_out(draft, config)
     with ExitStack() as caches:
         return items.measure(draft, fitted, blocks_of(draft, layout, fitted.model.vocabulary, config, caches), config)
 
 
-def _followed(draft: Draft, fitted: Fitted, config: Config, *, full: bool) -> tuple[Draft, Statistics]:
+def _trace_buckets(draft: Draft, fitted: Fitted, config: Config, *, full: bool) -> tuple[Draft, Statistics]:
     log.info("Tracing %s", "every learner" if full else "the learners with new events")
     timing = Timing.from_table(config, fitted.model.vocabulary, draft.frame("question_times"))
     step = partial(tracing.trace, fitted, timing, 0 if full else draft.run["traced_run"], config)
@@ -91,8 +95,8 @@ def _followed(draft: Draft, fitted: Fitted, config: Config, *, full: bool) -> tu
 
 
 @progress.step("recommend")
-def _recommended(draft: Draft, fitted: Fitted, now: float, config: Config) -> Draft:
-    """Time passes for everyone, so the whole table is made anew, as of the warehouse's latest answer."""
+def _recommend(draft: Draft, fitted: Fitted, now: float, config: Config) -> Draft:
+    """Make `recommendations` anew as of the warehouse's latest answer, for everyone, since time passes for all."""
     draft = draft.emptied("recommendations")
     if not config.recommendations.skills:
         return draft

@@ -27,14 +27,16 @@ MOST_CLEARED_SHARE = 0.1
 def of_cleaning(
     reading: Reading, outcomes: Outcomes, ordering: Ordering, item_ids: Collection[str], config: Config
 ) -> list[str]:
-    """What only shows once the rows are cleaned. `item_ids` are those of all events."""
+    """Warnings that show only once the rows are cleaned. `item_ids` are those of all events."""
     found = []
     read = [source for source in reading.sources if source.withdrawal is None]
-    barren = [source.name for source in read if source.name not in ordering.by_source and source.file.kind == "file"]
-    if not outcomes.answers and (outcomes.read or barren) and not outcomes.skipped[NO_LONGER_THERE]:
+    without_events = [
+        source.name for source in read if source.name not in ordering.by_source and source.file.kind == "file"
+    ]
+    if not outcomes.answers and (outcomes.read or without_events) and not outcomes.skipped[NO_LONGER_THERE]:
         found.append(f"The logs gave no answers. {_why_no_answers(outcomes)}")
-    elif barren:
-        found.append(f"{some_of(barren)}: no row became an event. Each was skipped or rejected, if it has any.")
+    elif without_events:
+        found.append(f"{some_of(without_events)}: no row became an event. Each was skipped or rejected, if it has any.")
     timed = [one.name for one in read if "timestamp" in one.reader.mapping() and not _has_no_times(one)]
     if blank := [name for name in timed if ordering.by_source.get(name, OrderedBy.TIME) != OrderedBy.TIME]:
         found.append(f"{some_of(blank)}: no row has a time, so its events come before all that have one.")
@@ -50,7 +52,7 @@ def of_cleaning(
 
 
 def of_repeats(outcomes: Outcomes) -> list[str]:
-    """Where rows disagree, so that the order of their arrival has decided."""
+    """Warnings of rows that disagree, so that the order of their arrival has decided."""
     found = {
         "rows came again under their event_id with changed content, and were left as duplicates. "
         "For them to correct their events, backfill their days with clean.changed_rows=apply.": outcomes.changed,
@@ -78,12 +80,12 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
 
 
 def of_conflicts(rejected: Mapping[str, int]) -> list[str]:
-    """For a backfill, whose logs were meant to win."""
+    """A warning of rows whose ids are taken. It is for a backfill, whose logs were meant to win."""
     warning = (
         f"{rejected.get(CONFLICT, 0):,} rows are rejected, since their event_id belongs to another learner or item. "
         "If they correct events outside the range, widen it."
     )
-    return [warning] * (CONFLICT in rejected)
+    return [warning] if CONFLICT in rejected else []
 
 
 def of_absences(by_file: Mapping[str, int]) -> list[str]:
@@ -98,7 +100,10 @@ def of_absences(by_file: Mapping[str, int]) -> list[str]:
 
 
 def of_other_files(replaced: Mapping[int, int], files: Files) -> list[str]:
-    """A backfill replaces its range whatever delivered it, and the logs may have been only some of those."""
+    """A warning that a backfill has replaced events of files that it was not given.
+
+    It replaces its range whatever delivered it, and its logs may have been only some of those files.
+    """
     if not (others := sorted(set(replaced) - set(files.numbers.values()))):
         return []
     names, count = some_of(list(map(files.name_of, others))), sum(replaced[number] for number in others)
@@ -106,7 +111,7 @@ def of_other_files(replaced: Mapping[int, int], files: Files) -> list[str]:
 
 
 def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
-    """Where a backfill would take a fault for an absence, or reach beyond its range."""
+    """Warnings that a backfill would take a fault for an absence, or reach beyond its range."""
     files = {one.name: one for one in reading.sources if one.name != FRAME and one.withdrawal is None}
     lost = "Any events of the range that came from there are removed."
     found = _of_durations(census.outcomes) + of_nights(reading, census.outcomes, is_first_run=False)
@@ -126,26 +131,26 @@ def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
         return has_other_header or "timestamp" in files[name].reader.mapping()
 
     known = [name for name, one in files.items() if one.file.kind == "file" and name in reading.earlier]
-    barren = [name for name in known if name not in census.placed and had_times(name)]
-    if replaces and barren:
-        found.append(f"{some_of(barren)}: no row is usable and has a time. {lost}")
+    without_events = [name for name in known if name not in census.placed and had_times(name)]
+    if replaces and without_events:
+        found.append(f"{some_of(without_events)}: no row is usable and has a time. {lost}")
     ways = {name: known.readings[-1] for name, known in reading.earlier.items() if name in files and known.readings}
     changed = [name for name, way in ways.items() if way.gives_other_rows(settings_of(files[name].config))]
-    if bystanders := [name for name in changed if name not in census.sources]:
+    if outside_range := [name for name in changed if name not in census.sources]:
         found.append(
-            f"{some_of(bystanders)}: no row is in the range, but the new settings are remembered there too. "
+            f"{some_of(outside_range)}: no row is in the range, but the new settings are remembered there too. "
             "If they are wrong there, give the old ones to a backfill of those files."
         )
-    if halved := [name for name in changed if name in census.sources and name in census.beyond]:
+    if partly_in_range := [name for name in changed if name in census.sources and name in census.beyond]:
         found.append(
-            f"{some_of(halved)}: its rows outside the range stay as the old settings read them, until it next "
+            f"{some_of(partly_in_range)}: its rows outside the range stay as the old settings read them, until it next "
             "changes. To read them all alike, backfill its other days and courses too."
         )
     return found
 
 
-def of_bare_days(stored: Mapping[tuple[date | None, str], int], census: Census) -> list[str]:
-    """Logs that were overwritten or rotated away look like days on which nobody worked."""
+def of_emptied_days(stored: Mapping[tuple[date | None, str], int], census: Census) -> list[str]:
+    """A warning of days that a backfill would empty. Overwritten or rotated logs look like days when nobody worked."""
     if not (bare := set(stored) - set(census.read_on)):
         return []
     days = some_of(sorted(str(day or NO_DAY) for day, _ in bare))
@@ -156,14 +161,17 @@ def of_bare_days(stored: Mapping[tuple[date | None, str], int], census: Census) 
 
 
 def of_nights(reading: Reading, outcomes: Outcomes, *, is_first_run: bool) -> list[str]:
-    """Where the time at which the logs were read has left its mark."""
+    """The readers' warnings of results that depend on when the logs were read."""
     readers = {type(source.reader): source.reader for source in reading.sources}
     found = [one for reader in readers.values() for one in reader.caveats(outcomes.skipped, is_first_run=is_first_run)]
     return [f"{caveat}." for caveat in found]
 
 
 def of_growth(reading: Reading) -> list[str]:
-    """Spark reads a file as far as it reaches by then, so nothing records where a line was cut."""
+    """A warning of files that grew while Spark read them.
+
+    Spark reads a file as far as it reaches by then, so nothing records where a line was cut.
+    """
     files = [source.file for source in reading.sources if source.route == Route.LINES]
     grown = [file.name for file in files if file.path and file.path.stat().st_size > file.size]
     advice = "A line that was half written may stay as an event: `learntrace check --logs` would show it."
@@ -177,11 +185,11 @@ def _of_durations(outcomes: Outcomes) -> list[str]:
         "clean.max_duration_seconds. If they are numbers in another unit, set input.duration_unit. "
         "In a table, rewrite any such as 0:12 or PT12S as seconds or as h:mm:ss."
     )
-    return [warning] * (cleared > MOST_CLEARED_SHARE * durations)
+    return [warning] if cleared > MOST_CLEARED_SHARE * durations else []
 
 
 def _has_no_times(source: Source) -> bool:
-    """Its reader has said so already."""
+    """Whether the source's reader found no times, of which it has warned already."""
     return isinstance(source.reader, TableReader) and source.reader.spelling.has_no_times
 
 

@@ -11,12 +11,14 @@ from pipeline.core.progress import log
 from pipeline.errors import ValidationFailed
 from pipeline.workflows.steps.draft import Draft
 
-# Of the usual gap between nights. Sooner than this, a run that finds nothing is a retry and not an empty night.
+# A run that finds nothing is an empty night only after this share of the usual gap. Sooner, it is a retry.
 DUE_AFTER = 0.75
+# The usual gap between nights is taken from this many of the latest runs that kept rows.
+RECENT_RUNS = 30
 
 
 def watch(draft: Draft, config: Config) -> Draft:
-    """With the night's measures noted. The first load is a whole history, and is no night."""
+    """Note the night's measures, and warn or fail if they are unusual. The first load is a history, and is no night."""
     if not draft.published["events"]:
         return draft
     night = {**_arrivals(draft), **_removals(draft), **_calibration(draft)}
@@ -54,7 +56,7 @@ def _removals(draft: Draft) -> Night:
 
 
 def _is_due(draft: Draft) -> bool:
-    starts = [run["started_at"] for run in draft.earlier_runs if run["kept"]][-30:]
+    starts = [run["started_at"] for run in draft.earlier_runs if run["kept"]][-RECENT_RUNS:]
     gaps = [(later - earlier).total_seconds() for earlier, later in pairwise(starts)]
     return bool(
         gaps and (draft.run["started_at"] - starts[-1]).total_seconds() > DUE_AFTER * np.quantile(gaps, USUAL[1])
@@ -62,5 +64,5 @@ def _is_due(draft: Draft) -> bool:
 
 
 def _calibration(draft: Draft) -> Night:
-    excess, answers = draft.foretold
+    excess, answers = draft.calibration
     return {"calibration": Measure(excess / answers, answers)} if answers else {}

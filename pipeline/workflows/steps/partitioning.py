@@ -1,4 +1,4 @@
-"""Logs read, typed and dealt into parcels for the buckets. They are parsed once, here."""
+"""Read logs, type their rows, and pack them into shuffle batches for the buckets. They are parsed once, here."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -19,7 +19,8 @@ from pipeline.reading.logs import Reading
 from pipeline.reading.plan import TASK_BYTES, Source, weight
 from pipeline.reading.typing.parsing import PARSED
 
-# A large load turns out to need more buckets than it was dealt for. Past this, its parcels are cut finer.
+# A large load may need more buckets than it was partitioned for, so that a shuffle batch goes to several. If each
+# row would be sent more than this many times on average, the batches are split first.
 MOST_COPIES = 2
 
 
@@ -57,7 +58,7 @@ def text_rows(engine: Engine, sources: Sequence[Source]) -> Partitions[pa.Table]
 
 
 def partition(parsed: Partitions[pa.Table], buckets: int, config: Config, caches: ExitStack) -> Partitioned:
-    """There will be at least this many `buckets`."""
+    """Pack the rows for at least this many `buckets`. If it finds runaway accounts, it starts again, rejecting them."""
     first_try = caches.enter_context(ExitStack())
     partitioned = _partition(parsed, buckets, config, first_try)
     if not (runaways := overflow.runaway_tracks(partitioned.profile.busiest, config)):
@@ -70,10 +71,9 @@ def _partition(parsed: Partitions[pa.Table], buckets: int, config: Config, cache
     def each_task(batches: Iterator[pa.Table]) -> Iterator[ShuffleBatch]:
         profile = Profile()
         for rows in shuffle.in_chunks(batches):
-            # A task that sees a flood by itself need not read it all to learn that there is no room.
-            sent, found = arrivals.partition(
-                overflow.refusing(overflow.runaway_tracks(profile.busiest, config), rows), buckets
-            )
+            # A task that sees a runaway account by itself need not read all of it to learn that there is no room.
+            runaways = overflow.runaway_tracks(profile.busiest, config)
+            sent, found = arrivals.partition(overflow.refusing(runaways, rows), buckets)
             profile += found
             overflow.require_room(profile.repeated)
             yield from sent

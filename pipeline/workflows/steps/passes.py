@@ -22,7 +22,7 @@ MOST_DRIVER_EVENTS = 5_000_000
 
 
 def over_buckets(draft: Draft, steps: Sequence[Step], config: Config) -> tuple[Draft, Statistics]:
-    """Each task reads its own buckets' files, so nothing is shuffled."""
+    """Run the steps on every bucket. Each task reads its own buckets' files, so nothing is shuffled."""
     draft, layout = laid_out(draft, config)
     counts = draft.engine.spread(range(layout.buckets)).sum(partial(perform, layout, steps))
     return draft.with_changes(counts.pop("changes")), counts
@@ -34,7 +34,7 @@ def with_bucket_inputs(
     shuffle_batches: Partitions[ShuffleBatch],
     steps: Callable[[BucketInput], Sequence[Step]],
 ) -> tuple[Draft, Statistics]:
-    """Each bucket is first brought its parcels, by a shuffle."""
+    """Shuffle the batches to their buckets, and run on each bucket the steps that `steps` makes of its input."""
     counts = shuffle_batches.shuffled(layout.buckets).sum(
         lambda bucket_input: perform(layout, steps(bucket_input), bucket_input.number)
     )
@@ -55,19 +55,18 @@ def over_blocks(blocks: Partitions[T], events: int, config: Config, caches: Exit
 
 
 def laid_out(draft: Draft, config: Config, arriving: int = 0) -> tuple[Draft, Layout]:
-    """With enough buckets for its events and those `arriving`, and every row in a file of its own bucket.
+    """Give the draft enough buckets for its events and those `arriving`, and put every row in its bucket's files.
 
     This is how a warehouse grows, and how it takes over the files of an earlier format or of Delta's OPTIMIZE.
     """
     buckets = bucket_count(draft.files, draft.count("events") + arriving, config)
     strays = {table: files for table in BUCKETED if (files := misplaced(draft.files[table], buckets))}
     if strays:
-        log.info("Laying out %s in %d bucket%s", ", ".join(strays), buckets, "s" * (buckets > 1))
+        log.info("Laying out %s in %d bucket%s", ", ".join(strays), buckets, "s" if buckets > 1 else "")
         layout = _layout(draft, buckets)
         pieces = draft.engine.spread([(table, file) for table, files in strays.items() for file in files])
-        bucket_inputs = pieces.flat_map(lambda piece: maintain.partition_file(layout, *piece)).shuffled(
-            buckets, by_kind=True
-        )
+        shuffle_batches = pieces.flat_map(lambda piece: maintain.partition_file(layout, *piece))
+        bucket_inputs = shuffle_batches.shuffled(buckets, by_kind=True)
         written = bucket_inputs.sum(
             lambda bucket_input: perform(layout, [partial(maintain.write_rows, bucket_input)], bucket_input.number)
         )

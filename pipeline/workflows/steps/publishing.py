@@ -38,18 +38,19 @@ def publish_steps(
     logs: Sequence[Location] = (),
     session: Any = None,
 ) -> Run | None:
+    """Lock the warehouse, take a new draft through `steps`, and publish it. Returns None if nothing changed."""
     with (
         writing(warehouse, config, logs, session) as (engine, config),
         drafting(engine, warehouse, command, config) as draft,
     ):
-        return publish(steps(applied(draft, config), config), config)
+        return publish(steps(with_settings_applied(draft, config), config), config)
 
 
 @contextmanager
 def writing(
     warehouse: Warehouse, config: Config, logs: Sequence[Location], session: Any = None
 ) -> Iterator[tuple[Engine, Config]]:
-    """Also gives the settings, with those that the warehouse remembers.
+    """Lock and repair the warehouse, and yield an engine and the settings, with those that the warehouse remembers.
 
     The lock and the warehouse are checked before Spark starts, so that a refusal is quick.
     """
@@ -58,16 +59,16 @@ def writing(
         config = config.recalling(settings.in_force(found.runs))
         for change in settings.changes(found.runs, config).values():
             log.warning("Warning: %s", change)
-        with engine_for(_job(warehouse, found, logs, session), config) as engine:
+        with engine_for(_workload(warehouse, found, logs, session), config) as engine:
             yield engine, config
 
 
 @contextmanager
-def looking(warehouse: Warehouse, config: Config, logs: Sequence[Location]) -> Iterator[tuple[Draft, Config]]:
+def read_only_draft(warehouse: Warehouse, config: Config, logs: Sequence[Location]) -> Iterator[tuple[Draft, Config]]:
     """A draft that is only to be read, and the settings that a run would have. It takes no lock."""
     found = published(warehouse)
     config = config.recalling(settings.in_force(found.runs))
-    with engine_for(replace(_job(warehouse, found, logs), reads_all=True), config) as engine:
+    with engine_for(replace(_workload(warehouse, found, logs), reads_all=True), config) as engine:
         run = next_run(found.last, "", config)
         yield Draft(engine, warehouse, found.runs, found.files, "", run, None, found.files), config
 
@@ -82,7 +83,7 @@ def drafting(engine: Engine, warehouse: Warehouse, command: str, config: Config)
 
 
 def publish(draft: Draft, config: Config) -> Run | None:
-    """Returns the run's row, or None if the draft changes nothing."""
+    """Validate and commit the draft. Returns the run's row, or None if the draft changes nothing."""
     if draft.files == draft.published and not (draft.run["fitted"] or settings.changes(draft.earlier_runs, config)):
         return None
     draft = draft.recording(finished_at=datetime.now(UTC))
@@ -100,7 +101,7 @@ def publish(draft: Draft, config: Config) -> Run | None:
     return commit(draft.warehouse, draft.files, draft.row, model, _same_rows(draft))
 
 
-def _job(warehouse: Warehouse, found: WarehouseState, logs: Sequence[Location], session: Any = None) -> Workload:
+def _workload(warehouse: Warehouse, found: WarehouseState, logs: Sequence[Location], session: Any = None) -> Workload:
     return Workload(logs, sum(file.rows for file in found.files["events"]), warehouse, found.files, session)
 
 
@@ -115,7 +116,7 @@ def _same_rows(draft: Draft) -> dict[str, list[DataFile]]:
 
 @progress.step("validate")
 def _check(draft: Draft, config: Config) -> None:
-    """Run each suite on the rows that are new or changed. The others passed when they were."""
+    """Run each suite on the rows that are new or changed. The others passed when they were written."""
     staged = []
     for table, files in draft.files.items():
         new = [file for file in files if is_unchecked(file, draft.number)]
@@ -136,15 +137,19 @@ def _check(draft: Draft, config: Config) -> None:
         "expectations": {verdict.table: verdict.checked for verdict in verdicts},
         "failures": failures,
     }
+    ending = "-failed" if failures else ""
     for name, content in data_docs(verdicts).items():
-        draft.warehouse.put(f"validation/run-{draft.number:06}{'-failed' * bool(failures)}/{name}", content.encode())
+        draft.warehouse.put(f"validation/run-{draft.number:06}{ending}/{name}", content.encode())
     draft.warehouse.put(LAST_VALIDATION, json.dumps(summary).encode())
     if failures:
         raise ValidationFailed("\n  ".join(["Nothing was published, because these expectations failed:", *failures]))
 
 
-def applied(draft: Draft, config: Config) -> Draft:
-    """The learners whose sessions change are left for the next trace."""
+def with_settings_applied(draft: Draft, config: Config) -> Draft:
+    """Cut sessions and count engagement anew if their settings have changed.
+
+    The learners whose sessions change are left for the next trace.
+    """
     changed = set(settings.changes(draft.earlier_runs, config))
     if draft.count("events") and changed.intersection(settings.SESSIONS):
         draft = ingesting.cleaned_again(draft, config, is_recut=True)

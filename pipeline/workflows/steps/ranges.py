@@ -49,16 +49,18 @@ class BackfillRange:
 
 
 class Census(NamedTuple):
+    """What one pass over a backfill's logs finds, inside its range and outside it."""
+
     days: Sequence[tuple[date | None, str, int]]  # the range's rows by day and course, after those with no day
     read_on: Collection[tuple[date | None, str]]  # its days and courses that have rows, by any reading
-    courses: Collection[str]  # that have rows on its days
+    courses: Collection[str]  # those that have rows on the range's days
     outcomes: Outcomes  # of the rows in it, as far as each shows by itself. Skipped ones may lie anywhere.
     examples: Examples
-    sources: Collection[str]  # that have a row in it, by any reading
-    beyond: Collection[str]  # that have a usable row outside it
+    sources: Collection[str]  # those that have a row in the range, by any reading
+    beyond: Collection[str]  # the sources that have a usable row outside the range
     placed: Collection[str]  # the sources with a usable row that could lie in such a range
     unplaced: Counter[str]  # by source, the rejected rows whose time cannot be trusted
-    rows: int  # in all the logs
+    rows: int  # how many all the logs have
     earlier_attempts: int  # the grades that were given on its days, of attempts before them
     has_ids: bool
     is_read_anew: bool  # a file's stored rows were read with other settings
@@ -112,14 +114,14 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
 
 
 def by_day(rows: pa.Table, config: Config) -> Counter[tuple[date | None, str]]:
-    """And by course."""
+    """Count the rows by local day and course."""
     days = pa.table({"day": local_days(rows["timestamp"], config.input.time_zone), "course": rows["course_id"]})
     counted = days.group_by(days.column_names, use_threads=False).aggregate([([], "count_all")])
     return Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
 
 
 def steps(found: Census, days: Days, most_events: int) -> Iterator[Days]:
-    """Whole days that together cover the range, the empty ones too."""
+    """Split the range into steps of whole days and about `most_events`. Together they cover its empty days too."""
     first, previous, events = days[0], None, 0
     for day, _, count in found.days:
         if day and previous and day > previous and events + count > most_events:
@@ -144,18 +146,18 @@ def on_days(days: Days, config: Config, *, with_untimed: bool, column: str = "ti
 
 
 def only(within: row_filters.RowFilter, parsed: pa.Table) -> pa.Table:
-    """Rejected rows have no sure place in any range, and are judged at every step."""
+    """Skip the rows outside `within`. Rejected rows have no sure place in any range, so every step keeps them."""
     is_outside = arrays.covers(row_filters.outside(within) & pc.field("problem").is_null(), parsed)
     return marking.skipping(parsed, is_outside, OUTSIDE)
 
 
 def later_regrades(end: datetime | None) -> row_filters.RowFilter:
-    """`Replacement.is_needless` says which of them are wanted."""
+    """A filter for the regrades from after the range. `Replacement.is_needless` says which of them are wanted."""
     is_later = pc.field("timestamp") >= pa.scalar(end, PARSED.field("timestamp").type)
     return pc.coalesce((pc.field("role") == REGRADE) & is_later, row_filters.NONE)
 
 
-def with_strays(
+def with_moved_rows(
     parsed: Partitions[pa.Table],
     step: row_filters.RowFilter,
     whole: row_filters.RowFilter,
@@ -184,7 +186,7 @@ def with_strays(
         for kind, rows in [("doubtful", doubtful), ("keys", united(keys).map(pa.Table.drop_null))]
     ]
     others = keyed.map(lambda rows: only(step, rows.filter(~is_doubtful).select(PARSED.names)))
-    return others.union(united(sent).shuffled(shares).map(_strays))
+    return others.union(united(sent).shuffled(shares).map(_moved_rows))
 
 
 def _keyed(by_id: bool, by_line: bool, parsed: pa.Table) -> pa.Table:
@@ -197,7 +199,7 @@ def _keyed(by_id: bool, by_line: bool, parsed: pa.Table) -> pa.Table:
     return with_columns(parsed, key=key)
 
 
-def _strays(bucket_input: BucketInput) -> pa.Table:
+def _moved_rows(bucket_input: BucketInput) -> pa.Table:
     rows, keys = bucket_input.rows("doubtful", KEYED), bucket_input.rows("keys", KEYS)
     is_outside = ~holds(pc.is_in(rows["key"], keys["key"]))
     keeps_place = is_outside & is_unordered(rows) & holds(rows["withdrawal"].is_valid())

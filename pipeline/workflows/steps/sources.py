@@ -1,4 +1,4 @@
-"""The table `sources`, as the memory that files are read with."""
+"""Reading and updating the table `sources`, which remembers each log file and how it was read."""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
@@ -25,11 +25,12 @@ from pipeline.warehouse.store import Run
 from pipeline.warehouse.tables import TABLES
 from pipeline.workflows.steps.draft import Draft
 
+# Each run has a range of this many arrival numbers, so a later run's rows always count as arriving later.
 ARRIVALS_A_RUN = 1 << 32
 
 
 def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
-    """As it bears on these files."""
+    """What the warehouse remembers of earlier files, as it bears on these."""
     rows = draft.warehouse.read("sources", draft.files["sources"]).to_pylist()
     erased = Erased(set(draft.frame("erased").digest), pseudonyms.pseudonym_key(config))
     stored = {row["source"] for row in rows}
@@ -39,7 +40,8 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
         log.warning("Warning: a folder of logs is named like an erased learner, so its settings are not remembered.")
     names |= _moved_tables([file for file in files if file.kind == "delta"], names, rows)
     names |= {file.name: f"{FRAME} {file.size:08x}" for file in files if file.name == FRAME}
-    given, guesses = set(names.values()), LikelyReadings(draft.earlier_runs)
+    given = set(names.values())
+    guesses = LikelyReadings(draft.earlier_runs)
     # A new file may be a copy of an old one, or the next of its feed.
     sizes, last = {file.size for file in files}, {row["source"].rpartition("/")[0]: row["source"] for row in rows}
     given |= set(last.values())
@@ -53,7 +55,7 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
 
 
 def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> Files:
-    """`run` is the one that these rows count as arriving with."""
+    """What cleaning needs to know of the files that are read. Their rows count as arriving with `run`."""
     entries = reading.entries
     starts = {known.start for known in entries.values() if known.start}
     reports = {one.name for one in reading.sources if is_report(one.reader)}
@@ -94,7 +96,10 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
 
 
 def _successors(reading: Reading, memory: Memory, timed: Collection[str]) -> dict[int, str]:
-    """A file goes on from the earlier ones that began as it does, and else from the one that had its name."""
+    """For each earlier file's number, the name of the file tonight that continues it.
+
+    A file continues the earlier ones that began as it does, and otherwise the one that had its name.
+    """
     names = [one.name for one in reading.sources if one.file.kind == "file" and one.name in timed and one.name != FRAME]
     by_start = {start: name for name in names if (start := reading.entries[name].start)}
     found = {known.number: name for name in names if (known := memory.of(name))}
@@ -108,7 +113,7 @@ def _successors(reading: Reading, memory: Memory, timed: Collection[str]) -> dic
 def with_sources(
     draft: Draft, reading: Reading, memory: Memory, ordering: Ordering, replaced: Collection[int]
 ) -> Draft:
-    """`replaced` has the sources whose events a backfill has changed or removed."""
+    """Record the files in `sources`. `replaced` has the sources whose events a backfill has changed or removed."""
     tables = {source.name for source in reading.sources if source.file.kind != "file" and source.name != FRAME}
     entries = [
         replace(known, ordered_by=ordering.by_source.get(name)) if name in tables else known
@@ -134,6 +139,7 @@ def with_sources(
 
 
 def _zone_given_in(runs: Sequence[Run]) -> int:
+    """The last run that changed the time zone without reading a file, and so for every feed; or 0."""
     number = len(runs)
     while number > 1 and runs[number - 2]["format_version"] >= 4:
         details = json.loads(runs[number - 1]["details"])
@@ -148,7 +154,9 @@ def _moved_tables(
     tables: Sequence[LogFile], names: Mapping[str, str], rows: Sequence[Mapping[str, Any]]
 ) -> dict[str, str]:
     """What `sources` calls each table that has left its folder on this machine. A table is known by its id."""
-    known, by_id, moved = {row["source"] for row in rows}, {row["modified"]: row["source"] for row in rows}, {}
+    known = {row["source"] for row in rows}
+    by_id = {row["modified"]: row["source"] for row in rows}
+    moved = {}
     for table in (table for table in tables if names[table.name] not in known and table.modified in by_id):
         if _has_left(name := by_id[table.modified]):
             moved[table.name] = name

@@ -23,11 +23,11 @@ def update(draft: Draft, config: Config) -> Draft:
     if _was_refused([*draft.earlier_runs, draft.row]):
         log.warning("The last refit was refused, so new questions are not learnt until one is accepted.")
         return draft
-    return _made(draft, due, config)
+    return _apply(draft, due, config)
 
 
 def _was_refused(runs: list[Run]) -> bool:
-    """Whether the last refit was. A rollback takes up the story at the run that it restored."""
+    """Whether the last refit was refused. After a rollback, the search goes on from the run that it restored."""
     run = runs[-1]
     while not run["fitted"]:
         run = runs[json.loads(run["details"]).get("restored_run", run["run"] - 1) - 1]
@@ -35,14 +35,14 @@ def _was_refused(runs: list[Run]) -> bool:
 
 
 @progress.step("update")
-def _made(draft: Draft, due: Update, config: Config) -> Draft:
-    (draft, layout), size = laid_out(draft, config), config.fit.block_events
+def _apply(draft: Draft, due: Update, config: Config) -> Draft:
+    draft, layout = laid_out(draft, config)
+    size = config.fit.block_events
     draft, found = over_buckets(draft, [partial(concerned.forget, due, size)], config)
     summary = {"questions": int(due.moving.sum()), "learners": found["tracks"]}
     log.info("Questions to update: %s. Learners who have met them: %s", *(f"{count:,}" for count in summary.values()))
     with ExitStack() as caches:
         blocks = draft.engine.spread(found["buckets"]).flat_map(partial(concerned.blocks, layout, due, size))
         model = due.made(over_blocks(blocks, found["events"], config, caches))
-    return (
-        replace(draft.foretelling(*found["foretold"]), model=model).recording(model_id=model.id).noting(update=summary)
-    )
+    draft = replace(draft.with_calibration(*found["calibration"]), model=model)
+    return draft.recording(model_id=model.id).noting(update=summary)
