@@ -1,4 +1,7 @@
-"""Some whole learners' typed rows, joined to what is stored of them, with every row accounted for."""
+"""Cleaning a batch of learners: their new rows are joined to what is stored, and every row is accounted for.
+
+The new rows are called tonight's. A row is "aside" if it lost to another or acts on one; see the table `set_aside`.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -30,16 +33,17 @@ SKIPS = {
     Fate.SAME_USE: "part of the same use of a resource",
 }
 VERDICTS = pa.schema(map(DELIVERED.field, [*CLAIM, "is_taken"]))
+MICROS_A_MINUTE = 60_000_000
 
 
 @dataclass(frozen=True)
 class Load:
-    """What a run asks of every bucket."""
+    """The files and settings of a run, which are the same for every bucket."""
 
     files: Files
     config: Config
     replaced: Replacement | None = None
-    wholes: Sequence[str] = ()  # the items that have only now turned out to be no questions
+    wholes: Sequence[str] = ()  # the items that have only now turned out to be whole quizzes, and not questions
     is_recut: bool = False  # the settings for sessions have changed
 
 
@@ -51,18 +55,20 @@ class History:
     aside: pa.Table = field(default_factory=DELIVERED.empty_table)
     ends: pa.Table = field(default_factory=lambda: NO_ENDS)
     voided: Column = field(default_factory=lambda: pa.array([], pa.string()))
-    verdicts: pa.Table = field(default_factory=VERDICTS.empty_table)  # on ids that other learners claim too
+    verdicts: pa.Table = field(default_factory=VERDICTS.empty_table)  # who has each id that others claim too
 
 
 @dataclass(frozen=True)
 class Batch:
+    """The result of cleaning a batch: what to write and remove, and what became of each row."""
+
     differences: Differences
-    aside: pa.Table  # in the place of the history's
+    aside: pa.Table  # takes the place of `History.aside`
     rejects: pa.Table
-    retracted: pa.Table  # rejects that no longer hold, unless they are among those
-    removed: pa.Table  # those of them that a table has removed
+    retracted: pa.Table  # stored rejects that no longer hold, unless they are among `rejects` again
+    removed: pa.Table  # the retracted rejects whose rows a Delta table has removed
     outcomes: Outcomes
-    ids: Column  # of tonight's usable rows
+    ids: Column  # the event ids of tonight's usable rows
 
 
 class Joined(NamedTuple):
@@ -71,11 +77,11 @@ class Joined(NamedTuple):
     delivered: Delivered
     parsed: pa.Table  # with every reason to skip or reject a row
     runaway: pa.Table
-    events: pa.Table  # those of the history that may change
+    events: pa.Table  # the stored events that may change
     is_replaced: Mask  # which of them a backfill covers
-    aside: pa.Table  # those of the history that may
-    untouched: pa.Table  # and the rest of them
-    ids: Column  # of tonight's usable rows
+    aside: pa.Table  # the stored rows set aside that may change
+    untouched: pa.Table  # the stored rows set aside that cannot change
+    ids: Column  # the event ids of tonight's usable rows
 
 
 def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
@@ -109,6 +115,7 @@ def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
 
 
 def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
+    """Join tonight's rows to the stored rows that they bear on, less any that are voided or replaced."""
     files, replaced = load.files, load.replaced
     parsed = marking.without_voided(files.ordering.reject_unplaced(parsed), history.voided)
     if tables := [name for name, number in files.numbers.items() if number in files.extents]:
@@ -119,8 +126,8 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
     if replaced:
         is_added = marking.is_usable(parsed) & holds(parsed["withdrawal"].is_null())
         added = _only(parsed, is_added)
-        formerly = event_ids.ids_of(added, files.numbers)
-        is_covered = replaced.covers(stored, added, formerly, files.first_arrival)
+        legacy_ids = event_ids.ids_of(added, files.numbers)
+        is_covered = replaced.covers(stored, added, legacy_ids, files.first_arrival)
         parsed = marking.skipping(parsed, replaced.is_needless(parsed, stored.filter(is_covered)), OUTSIDE)
     is_gone = is_covered | _is_retracted(stored, history.voided, load.wholes)
 
@@ -135,7 +142,8 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
     is_gone = np.append(is_gone, np.zeros(len(new), bool))
     is_touched = _is_touched(rows, is_gone | is_judged, load) if len(stored) else ~is_gone
 
-    touched, pair = rows.filter(is_touched) if len(stored) else rows[:0], ["learner_id", "item_id"]
+    touched = rows.filter(is_touched) if len(stored) else rows[:0]
+    pair = ["learner_id", "item_id"]
     events = history.events.filter(holds(pc.is_in(arrays.keys(history.events, pair), arrays.keys(touched, pair))))
     is_aside_touched = is_touched[len(as_rows) : len(stored)]
     return Joined(
@@ -151,7 +159,7 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
 
 
 def as_events(usable: pa.Table, file_numbers: Mapping[str, int]) -> pa.Table:
-    """Each row with its `order` and `event_id`."""
+    """The usable rows, each with its `order` and `event_id` filled in."""
     usable = ordering.with_file_order(usable, file_numbers)
     usable = with_columns(usable, event_id=ids.event_ids(usable))
     if usable["repeat"].null_count == len(usable):
@@ -161,6 +169,7 @@ def as_events(usable: pa.Table, file_numbers: Mapping[str, int]) -> pa.Table:
 
 
 def _as_delivered(usable: pa.Table, stored: pa.Table, staying: pa.Table, load: Load) -> pa.Table:
+    """Tonight's usable rows in the columns of delivered rows, with the ids of any legacy events that they repeat."""
     files, has_own_id = load.files, holds(usable["event_id"].is_valid())
     # A backfill has withdrawn whatever was stored of the rows that were misread, and gives them the ids of today.
     mendable = staying[:0] if load.replaced else staying
@@ -189,14 +198,17 @@ def _as_delivered(usable: pa.Table, stored: pa.Table, staying: pa.Table, load: L
 
 
 def _is_retracted(stored: pa.Table, voided: Column, wholes: Sequence[str]) -> Mask:
-    """Nothing undoes a void, or makes a whole into a question again, so such rows need not be kept."""
+    """Which stored rows are voided, or are results of an item that has turned out to be a whole quiz.
+
+    Neither is ever undone, so such rows need not be kept.
+    """
     is_sent = pc.field("verb").is_valid() | (pc.field("source").is_null() & (pc.field("kind") == "answer"))
     is_total = is_sent & pc.field("item_id").isin(pa.array(wholes, pa.string()))
     return arrays.covers(is_total, stored) | holds(pc.is_in(stored["event_id"], voided))
 
 
 def _judged(rows: pa.Table, verdicts: pa.Table) -> tuple[pa.Table, Mask]:
-    """With `is_taken` as the verdicts have it, or else as it is stored. Also returns which rows have a verdict."""
+    """The rows with `is_taken` as the verdicts have it, or else as stored. Also returns which rows have a verdict."""
     known = pa.concat_tables([verdicts, rows.select(VERDICTS.names).filter(rows["is_taken"])])
     if not len(known):
         return rows, np.zeros(len(rows), bool)
@@ -206,12 +218,15 @@ def _judged(rows: pa.Table, verdicts: pa.Table) -> tuple[pa.Table, Mask]:
 
 
 def _is_touched(rows: pa.Table, is_changed: Mask, load: Load) -> Mask:
-    """Rows bear on each other only through an id, or through a learner's item."""
+    """Which rows have to be cleaned again: the new and changed ones, and all that are linked to them.
+
+    Rows bear on each other only through an id, or through a learner's item.
+    """
     is_touched = is_changed | (rows["tonight"].to_numpy() > 0)
     is_touched |= np.isin(pc.fill_null(rows["source"], -1), load.files.tables(Extent.WHOLE, Extent.SUCCESSOR))
     is_touched |= load.is_recut & holds(pc.equal(rows["role"], PLAYER))
     links = rows["id"].to_numpy(), arrays.codes(rows, ["learner_id", "item_id"])
-    count = -1
+    count = -1  # Follow the links until no more rows are reached.
     while count < (count := int(is_touched.sum())):
         for link in links:
             is_touched = np.bincount(link, is_touched)[link] > 0
@@ -219,7 +234,7 @@ def _is_touched(rows: pa.Table, is_changed: Mask, load: Load) -> Mask:
 
 
 def _is_runaway(new: pa.Table, staying: pa.Table, gone: pa.Table, ends: pa.Table, limit: int) -> Mask:
-    """The new rows of each track that they would take past the limit. Repeats do not count."""
+    """Which new rows belong to a track that they would take past the limit. Repeats do not count."""
     if len(new) + (pc.max(ends["position"]).as_py() or 0) <= limit:
         return np.zeros(len(new), bool)
     is_new = holds(new["withdrawal"].is_null()) & ~holds(pc.is_in(new["event_id"], staying["event_id"]))
@@ -237,7 +252,10 @@ def _is_runaway(new: pa.Table, staying: pa.Table, gone: pa.Table, ends: pa.Table
 def _outcomes(
     found: Joined, made: Standing, differences: Differences, rejected: Counter[str], first_arrival: int
 ) -> Outcomes:
-    """A row is kept if an event is new or different for it. Any other rows of that event are duplicates."""
+    """Count what became of tonight's rows.
+
+    A row is kept if it makes an event new or different. Any other rows of that event are duplicates.
+    """
     parsed, rows = found.parsed, found.delivered.rows
     tonight, number = rows["tonight"].to_numpy(), rows["id"].to_numpy()
     by_fate: Indexes = np.bincount(made.fates, tonight, len(Fate)).astype(np.int64)
@@ -278,7 +296,10 @@ def _outcomes(
 
 
 def _edited(rows: pa.Table, stands: Mask, first_arrival: int) -> int:
-    """Neither the id nor the course tells two events apart here, since an export may gain either."""
+    """How many new events have the learner, item, kind and time of a stored one, and so may be edits of it.
+
+    Neither the id nor the course tells two events apart here, since an export may gain either.
+    """
     is_new, is_left = rows["arrival"].to_numpy() >= first_arrival, rows["tonight"].to_numpy() == 0
     if not is_left.any():
         return 0
@@ -286,7 +307,8 @@ def _edited(rows: pa.Table, stands: Mask, first_arrival: int) -> int:
     moment = arrays.codes(rows, ["learner_id", "item_id", "kind", "timestamp"])
     is_edited = np.isin(moment, moment[is_plain & is_left & ~is_new]) & is_new & is_plain
     # A retry can share its day or its minute with the first try. An export with new ids gives them to most rows.
-    may_be_retry = is_new & is_plain & holds(rows["has_own_id"]) & (arrays.micros(rows["timestamp"]) % 60_000_000 == 0)
+    is_whole_minute = arrays.micros(rows["timestamp"]) % MICROS_A_MINUTE == 0
+    may_be_retry = is_new & is_plain & holds(rows["has_own_id"]) & is_whole_minute
     are_retries = 2 * (is_edited & may_be_retry).sum() <= may_be_retry.sum()
     return int((is_edited & ~(may_be_retry & are_retries)).sum())
 

@@ -24,19 +24,19 @@ ARRIVAL = ["arrival", "block", "row"]
 
 @dataclass(frozen=True)
 class Files:
-    """What holds for all the rows that are read together."""
+    """What is known of the files that are read together. Most fields name a file by its number in `sources`."""
 
     ordering: Ordering
     numbers: Mapping[str, int]  # each file's place in the order of first arrival
     names: Mapping[int, str]  # as `sources` has them, for earlier files too
     first_arrival: int = 1
-    extents: Mapping[int, Extent] = field(default_factory=dict)  # of the Delta tables
+    extents: Mapping[int, Extent] = field(default_factory=dict)  # how much of each Delta table is read
     again: frozenset[int] = frozenset()  # the files that have been read before, under any name
-    whole: Sequence[str] = ()  # those whose rejects are judged anew, since all of them is read again
-    in_part: bool = False  # so that a row's absence shows nothing
+    whole: Sequence[str] = ()  # the files that are read again in full, so that their rejects are judged anew
+    in_part: bool = False  # only some of their rows are read, so a row's absence shows nothing
     # For each earlier file that has come again and has times, its name tonight.
     successors: Mapping[int, str] = field(default_factory=dict)
-    rewritten: frozenset[str] = frozenset()  # those that begin as no earlier file did
+    rewritten: frozenset[str] = frozenset()  # the files that begin as no earlier file did
 
     def name_of(self, number: int | None) -> str:
         return self.names.get(number, "") if number is not None else ""
@@ -47,6 +47,7 @@ class Files:
         return stored if stored.startswith(WITHHELD_NAME) else name
 
     def tables(self, *extents: Extent) -> list[int]:
+        """The numbers of the Delta tables that are read to these extents, or else of all of them."""
         return [number for number, extent in self.extents.items() if extent in (extents or Extent)]
 
 
@@ -54,15 +55,17 @@ class Delivered(NamedTuple):
     rows: pa.Table  # `tonight` now counts, on one row of each version, how many of tonight's rows it stands for
     retagged: int = 0  # of tonight's rows, those that differ from a row that is kept only in their tags
     unmatched: int = 0  # the rows that a table has removed, and that were not stored
-    still_held: int = 0  # those that another source has delivered too
+    still_held: int = 0  # rows that a table has removed, and that another source has delivered too
     overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
-    reverted: int = 0  # those that may have undone one
+    reverted: int = 0  # rows of such a file that may have undone a correction
     outranked: int = 0  # events that such a file corrects in vain, since a file that first came later has them
     unordered: int = 0  # events of which one table has several versions
 
 
 def after(rows: pa.Table, files: Files) -> Delivered:
-    """`rows` has stored rows and tonight's, with `tonight` as 0 or 1, `withdrawal`, `is_id_given` and a numbered `id`.
+    """The rows that remain delivered once tonight's additions and withdrawals are applied.
+
+    `rows` has stored rows and tonight's, with `tonight` as 0 or 1, `withdrawal`, `is_id_given` and a numbered `id`.
 
     A table holds a row as often as it was added and not removed. Files never withdraw one, so among them one copy
     of each version is enough, and a log that is exported whole each night stores nothing twice.
@@ -72,12 +75,12 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     is_alone &= ~holds(pc.is_in(rows["source"], _numbers(files.tables(Extent.WHOLE, Extent.SUCCESSOR))))
     if is_alone.all():
         return Delivered(rows)
-    met = rows.filter(~is_alone)
-    met = met.take(arrays.sort_order(*met.select(ARRIVAL).columns))
-    frame = _numbered(met)
+    repeated = rows.filter(~is_alone)
+    repeated = repeated.take(arrays.sort_order(*repeated.select(ARRIVAL).columns))
+    frame = _numbered(repeated)
     unmatched, still_held = _withdraw(frame, files)
     _match_tables(frame, files)
-    overruled = _disarm_old_news(frame, files)
+    overruled = _demote_old_corrections(frame, files)
     _keep_one_copy(frame)
     reverted, outranked = _reverted(frame, files), _outranked(frame, files)
 
@@ -85,15 +88,15 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     leads = kept.drop_duplicates("version")
     counts = frame[frame.is_added].groupby("version").size()
     tonight = np.where(kept.index.isin(leads.index), counts.reindex(kept.version, fill_value=0), 0)
-    described = met.select(["order", "skills"]).take(kept.described_by.to_numpy())
+    described = repeated.select(["order", "skills"]).take(kept.described_by.to_numpy())
     revised = {name: pa.array(kept[name]) for name in ("arrival", "corrects", "is_of_table")}
-    result = with_columns(met.take(kept.index.to_numpy()), tonight=pa.array(tonight), **revised)
+    result = with_columns(repeated.take(kept.index.to_numpy()), tonight=pa.array(tonight), **revised)
     result = with_columns(result, order=described["order"], skills=described["skills"])
 
     copies = frame[frame.is_added & ~frame.is_cancelled & frame.version.isin(leads.version)]
     lead = leads.set_index("version").described_by[copies.version].to_numpy()
-    tags = met["skills"].take(copies.index.to_numpy())
-    retagged = int((holds(tags.is_valid()) & ~same(tags, met["skills"].take(lead))).sum())
+    tags = repeated["skills"].take(copies.index.to_numpy())
+    retagged = int((holds(tags.is_valid()) & ~same(tags, repeated["skills"].take(lead))).sum())
     result = pa.concat_tables([rows.filter(is_alone), result])
     return Delivered(result, retagged, unmatched, still_held, overruled, reverted, outranked, _unordered(frame))
 
@@ -104,9 +107,10 @@ def _numbered(rows: pa.Table) -> pd.DataFrame:
     version = event_ids.as_one_version(rows, arrays.codes(rows, VERSION, who))
     is_stored, is_withdrawn = rows["tonight"].to_numpy() == 0, holds(rows["withdrawal"].is_valid())
     columns = {
-        "who": who,
+        "who": who,  # the id and the learner
         "version": version,
-        "exact": arrays.codes(rows, ["source", "skills", "order"], version),
+        "exact": arrays.codes(rows, ["source", "skills", "order"], version),  # an exact copy in one source
+        # The keys that begin with `own` are equal only within one source.
         "own_version": arrays.codes(rows, ["source"], version),
         "own_attempt": arrays.codes(rows, ["source", *IDENTITY, "timestamp", "duration"], who),
         "own_grade": arrays.codes(rows, ["source", "graded_at"], who),
@@ -130,7 +134,10 @@ def _numbered(rows: pa.Table) -> pd.DataFrame:
 
 
 def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
-    """Returns how many of a table's removed rows were not stored, and how many another source still has."""
+    """Unset `is_kept` on the stored rows that tonight's withdrawals take back.
+
+    Returns how many of a table's removed rows were not stored, and how many another source still has.
+    """
     # A table rewrites a whole file to change one row, so most rows that it removes come again.
     is_change = rows.source.isin(files.tables(Extent.CHANGES))
     removed, added = _paired(rows.exact, rows.is_withdrawn & is_change, rows.is_added & is_change)
@@ -152,14 +159,16 @@ def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
     for key in (rows.exact, rows.own_version, rows.own_attempt, rows.who):
         is_theirs = rows.source < 0 if key.name == "who" else rows.is_of_table
         found, taken = _paired(key, is_due, rows.is_stored & rows.is_kept & is_theirs)
-        is_due, rows["is_kept"], gone = is_due & ~found, rows.is_kept & ~taken, gone | taken
+        is_due = is_due & ~found
+        rows["is_kept"] = rows.is_kept & ~taken
+        gone = gone | taken
     staying = rows[rows.is_stored & rows.is_kept]
     is_held = gone & rows.version.isin(staying.version) & ~rows.own.isin(staying.own)
     return int((is_due & is_change).sum()), int(is_held.sum())
 
 
 def _match_tables(rows: pd.DataFrame, files: Files) -> None:
-    """Where a table is read whole, a stored row stays in the place of its copy."""
+    """Pair the rows of a table that is read whole with their stored copies. Of each pair, the stored row stays."""
     is_whole = rows.is_of_table & rows.source.isin(files.tables(Extent.WHOLE, Extent.PART, Extent.SUCCESSOR))
     is_stored = is_whole & rows.is_stored & rows.is_kept
     found, added = _paired(rows.exact, is_stored, is_whole & rows.is_added)
@@ -181,7 +190,10 @@ def _match_tables(rows: pd.DataFrame, files: Files) -> None:
 
 
 def _keep_one_copy(rows: pd.DataFrame) -> None:
-    """Of a version in files: the first copy, and also the last that corrects if its id has other versions."""
+    """Keep only the first copy of each version that files have delivered.
+
+    If its id has other versions, the last copy that corrects is kept too.
+    """
     living = rows[rows.is_kept]
     copies = living[~living.is_of_table]
     first = copies.drop_duplicates("version")
@@ -193,8 +205,8 @@ def _keep_one_copy(rows: pd.DataFrame) -> None:
     rows.loc[first.index, "described_by"] = best.set_index("version").described_by[first.version].to_numpy()
 
 
-def _disarm_old_news(rows: pd.DataFrame, files: Files) -> int:
-    """A file that comes again brings its old rows with it. They must not undo a correction.
+def _demote_old_corrections(rows: pd.DataFrame, files: Files) -> int:
+    """Unset `corrects` on the old rows of a file that comes again, so that they do not undo a later correction.
 
     Returns how many of them differ from it. Nothing shows whether one was meant to correct the event back.
     """
@@ -211,7 +223,10 @@ def _disarm_old_news(rows: pd.DataFrame, files: Files) -> int:
 
 
 def _reverted(rows: pd.DataFrame, files: Files) -> int:
-    """Under other settings a file's old rows seem new, and nothing shows if an event before format 4 was corrected."""
+    """How many rows of a file that came again may have undone a correction.
+
+    Under other settings a file's old rows seem new, and nothing shows if an event before format 4 was corrected.
+    """
     stored = rows[rows.is_stored & rows.is_kept]
     again = rows[rows.is_added & rows.is_kept & rows.corrects & rows.source.isin(files.again)]
     earlier, latest = stored[stored.source < 0], stored[stored.corrects].drop_duplicates("who", keep="last")
@@ -221,7 +236,10 @@ def _reverted(rows: pd.DataFrame, files: Files) -> int:
 
 
 def _outranked(rows: pd.DataFrame, files: Files) -> int:
-    """A file has one place in the order of arrival, however late its last lines were written."""
+    """How many events a file that came again corrects in vain, since a file that first came later has them too.
+
+    A file has one place in the order of arrival, however late its last lines were written.
+    """
     correcting = rows[rows.is_added & rows.corrects & ~rows.is_of_table]
     last = correcting.drop_duplicates("who", keep="last")
     again = correcting[correcting.source.isin(files.again)]
@@ -229,7 +247,10 @@ def _outranked(rows: pd.DataFrame, files: Files) -> int:
 
 
 def _unordered(rows: pd.DataFrame) -> int:
-    """A table's rows have no order that outlasts a rewrite of its files."""
+    """How many events have several versions in one table.
+
+    Nothing says which is the latest, since a table's rows have no order that outlasts a rewrite of its files.
+    """
     held = rows[rows.is_kept & rows.is_of_table & rows.corrects]
     touched = held[held.own_grade.isin(rows.own_grade[rows.is_added])]
     return int((touched.groupby("own_grade").version.nunique() > 1).sum())

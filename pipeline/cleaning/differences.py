@@ -19,9 +19,9 @@ ADDED, CHANGED, REMOVED = "added", "changed", "removed"
 class Differences:
     before: pa.Table
     after: pa.Table
-    twins: Indexes  # for each event after, the place of the one before with its id and learner, or −1
-    is_different: Mask  # it is new, or differs from that one
-    is_rewritten: Mask  # likewise, or it has another origin
+    twins: Indexes  # for each event after, the index of the one before with its id and learner, or −1
+    is_different: Mask  # for each event after, whether it is new or differs from its twin
+    is_rewritten: Mask  # whether it is different or has another origin, and so has to be written
 
     @classmethod
     def of(cls, before: pa.Table, after: pa.Table) -> "Differences":
@@ -44,7 +44,7 @@ class Differences:
 
     @property
     def superseded(self) -> pa.Table:
-        """Those from before that are removed or changed."""
+        """The stored events that are removed or changed."""
         return pa.concat_tables([self.removed, self.before.take(self.twins[self.is_different & (self.twins >= 0)])])
 
     @property

@@ -19,9 +19,10 @@ class Repeats(NamedTuple):
 
 
 def repeats(rows: pa.Table, is_candidate: Mask) -> Repeats:
-    """An id belongs to the learner and item of its first row. Their last correction stands, or else that row.
+    """Find the duplicates and conflicts among the candidate rows that share an id.
 
-    An attempt that is graded again stands as it was first graded, and takes the latest grade.
+    An id belongs to the learner and item of its first row. Their last correction stands, or else that row. An attempt
+    that is graded again stands as it was first graded, and takes the latest grade.
     """
     is_conflict, is_duplicate, is_changed = np.zeros((3, len(rows)), bool)
     number, later_grade = rows["id"].to_numpy(), np.full(len(rows), -1)
@@ -29,7 +30,7 @@ def repeats(rows: pa.Table, is_candidate: Mask) -> Repeats:
     rivals = rivals[arrays.sort_order(number[rivals], *rows.select(ARRIVAL).take(rivals).columns)]
     copies = rows.take(rivals)
     identity = arrays.codes(copies, IDENTITY)
-    # A mended reader may give a stored event another course or item.
+    # A reader that has been fixed since may give a stored event another course or item.
     is_others = identity != identity[arrays.latest_start(arrays.starts(copies, ["id"]))]
     is_conflict[rivals] = is_others & ~holds(copies["is_mended"])
 
@@ -47,7 +48,10 @@ def repeats(rows: pa.Table, is_candidate: Mask) -> Repeats:
 
 
 def _best(copies: pa.Table, rank: Indexes) -> Indexes:
-    """For rows by id and then by arrival: the place of the best row with their id, of the lowest in `rank`."""
+    """For each row, the index of the row that stands for its id. The rows are sorted by id and then by arrival.
+
+    The lowest `rank` wins. Among equals it is the last correction, or else the first row.
+    """
     begins = arrays.starts(copies, ["id"])
     event, turn = np.cumsum(begins) - 1, np.arange(1, len(copies) + 1)
     best = arrays.sort_order(event, rank, np.where(holds(copies["corrects"]), -turn, turn))[begins]

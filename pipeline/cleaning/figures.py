@@ -1,4 +1,4 @@
-"""Figures by which a person can see that a log was misread. Those of different learners add."""
+"""Figures by which a person can see that a log was misread. Those of different learners can be added."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from pipeline.cleaning.outcomes import SHOWN_CHARACTERS, tally
 from pipeline.reading.columns import INPUT_COLUMNS
 
-EXAMPLES = 5
+EXAMPLES = 5  # how many events, and how many rejects, are shown
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Figures:
         )
 
     def described(self) -> dict[str, Any]:
-        """As JSON can hold them."""
+        """The figures as values that JSON can hold."""
         first, last = map(_iso, self.times or (None, None))
         return {
             "kinds": dict(sorted(self.kinds.items())),

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pipeline.core.arrays import SEPARATOR, Column, as_keys, only, whole
 from pipeline.core.events import TRACK
 
-LENGTH = 32  # of a digest
+LENGTH = 32  # of an MD5 digest, in hexadecimal characters
 
 
 def event_ids(rows: pa.Table) -> Column:
@@ -30,13 +30,13 @@ def event_ids(rows: pa.Table) -> Column:
 
 
 def with_repeats(event_ids: Column, repeats: Column) -> pa.Array:
-    """A first attempt has the bare id."""
+    """The ids with their attempts' numbers appended, as in "id-2". A first attempt keeps the bare id."""
     later = only(whole(repeats), pc.not_equal(whole(repeats), "1"))
     return pc.coalesce(pc.binary_join_element_wise(whole(event_ids), later, "-"), whole(event_ids))
 
 
 def session_ids(first_event_ids: Column) -> pa.Array:
-    """Named after its first event, a session keeps its id whatever arrives for other sessions."""
+    """Each session's id, from that of its first event. So it keeps its id whatever arrives for other sessions."""
     return _digests(pc.binary_join_element_wise("session", first_event_ids, ""))
 
 
@@ -46,12 +46,13 @@ def reject_ids(sources: Column, raws: Column, copies: Column) -> pa.Array:
 
 
 def java_text(number: float) -> str:
-    """As Java writes a double, which is how the first ids spelled one."""
+    """The number as Java writes a double, which is how the first release spelled one in an id."""
     if number == 0 or 1e-3 <= abs(number) < 1e7:
         return repr(number)
     exact = Decimal(repr(number))
     digits = "".join(map(str, exact.as_tuple().digits)).rstrip("0")
-    return f"{'-' * (number < 0)}{digits[0]}.{digits[1:] or 0}E{exact.adjusted()}"
+    sign = "-" if number < 0 else ""
+    return f"{sign}{digits[0]}.{digits[1:] or 0}E{exact.adjusted()}"
 
 
 def _spelled(numbers: Column) -> pa.Array:

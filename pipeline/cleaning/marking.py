@@ -12,6 +12,7 @@ def is_usable(parsed: pa.Table) -> Mask:
 
 
 def skipping(parsed: pa.Table, condition: Mask, reason: str) -> pa.Table:
+    """Skip, for this reason, the rows that meet the condition. A skipped row is not also rejected."""
     if not condition.any():
         return parsed
     skip = pc.coalesce(parsed["skip"], _where(condition, reason))
@@ -19,6 +20,7 @@ def skipping(parsed: pa.Table, condition: Mask, reason: str) -> pa.Table:
 
 
 def rejecting(parsed: pa.Table, condition: Mask, reason: str) -> pa.Table:
+    """Reject, for this reason, the rows that meet the condition and are not yet skipped or rejected."""
     if not condition.any():
         return parsed
     refused = _where(np.logical_and(condition, holds(parsed["skip"].is_null())), reason)

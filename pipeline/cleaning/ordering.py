@@ -26,7 +26,7 @@ class OrderedBy(IntEnum):
 
 
 class Span(NamedTuple):
-    """Of a file's times, in microseconds."""
+    """Where a file's times lie, in microseconds since the epoch."""
 
     earliest: int
     middle: int  # the least median of its batches
@@ -37,10 +37,10 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Ordering:
-    """For each file, the best that any of its usable rows has."""
+    """What orders each file: time if any of its usable rows has one, or else `order`, or else the file itself."""
 
     by_source: dict[str, int] = field(default_factory=dict)
-    spans: dict[str, Span] = field(default_factory=dict)  # of those that have times
+    spans: dict[str, Span] = field(default_factory=dict)  # of the files that have times
 
     @classmethod
     def of(cls, parsed: pa.Table) -> "Ordering":
@@ -59,7 +59,7 @@ class Ordering:
         return Ordering(self.by_source | better, self.spans | wider)
 
     def reject_unplaced(self, parsed: pa.Table) -> pa.Table:
-        """Rows that lack the time or the order that their file has: they have no place among the rest."""
+        """Reject the rows that lack the time or the order that their file has. They have no place among the rest."""
         needed = of_source(parsed, self.by_source)
         # A reading with other settings may have had other columns.
         is_unplaced = (_ordered_by(parsed) < needed) & (_withdrawal(parsed) <= 0)
@@ -68,7 +68,10 @@ class Ordering:
 
 
 def reject_nameless(parsed: pa.Table, tables: Sequence[str]) -> pa.Table:
-    """A table's row has no lasting place, so with no time, order or id nothing could tell it when it is removed."""
+    """Reject the rows of these Delta tables that have no time, order or id.
+
+    A table's row has no lasting place, so nothing could identify such a row when it is removed.
+    """
     is_nameless = is_unordered(parsed) & holds(parsed["event_id"].is_null())
     return marking.rejecting(parsed, is_nameless & holds(pc.is_in(parsed["source"], pa.array(tables))), NO_ORDER)
 
@@ -92,7 +95,7 @@ def with_file_order(usable: pa.Table, file_numbers: Mapping[str, int]) -> pa.Tab
 
 
 def continuing(rows: pa.Table, is_named: Mask, stored: pa.Table) -> pa.Table:
-    """For rows that have an id and only their file's order: a known id keeps its place, and new ones come last.
+    """Renumber the rows that have an id and only their file's order: a known id keeps its place, new ones come last.
 
     A table's new rows, and those of a file that is written anew each night, would otherwise count from 0 again.
     """
@@ -143,6 +146,7 @@ def _withdrawal(parsed: pa.Table) -> Indexes:
 
 
 def of_source(parsed: pa.Table, values: Mapping[str, int]) -> Indexes:
+    """For each row, the value that its source has in `values`, or else 0."""
     sources = arrays.whole(parsed["source"]).dictionary_encode()
     distinct = np.array([values.get(source, 0) for source in sources.dictionary.to_pylist()], np.int64)
     return np.asarray(distinct[sources.indices.to_numpy()])

@@ -1,4 +1,4 @@
-"""What became of each row, in counts that add."""
+"""What became of each row, in counts that can be summed over batches."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -15,17 +15,19 @@ CONFLICT = "event_id already belongs to a different event"
 RUNAWAY = "the learner would pass limits.learner_events"
 NO_LONGER_THERE = "an earlier version of a row of its table"
 OUTSIDE = "outside the range"
-SHOWN_CHARACTERS = 200
+SHOWN_CHARACTERS = 200  # of a rejected row that is quoted as an example
 
 
 class AddsByField:
+    """Lets two instances of a dataclass be added, field by field."""
+
     def __add__(self, other: Self) -> Self:
         return type(self)(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
 
 @dataclass(frozen=True)
 class Outcomes(AddsByField):
-    """read = kept + duplicates + skipped + rejected."""
+    """Counts of rows, in which read = kept + duplicates + skipped + rejected. The other fields are for warnings."""
 
     read: int = 0
     kept: int = 0
@@ -42,7 +44,7 @@ class Outcomes(AddsByField):
     unmatched: int = 0  # rows that a table removed, and that were not stored
     still_held: int = 0  # rows that a table removed, and that another source has delivered too
     overruled: int = 0  # rows of a file that came again, which would have undone another file's correction
-    reverted: int = 0  # those that may have undone one
+    reverted: int = 0  # rows of such a file that may have undone a correction
     outranked: int = 0  # events that such a file corrects in vain, since a file that first came later has them
     unordered: int = 0  # events of which one table has several versions
     edited: int = 0  # new events at the learner, item and time of a stored one
@@ -71,11 +73,10 @@ def tally(reasons: Column) -> Counter[str]:
 
 
 def require_few_rejects(outcomes: Outcomes, examples: Examples, config: Config) -> None:
-    # One runaway account can outnumber everyone else, and must not sink their night.
+    # One runaway account can outnumber everyone else, and must not stop the run for them.
     runaway = outcomes.rejected[RUNAWAY]
-    if outcomes.rejected.total() - runaway - outcomes.rejected_before <= config.clean.max_reject_share * (
-        outcomes.read - runaway
-    ):
+    rejected = outcomes.rejected.total() - runaway - outcomes.rejected_before
+    if rejected <= config.clean.max_reject_share * (outcomes.read - runaway):
         return
     reason, count = outcomes.rejected.most_common(1)[0]
     source, raw = examples.by_reason[reason]

@@ -14,9 +14,10 @@ from pipeline.core import arrays
 from pipeline.core.arrays import as_json, column, holds, with_columns
 from pipeline.errors import InputError
 
-# Short of this many rows, a track's repeats are dropped before it is held against limits.learner_events.
+# A track is refused before the shuffle only if it has more than FEWEST_ROWS, and more than this many times
+# limits.learner_events. A smaller one is held against that limit in its bucket, once its repeats are dropped.
 FEWEST_ROWS, TIMES_THE_LIMIT = 2_000_000, 4
-# Equal refused rows meet in one bucket, to be numbered.
+# Equal refused rows meet in one bucket, to be numbered, so there may be no more of them than this.
 MOST_EQUAL_ROWS = 4_000_000
 # Only a track with this share of a chunk's rows is counted there, so the counts stay few.
 NOTABLE_SHARE = 0.002
@@ -24,6 +25,7 @@ SHOWN = ["learner_id", "item_id", "kind", "score", "timestamp", "order", "durati
 
 
 def busiest_tracks(parsed: pa.Table) -> Counter[str]:
+    """The count of usable rows of each track that has a notable share of these rows."""
     tracks = arrays.keys(parsed).filter(marking.is_usable(parsed))
     counts = pc.value_counts(tracks)
     notable = counts.filter(pc.greater(counts.field("counts"), NOTABLE_SHARE * len(parsed)))
@@ -31,7 +33,7 @@ def busiest_tracks(parsed: pa.Table) -> Counter[str]:
 
 
 def repeated_rejects(parsed: pa.Table) -> Counter[tuple[str, int]]:
-    """By file, and by a checksum of the row."""
+    """How often each much-repeated rejected row occurs, by its file and a checksum of its text."""
     refused = parsed.select(["source", "raw"]).filter(parsed["problem"].is_valid())
     counts = refused.group_by(["source", "raw"], use_threads=False).aggregate([([], "count_all")])
     notable = counts.filter(pc.greater(counts["count_all"], max(NOTABLE_SHARE * len(parsed), 1))).to_pylist()
@@ -39,6 +41,7 @@ def repeated_rejects(parsed: pa.Table) -> Counter[tuple[str, int]]:
 
 
 def require_room(repeated: Counter[tuple[str, int]]) -> None:
+    """Stop the run if one rejected row is repeated more often than a task could hold."""
     totals = Counter[int]()
     for (source, row), count in repeated.items():
         totals[row] += count
@@ -55,7 +58,10 @@ def runaway_tracks(busiest: Counter[str], config: Config) -> list[str]:
 
 
 def refusing(tracks: Collection[str], parsed: pa.Table) -> pa.Table:
-    """As refused rows, they are spread over every bucket by their text."""
+    """Reject the rows of these runaway tracks.
+
+    Rejects are partitioned by their text, so they spread over every bucket.
+    """
     if not tracks:
         return parsed
     is_theirs = marking.is_usable(parsed) & holds(pc.is_in(arrays.keys(parsed), pa.array(tracks, pa.string())))

@@ -12,7 +12,7 @@ GRADE = ["score", "correct", "graded_at"]
 
 
 def targets(events: pa.Table, regrades: pa.Table) -> Indexes:
-    """For each regrade, its answer's place among the events, or −1."""
+    """For each regrade, its answer's index among the events, or −1."""
     answers = np.flatnonzero(holds(pc.equal(events["kind"], "answer")))
     columns = list(dict.fromkeys([*IDENTITY, *SORT_KEY]))
     both = pa.concat_tables([events.select(columns).take(answers), regrades.select(columns)])
@@ -26,7 +26,7 @@ def targets(events: pa.Table, regrades: pa.Table) -> Indexes:
 
 
 def latest(events: pa.Table, regrades: pa.Table, target: Indexes) -> Indexes:
-    """For each event, the place among the regrades of its latest grade, or −1 if that is its own."""
+    """For each event, the index among the regrades of its latest grade, or −1 if that is its own."""
     graded, own = arrays.micros(regrades["graded_at"]), np.append(arrays.micros(events["graded_at"]), 0)
     order = arrays.sort_order(graded, regrades["score"], regrades["correct"])
     order = order[(target[order] >= 0) & (graded[order] > own[target[order]])]
@@ -36,6 +36,7 @@ def latest(events: pa.Table, regrades: pa.Table, target: Indexes) -> Indexes:
 
 
 def regraded(events: pa.Table, regrades: pa.Table, chosen: Indexes) -> pa.Table:
+    """The events, each with the grade of its `chosen` regrade. Where that is −1, it keeps its own."""
     if (chosen < 0).all():
         return events
     grades = regrades.select(GRADE).take(pa.array(chosen, mask=chosen < 0))

@@ -1,4 +1,4 @@
-"""Rows of `rejects`."""
+"""Building the rows of the table `rejects`."""
 
 import json
 from datetime import datetime
@@ -14,7 +14,7 @@ from pipeline.core import arrays
 from pipeline.core.arrays import each_distinct, with_columns
 from pipeline.reading.columns import INPUT_COLUMNS
 
-LONGEST_ID = 1000
+LONGEST_ID = 1000  # the characters of a learner's id that a reject keeps
 
 
 def refused(parsed: pa.Table) -> pa.Table:
@@ -24,7 +24,10 @@ def refused(parsed: pa.Table) -> pa.Table:
 
 
 def turned_away(events: pa.Table, reason: str, files: Files) -> pa.Table:
-    """Likewise for whole events, whose text as it was read is gone by now."""
+    """Rejects for rows that are refused only once they are events.
+
+    Their text as it was read is gone by now, so they are shown as JSON.
+    """
     raw = pa.array(map(_as_json, events.select(list(INPUT_COLUMNS)).to_pylist()), pa.string())
     reasons = pa.repeat(reason, len(events))
     sources = each_distinct(arrays.whole(events["source"]), files.name_of, pa.string())
@@ -32,7 +35,10 @@ def turned_away(events: pa.Table, reason: str, files: Files) -> pa.Table:
 
 
 def with_ids(rejects: pa.Table, files: Files) -> pa.Table:
-    """An id that is the same whenever the file is read again. Equal rows are told apart by their number."""
+    """The rejects, each with an id that is the same whenever its file is read again.
+
+    Equal rows are told apart by their number.
+    """
     text = with_columns(rejects, raw=pc.fill_null(rejects["raw"], ""))
     in_order = arrays.sort_order(*(text[name] for name in ("source", "raw", "reason", "learner_id")))
     rejects = rejects.take(in_order)

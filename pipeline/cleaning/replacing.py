@@ -1,4 +1,4 @@
-"""What a backfill takes the place of."""
+"""Which stored rows a backfill replaces."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,10 @@ class Replacement:
         return np.asarray(is_covered & (stored["arrival"].to_numpy() < first_arrival))
 
     def is_needless(self, parsed: pa.Table, covered: pa.Table) -> Mask:
-        """Regrades from after the range. One is wanted only where an event from before format 4 had taken it in."""
+        """Which rows are regrades from after the range, and can be skipped.
+
+        One is needed only where an event from before format 4 already had its grade.
+        """
         if not self.end:
             return np.zeros(len(parsed), bool)
         is_later = holds(pc.equal(parsed["role"], REGRADE)) & holds(pc.greater_equal(parsed["timestamp"], self.end))

@@ -12,7 +12,7 @@ from pipeline.core.arrays import Mask, holds, with_columns
 from pipeline.core.events import IDENTITY
 from pipeline.reading.columns import RESENT, WITH_RESPONSE
 
-MOMENT_SECONDS = 10
+MOMENT_SECONDS = 10  # a result that is sent again under another verb comes within this time of the first
 
 
 def resent_results(rows: pa.Table, is_candidate: Mask) -> Mask:
@@ -21,8 +21,8 @@ def resent_results(rows: pa.Table, is_candidate: Mask) -> Mask:
     is_sent = is_candidate & holds(rows["verb"].is_valid())
     if not is_sent.any():
         return is_resent
-    is_earlier = is_candidate & holds(rows["source"].is_null()) & holds(pc.equal(rows["kind"], "answer"))
-    chosen = np.flatnonzero((is_sent | is_earlier) & holds(rows["timestamp"].is_valid()))
+    is_legacy = is_candidate & holds(rows["source"].is_null()) & holds(pc.equal(rows["kind"], "answer"))
+    chosen = np.flatnonzero((is_sent | is_legacy) & holds(rows["timestamp"].is_valid()))
     results = rows.select([*IDENTITY, "event_id", "timestamp", "correct", "graded_at", "verb", "role"]).take(chosen)
     seconds = pa.array(arrays.micros(results["timestamp"]) / 1e6)
     results = with_columns(results, timestamp=seconds, row=pa.array(chosen))
@@ -40,7 +40,10 @@ def resent_results(rows: pa.Table, is_candidate: Mask) -> Mask:
 
 
 def _repeating(results: list[dict[str, Any]]) -> list[int]:
-    """Events from before format 4 stand first, then answers, and then what may be their echoes."""
+    """The row numbers of those results, all of one moment, that repeat another.
+
+    Events from before format 4 are kept first, then answers, and then what may be resent results.
+    """
     standing: list[dict[str, Any]] = []
     repeating = []
     for result in sorted(results, key=lambda one: (one["verb"] is not None, one["role"] == RESENT)):
@@ -52,7 +55,10 @@ def _repeating(results: list[dict[str, Any]]) -> list[int]:
 
 
 def _repeats(result: dict[str, Any], other: dict[str, Any]) -> bool:
-    """An event from before format 4 no longer has its verb, nor its first result if it was regraded."""
+    """Whether `result` is `other` sent again.
+
+    An event from before format 4 no longer has its verb, nor its first result if it was regraded.
+    """
     if result["correct"] != other["correct"] and other["graded_at"] is None:
         return False
     verb, _, response = result["verb"].partition(WITH_RESPONSE)

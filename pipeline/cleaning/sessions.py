@@ -16,10 +16,11 @@ from pipeline.core.events import EVENTS, SORT_KEY, TRACK
 END_COLUMNS = [*TRACK, *SORT_KEY, "position", "session_id"]
 NO_ENDS = EVENTS.empty_table().select(END_COLUMNS)
 SUMS = ["events", "answers", "correct_answers", "resources"]
+MICROS_A_MINUTE = 60e6
 
 
 def sessionize(events: pa.Table, ends: pa.Table, settings: Sessions) -> pa.Table:
-    """In order, with `position` and `session_id`, carrying on from the `ends` of any tracks that have one."""
+    """The events in order, with `position` and `session_id`. A track that is among the `ends` carries on from there."""
     events = _in_order(events)
     begins_track = arrays.starts(events, TRACK)
     track = np.cumsum(begins_track) - 1
@@ -30,7 +31,7 @@ def sessionize(events: pa.Table, ends: pa.Table, settings: Sessions) -> pa.Table
     previous, follows_timed = np.roll(time, 1), np.roll(is_timed, 1)
     previous[begins_track] = arrays.micros(end["timestamp"])
     follows_timed[begins_track] = holds(end["timestamp"].is_valid())
-    is_after_break = ~follows_timed | (time - previous > settings.idle_minutes * 60e6)
+    is_after_break = ~follows_timed | (time - previous > settings.idle_minutes * MICROS_A_MINUTE)
     begins_session = np.where(is_timed, is_after_break, (position - 1) % settings.untimed_events == 0)
 
     # A track's first new event may continue its last stored session.
@@ -41,7 +42,7 @@ def sessionize(events: pa.Table, ends: pa.Table, settings: Sessions) -> pa.Table
 
 
 def track_ends(placed: pa.Table) -> pa.Table:
-    """Of events as `sessionize` gives them."""
+    """The last event of each track, from events as `sessionize` gives them."""
     return placed.select(END_COLUMNS).take(arrays.ends(arrays.starts(placed, TRACK)))
 
 

@@ -14,19 +14,21 @@ from pipeline.reading.columns import PLAYER, REGRADE
 
 
 class Fate(IntEnum):
+    """What becomes of a delivered row."""
+
     STANDS = 0
     DUPLICATE = 1
     CHANGED = 2  # a duplicate with other content
-    REGRADES = 3
+    REGRADES = 3  # it is a regrade, and has found its answer
     NOTHING_TO_REGRADE = 4
-    SAME_USE = 5
-    CONFLICT = 6
+    SAME_USE = 5  # a player event that is not the first of its run
+    CONFLICT = 6  # its id belongs to another learner or item
 
 
 class Standing(NamedTuple):
     events: pa.Table  # each with the other columns of its row, and `is_made` if it differs from that row
     rows: Indexes  # the row that each event comes from
-    grades: Indexes  # and the row that gave it its grade
+    grades: Indexes  # the row that gave each event its grade
     fates: Indexes  # of each row
 
     @property
@@ -38,7 +40,10 @@ class Standing(NamedTuple):
 
 
 def standing(rows: pa.Table, config: Config) -> Standing:
-    """`rows` has every row of the ids and of the learners' items that it has any of, and a number for each `id`."""
+    """The events that stand, once duplicates, resent results, player events and regrades are resolved.
+
+    If `rows` has any row of an id, or of a learner's item, it must have them all. Its column `id` numbers the ids.
+    """
     fates = np.where(holds(rows["is_taken"]), Fate.CONFLICT, Fate.STANDS)
     is_regrade, is_player = (holds(pc.equal(rows["role"], role)) for role in (REGRADE, PLAYER))
     is_player &= holds(rows["timestamp"].is_valid())
@@ -53,7 +58,8 @@ def standing(rows: pa.Table, config: Config) -> Standing:
     players = np.flatnonzero(is_player & (fates == Fate.STANDS))
     fates[players] = Fate.SAME_USE
     chosen = np.flatnonzero(fates == Fate.STANDS)
-    events, is_made = rows if len(chosen) == len(rows) else rows.take(chosen), np.zeros(len(chosen), bool)
+    events = rows if len(chosen) == len(rows) else rows.take(chosen)
+    is_made = np.zeros(len(chosen), bool)
     if len(players):
         uses, firsts = video_uses.uses(rows.take(players), events, config)
         firsts = players[firsts]

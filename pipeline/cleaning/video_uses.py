@@ -1,4 +1,4 @@
-"""A video player sends an event for each play, pause and seek. A burst of them is one use of the resource."""
+"""A video player sends an event for each play, pause and seek. A run of them is one use of the resource."""
 
 import numpy as np
 import pyarrow as pa
@@ -10,11 +10,14 @@ from pipeline.core import arrays
 from pipeline.core.arrays import Indexes, Mask, holds, only, with_columns
 from pipeline.core.events import IDENTITY
 
+SHORTEST_SECONDS = 1e-9  # a use that is shorter, such as a single event, has no duration
+
 
 def uses(players: pa.Table, others: pa.Table, config: Config) -> tuple[pa.Table, Indexes]:
-    """The first of a learner's player events on a video until the idle gap, lasting until the last.
+    """One event for each run of a learner's player events on a video. A run ends at the idle gap of a session.
 
-    Also returns their places among the `players`. A use that is among the `others` already is left out.
+    The event is the run's first, and lasts until its last. A use that is among the `others` already is left out. Also
+    returns each event's index among the `players`.
     """
     order = arrays.by_track(players, *players.select(["item_id", "timestamp", "event_id"]).columns)
     players = players.take(order)
@@ -22,7 +25,7 @@ def uses(players: pa.Table, others: pa.Table, config: Config) -> tuple[pa.Table,
     seconds = arrays.micros(players["timestamp"]) / 1e6
     begins = arrays.starts(players, IDENTITY) | (np.diff(seconds, prepend=0) > gap)
     span = seconds[arrays.ends(begins)] - seconds[begins]
-    is_possible = (span >= 1e-9) & (span <= config.clean.max_duration_seconds)
+    is_possible = (span >= SHORTEST_SECONDS) & (span <= config.clean.max_duration_seconds)
 
     first = with_columns(players.filter(begins), duration=pa.array(span, mask=~is_possible))
     own_ids = only(first["event_id"], first["has_own_id"])
@@ -31,13 +34,16 @@ def uses(players: pa.Table, others: pa.Table, config: Config) -> tuple[pa.Table,
     return first.filter(is_new), order[begins][is_new]
 
 
-def _is_covered(bursts: pa.Table, others: pa.Table, gap: float) -> Mask:
-    """A use from before format 4 no longer has its player events, so a burst beside it is still that one use."""
+def _is_covered(new_uses: pa.Table, others: pa.Table, gap: float) -> Mask:
+    """Which runs of player events lie within `gap` seconds of a use that was stored before format 4.
+
+    Such a use no longer has its player events, so a run beside it is still that one use.
+    """
     earlier = others.filter(pc.field("source").is_null() & (pc.field("kind") == "resource"))
     spans = _spans(earlier.filter(pc.field("timestamp").is_valid())).to_pandas()
-    pairs = _spans(bursts).to_pandas().reset_index().merge(spans, on=IDENTITY, suffixes=("", "_stored"))
+    pairs = _spans(new_uses).to_pandas().reset_index().merge(spans, on=IDENTITY, suffixes=("", "_stored"))
     touches = (pairs.start <= pairs.end_stored + gap) & (pairs.end >= pairs.start_stored - gap)
-    return np.isin(np.arange(len(bursts)), pairs["index"][touches])
+    return np.isin(np.arange(len(new_uses)), pairs["index"][touches])
 
 
 def _spans(uses: pa.Table) -> pa.Table:

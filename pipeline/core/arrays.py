@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pipeline.core.events import TRACK
 
+# Where a row stands in its file. `block` is a part of the file, such as a Parquet row group.
 PLACE = pa.struct([("block", pa.int64()), ("row", pa.int64())])
 JSON_ESCAPES = {code: f"\\u{code:04X}" for code in range(32)} | {
     ord(character): "\\" + letter for character, letter in zip('"\\\b\f\n\r\t', '"\\bfnrt', strict=True)
@@ -22,11 +23,11 @@ JSON_ESCAPES = {code: f"\\u{code:04X}" for code in range(32)} | {
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 Mask = NDArray[np.bool_]
 Indexes = NDArray[np.int64]
-SEPARATOR = "\x1f"
+SEPARATOR = "\x1f"  # ASCII's unit separator, which stands between the parts of a key
 
 
 def column(table: pa.Table, name: str) -> pa.Array:
-    """As one array of text, which is all null if the table lacks it."""
+    """The named column as one array of text, which is all null if the table lacks it."""
     if name not in table.column_names:
         return pa.nulls(len(table), pa.string())
     return table[name].cast(pa.string()).combine_chunks()
@@ -38,7 +39,10 @@ def places(block: int | np.ndarray, rows: np.ndarray) -> pa.Array:
 
 
 def texts(values: Iterable[Any]) -> pa.Array:
-    """JSON can spell half of a surrogate pair, which UTF-8 cannot hold."""
+    """The values as an array of text.
+
+    Half of a surrogate pair is replaced, since JSON can spell one and UTF-8 cannot hold it.
+    """
     given = [value if value is None else str(value) for value in values]
     try:
         return pa.array(given, pa.string())
@@ -52,14 +56,14 @@ def matching(values: pa.Array, pattern: str) -> np.ndarray:
 
 
 def joined(parts: Iterable[pa.Array | str], separator: str) -> pa.Array:
-    """Each row's parts that are not null. At least one part is a column."""
-    led = [
+    """Each row's parts joined by the separator, leaving out nulls. At least one part must be a column."""
+    prefixed = [
         pc.binary_join_element_wise(separator, part, "").fill_null("")
         if isinstance(part, pa.Array)
         else separator + part
         for part in parts
     ]
-    return pc.utf8_slice_codeunits(pc.binary_join_element_wise(*led, ""), len(separator))
+    return pc.utf8_slice_codeunits(pc.binary_join_element_wise(*prefixed, ""), len(separator))
 
 
 def digests(values: pa.Array) -> pa.Array:
@@ -67,7 +71,7 @@ def digests(values: pa.Array) -> pa.Array:
 
 
 def stacked(tables: Iterable[pa.Table]) -> pa.Table:
-    """A column that one of them lacks is null there."""
+    """The tables one below the other. A column that one of them lacks is null there."""
     return pa.concat_tables(tables, promote_options="default")
 
 
@@ -80,22 +84,22 @@ def each_distinct(values: pa.Array, function: Callable[[Any], Any], kind: pa.Dat
 
 
 def holds(condition: pa.Array) -> np.ndarray:
-    """Null counts as false."""
+    """The condition as a NumPy mask, in which null counts as false."""
     return np.asarray(condition.fill_null(False).to_numpy(zero_copy_only=False))
 
 
 def same(left: pa.Array, right: pa.Array) -> np.ndarray:
-    """Two nulls are the same."""
+    """Whether each pair of values is equal. Two nulls count as equal."""
     return np.asarray(holds(pc.equal(left, right)) | holds(pc.and_(left.is_null(), right.is_null())))
 
 
 def only(values: pa.Array, condition: pa.Array | np.ndarray) -> pa.Array:
-    """Null where the condition does not hold."""
+    """The values, with null where the condition does not hold."""
     return pc.if_else(condition, values, pa.scalar(None, values.type))
 
 
 def amended(values: pa.Array, where: np.ndarray, function: Callable[[pa.Array], pa.Array]) -> pa.Array:
-    """With the function applied to some of the values."""
+    """The values, with the function applied to those that `where` marks."""
     return pc.replace_with_mask(values, where, function(values.filter(where))) if where.any() else values
 
 
@@ -109,6 +113,7 @@ def first_reason(conditions: Mapping[str, pa.Array]) -> pa.Array:
 
 
 def with_columns(table: pa.Table, **columns: pa.Array) -> pa.Table:
+    """The table with these columns added, each in the place of any that has its name."""
     for name, values in columns.items():
         if name in table.column_names:
             table = table.set_column(table.column_names.index(name), name, values)
@@ -131,11 +136,12 @@ def as_json(columns: Mapping[str, pa.Array]) -> pa.Array:
 
 
 def whole(column: Column) -> pa.Array:
+    """The column as one array, with no chunks."""
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def coded(texts: Column) -> pa.DictionaryArray:
-    """As numbers that point into a sorted dictionary, which holds no text that the rows have lost."""
+    """The text as numbers that point into a sorted dictionary, which holds only the values that the rows still have."""
     encoded = whole(texts if pa.types.is_dictionary(texts.type) else texts.dictionary_encode())
     used = np.flatnonzero(np.bincount(encoded.indices.drop_null().to_numpy()))
     used = used[pc.sort_indices(encoded.dictionary.take(used)).to_numpy()]
@@ -145,18 +151,19 @@ def coded(texts: Column) -> pa.DictionaryArray:
 
 
 def decoded(rows: pa.Table) -> pa.Table:
-    """With plain text in the place of any that is coded."""
+    """The table with its dictionary-encoded columns as plain text."""
     plain = (field.with_type(pa.string()) if pa.types.is_dictionary(field.type) else field for field in rows.schema)
     return rows.cast(pa.schema(plain))
 
 
 def as_keys(columns: Sequence[Column | pc.Expression]) -> Column:
-    """One text for each row, with nothing in the place of a null."""
+    """The columns joined into one text key for each row. A null counts as empty text."""
     texts = [column.cast(pa.string()) for column in columns]
     return pc.binary_join_element_wise(*texts, SEPARATOR, null_handling="replace")
 
 
 def keys(rows: pa.Table, names: Sequence[str] = TRACK) -> Column:
+    """One key for each row from the named columns, which by default identify its track."""
     return rows[names[0]] if len(names) == 1 else as_keys([rows[name] for name in names])
 
 
@@ -171,16 +178,17 @@ def codes(rows: pa.Table, names: Sequence[str], within: Indexes | None = None) -
 
 
 def are_equal(left: pa.Table, right: pa.Table) -> Mask:
-    """Row by row."""
+    """Whether each row of one table equals the same row of the other."""
     return np.asarray(np.all([same(*pair) for pair in zip(left.columns, right.columns, strict=True)], axis=0))
 
 
 def covers(condition: pc.Expression, rows: pa.Table) -> Mask:
+    """Which rows meet the condition."""
     return holds(ds.dataset(rows).to_table({"covered": condition}, use_threads=False)["covered"])
 
 
 def ranks(column: Column) -> Indexes:
-    """Numbers that sort as the text does, and far quicker."""
+    """Numbers that sort as the column's text does, but far quicker. Nulls come last."""
     encoded = coded(column)
     return np.asarray(encoded.indices.fill_null(len(encoded.dictionary)).to_numpy().astype(np.int64))
 
@@ -214,7 +222,7 @@ def sums(values: NDArray[np.generic], is_start: Mask) -> Indexes:
 
 
 def micros(times: Column) -> Indexes:
-    """Since the epoch, and 0 where unknown."""
+    """The times as microseconds since the epoch, and 0 where unknown."""
     return np.asarray(pc.fill_null(times.cast(pa.int64()), 0).to_numpy())
 
 
@@ -229,7 +237,7 @@ def sort_order(*columns: Column | Indexes) -> Indexes:
 
 
 def by_track(rows: pa.Table, *then: Column | Indexes) -> Indexes:
-    """The order by learner, course and these keys."""
+    """The order that sorts the rows by learner, then course, and then these keys."""
     return sort_order(*(ranks(rows[name]) for name in TRACK), *then)
 
 

@@ -7,12 +7,14 @@ import pyarrow as pa
 # A track is one learner in one course.
 TRACK = ["learner_id", "course_id"]
 IDENTITY = [*TRACK, "item_id"]
+# The columns in which two copies of an event must agree.
 # `order` is left out, since an export may number its rows anew, and `skills`, since they describe the item.
 CONTENT = [*IDENTITY, "kind", "correct", "timestamp", "duration"]
+# The order of events within a track.
 # The item comes before the id because a derived id depends on the answer, and the order should not.
 SORT_KEY = ["timestamp", "order", "item_id", "event_id"]
 
-# An event before it has its place in a track.
+# An event before it has a position in its track and a session.
 UNPLACED = pa.schema(
     {
         "event_id": pa.string(),
@@ -37,12 +39,12 @@ ORIGIN = pa.schema(
     | dict.fromkeys(["has_own_id", "corrects", "is_of_table", "is_mended", "is_taken", "is_rejected"], pa.bool_())
 )
 DELIVERED = pa.unify_schemas([UNPLACED, ORIGIN])
-# An event with the origin of its row.
+# An event with the origin of its row. `is_made` says that it differs from that row, as a regraded answer does.
 MADE = DELIVERED.append(pa.field("is_made", pa.bool_()))
 
 
 def tidy_tags(tags: str) -> str | None:
-    """Sorted and without repeats, so that equal sets of tags are equal text."""
+    """The tags sorted and without repeats, so that equal sets of tags are equal text."""
     return "|".join(sorted({tag.strip() for tag in tags.split("|")} - {""})) or None
 
 

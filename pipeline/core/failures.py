@@ -24,6 +24,7 @@ REASON = re.compile(
 )
 # A file, as those libraries name it. A URL's query is left out, since it may be a signature.
 PLACE = re.compile(r"""(?:local file|path|directory|\w:) ['"](/[^'"]+)['"]|(\w+://[^\s?]*[^\s?:.,])""")
+LONGEST_STORE_CAUSE, LONGEST_CAUSE = 300, 500  # the characters of a cause that a message quotes
 
 
 def refusal_in(error: Exception | str) -> LearntraceError | None:
@@ -43,20 +44,23 @@ def refusal_in(error: Exception | str) -> LearntraceError | None:
 
 
 def store_error(error: Exception | str, place: str, verb: str) -> StoreError | None:
-    """None if the store has done its part, as when a file is not there or does not decode."""
+    """The error as a StoreError, or None if the store is not at fault, as when a file is missing or does not decode."""
     if not STORE_FAILED.search(str(error)) or NOT_FOUND.search(str(error)):
         return None
     return StoreError(cannot(place, verb, error))
 
 
 def cannot(place: str, verb: str, error: Exception | str) -> str:
-    """The place, the cause and the fix, in one line."""
+    """A message of one line with the place, the cause and the fix."""
     cause = store_cause(error)
     return f"{place} cannot be {verb}: {cause}. {remedy(cause) or 'Check the path, the credentials and the store.'}"
 
 
 def store_cause(error: Exception | str) -> str:
-    """Without the store's own answer, which may quote the key and the token that it was sent."""
+    """Why the store failed, in a few words.
+
+    Its own answer is left out, since that may quote the key and the token that it was sent.
+    """
     text = " ".join(re.sub(r"\s*(?:\x1b\[\d+m)?↳(?:\x1b\[\d+m)?", ":", str(error)).split())
     if status := STATUS.search(text):
         code = CODE.search(text)
@@ -64,11 +68,11 @@ def store_cause(error: Exception | str) -> str:
     if reasons := REASON.findall(text):
         return "".join(reasons[-1])
     root = cause_of(error) if "\nCaused by: " in str(error) else text
-    return shown(re.sub(r"\?\S+|<.*", "", root))[:300].rstrip(". ")
+    return shown(re.sub(r"\?\S+|<.*", "", root))[:LONGEST_STORE_CAUSE].rstrip(". ")
 
 
 def cause_of(error: Exception | str) -> str:
-    """In one line."""
+    """An error's root cause in one line: the last "Caused by" of a Java stack, or else its last unindented line."""
     lines = [line for line in str(error).splitlines() if line.strip() and not line[0].isspace()] or [""]
     roots = [line.removeprefix("Caused by: ") for line in lines if line.startswith("Caused by: ")]
-    return (roots[-1] if roots else f"{type(error).__name__}: {lines[-1]}")[:500]
+    return (roots[-1] if roots else f"{type(error).__name__}: {lines[-1]}")[:LONGEST_CAUSE]

@@ -23,7 +23,7 @@ def without_container(name: str) -> str:
 
 
 def literal(path: str) -> str:
-    """Spark reads every path as a glob."""
+    """The path with its glob characters escaped, since Spark reads every path as a glob."""
     return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
 
 
@@ -33,7 +33,10 @@ def is_url(location: str) -> bool:
 
 
 def refuse_half_url(location: str) -> None:
-    """Hadoop fills in the host of `hdfs:/folder` from its own settings, and deltalake cannot."""
+    """Refuse a URL that names no host or bucket.
+
+    Hadoop fills in the host of `hdfs:/folder` from its own settings, and deltalake cannot.
+    """
     scheme, _, path = location.partition(":")
     if scheme.lower() == "dbfs" and is_url(location):
         advice = "Give the URL of the store behind it, since deltalake cannot commit through its mount."

@@ -45,7 +45,7 @@ _journal: ContextVar[Journal | None] = ContextVar("journal", default=None)
 
 
 def journal() -> Journal:
-    """The one being kept, or else one that nobody reads."""
+    """The journal that is being kept, or else a new one that nobody reads."""
     return _journal.get() or Journal()
 
 
@@ -71,6 +71,7 @@ def step(name: str) -> Iterator[None]:
 
 
 def ending(converged: bool, iterations: int) -> str:
+    """How a fit ended, in words for the log."""
     return f"{'converged in' if converged else 'stopped at the limit of'} {iterations} iterations"
 
 

@@ -1,4 +1,4 @@
-"""Events that earlier releases stored. They have no source, and a mended reader may derive other ids for their rows."""
+"""Events that earlier releases stored. They have no source, and today's readers may derive other ids for their rows."""
 
 from collections.abc import Mapping
 
@@ -17,14 +17,14 @@ from pipeline.reading.typing.parsing import LEGACY_VALUES
 
 
 def ids_of(rows: pa.Table, file_numbers: Mapping[str, int]) -> arrays.Column:
-    """The id that each row had as it was formerly read, for those that were read otherwise."""
+    """The legacy id of each row that an earlier release read differently: the id that it was given then."""
     mended = rows.filter(rows["legacy"].is_valid())
     as_then = dict(zip(LEGACY_VALUES.names, mended["legacy"].flatten(), strict=True))
     return ids.event_ids(with_file_order(with_columns(mended, **as_then), file_numbers))
 
 
 def with_stored_ids(events: pa.Table, stored: pa.Table, file_numbers: Mapping[str, int]) -> tuple[pa.Table, Mask]:
-    """Each row that is stored as it was formerly read gets that event's id. Also returns which those are."""
+    """Give each row its legacy id, if an event is stored under that. Also returns which rows those are."""
     if not len(stored) or events["legacy"].null_count == len(events):
         return events, np.zeros(len(events), bool)
     mended = events.filter(events["legacy"].is_valid())
@@ -43,9 +43,10 @@ def with_stored_ids(events: pa.Table, stored: pa.Table, file_numbers: Mapping[st
 
 
 def with_released_ids(rows: pa.Table, stored: pa.Table) -> tuple[pa.Table, Mask]:
-    """Before format 4, a cell's id had its place in it, and no id had an attempt's number. Stored events keep theirs.
+    """Give cells and numbered attempts the ids that they were stored under before format 4.
 
-    Also returns which rows have been given such an id.
+    Then a cell's id had its place in it, and no id had an attempt's number. Also returns which rows have been given
+    such an id.
     """
     earlier = stored.filter(pc.field("source").is_null() | pc.field("is_mended"))
     is_new = holds(rows["repeat"].is_valid())

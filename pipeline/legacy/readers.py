@@ -34,6 +34,7 @@ NO_QUESTION = re.compile(
 )
 SUMMARY = r"(?i)((overall|group|class) )?(average|mean|total|median|points possible)s?"
 MARKS_ALONE = Input(cells="marks")
+FITTING_SHARE = 0.8  # of a column's filled cells had to fit a role
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class ReleasedReport(Wide):
 
 
 def reading_of(sample: FileSample, config: Config, now: Reader) -> Reader | None:
-    """None where the rows are the same, or where there were none."""
+    """The reader that such a release would have used. None if it gave the rows that `now` gives, or gave none."""
     if isinstance(now, CanvasQuiz):
         is_same = set(dict(now.groups.shared)) <= {"learner_id", "timestamp", "attempt"}
         return None if is_same else type(now).for_file(sample, Config())
@@ -63,7 +64,7 @@ def reading_of(sample: FileSample, config: Config, now: Reader) -> Reader | None
 
 
 def _stem(file: LogFile) -> str:
-    """Of its first download."""
+    """The file's name as those releases took it: without endings, or the number of a second download."""
     name = re.sub(r" ?\(\d+\)(?=\.\w+$)", "", file.uri.rpartition("/")[2])
     return re.sub(r"( ?\(\d+\))?(\.[A-Za-z]\w{1,6}){0,2}$", "", name)
 
@@ -75,13 +76,15 @@ def _cells(layout: Layout, sample: FileSample, config: Config) -> Cells:
 def _moodle(sample: FileSample, config: Config) -> Wide | None:
     if not (layout := find_layout(sample, lambda names: any(map(MOODLE.fullmatch, names)))):
         return None
-    names, given, cells = layout.names, config.input.columns, _cells(layout, sample, config)
+    names, given = layout.names, config.input.columns
+    cells = _cells(layout, sample, config)
     quiz, matches = _stem(sample.file).removesuffix("-grades"), enumerate(map(MOODLE.fullmatch, names))
     questions = tuple(Question(f"{quiz} / Q{match[1]}", (place,), match[2]) for place, match in matches if match)
     addresses = (name for name in names if matching(cells.named(name), r"\S+@\S+").any())
     learner = first_named(names, f"{plain(str(given.learner_id or ''))} email_address username id_number")
     learner = learner or next(addresses, None)
     total = next((place for place, name in enumerate(names) if re.fullmatch(rf"\D+/ ?{MARKS}", name)), 0)
+    # The state, the start, the end and the time taken come just before the total.
     time = first_named(names, f"{plain(str(given.timestamp or ''))} completed") or (
         names[total - 2] if total > 5 else None
     )
@@ -121,8 +124,10 @@ def _matrix(sample: FileSample, config: Config, now: Reader) -> Wide | None:
 
 
 def _question_places(filled: dict[int, pa.Array], names: Sequence[str]) -> tuple[list[int], bool]:
+    """The columns that those releases took for questions, and whether they hold chosen answers rather than marks."""
+
     def mostly(fits: np.ndarray) -> bool:
-        return bool(fits.sum() >= 0.8 * len(fits))
+        return bool(fits.sum() >= FITTING_SHARE * len(fits))
 
     marks = {
         place: pc.coalesce(values.number(cells), values.verdict(cells)).to_numpy(zero_copy_only=False)

@@ -16,11 +16,12 @@ from pipeline.models.skills import sites as s
 # After this many tries of a question, the learner's own record on it counts as much as the model's chance.
 # The more answers the concept has had in all, the fewer it takes.
 TELLING_TRIES, FEWEST_TELLING_TRIES, HALVING_ANSWERS = 20.0, 3.5, 200.0
-CORRECTED_VISITS = 400
+CORRECTED_VISITS = 400  # after this many visits, the correction is trusted by half
 
 
 @step
 def applies(table: Array) -> bool:
+    """Whether the model is of format 1 or 2, and so follows these rules."""
     return bool(table[d.GIVES_WAY] == 0.0)
 
 
@@ -43,7 +44,7 @@ def record_weight(table: Array, sites: Array, site: int, earlier: float, usual_d
 
 
 def bounded_mean(mean: Array, score: Array, recorded: Array, difficulty: Array, scale: Array) -> Array:
-    """Once the record is most of the quiz, mastery is drawn to the level that it shows."""
+    """The mean of mastery, drawn toward the level that the learner's record shows once that is most of the quiz."""
     shown = difficulty + scale * ndtri(score.clip(1e-3, 1 - 1e-3))
     return np.asarray(mean + np.clip(4 * recorded - 2, 0, 1) * (shown - mean))
 

@@ -48,7 +48,10 @@ class LikelyReadings:
                 self._runs.append((numbers, settings))
 
     def of(self, row: Mapping[str, int]) -> tuple[Earlier, ...]:
-        """The likeliest is last: of the run that listed or corrected the file, or else of the last to read any."""
+        """The ways in which this row of `sources` may have been read, with the likeliest last.
+
+        That is the way of the run that listed or corrected the file, or else of the last run to read any.
+        """
         first = [settings for numbers, settings in self._runs if row["number"] in numbers][-1:]
         every = [*(settings for settings in self._settings if settings not in first), *first]
         return tuple(Earlier(settings, max(row["size"], 0) or None) for settings in every)

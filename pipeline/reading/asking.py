@@ -13,7 +13,7 @@ MOST_SHOWN, LONGEST_SHOWN = 40, 60
 
 
 class Unsure(InputError):
-    """`settings` are the likeliest answer."""
+    """A file cannot be read without asking. `doubt` says why, and `settings` are the likeliest answer."""
 
     def __init__(self, doubt: str, settings: Mapping[str, Any]) -> None:
         super().__init__(doubt, dict(settings))
@@ -26,7 +26,7 @@ class Unsure(InputError):
 
 
 def flags(settings: Mapping[str, Any]) -> str:
-    """As a shell takes them."""
+    """The settings as --set flags, quoted for a shell."""
 
     def spelled(value: Any) -> str:
         return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

@@ -1,7 +1,8 @@
 """What is known of items: skills, titles, text and answer keys. It grows with the course, so the driver holds it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -38,13 +39,27 @@ NAMES["skills"] += [
     "topics",
     "knowledge_code",
 ]
-# Catalogs that come in one folder with their logs: a column that gives each away, its id's column and prefix,
-# its tags' column and their separator. The first is EdNet's, and the others are Riiid's.
-PUBLISHED = {
-    "explanationid": ("questionid", "", "tags", ";"),
-    "bundleid": ("questionid", "q", "tags", " "),
-    "typeof": ("lectureid", "l", "tag", " "),
-}
+HEADER_BYTES = 2000  # of a file's start, in which the header of a published catalog is sought
+
+
+class Published(NamedTuple):
+    """The columns of a data set's catalog, which comes in one folder with its logs."""
+
+    signature: str  # a column that gives it away
+    item: str
+    prefix: str  # that the logs' reader puts before an item's id
+    tags: str
+    separator: str  # between tags
+
+    def fits(self, header: Iterable[str]) -> bool:
+        return {self.signature, self.item, self.tags} <= set(header)
+
+
+PUBLISHED = [
+    Published("explanationid", "questionid", "", "tags", ";"),  # EdNet's
+    Published("bundleid", "questionid", "q", "tags", " "),  # Riiid's questions
+    Published("typeof", "lectureid", "l", "tag", " "),  # Riiid's lectures
+]
 LOG_NAMES = {
     plain(name) for name in ["learner_id", "timestamp", "user_answer", *" ".join(USUAL_NAMES["learner_id"]).split()]
 }
@@ -101,7 +116,7 @@ class Lookup:
         )
 
     def tagged(self, parsed: pa.Table) -> pa.Table:
-        """The catalog's tags take the place of the log's."""
+        """The typed rows, with the catalog's tags in the place of the log's."""
         if not len(self.tags):
             return parsed
         listed = _found(self.tags, column(parsed, "course_id"), column(parsed, "item_id"))
@@ -109,11 +124,12 @@ class Lookup:
 
 
 def comes_with_logs(sample: FileSample) -> bool:
-    """A log that has been joined to its catalog has these columns too, and is still a log."""
-    header = set(map(plain, sample.content[:2000].decode("utf-8-sig", "replace").partition("\n")[0].split(",")))
-    return not header & LOG_NAMES and any(
-        {mark, item, tags} <= header for mark, (item, _, tags, _) in PUBLISHED.items()
-    )
+    """Whether a file among the logs is a published catalog.
+
+    A log that has been joined to its catalog has these columns too, and is still a log.
+    """
+    header = set(map(plain, sample.content[:HEADER_BYTES].decode("utf-8-sig", "replace").partition("\n")[0].split(",")))
+    return not header & LOG_NAMES and any(published.fits(header) for published in PUBLISHED)
 
 
 def read(sample: FileSample, settings: Input) -> pd.DataFrame:
@@ -123,15 +139,14 @@ def read(sample: FileSample, settings: Input) -> pd.DataFrame:
             f"{name}: a catalog is CSV or a workbook, of under {MOST_BYTES // 10**6} MB unpacked. Check input.catalog."
         )
     try:
-        table = read_sheet(sample.text, [*NAMES["item_id"], *(item for item, *_ in PUBLISHED.values())])
+        table = read_sheet(sample.text, [*NAMES["item_id"], *(published.item for published in PUBLISHED)])
     except ValueError as error:
         raise InputError(f"{name} cannot be read as a catalog: {error}. Save it as CSV.") from error
-    for mark, (item, prefix, tags, separator) in PUBLISHED.items():
-        if {mark, item, tags} <= set(table):
-            skills = table[tags].replace("-1", "").str.replace(separator, "|")
-            table = pd.DataFrame(
-                {"itemid": prefix + table[item], "skills": skills, "answerkey": table.get("correctanswer", "")}
-            )
+    for published in PUBLISHED:
+        if published.fits(table.columns):
+            skills = table[published.tags].replace("-1", "").str.replace(published.separator, "|")
+            item_ids = published.prefix + table[published.item]
+            table = pd.DataFrame({"itemid": item_ids, "skills": skills, "answerkey": table.get("correctanswer", "")})
     columns = {
         ours: table[found[0]]
         for ours, names in NAMES.items()
@@ -177,7 +192,7 @@ def changed_keys(known: pd.DataFrame | None, items: pd.DataFrame) -> list[str]:
         f"The catalog has a new key for {quoted(changed)}. "
         "Answers that were marked by the old one keep their marks, until you backfill their days."
     )
-    return [warning] * bool(len(changed))
+    return [warning] if len(changed) else []
 
 
 def _rival_keys(rows: pd.DataFrame) -> pd.DataFrame:
@@ -187,7 +202,10 @@ def _rival_keys(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def updated(known: pd.DataFrame | None, listed: Sequence[pd.DataFrame], wholes: Collection[str]) -> pd.DataFrame:
-    """With tonight's entries, and with the items that turned out to have parts. An empty `course_id` is any course."""
+    """The catalog with tonight's entries, and with the items that turned out to have parts.
+
+    An empty `course_id` is any course.
+    """
     rows = pd.concat([pd.DataFrame(columns=list(NAMES)), *listed]).astype(object)
     rows = rows[rows.item_id != ""].reset_index(drop=True)
     is_contested = pd.MultiIndex.from_frame(rows[KEY]).isin(pd.MultiIndex.from_frame(_rival_keys(rows)[KEY]))
@@ -213,14 +231,14 @@ def with_wording(items: pd.DataFrame, catalog: pd.DataFrame) -> pd.DataFrame:
 
 
 def _in_effect(items: pd.DataFrame, catalog: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    """With these columns from each item's own entry, or else from the one for any course."""
+    """The items, with these columns from each one's own entry, or else from the entry for any course."""
     own = items[KEY].merge(catalog, how="left", on=KEY)
     general = items[KEY].assign(course_id="").merge(catalog, how="left", on=KEY)
     return items.assign(**{name: own[name].where(own[name].notna(), general[name]).to_numpy() for name in names})
 
 
 def _found(listing: pa.Table, courses: pa.Array, items: pa.Array) -> pa.Array:
-    """An entry for the course comes before one for any."""
+    """Each item's value in the listing. An entry for its course comes before one for any course."""
     places = (
         pc.index_in(pc.binary_join_element_wise(course, items, "\x1f"), listing["item"]) for course in (courses, "")
     )
@@ -232,5 +250,5 @@ def _tags(cells: Collection[str]) -> str:
 
 
 def _with_bars(cell: str) -> str:
-    """A cell may also list tags as Python does: [3, 7] or ['a', 'b']."""
+    """A cell's tags joined by bars, where it lists them as Python does: [3, 7] or ['a', 'b']."""
     return meanings.split_tags(cell, "|") if cell.startswith("[") else cell

@@ -12,7 +12,7 @@ from pipeline.reading.files.sheets import plain
 INPUT_COLUMNS = (
     "learner_id", "item_id", "kind", "correct", "timestamp", "order", "duration", "skills", "course_id", "event_id",
 )  # fmt: skip
-# What an event's id is derived from, and a mended reader may give differently from the first release.
+# What an event's id is derived from, and today's readers may give differently from the first release.
 LEGACY = {
     name: f"legacy_{name}" for name in ("event_id", "course_id", "kind", "correct", "timestamp", "order", "duration")
 }
@@ -37,13 +37,14 @@ ROW_COLUMNS = (
 )
 WITH_RESPONSE = " = "  # follows a `verb`, before a digest of what the learner answered
 HINT = "hint"  # a request for help, in the place of an answer
-PLAYER = "player"  # one of a burst that makes one use of a resource
+PLAYER = "player"  # one of a run of player events that makes one use of a resource
 POINTS = "points"  # a score whose maximum the file may not state
 RESENT = "echo"  # a result that may only repeat an answer of a moment before or after
 REGRADE = "regrade"  # a new score for the learner's last answer to the question
 PLACEHOLDER = "placeholder"  # a row that only keeps its place, so that the others are numbered as they were
 REPORT = "report"  # an attempt's present score, which a later export may change
 
+# "Ours" are learntrace's columns, and "theirs" a file's.
 # For each of ours, the usual names, in tiers. The first tier that the file has decides.
 USUAL_NAMES = {
     "learner_id": ["user_id student_id anon_student_id", "learner user student username"],
@@ -90,7 +91,9 @@ def named_in(configured: Columns) -> list[str]:
 
 def lacking(found: Collection[str], configured: Columns) -> dict[str, str]:
     """The columns that are needed or asked for, and were not found, each with the name that was sought."""
-    required = ["learner_id", "item_id"] + ["correct"] * ("kind" not in found and "response" not in found)
+    required = ["learner_id", "item_id"]
+    if "kind" not in found and "response" not in found:
+        required.append("correct")
     sought = {ours: " and ".join(listed(theirs)) or ours for ours, theirs in configured if theirs or ours in required}
     return {ours: theirs for ours, theirs in sought.items() if ours not in found}
 
@@ -107,7 +110,10 @@ def name_halves(header: Sequence[str]) -> list[str]:
 
 
 def with_legacy(rows: pa.Table, **legacy: pa.Array) -> pa.Table:
-    """Note how the first release read the rows, before they are changed. It read these columns otherwise still."""
+    """The rows, with a copy of their values as the first release read them. Call it before they are changed.
+
+    `legacy` gives any columns that the first release read differently from how they stand now.
+    """
     if "has_legacy" not in rows.column_names:
         present = {kept: column(rows, name) for name, kept in LEGACY.items()}
         rows = with_columns(rows, has_legacy=pa.repeat("", len(rows)), **present)
@@ -115,7 +121,7 @@ def with_legacy(rows: pa.Table, **legacy: pa.Array) -> pa.Table:
 
 
 def find_columns(header: Sequence[str], configured: Columns, source: str) -> Names:
-    """Those that the settings name, or else those with a usual name."""
+    """For each of our columns, the file's: those that the settings name, or else those with a usual name."""
     taken = set(map(plain, named_in(configured)))
     usual: Mapping[str, list[str]] = {ours: [ours, *tiers] for ours, tiers in USUAL_NAMES.items()} | COMPANIONS
     names: Names = {}
@@ -132,7 +138,7 @@ def find_columns(header: Sequence[str], configured: Columns, source: str) -> Nam
 
 
 def _one_of(header: Sequence[str], wanted: Sequence[str], ours: str, source: str) -> tuple[str, ...]:
-    """A name as it is written comes before one that is only like it."""
+    """The one column with a wanted name, if any. A name as it is written comes before one that is only like it."""
     exact = [name for name in header if name in wanted] if len(wanted) == 1 else []
     alike = set(map(plain, wanted))
     if len(found := exact or [name for name in header if plain(name) in alike]) > 1:

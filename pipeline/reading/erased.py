@@ -34,7 +34,7 @@ def stored_ids(given: str, key: bytes | None) -> set[str]:
 
 @dataclass(frozen=True)
 class Erased:
-    digests: Collection[str]  # of their stored ids
+    digests: Collection[str]  # of the erased learners' stored ids
     key: bytes | None  # of the pseudonyms
 
     def is_named_in(self, source: str) -> bool:
@@ -48,7 +48,7 @@ class Erased:
         return any(self._has(one) for one in stretches if one in whole_names or not COMMONPLACE.fullmatch(one))
 
     def skipped(self, parsed: pa.Table) -> pa.Table:
-        """Typed rows, with those of these learners skipped."""
+        """The typed rows, with those of the erased learners skipped."""
         if not self.digests:
             return parsed
         is_theirs, raw = self._judged(parsed, column(parsed, "problem"))
@@ -56,7 +56,7 @@ class Erased:
         return with_columns(parsed, skip=skip, problem=only(parsed["problem"], skip.is_null()), raw=raw)
 
     def without(self, rejects: pa.Table) -> pa.Table:
-        """The rejects that are not theirs."""
+        """The rejects, without those of the erased learners."""
         is_theirs, raw = self._judged(rejects, column(rejects, "reason"))
         return with_columns(rejects, raw=raw).filter(~is_theirs)
 

@@ -12,7 +12,8 @@ from pipeline.reading.formats.documents import DocumentReader, is_json
 from pipeline.reading.formats.plain import likeliest_layout
 from pipeline.reading.formats.registry import READERS
 
-START_LINES = 3
+START_LINES = 3  # the lines, or rows, that go into the digest of a file's start
+DIGEST_LENGTH = 16  # in hexadecimal characters
 
 
 class FileDigests(NamedTuple):
@@ -28,7 +29,9 @@ class FileDigests(NamedTuple):
             start = _first_rows(sample)
             shape = _digest(sample.table.column_names)
             return cls(shape, start, start and _digest([start, rest]), len(sample.table) > 0)
-        content = hashlib.sha256(sample.content + (b"" if sample.is_whole else rest.encode())).hexdigest()[:16]
+        content = hashlib.sha256(sample.content + (b"" if sample.is_whole else rest.encode())).hexdigest()[
+            :DIGEST_LENGTH
+        ]
         # Its encoding may be among the settings that are to be recalled.
         sample = (
             sample
@@ -57,4 +60,4 @@ def _first_rows(sample: FileSample) -> str | None:
 
 
 def _digest(lines: Sequence[str]) -> str:
-    return hashlib.sha256("\n".join(lines).encode(errors="replace")).hexdigest()[:16]
+    return hashlib.sha256("\n".join(lines).encode(errors="replace")).hexdigest()[:DIGEST_LENGTH]

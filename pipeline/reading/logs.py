@@ -32,6 +32,8 @@ Parse = Callable[[Config, pa.Table], pa.Table]
 
 @dataclass(frozen=True)
 class Reading:
+    """How a run's files are to be read, and what it should remember of them."""
+
     sources: list[Source]
     entries: dict[str, Known]  # by name, for all the files that were given, as they should be remembered
     extents: dict[str, Extent]  # of the Delta tables among them
@@ -61,7 +63,9 @@ def read_files(
     *,
     in_part: bool = False,
 ) -> Reading:
-    """`known_items` is the catalog so far, which tonight's adds to.
+    """Plan how to read the files, and what to withdraw of earlier readings.
+
+    `known_items` is the catalog so far, which tonight's adds to.
 
     Of a table in `memory`, only the changes are read. With `in_part` it is read whole, for some rows to be chosen.
     """
@@ -111,7 +115,7 @@ def read_files(
             if first.name != source.file.name and now.file_digests.has_records and not memory.of(source.name)
             else None
         )
-        remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _remarks(source, twin)
+        remarks = source.reader.remarks(has_tags=bool(items.skills.notna().any())) + _repeat_remarks(source, twin)
         remarks += [] if memory.latest(None, now.file_digests.shape) else source.reader.assumptions()
         remarks += rereading.hazards(source, seen, memory) if is_whole(source.name) and not in_part else []
         for remark in remarks + rereading.remarks(source, now, config, memory):
@@ -204,18 +208,21 @@ def _require_usable(source: Source, items: pd.DataFrame) -> None:
         )
 
 
-def _remarks(source: Source, twin: LogFile | None) -> list[str]:
-    """Where how its rows were delivered shows in the events. `twin` is an earlier file that begins as it does."""
+def _repeat_remarks(source: Source, twin: LogFile | None) -> list[str]:
+    """Remarks where a file's name or the order of its rows shows in its events, so that a copy would count again.
+
+    `twin` is an earlier file that begins as it does.
+    """
     reader, mapping = source.reader, source.reader.mapping()
     if is_report(reader) or "timestamp" in mapping:
         renamed = "it begins as a file of another name did. If it is that file, give it that name, or it counts again"
-        return [renamed] * bool(twin and twin.stem != source.file.stem and reader.goes_by_file_name)
+        return [renamed] if twin and twin.stem != source.file.stem and reader.goes_by_file_name else []
     if "order" in mapping:
         return []
     if source.file.kind != "file":
         return ["it has no times and no order, so its rows follow as they are first read"]
     twice = "it begins as an earlier file did, and has no times, order or ids. If it is a copy, its rows count again"
-    return [twice] * bool(twin and "event_id" not in mapping)
+    return [twice] if twin and "event_id" not in mapping else []
 
 
 def _parse(key: bytes | None, items: catalog.Lookup, config: Config, rows: pa.Table) -> pa.Table:

@@ -1,4 +1,7 @@
-"""What a warehouse remembers of its sources, so that a file is read alike whichever command meets it."""
+"""What a warehouse remembers of its sources, so that a file is read alike whichever command meets it.
+
+A feed is the files of one folder, or of folders whose names differ only in their dates or numbers.
+"""
 
 import json
 import re
@@ -17,7 +20,8 @@ CORRECTING, ZONE, DATE_ORDER = "clean.changed_rows", "input.time_zone", "input.d
 # The settings that decide what a file's rows are.
 READING = [key for key in leaves("input") if key != "input.catalog"]
 READING += ["clean.earliest", "clean.max_duration_seconds", "clean.bad_duration", CORRECTING]
-# Those that go with a header. One quiz's maximum is not the next one's, and the zone holds for any new file.
+# Those that a new file takes from an earlier one of its shape, which is the digest of its header.
+# One quiz's maximum is not the next one's, and the zone holds for any new file.
 OF_A_SHAPE = [key for key in READING if key.startswith("input.")] + ["clean.earliest", "clean.bad_duration"]
 OF_A_SHAPE = [key for key in OF_A_SHAPE if key not in ("input.max_score", "input.max_scores", ZONE)]
 DEFAULTS = Config().values(READING)
@@ -83,11 +87,14 @@ class Known:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """All of those that it was last read with."""
+        """All the settings that it was last read with."""
         return DEFAULTS | self.readings[-1].settings
 
     def is_in_past_of(self, table: LogFile) -> bool:
-        """A table that is restored from a backup goes on with other commits under the same numbers."""
+        """Whether the commit that was last read is still in the table's history.
+
+        A table that is restored from a backup goes on with other commits under the same numbers.
+        """
         return self.start is None or self.start == delta_tables.commit_digest(table, self.size)
 
     @property
@@ -113,7 +120,7 @@ class Memory:
         return file.kind != "delta" or (known.in_step is not False and known.is_in_past_of(file))
 
     def entries(self, files: Sequence[LogFile]) -> dict[str, Known]:
-        """Each file's, by its name, in the order of first arrival. A new file gets the next number."""
+        """Each file's entry by its name, in the order of first arrival. A new file gets the next number."""
         new = _downloads_in_turn([file.name for file in files if not self.of(file.name)])
         found = {
             name: Known(self.names.get(name, name), len(self.sources) + n, arrived_in=self.run)
@@ -141,7 +148,10 @@ class Memory:
     def config_for(
         self, name: str, config: Config, file: LogFile | None = None, file_digests: FileDigests = UNSEEN
     ) -> Config:
-        """As it was last read. A new file follows the last one of its shape."""
+        """The config with the settings that this file was last read with.
+
+        A new file follows the last one of its shape.
+        """
         if (known := self.earlier(name, file, file_digests)) and known.readings:
             return config.recalling(known.settings)
         if not file_digests.shape:
@@ -154,7 +164,7 @@ class Memory:
         return config.recalling(recalled)
 
     def date_order(self, name: str, earlier: Known | None, shape: str | None) -> str | None:
-        """What the dates showed when it was last read, or else those of its feed."""
+        """The order of day and month that the file showed when it was last read, or else that its feed did."""
         readings = (known.readings[-1] for known in (earlier, self.latest(name, shape)) if known and known.readings)
         return next((way.found[DATE_ORDER] for way in readings if way.found and DATE_ORDER in way.found), None)
 
@@ -202,7 +212,10 @@ class Memory:
 
 
 def _downloads_in_turn(names: Sequence[str]) -> list[str]:
-    """A browser saves "quiz.csv" and then "quiz (1).csv", which would come first by name."""
+    """The names, with each file's downloads in the order in which they were saved.
+
+    A browser saves "quiz.csv" and then "quiz (1).csv", which would come first by name.
+    """
     firsts: dict[str, int] = {}
 
     def turn(name: str) -> tuple[int, int]:
@@ -218,7 +231,11 @@ def _feeds_of(name: str) -> tuple[str, ...]:
 
 @lru_cache(4096)
 def _patterns(folder: str) -> tuple[str, ...]:
-    """The folder, then with its date left open, and then with the numbers of more and more of its parts."""
+    """The feeds that a folder belongs to, the narrowest first.
+
+    They are the folder itself, then with its date left open, and then with the numbers of more and more of its parts
+    left open.
+    """
     parts = folder.split("/")
     opened = [re.sub(r"\d+", "#", part) for part in parts]
     own, *wider = (f"{kept}:" + "/".join(parts[:kept] + opened[kept:]) for kept in range(len(parts), -1, -1))

@@ -13,7 +13,7 @@ from pipeline.reading.plan import Source
 
 
 def remarks(sources: Sequence[Source], memory: Memory) -> Iterator[tuple[str, str]]:
-    """Each with the name of its source."""
+    """Remarks on clashing names, each after the name of its source."""
     yield from _quizzes(sources, memory)
     yield from _questions(sources)
 
@@ -40,7 +40,10 @@ def _is_named_by_file(source: Source) -> bool:
 
 
 def _questions(sources: Sequence[Source]) -> Iterator[tuple[str, str]]:
-    """A form's question is known by its text, and "Choose one" may head many."""
+    """Remarks on forms that share a question.
+
+    A form's question is known by its text, and "Choose one" may head many.
+    """
     forms = [
         (source, {question.name for question in source.reader.groups.questions})
         for source in sources

@@ -24,7 +24,7 @@ from pipeline.reading.typing.spellings import Facts
 
 @dataclass(frozen=True)
 class Chosen(TableReader):
-    """Of delimited text, whose names, dates and numbers may be spelled in any way that a log's may."""
+    """Reads chosen columns of delimited text, whose names, dates and numbers may be spelled as a log's may."""
 
     name = "csv"
 
@@ -40,9 +40,9 @@ class Chosen(TableReader):
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
         return with_columns(rows, **{ours: values.text(column(rows, ours)) for ours, _ in self.wanted})
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
-        """Whole numbers are an order here, and not times."""
-        return super().resolved({fact for fact in facts if fact[0] not in ("zero", "serial")}, everyones, file, config)
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
+        """As for a log, but that whole numbers are an order here, and not times."""
+        return super().resolved({fact for fact in facts if fact[0] not in ("zero", "serial")}, all_facts, file, config)
 
     def mapping(self) -> Mapping[str, str]:
         return dict(self.wanted)
@@ -50,7 +50,10 @@ class Chosen(TableReader):
 
 @dataclass(frozen=True)
 class ChosenAsTyped(Chosen):
-    """Of Parquet, which is taken as it stands. If it was written in partitions, its folders give those columns."""
+    """Reads chosen columns of Parquet as they stand.
+
+    If it was written in partitions, its folders give those columns.
+    """
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
         def named(name: str) -> pa.Array:
@@ -70,7 +73,10 @@ class ChosenAsTyped(Chosen):
 def plan_columns(
     access: Access, files: Sequence[LogFile], needed: Sequence[str], dated: str, config: Config
 ) -> list[Source]:
-    """Their rows have those columns and any `course_id`, for `chosen` to take. Dates in `dated` become ISO 8601."""
+    """Sources whose rows have the `needed` columns and any `course_id`, for `chosen` to take.
+
+    Dates in `dated` become ISO 8601.
+    """
     wanted = {f"column {name}": name for name in [*needed, "course_id"] if name != dated} | {"timestamp": dated}
     parts = [Part(file, file.name) for file in files]
     return make_plan(access, parts, lambda _, sample: (_choose(wanted, needed, sample), config), config).sources
@@ -95,7 +101,7 @@ def _choose(wanted: Mapping[str, str], needed: Sequence[str], sample: FileSample
         names = [*sample.table.column_names, *sample.file.partitions]
         found = {ours: name for ours, name in wanted.items() if name in names}
         reader: Chosen = ChosenAsTyped(Typed(tuple(sample.table.column_names)), tuple(found.items()))
-    elif layout := find_layout(sample, partial(_likeness, wanted.values())):
+    elif layout := find_layout(sample, partial(_header_score, wanted.values())):
         names = list(layout.names)
         found = {ours: name for ours, name in wanted.items() if places_of(names, name)}
         reader = Chosen(layout, tuple(found.items()))
@@ -106,5 +112,5 @@ def _choose(wanted: Mapping[str, str], needed: Sequence[str], sample: FileSample
     return reader
 
 
-def _likeness(wanted: Iterable[str], header: Sequence[str]) -> int:
+def _header_score(wanted: Iterable[str], header: Sequence[str]) -> int:
     return 1 + len(set(map(plain, wanted)) & set(map(plain, header)))

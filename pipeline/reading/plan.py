@@ -21,6 +21,7 @@ from pipeline.reading.typing.values import text
 
 TASK_BYTES = 16_000_000
 LEFT_OUT = "an account in input.leave_out"
+PACKING_RATIO = 10  # how many times its own size a packed file is taken to hold
 
 
 class Route(Enum):
@@ -50,7 +51,7 @@ class Source:
 
     @property
     def columns(self) -> list[str]:
-        """Those that are read, where they have types."""
+        """The columns that are read, of a file whose columns have types."""
         assert isinstance(self.reader, TableReader)
         unused = set(self.reader.unused())
         return [name for name in self.reader.layout.names if name not in unused]
@@ -70,7 +71,7 @@ class Source:
                     yield records.of_table(table, group, number * streams.ROWS_A_BATCH)
 
     def rows(self, batch: pa.Table) -> pa.Table:
-        """As `parsing.parse` takes them."""
+        """A batch of records as rows of text, in the form that `parsing.parse` takes."""
         rows = self.reader.rows(batch, self.file, self.config)
         marks = {"source": self.name, "arrival": self.arrival, "withdrawal": pa.scalar(self.withdrawal, pa.int32())}
         if "column" in rows.column_names and "origin" not in rows.column_names:
@@ -79,7 +80,10 @@ class Source:
         return self._unscaled(self._in_course(self._without_left_out(rows)))
 
     def _unscaled(self, rows: pa.Table) -> pa.Table:
-        """A share is out of 1, whatever input.max_score says. Earlier releases divided it, and made ids of that."""
+        """The rows, out of 1 if their format gives shares, whatever input.max_score says.
+
+        Earlier releases divided a share by that setting, and made ids of the result.
+        """
         if self.reader.gives_points or not (maximum := self.config.input.max_score):
             return rows
         is_noted = column(rows, "has_legacy").is_valid()
@@ -100,7 +104,7 @@ class Source:
         return with_columns(rows, skip=pc.coalesce(column(rows, "skip"), only(pa.scalar(LEFT_OUT), is_theirs)))
 
     def _in_course(self, rows: pa.Table) -> pa.Table:
-        """In any format, a folder can name the course of the rows that have none."""
+        """The rows, with the course that a folder names for those that have none. This holds in any format."""
         partitions, courses = self.file.partitions, column(rows, "course_id")
         configured = self.config.input.columns
         keys = find_columns(list(partitions), configured, self.name).get("course_id") if partitions else None
@@ -114,4 +118,4 @@ def weight(file: LogFile) -> int:
     """About how many bytes there are to go through."""
     if file.name == FRAME:
         return 0
-    return file.size * (10 if file.uri.endswith(PACKED_ENDINGS) else 1)
+    return file.size * (PACKING_RATIO if file.uri.endswith(PACKED_ENDINGS) else 1)

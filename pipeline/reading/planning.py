@@ -41,7 +41,7 @@ class Plan:
 def make_plan(
     access: Access, parts: Sequence[Part], choose: Choose, config: Config, known: Facts | None = None
 ) -> Plan:
-    """`known` has the facts of other files that are read with these."""
+    """Decide how each part is read. `known` has the facts of other files that are read with these."""
     by_name = {part.file.name: part for part in parts}
     sources, facts = [], defaultdict[str, Facts](set)
     in_doubt, quoted = list[Source](), list[Source]()
@@ -61,12 +61,12 @@ def make_plan(
 
     for name, found in access.surveyed(in_doubt, _all_facts) + access.surveyed(quoted, _line_breaks, quoted_only=True):
         facts[name] |= found
-    everyones: Facts = set(known or ()).union(*facts.values())
-    return Plan([_resolved(source, facts[source.name], everyones) for source in sources], everyones)
+    all_facts: Facts = set(known or ()).union(*facts.values())
+    return Plan([_resolved(source, facts[source.name], all_facts) for source in sources], all_facts)
 
 
 def whole_sample(access: Access, file: LogFile, size: int, config: Config) -> FileSample:
-    """Of up to `size` bytes. The caller checks that this is all of it."""
+    """A sample of up to `size` bytes. The caller checks that this is all of the file."""
     if file.size > size or file.kind != "file":
         return FileSample(file)
     with streams.opened(file, access.content(file)) as stream:
@@ -84,7 +84,10 @@ def _route(sample: FileSample, scan: Scan, reader: Reader, config: Config) -> Ro
 
 
 def _could_join_lines(source: Source) -> bool:
-    """One task has to read a file with line breaks in its fields, so a very large one keeps to its lines."""
+    """Whether a quoted field of this source may be let run over several lines.
+
+    One task has to read a file with line breaks in its fields, so a very large one keeps to its lines.
+    """
     file = source.file
     is_small = file.size <= source.config.limits.whole_file_bytes and not file.uri.endswith(SPARK_ONLY_ENDINGS)
     return source.route == Route.LINES and source.reader.has_quotes and is_small
@@ -99,6 +102,6 @@ def _line_breaks(source: Source, batch: pa.Table) -> tuple[str, Facts]:
     return source.name, {RUNS_ON} if runs_on else set()
 
 
-def _resolved(source: Source, facts: Facts, everyones: Facts) -> Source:
-    source = replace(source, reader=source.reader.resolved(facts, everyones, source.file, source.config))
+def _resolved(source: Source, facts: Facts, all_facts: Facts) -> Source:
+    source = replace(source, reader=source.reader.resolved(facts, all_facts, source.file, source.config))
     return replace(source, route=Route.STREAM) if RUNS_ON in facts and _could_join_lines(source) else source

@@ -17,6 +17,7 @@ KEY_VARIABLE = "LEARNTRACE_PSEUDONYM_KEY"
 SHORTEST_KEY = 16
 WITHHELD = "(withheld: it may hold a learner's id)"
 WITHHELD_NAME = "sha256:"  # begins what stands for a file's name
+PSEUDONYM_LENGTH, KEY_ID_LENGTH = 32, 12  # in hexadecimal characters
 
 
 def pseudonym_key(config: Config) -> bytes | None:
@@ -29,16 +30,16 @@ def pseudonym_key(config: Config) -> bytes | None:
 
 
 def pseudonym(key: bytes, learner_id: str) -> str:
-    return hmac.new(key, learner_id.encode(), "sha256").hexdigest()[:32]
+    return hmac.new(key, learner_id.encode(), "sha256").hexdigest()[:PSEUDONYM_LENGTH]
 
 
 def key_id(key: bytes | None) -> str:
-    """Tells one key from another without giving either away."""
-    return pseudonym(key, "\0key id")[:12] if key else "none"
+    """A short name that tells one key from another without giving either away."""
+    return pseudonym(key, "\0key id")[:KEY_ID_LENGTH] if key else "none"
 
 
 def with_pseudonyms(rows: pa.Table, key: bytes) -> pa.Table:
-    """For rows of text, before they are parsed."""
+    """Rows of text, before they are parsed, with a pseudonym in the place of each learner's id."""
     hidden = each_distinct(values.text(column(rows, "learner_id")), partial(pseudonym, key), pa.string())
     rows = with_columns(rows, learner_id=hidden)
     # The row as it was read holds the real id, and in a malformed one any field may.

@@ -43,15 +43,18 @@ LEAVE_OUT = "input.leave_out"
 class Seen(NamedTuple):
     """How a source is read now, and what was known of it."""
 
-    way: Earlier
+    way: Earlier  # how it is read now
     file_digests: FileDigests
-    earlier: Known | None
-    original: Known | None  # of a new file that is a copy
+    earlier: Known | None  # what was known of it, under its own name or another
+    original: Known | None  # the file that it is a copy of, if it is new
     is_report: bool  # each export of it says anew how things stand
 
 
 def new_rows(access: Access, table: LogFile, config: Config, memory: Memory, *, in_part: bool) -> LogFile:
-    """Of a catalog's table. Under other settings, another column of new rows among them, all of it is read."""
+    """A table of Spark's catalog, narrowed to its new rows.
+
+    If its settings have changed, input.new_rows_column among them, all of it is read.
+    """
     known, config = memory.of(table.name), memory.config_for(table.name, config)
     readings = (known.readings if known.shape else known.readings[-1:]) if known and not in_part else ()
     is_as_before = readings and not any(way.gives_other_rows(settings_of(config)) for way in readings)
@@ -59,7 +62,7 @@ def new_rows(access: Access, table: LogFile, config: Config, memory: Memory, *, 
 
 
 def changes(table: LogFile, config: Config, memory: Memory, *, in_part: bool) -> Changes:
-    """Of a Delta table: what its commits have added and removed, or else all that it holds."""
+    """What a Delta table's commits have added and removed since it was read, or else all that it holds."""
     known = memory.of(table.name)
     if in_part or not known or known.size < 0:
         folders = [] if known else [part for part in table.name.split("/") if "=" in part]
@@ -98,8 +101,9 @@ def as_before(access: Access, plan: Plan, seen: Mapping[str, Seen], *, in_part: 
         known, file = seen[source.name].earlier, source.file
         for number, way in enumerate(known.readings if known else (), 1):
             settings = DEFAULTS | way.settings | (way.found or {})
+            # Each earlier reading has two numbers: for the files that a table has removed, and for all others.
             part = Part(file, source.name, source.arrival, 2 * number + (source.withdrawal is None))
-            parts = [part] * _is_read_otherwise(source, way)
+            parts = [part] if _is_read_otherwise(source, way) else []
             is_text = source.route not in (Route.PARQUET, Route.FRAME) and not source.reader.is_one_document
             if way.open_at and way.open_at < weight(file) and is_text and not in_part:
                 parts.append(part._replace(file=replace(file, cut_at=way.open_at), withdrawal=-number))
@@ -112,7 +116,10 @@ def as_before(access: Access, plan: Plan, seen: Mapping[str, Seen], *, in_part: 
 
 
 def as_released(access: Access, plan: Plan, seen: Mapping[str, Seen], memory: Memory) -> list[Source]:
-    """Likewise, each table as an earlier release would have read it. That may have met it under another name."""
+    """More sources whose rows are taken back: each table as a release before format 4 would have read it.
+
+    That release may have met the file under another name.
+    """
     if not any(known.arrived_in is None for known in memory.sources):
         return []
     withdrawn = []
@@ -128,8 +135,9 @@ def as_released(access: Access, plan: Plan, seen: Mapping[str, Seen], memory: Me
 
 
 def remarks(source: Source, seen: Seen, command: Config, memory: Memory) -> list[str]:
-    """Where its settings are not the command's, or not those that it or its neighbours were last read with."""
-    found, known, now = [], seen.earlier, DEFAULTS | seen.way.settings
+    """Remarks where a source's settings are not the command's, or not those that it or its neighbours last had."""
+    found = []
+    known, now = seen.earlier, DEFAULTS | seen.way.settings
     others = DEFAULTS | settings_of(command)
     if recalled := [key for key in READING if not command.gives(key) and not now[key] == others[key] == DEFAULTS[key]]:
         found.append(f"it is read with {_listed(now, recalled)}, as remembered. Give another value to change that")
@@ -152,8 +160,9 @@ def remarks(source: Source, seen: Seen, command: Config, memory: Memory) -> list
 
 
 def passed_over(files: Sequence[LogFile], config: Config, memory: Memory) -> dict[str, list[str]]:
-    """Of files that have not changed, the names of those that the command would read otherwise, by how."""
-    given, found = config.values([key for key in READING if config.gives(key) and key != CORRECTING]), defaultdict(list)
+    """The names of the unchanged files that the command would read differently, by the settings that differ."""
+    given = config.values([key for key in READING if config.gives(key) and key != CORRECTING])
+    found = defaultdict(list)
     for file in files:
         if (known := memory.of(file.name)) and known.shape:
             then = known.settings | (known.readings[-1].found or {})
@@ -187,7 +196,10 @@ def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) 
 
 
 def reranked(entries: Mapping[str, Known], seen: Mapping[str, Seen], memory: Memory) -> dict[str, Known]:
-    """When logs are rotated, a place in the order of arrival goes with the content, and not with the name."""
+    """The entries, with rotated logs ranked anew.
+
+    A place in the order of arrival goes with the content, not the name.
+    """
     starts = {known.number: known.start for known in [*memory.sources, *entries.values()]}
     present = set(starts.values())
     found = dict(entries)
@@ -203,8 +215,9 @@ def reranked(entries: Mapping[str, Known], seen: Mapping[str, Seen], memory: Mem
 
 
 def hazards(source: Source, seen: Mapping[str, Seen], memory: Memory) -> list[str]:
-    """What a night that reads all of it again may bring back, or leave behind."""
-    found, known, now = [], memory.of(source.name), seen[source.name]
+    """Warnings of the rows that reading all of a source again may bring back, or leave behind."""
+    found = []
+    known, now = memory.of(source.name), seen[source.name]
     if now.earlier and now.earlier.is_replaced:
         found.append("a backfill from other logs has replaced some of its rows, and they now come back with it")
     if not known and now.earlier and now.earlier.file.partitions != source.file.partitions:
@@ -223,14 +236,16 @@ def hazards(source: Source, seen: Mapping[str, Seen], memory: Memory) -> list[st
         )
     if any(way.open_at for way in known.readings):
         is_carried_on = any(other.earlier is known for name, other in seen.items() if name != source.name)
-        found += ["it was written anew, and its last line then had no end. If that was half a row, it stays"] * (
-            not is_carried_on
-        )
+        if not is_carried_on:
+            found.append("it was written anew, and its last line then had no end. If that was half a row, it stays")
     return found
 
 
 def remembered(known: Known, file: LogFile, seen: Seen | None, run: int, *, in_part: bool, is_whole: bool) -> Known:
-    """A source that was read only in part is still to be read by a night, and keeps its earlier readings."""
+    """A source's entry in `sources` after this run.
+
+    A source that was read only in part is still to be read by a night, and keeps its earlier readings.
+    """
     if not in_part:
         start = delta_tables.commit_digest(file, file.size) if file.kind == "delta" else known.start
         known = replace(known, size=file.size, modified=file.modified, start=start, in_step=True)
@@ -253,14 +268,17 @@ def remembered(known: Known, file: LogFile, seen: Seen | None, run: int, *, in_p
 
 
 def found_in(source: Source) -> Settings | None:
-    """What its values, and not its header alone, have decided."""
+    """The settings that a source's values, and not its header alone, have decided."""
     chosen, given = source.reader.chosen(), settings_of(source.config)
     keys = chosen if isinstance(source.reader, Wide) else chosen.keys() & {DATE_ORDER}
     return {key: chosen[key] for key in keys if key in READING and chosen[key] != given.get(key)} or None
 
 
 def _is_read_otherwise(source: Source, way: Earlier) -> bool:
-    """A file that has grown can also show that its dates or its columns are not what they were taken for."""
+    """Whether the source gives other rows now than when it was read in this `way`.
+
+    Besides new settings, a file that has grown can show that its dates or its columns are not what they were taken for.
+    """
     now = found_in(source)
     return way.gives_other_rows(settings_of(source.config)) or bool(way.found and now and way.found != now)
 
@@ -272,7 +290,10 @@ def _listed(values: Mapping[str, Any], keys: Sequence[str]) -> str:
 def _planned(
     access: Access, part: Part, config: Config, plan: Plan, reader_of: Callable[[FileSample, Config], Reader | None]
 ) -> list[Source]:
-    """None if the file does not fit these settings, so that what it now holds was never read with them."""
+    """The sources that read a part with these settings.
+
+    There are none if the file does not fit the settings, since what it now holds was then never read with them.
+    """
 
     def choose(name: str, sample: FileSample) -> tuple[Reader | None, Config]:
         try:

@@ -20,11 +20,11 @@ SAMPLED_FILES = 32
 SKIPPED_SHARE = 0.1
 # A sample that cuts one document short shows no rows.
 MOST_BYTES_A_ROW = 1_000
-MOST_MEASURED_BYTES = 500_000_000
+MOST_MEASURED_BYTES = 500_000_000  # of all files together, and a tenth of this of any one
 
 
 def estimated_rows(files: Sequence[LogFile], config: Config) -> int:
-    """From the starts of a few files on this machine, each of which stands for an equal share of all the bytes."""
+    """About how many rows the files hold, from the starts of a few that each stand for an equal share of the bytes."""
     sizes = unpacked_sizes(files)
     ends = np.cumsum([0, *sizes.values()])
     if not ends[-1]:
@@ -36,7 +36,10 @@ def estimated_rows(files: Sequence[LogFile], config: Config) -> int:
 
 
 def unpacked_sizes(files: Sequence[LogFile]) -> dict[LogFile, int]:
-    """Packed files are measured, until it is plain that together they are large."""
+    """About how many bytes each file holds.
+
+    Packed files are measured, until it is plain that together they are large.
+    """
     sizes, total = {}, 0
     for file in files:
         sizes[file] = weight(file)
@@ -61,7 +64,7 @@ def _rows_in(file: LogFile, size: int, config: Config) -> float:
 
 
 def _rows_of(sample: FileSample, config: Config) -> float:
-    """A table that is no log, as `smooth` reads, has one for each record."""
+    """How many rows a sample gives. A table that is no log, as `smooth` reads, has one for each record."""
     try:
         reader = reader_for(sample, config)
         reasons = column(reader.rows(reader.sampled(sample, config), sample.file, config), "skip")

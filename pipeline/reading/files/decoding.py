@@ -42,21 +42,27 @@ WESTERN = "windows-1252"
 SOME_UTF8 = r"[^\x00-\x7f\ufffd]"
 # Western text has an accent here and there. Cyrillic, Greek and East Asian code pages have whole words of high bytes.
 NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|(?:[\x81-\x9f][\x40-\xfc]){3}")
+SNIFFED_BYTES = 32  # UTF-16 with no byte order mark shows in these: every other one is zero
+BINARY_SNIFF_LENGTH = 100  # A zero this near the start shows that a file is not text.
+TABLE_SNIFF_ROWS = 50  # the rows of a sheet in which a table is looked for
 
 
 def wide_encoding(content: bytes) -> str | None:
-    """UTF-16 or UTF-32, which Spark cannot split into lines."""
+    """The encoding's name if the content is UTF-16 or UTF-32, which Spark cannot split into lines."""
     for mark, encoding in BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    start = content[:32]
-    if len(start) == 32 and start.count(0) == 16:
+    start = content[:SNIFFED_BYTES]
+    if len(start) == SNIFFED_BYTES and start.count(0) == SNIFFED_BYTES // 2:
         return "utf-16-le" if not any(start[1::2]) else "utf-16-be" if not any(start[::2]) else None
     return None
 
 
 def decode(content: bytes, legacy: str | None, sheet: str | None = None) -> str:
-    """A line that is not UTF-8 is in the `legacy` encoding, or else in the one that Western spreadsheets save."""
+    """The content as text.
+
+    A line that is not UTF-8 is in the `legacy` encoding, or else in the one that Western spreadsheets save.
+    """
     if content.startswith(ZIP):
         return _unzipped(content, legacy, sheet)
     if encoding := wide_encoding(content):
@@ -66,7 +72,7 @@ def decode(content: bytes, legacy: str | None, sheet: str | None = None) -> str:
     with suppress(UnicodeDecodeError):
         return content.decode()
     lines = content.splitlines(keepends=True)
-    if not legacy and b"\0" not in content[:100] and any(map(_is_foreign, lines)):
+    if not legacy and b"\0" not in content[:BINARY_SNIFF_LENGTH] and any(map(_is_foreign, lines)):
         raise InputError("it is neither UTF-8 nor Western text. Name its code page in input.encoding.")
     return "".join(decode_line(line, legacy) for line in lines)
 
@@ -125,7 +131,9 @@ def json_records(text: str, on_error: Callable[[str, str], None] | None = None) 
 
     What is left over comes last, once `on_error` has seen it and the place of its fault.
     """
-    decoder, between, at, in_array = json.JSONDecoder(strict=False), re.compile(r"[\s,]*"), 0, False
+    decoder = json.JSONDecoder(strict=False)
+    between = re.compile(r"[\s,]*")
+    at, in_array = 0, False
     while (at := between.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         if text[at] == ("]" if in_array else "["):
             at, in_array = at + 1, not in_array
@@ -141,7 +149,7 @@ def json_records(text: str, on_error: Callable[[str, str], None] | None = None) 
 
 
 def _unzipped(content: bytes, legacy: str | None, sheet: str | None) -> str:
-    """A workbook, or an archive of one file, as Google Forms gives its download."""
+    """The text of a workbook, or of an archive of one file, as Google Forms gives its download."""
     archive = zipfile.ZipFile(io.BytesIO(content))
     if sum(member.file_size for member in archive.infolist()) > MOST_SHEET_BYTES:
         raise InputError(TOO_LARGE)
@@ -189,12 +197,16 @@ def passed_over(content: bytes, wanted: str | None) -> Iterator[str]:
 
 
 def sheet_xml(archive: zipfile.ZipFile, sheet: Any) -> bytes:
-    """It reads a private field of openpyxl, which shows a formula or its saved value, and never that it lacks one."""
+    """A sheet's XML.
+
+    This reads a private field of openpyxl, whose public interface shows a formula or its saved value, and never that it
+    lacks one.
+    """
     return archive.read(sheet._worksheet_path)
 
 
 def _of_number_formats(sheet: Any) -> Iterator[str]:
-    """Where a cell's value, which is what is read, means something else than what the sheet shows."""
+    """Remarks where a cell's value, which is what is read, means something other than what the sheet shows."""
     cells = [cell for row in islice(sheet.rows, SAMPLED_ROWS) for cell in row if type(cell.value) in (int, float)]
     shares, others = ({one.column for one in cells if ("%" in one.number_format) == kind} for kind in (True, False))
     if shares & others:
@@ -205,7 +217,7 @@ def _of_number_formats(sheet: Any) -> Iterator[str]:
 
 def _holds_a_table(sheet: Any) -> bool:
     sheet.reset_dimensions()
-    return sum(len(row) - row.count(None) > 2 for row in map(tuple, islice(sheet.values, 50))) > 1
+    return sum(len(row) - row.count(None) > 2 for row in map(tuple, islice(sheet.values, TABLE_SNIFF_ROWS))) > 1
 
 
 def _sheet_rows(sheet: Any) -> list[tuple[Any, ...]]:
@@ -227,6 +239,6 @@ def _spelled(cell: object) -> object:
 
 
 def unescaped(text: str) -> str:
-    """With the letters and slashes that JSON's writers escape, for text that may be only a piece of JSON."""
+    """The text with JSON's escaped letters and slashes restored. It may be only a piece of JSON."""
     found = re.sub(r"(\\u[0-9A-Fa-f]{4}|\\[/\\])+", lambda escapes: json.loads(f'"{escapes[0]}"'), text)
     return found.encode(errors="replace").decode()

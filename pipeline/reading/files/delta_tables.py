@@ -50,7 +50,7 @@ class Changes:
 
 
 def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[LogFile]:
-    """Each Delta table in the place of its files. Other kinds of table are refused."""
+    """The files, with each Delta table in the place of its own files. Other kinds of table are refused."""
 
     with_logs = {file.uri.rpartition("/")[0] for file in files if file.uri.endswith(f"/{LOG}")}
     folders = with_logs | {file.uri.rpartition("/")[0] for file in files if file.uri.endswith(DATA_ENDINGS)}
@@ -62,7 +62,10 @@ def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[L
     is_key_of_tables: dict[str, bool] = {}
 
     def has_marker(folder: str) -> bool:
-        """Partitions are many and a store is slow, so the first folder of a key answers for those beside it."""
+        """Whether the folder has a table's log or metadata.
+
+        Partitions are many and a store is slow, so the first folder of a key answers for those beside it.
+        """
         key = re.sub("=[^/]*$", "=", folder)
         if folder in with_logs or is_key_of_tables.get(key, True):
             is_key_of_tables.setdefault(key, found := has_any(folder, list(MARKERS.values())))
@@ -105,7 +108,7 @@ def with_tables(files: Sequence[LogFile], given: str, has_any: HasAny) -> list[L
 
 
 def snapshot(table: LogFile) -> list[LogFile]:
-    """Its data files, the oldest first."""
+    """The data files of the table's version, the oldest first."""
     delta = _open(table.uri, table.size)
     _require_readable(delta, table.name)
     return list(_data_files(delta, table).values())
@@ -151,7 +154,7 @@ def committed(table: LogFile, since: int) -> Changes | None:
 
 
 def commit_digest(table: LogFile, version: int) -> str | None:
-    """None if the log no longer has that commit."""
+    """A checksum of the commit that made this version, or None if the log no longer has it."""
     from deltalake.fs import DeltaStorageHandler
 
     try:
@@ -205,7 +208,10 @@ def _data_file(table: LogFile, action: dict[str, Any]) -> LogFile:
 
 
 def _as_in_a_snapshot(action: dict[str, Any], types: Mapping[str, str]) -> dict[str, Any]:
-    """A commit may write 7 for the partition 7.0, and leave out a time's zone."""
+    """A commit's action, with its partition values spelled as a snapshot spells them.
+
+    A commit may write 7 for the partition 7.0, and leave out a time's zone.
+    """
 
     def spelled(name: str, value: str | None) -> str | None:
         if value and types.get(name) in ("float", "double"):
@@ -218,7 +224,7 @@ def _as_in_a_snapshot(action: dict[str, Any], types: Mapping[str, str]) -> dict[
 
 
 def _files_at(table: LogFile, version: int) -> dict[str, LogFile] | None:
-    """None if its log no longer reaches that far back."""
+    """The table's data files at an earlier version, or None if its log no longer reaches that far back."""
     from deltalake import DeltaTable
     from deltalake.exceptions import DeltaError
 
@@ -229,7 +235,7 @@ def _files_at(table: LogFile, version: int) -> dict[str, LogFile] | None:
 
 
 def _data_files(delta: Any, table: LogFile) -> dict[str, LogFile]:
-    """By their paths within the table."""
+    """The table's data files, by their paths within it."""
 
     def as_file(row: dict[str, Any]) -> LogFile:
         values = {name: None if value is None else str(value) for name, value in (row.get("partition") or {}).items()}
@@ -243,6 +249,7 @@ def _data_files(delta: Any, table: LogFile) -> dict[str, LogFile]:
 
 
 def _commit(storage: fs.FileSystem, version: int) -> Iterator[tuple[int, dict[str, Any]]]:
+    """A commit's actions, each with 1 if it adds a file and −1 if it removes one."""
     with storage.open_input_stream(f"{LOG}/{version:020}.json") as stream:
         entries = [json.loads(line) for line in stream.read().splitlines() if line.strip()]
     for name, sign in [("add", 1), ("remove", -1)]:

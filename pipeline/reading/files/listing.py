@@ -43,7 +43,7 @@ def missing(path: str) -> InputError:
 
 
 def is_hidden(name: str) -> bool:
-    """Markers, files that are still being written, and Excel's lock files."""
+    """Whether a file is passed over: a marker, one that is still being written, or a lock file of Excel's."""
     return (name.startswith("_") and "=" not in name) or name.startswith((".", "~$")) or name.endswith("._COPYING_")
 
 
@@ -72,7 +72,7 @@ def _listing() -> Iterator[None]:
 
 
 def _glob(start: Path, pattern: str) -> list[Path]:
-    """Python's own takes a folder that it may not read for an empty one."""
+    """The paths that match a pattern. Python's own glob takes a folder that it may not read for an empty one."""
     found = [start]
     for part in Path(pattern).parts:
         found = [match for folder in found for match in _matching(folder, part)]

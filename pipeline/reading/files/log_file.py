@@ -19,7 +19,7 @@ ENDINGS = "[ct]sv|tab|txt|dat|log|xls[xm]?|(nd)?jsonl?|parquet|pq|zip|gz|bz2|def
 
 @dataclass(frozen=True)
 class LogFile:
-    """With the same name, size and modification time as before, it has nothing new.
+    """A file or table as it was listed. With the same name, size and modification time as before, it has nothing new.
 
     A Delta table's `size` is its version. A catalog table's `modified` is the last value of `input.new_rows_column`.
     A DataFrame's `size` is a checksum of its columns' names.
@@ -43,12 +43,12 @@ class LogFile:
 
     @property
     def path(self) -> Path | None:
-        """Where this machine can open it without Spark."""
+        """Its path, if this machine can open it without Spark."""
         return path if not self.is_for_spark and (path := Path(self.name)).exists() else None
 
     @property
     def stem(self) -> str:
-        """Without folders, endings, the number that a browser gives to a second download, or a range such as (1-24)."""
+        """Its name without folders, endings, a browser's number for a second download, or a range such as (1-24)."""
         return re.sub(
             rf"(\(1-\d+\))?( ?\(\d+\))?(\.({ENDINGS})( ?\(\d+\))?)*$",
             "",

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pipeline.core.arrays import amended, holds, only, places
 from pipeline.reading.files import decoding
 
-# What is kept of a record that is past a limit.
+# The bytes that are kept of a record that is too long.
 EXCERPT = 1000
 BATCH_CHARACTERS = 1 << 22
 TOO_LONG = "the line is longer than limits.line_bytes"
@@ -31,8 +31,9 @@ def of_lines(lines: pa.Array, place: pa.Array, most_bytes: int, legacy_encoding:
 
 
 def of_texts(texts: Iterable[str], most_bytes: int) -> Iterator[pa.Table]:
-    """At least one batch."""
-    batch, size, first = list[bytes](), 0, 0
+    """The texts as batches of records. There is always at least one batch."""
+    batch: list[bytes] = []
+    size, first = 0, 0  # the batch's characters, and the number of its first record
 
     def finished() -> pa.Table:
         return of_lines(pa.array(batch, pa.binary()), places(0, first + np.arange(len(batch))), most_bytes, None)

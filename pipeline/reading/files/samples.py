@@ -49,7 +49,7 @@ class FileSample:
         return cls(file, content, is_whole, encoding, is_packed, is_open=is_open)
 
     def read_as(self, settings: Input) -> "FileSample":
-        """In their encoding, and from their sheet."""
+        """This sample in the encoding, and from the sheet, that the settings name."""
         is_same = (settings.encoding, settings.sheet) == (self.legacy_encoding, self.sheet)
         return self if is_same else replace(self, legacy_encoding=settings.encoding, sheet=settings.sheet)
 
@@ -69,7 +69,7 @@ class FileSample:
 
     @property
     def remarks(self) -> list[str]:
-        """Of what its text leaves out."""
+        """Remarks on what a workbook has and its text leaves out."""
         found: list[str] = []
         with suppress(*decoding.WORKBOOK_ERRORS):  # A sheet that is not read may be damaged.
             found += decoding.passed_over(self.content, self.sheet)
@@ -77,13 +77,13 @@ class FileSample:
 
     @cached_property
     def all_lines(self) -> list[str]:
-        """Those that are whole."""
+        """The sample's lines, without a last one that may be cut short."""
         lines = decoding.LINE_END.split(self.text)
         return lines if self.is_whole else lines[:-1]
 
     @cached_property
     def lines(self) -> list[str]:
-        """Those that are whole and not blank."""
+        """The sample's lines that are whole and not blank."""
         return [line for line in self.all_lines if line.strip()]
 
     @property

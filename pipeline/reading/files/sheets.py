@@ -20,7 +20,9 @@ def plain(name: str) -> str:
 
 
 def read_sheet(text: str, key_names: Collection[str], wanted: str | None = None) -> pd.DataFrame:
-    """Trimmed text under `plain` names, from the first line that has one of `key_names`; empty if none has.
+    """The table as trimmed text under `plain` names.
+
+    Its header is the first line that has one of `key_names`, and it is empty if no line has.
 
     Of columns with one such name, the `wanted` one stays, or else the first.
     """

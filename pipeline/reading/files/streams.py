@@ -23,8 +23,9 @@ from pipeline.reading.files.log_file import LogFile
 BLOCK_BYTES = 1 << 23
 ROWS_A_BATCH = 50_000
 PARQUET = b"PAR1"
-BYTES_A_CELL = 4
-END_BYTES = 1 << 18
+BYTES_A_CELL = 4  # what a cell of Parquet counts as, in an estimate of its unpacked size
+END_BYTES = 1 << 18  # how much of a file's end goes into its checksum
+CHARACTER_BYTES = 4  # the most that one character takes, in any Unicode encoding
 TOO_LARGE = "larger than limits.whole_file_bytes. Split it, or save it in UTF-8 with one record a line"
 
 
@@ -61,8 +62,8 @@ def end_of(file: LogFile, *, is_packed: bool) -> int:
 
 def ends_in_a_line(stream: BinaryIO, size: int) -> bool:
     """Whether the first bytes of text that is not packed stop short of a line's end. UTF-16 pads that with zeros."""
-    stream.seek(max(size - 4, 0))
-    return size > 0 and not stream.read(min(size, 4)).rstrip(b"\0").endswith((b"\n", b"\r"))
+    stream.seek(max(size - CHARACTER_BYTES, 0))
+    return size > 0 and not stream.read(min(size, CHARACTER_BYTES)).rstrip(b"\0").endswith((b"\n", b"\r"))
 
 
 def unpacked(stream: BinaryIO, name: str = "") -> Any:
@@ -73,7 +74,7 @@ def unpacked(stream: BinaryIO, name: str = "") -> Any:
 
 
 def unpacked_size(stream: BinaryIO, file: LogFile, most: int) -> int:
-    """About how much it holds. Past `most` bytes, the rest is taken to be packed as tightly as the start."""
+    """About how many bytes the file holds. Past `most`, the rest is taken to be packed as tightly as the start."""
     start = start_of(stream)
     if start.startswith(PARQUET):
         metadata = parquet_file(stream, file).metadata
@@ -90,7 +91,7 @@ def unpacked_size(stream: BinaryIO, file: LogFile, most: int) -> int:
 
 
 def blocks(stream: BinaryIO, file: LogFile, most_bytes: float, settings: Input) -> Iterator[bytes]:
-    """Its text. UTF-16 and workbooks come as UTF-8."""
+    """The file's text in blocks of bytes. UTF-16 and workbooks come as UTF-8."""
 
     def within_limit() -> Iterator[bytes]:
         size, source = 0, unpacked(stream)
@@ -111,15 +112,17 @@ def blocks(stream: BinaryIO, file: LogFile, most_bytes: float, settings: Input) 
 
 
 def lines(text: Iterable[bytes], most_bytes: int) -> Iterator[bytes]:
-    """Of a longer line, only enough is kept to show that it is too long."""
+    """The lines in blocks of text. Of one longer than `most_bytes`, only enough is kept to show that it is too long."""
     unfinished, follows_return = b"", False
     for block in text:
         block, follows_return = block.removeprefix(b"\n" if follows_return else b""), block.endswith(b"\r")
         if not block:
             continue
-        first, *others = block.splitlines() + [b""] * block.endswith((b"\r", b"\n"))
-        *finished, unfinished = (unfinished + first[: most_bytes + 4 - len(unfinished)], *others)
-        unfinished = unfinished[: most_bytes + 4]
+        first, *others = block.splitlines()
+        if block.endswith((b"\r", b"\n")):
+            others.append(b"")
+        *finished, unfinished = (unfinished + first[: most_bytes + CHARACTER_BYTES - len(unfinished)], *others)
+        unfinished = unfinished[: most_bytes + CHARACTER_BYTES]
         yield from finished
     yield unfinished
 

@@ -34,9 +34,8 @@ class Assistments(TableReader):
             duration=cells.named("ms_first_response"),
             event_id=pc.binary_join_element_wise("assistments:", order, ""),
             skills=ids if self.has("skill_id") else cells.named("skill_name"),
-            attempt=where(
-                pc.equal(cells.number_id("original"), "0"), "2"
-            ),  # Scaffolding follows a first try that failed.
+            # Scaffolding follows a first try that failed.
+            attempt=where(pc.equal(cells.number_id("original"), "0"), "2"),
         )
 
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
@@ -46,7 +45,10 @@ class Assistments(TableReader):
 
     @classmethod
     def combined(cls, rows: pa.Table) -> pa.Table:
-        """An answer is repeated once for each of its skills. The copies get them all, and count as duplicates."""
+        """Give each copy of an answer all of its skills.
+
+        The export repeats an answer once for each skill, and the copies then count as duplicates.
+        """
         answer = pc.binary_join_element_wise(column(rows, "learner_id"), column(rows, "event_id"), " ")
         tagged = pa.table({"answer": answer, "skill": column(rows, "skills")}).drop_null()
         answers = tagged.group_by("answer", use_threads=False).aggregate([("skill", "list")])

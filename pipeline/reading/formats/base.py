@@ -17,6 +17,8 @@ from pipeline.reading.files.log_file import LogFile
 from pipeline.reading.files.samples import FileSample
 from pipeline.reading.typing.spellings import Facts
 
+MOST_DOCUMENT_BYTES = 2**31 - 1  # the most that a value in an Arrow array can hold
+
 
 @dataclass(frozen=True)
 class Reader(ABC):
@@ -70,7 +72,7 @@ class Reader(ABC):
         """Whether all of the file has to be surveyed, and not only its sample."""
         return False
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
         """This reader, given the facts of its file and those of all the files that are read with it."""
         return self
 
@@ -80,7 +82,7 @@ class Reader(ABC):
 
     @property
     def goes_by_file_name(self) -> bool:
-        """Whether its answers would be others under another name."""
+        """Whether its learners or its quiz are named after the file, so that renaming the file changes its events."""
         return False
 
     def unused(self) -> list[str]:
@@ -96,7 +98,7 @@ class Reader(ABC):
         return []
 
     def caveats(self, skipped: Mapping[str, int], *, is_first_run: bool) -> list[str]:
-        """Where rows that complete each other may have been read by different runs."""
+        """Warnings that rows which complete each other may have been read by different runs."""
         return []
 
     @property
@@ -113,11 +115,12 @@ class Reader(ABC):
         return lines
 
     def records(self, blocks: Iterable[bytes], config: Config, name: str | None = None) -> Iterator[pa.Table]:
-        """Batches of them, from a file's text. It has a `name` if it is all there, and not a sample."""
+        """Batches of records from a file's text. `name` is given only if the text is all there, and not a sample."""
         legacy, limits = config.input.encoding, config.limits
         if self.is_one_document:
             refuse = partial(self._require_last, name) if name else None
-            return records.of_texts(decoding.json_records(decoding.decode(b"".join(blocks), legacy), refuse), 2**31 - 1)
+            text = decoding.decode(b"".join(blocks), legacy)
+            return records.of_texts(decoding.json_records(text, refuse), MOST_DOCUMENT_BYTES)
         lines = (
             decoding.decode_line(line, legacy).removeprefix("\ufeff")
             for line in streams.lines(blocks, limits.line_bytes)
@@ -132,7 +135,7 @@ class Reader(ABC):
         return pa.concat_tables(self.records([text.encode(errors="replace")], config))
 
     def _require_last(self, name: str, rest: str, place: str) -> None:
-        """Nothing shows where the next record begins after a broken one, so only the last can be rejected."""
+        """Refuse a file whose broken JSON record is not its last, since nothing shows where the next one begins."""
         if (count := len(re.findall(self.each_record, rest))) > 1:
             raise InputError(
                 f"{name} is not valid JSON at {place}, so {count:,} records or so cannot be read. "

@@ -40,7 +40,7 @@ class Caliper(DocumentReader):
     questions: frozenset[str] = frozenset()
 
     def parts(self, document: Any) -> Iterable[Any]:
-        """An envelope's events refer by id to entities that are described beside them."""
+        """An envelope's events, each with the entities that it refers to by id, which are described beside it."""
         if not isinstance(data := at(document, "data"), list):
             return [document]
         entities = {
@@ -108,16 +108,16 @@ class Caliper(DocumentReader):
         }
         return row | {"course_id": _id(event.get("group") or at(attempt, "isPartOf"))} if is_openedx else row
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
-        return replace(self, questions=frozenset(iri for fact, iri in everyones if fact == QUESTION))
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
+        return replace(self, questions=frozenset(iri for fact, iri in all_facts if fact == QUESTION))
 
     def rows(self, batch: pa.Table, file: LogFile, config: Config) -> pa.Table:
         rows = super().rows(batch, file, config)
-        return _settle(rows, pc.is_in(column(rows, "item_id"), texts(self.questions)))
+        return _with_questions_unskipped(rows, pc.is_in(column(rows, "item_id"), texts(self.questions)))
 
     @classmethod
     def combined(cls, rows: pa.Table) -> pa.Table:
-        """A grade takes what it lacks from the response to the same attempt."""
+        """Give each grade what it lacks from the response to the same attempt."""
         shared = ["learner_id", "item_id", "course_id", "timestamp", "duration"]
         responses = pa.table({name: column(rows, name) for name in ["event_id", *shared]})
         responses = responses.filter(pc.equal(column(rows, "skip"), RESPONSE))
@@ -130,7 +130,7 @@ class Caliper(DocumentReader):
             pc.equal(column(rows, "skip"), RESPONSE), pc.invert(pc.is_in(column(rows, "event_id"), graded))
         )
         filled["skip"] = pc.coalesce(only(pa.scalar(UNGRADED), is_alone), column(rows, "skip"))
-        return _settle(with_columns(rows, **filled), own["event_id"].is_valid())
+        return _with_questions_unskipped(with_columns(rows, **filled), own["event_id"].is_valid())
 
     def caveats(self, skipped: Mapping[str, int], *, is_first_run: bool) -> list[str]:
         mend = "If another run has read the other half, backfill their days from the logs of both"
@@ -163,7 +163,8 @@ def _question(entity: Any) -> list[tuple[str, str]]:
     return [(QUESTION, iri)] if isinstance(iri := _id(entity), str) else []
 
 
-def _settle(rows: pa.Table, is_question: pa.Array) -> pa.Table:
+def _with_questions_unskipped(rows: pa.Table, is_question: pa.Array) -> pa.Table:
+    """The rows, no longer skipping the grades of items that have turned out to be questions."""
     skip = column(rows, "skip")
     return with_columns(rows, skip=only(skip, pc.invert(pc.and_(pc.equal(skip, UNKNOWN_KIND), is_question))))
 
@@ -179,5 +180,5 @@ def _span(entity: Any) -> Row:
 
 
 def _attempt(attempt: Any) -> Row:
-    """Grading can come long after, so an answer's time is its attempt's end."""
+    """An attempt's id, number, time and duration. Grading can come long after, so the time is the attempt's end."""
     return {"event_id": _id(attempt), "attempt": at(attempt, "count"), **_span(attempt)}

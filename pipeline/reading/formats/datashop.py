@@ -39,7 +39,10 @@ class DataShop(TableReader):
 
     @classmethod
     def for_file(cls, sample: FileSample, config: Config) -> Self:
-        """DataShop quotes nothing, so a quote is text, unless the file has been saved again."""
+        """The reader for an export.
+
+        DataShop quotes nothing, so a quote is text unless the file has been saved again.
+        """
         reader = super().for_file(sample, config)
         wanted = config.input.skill_model
         if wanted and not reader.has(f"KC ({wanted})"):
@@ -101,11 +104,11 @@ class DataShop(TableReader):
     def is_in_doubt(self, sampled: Facts) -> bool:
         return True
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
         made = [model for model in self._models if plain(model) not in AUTOMATIC_MODELS]
-        varied = [model for model in made if sum(fact == model for fact, _ in everyones) > 1]
+        varied = [model for model in made if sum(fact == model for fact, _ in all_facts) > 1]
         reader = replace(
-            super().resolved(facts, everyones, file, config),
+            super().resolved(facts, all_facts, file, config),
             skill_model=self.skill_model or next(iter(varied + made), ""),
         )
         return reader._with_quotes(self.has_quotes or (bool(facts & {QUOTED, RUNS_ON}) and STRAY_QUOTE not in facts))
@@ -128,7 +131,7 @@ class DataShop(TableReader):
     def remarks(self, *, has_tags: bool) -> list[str]:
         others = [model for model in self._models if plain(model) not in {*AUTOMATIC_MODELS, plain(self.skill_model)}]
         choice = f"skills come from {self.skill_model}, and not from {', '.join(others)}. Choose with input.skill_model"
-        return super().remarks(has_tags=has_tags) + [choice] * (bool(others) and not self.is_chosen)
+        return super().remarks(has_tags=has_tags) + ([choice] if others and not self.is_chosen else [])
 
     @property
     def _models(self) -> list[str]:
@@ -142,7 +145,10 @@ class DataShop(TableReader):
         return joined(found, "~~") if found else pa.nulls(len(cells), pa.string())
 
     def _quote_facts(self, batch: pa.Table) -> Facts:
-        """A spreadsheet quotes every cell that has a quote in it, and DataShop none."""
+        """Whether the quotes in these records are a spreadsheet's or only text.
+
+        A spreadsheet quotes every cell that has a quote in it, and DataShop none.
+        """
         cells = self.layout.cells(batch.filter(pc.match_substring(batch["raw"], '"')))
         is_whole_row = column(cells.records, "problem").is_null()
         every = pa.concat_arrays([cells.at(place).filter(is_whole_row) for place in range(len(cells.names))])

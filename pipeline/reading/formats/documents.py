@@ -26,10 +26,11 @@ ISO_DURATION = re.compile(
 )
 UNIT_SECONDS = (365 * 86_400, 30 * 86_400, 7 * 86_400, 86_400, 3_600, 60, 1)
 STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')
+SNIFFED_LINES, JSON_LINES = 200, 5  # JSON has to show in the first few of these lines that are not comments.
 
 
 class Invalid(ValueError):
-    """Names the field that is at fault."""
+    """An event that its format does not allow. The message names the field that is at fault."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class DocumentReader(Reader):
         return self.telling is not None
 
     def rows_of(self, text: str, limits: Limits) -> Iterator[Row]:
-        """At least one row for any text at all."""
+        """The rows of one record. Any text at all gives at least one, so that it is accounted for."""
         if text.lstrip().startswith("#"):
             yield {"raw": text, "skip": "a comment"}
             return
@@ -108,14 +109,17 @@ class DocumentReader(Reader):
 
 
 def is_json(sample: FileSample) -> bool:
-    """Its first lines may be comments, or have a logger's prefix."""
+    """Whether the sample is JSON. Its first lines may be comments, or have a logger's prefix."""
     starts = re.match(r'\s*(\[\s*)*(\{\s*["}]|\]\s*$)', sample.text)
-    lines = [line for line in sample.lines[:200] if not line.startswith("#")][:5]
+    lines = [line for line in sample.lines[:SNIFFED_LINES] if not line.startswith("#")][:JSON_LINES]
     return bool(starts) or any(re.match(r'[^,;\t"]*\{"@?\w+":', line) for line in lines)
 
 
 def is_spread(sample: FileSample) -> bool:
-    """Unless it has one whole document a line. A page on one long line counts as not."""
+    """Whether the JSON is spread over lines, rather than one whole document a line.
+
+    A page on one long line counts as spread.
+    """
     first = sample.lines[0].strip() if sample.lines else "["
     if (first.startswith("[") and not re.match(r"\[\w", first)) or re.fullmatch(r'\{\s*"\w+"\s*:\s*\[', first):
         return True
@@ -160,7 +164,7 @@ def number_at(value: Any, *keys: str) -> float | None:
 
 
 def seconds(duration: Any) -> Any:
-    """An ISO 8601 duration. Anything else comes back as text that cleaning finds impossible."""
+    """An ISO 8601 duration in seconds. Anything else comes back as text that cleaning finds impossible."""
     if duration is None:
         return None
     match = ISO_DURATION.fullmatch(str(duration))

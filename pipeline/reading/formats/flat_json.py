@@ -26,6 +26,8 @@ from pipeline.reading.formats.tabular.layouts import Cells, Objects
 
 LATE_KEYS = (*INPUT_COLUMNS, "max_score")
 WRAPPER = re.compile(r"[^\[]*:\s*\[\s*\{")  # as in {"count": 2, "results": [{
+SAMPLED_RECORDS = 2000  # from which the keys are gathered
+RARER_BY = 10  # A spelling of a key is not read if another is at least this many times as common.
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class JsonLines(Plain):
         if not sample.text.strip("[] \r\n"):
             return cls(Objects(()), is_spread=True)
         is_spread, counts = documents.is_spread(sample), Counter[str]()
-        texts = list(islice(decoding.json_records(sample.text) if is_spread else sample.lines, 2000))
+        texts = list(islice(decoding.json_records(sample.text) if is_spread else sample.lines, SAMPLED_RECORDS))
         for text in texts:
             with suppress(ValueError):
                 counts.update(
@@ -52,7 +54,7 @@ class JsonLines(Plain):
                 )
         # A key that a damaged row misspells must not rival the right one.
         commonest = {plain(key): count for key, count in reversed(counts.most_common())}
-        keys = [key for key, count in counts.items() if count * 10 > commonest[plain(key)]]
+        keys = [key for key, count in counts.items() if count * RARER_BY > commonest[plain(key)]]
         is_wrapped = any(map(WRAPPER.match, texts[:1])) and not set(map(plain, keys)) & KNOWN_NAMES
         if not keys or (is_wrapped and not any(theirs for _, theirs in config.input.columns)):
             raise InputError(

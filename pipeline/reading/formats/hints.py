@@ -18,7 +18,7 @@ BY_START = {
 
 
 def hint(sample: FileSample, header: Sequence[str] = ()) -> str:
-    """A sentence or two, or nothing."""
+    """A sentence or two on what the file seems to be, or empty text."""
     if by_start := [shape for start, shape in BY_START.items() if sample.content.startswith(start)]:
         return by_start[0]
     names, lines = set(map(plain, header)), sample.lines[:6]
@@ -45,7 +45,7 @@ def hint(sample: FileSample, header: Sequence[str] = ()) -> str:
 
 
 def is_gradebook(sample: FileSample) -> bool:
-    """Canvas's or Moodle's, for a whole course."""
+    """Whether it is Canvas's or Moodle's gradebook of a whole course."""
     header = "".join(sample.lines[:1])
     is_canvas = re.match(r'"?Student"?\W+ID\W.* \(\d+\)', header) and "Points Possible" in "".join(sample.lines[1:4])
     return bool(is_canvas or len(re.findall(r": [^,;\t]*\(Real\)|total \(Real\)", header)) > 1)

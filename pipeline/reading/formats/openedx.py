@@ -100,5 +100,5 @@ def _utc(time: str) -> str:
 
 
 def _video(name: str) -> str:
-    """Browsers and the mobile apps spell a video's id differently, but end it alike."""
+    """The last part of a video's id. Browsers and the mobile apps spell the id differently, but end it alike."""
     return name.rpartition("+block@")[2].rpartition("/video/")[2].rpartition("-video-")[2]

@@ -24,6 +24,7 @@ from pipeline.reading.columns import (
     first_named,
     with_legacy,
 )
+from pipeline.reading.files.decoding import BINARY_SNIFF_LENGTH
 from pipeline.reading.files.log_file import LogFile
 from pipeline.reading.files.samples import FileSample
 from pipeline.reading.files.sheets import plain
@@ -44,7 +45,7 @@ FIRST_MILLISECONDS = ("timems", "durationms", "milliseconds")  # the endings tha
 class Plain(TableReader):
     gives_points = True
 
-    names: tuple[tuple[str, tuple[str, ...]], ...] = ()  # ours, and the file's
+    names: tuple[tuple[str, tuple[str, ...]], ...] = ()  # each of our columns, and the file's columns for it
     folders: tuple[tuple[str, str], ...] = ()  # ours, and the key of a folder such as course_id=algebra
     further: frozenset[str] = frozenset()  # those of ours that the first release did not find
     file_learner: str | None = None  # where no column names one
@@ -56,6 +57,7 @@ class Plain(TableReader):
 
     @classmethod
     def laid_out(cls, layout: Layout, sample: FileSample, config: Config) -> Self:
+        """The reader for a file of this layout: which of its columns is which of ours, and any doubts about that."""
         file, settings = sample.file, meanings.overlaid(config.input, ednet.preset(layout.names, config.input))
         wanted = columns.named_in(settings.columns)
         ignored = patterns.places(settings.ignore, layout.names) - patterns.places(wanted, layout.names)
@@ -154,7 +156,10 @@ class Plain(TableReader):
         return [*super().remarks(has_tags=has_tags), *self.doubts, *suggested]
 
     def assumptions(self) -> list[str]:
-        """Our own names say what a column is. Any others only suggest it."""
+        """A remark on the unused columns, unless the essential ones have our own names.
+
+        Other names only suggest what a column is.
+        """
         mapping = self.mapping()
         is_ours = all(plain(mapping.get(ours, ours)) == plain(ours) for ours in unused_columns.ESSENTIAL)
         return [unused_columns.left_out(mapping, self.left_out)] if self.left_out and not is_ours else []
@@ -206,7 +211,7 @@ class Csv(Plain):
 
     @classmethod
     def recognizes(cls, sample: FileSample, config: Config) -> bool:
-        return "\0" not in sample.text[:100]
+        return "\0" not in sample.text[:BINARY_SNIFF_LENGTH]
 
     @classmethod
     def for_file(cls, sample: FileSample, config: Config) -> Self:
@@ -244,19 +249,19 @@ class Parquet(Plain):
 
 
 def likeliest_layout(sample: FileSample, config: Config) -> Delimited | None:
-    """A line with several usual names is the header, wherever it is."""
-    likeness = partial(likeness_to_header, config=config)
-    named = find_layout(sample, lambda names: likeness(names) if likeness(names) > 1 else 0)
-    return named or find_header(sample, likeness) or find_header(sample, lambda names: len(set(names)))
+    """The likeliest header and delimiter. A line with several usual names is the header, wherever it is."""
+    score = partial(known_name_count, config=config)
+    named = find_layout(sample, lambda names: score(names) if score(names) > 1 else 0)
+    return named or find_header(sample, score) or find_header(sample, lambda names: len(set(names)))
 
 
-def likeness_to_header(names: Sequence[str], config: Config) -> int:
+def known_name_count(names: Sequence[str], config: Config) -> int:
     configured = set(map(plain, columns.named_in(config.input.columns)))
     return len((KNOWN_NAMES | configured) & set(map(plain, names)))
 
 
 def has_documented_columns(sample: FileSample) -> bool:
-    """Such a table has a row for each event, whatever else it has."""
+    """Whether the table has learner_id and item_id. It then has a row for each event, whatever else it has."""
 
     def are_documented(names: Sequence[str]) -> bool:
         return {"learnerid", "itemid"} <= set(map(plain, names))
@@ -267,7 +272,10 @@ def has_documented_columns(sample: FileSample) -> bool:
 
 
 def _from_folders(names: Names, file: LogFile, settings: Input) -> dict[str, str]:
-    """What the file lacks. A folder's date is too coarse to be a time, unless a setting or a clock time asks for it."""
+    """For each of our columns that the file lacks, the key of a folder that gives it.
+
+    A folder's date is too coarse to be a time, unless a setting or a clock time asks for it.
+    """
     configured = settings.columns
     found = find_columns(list(file.partitions), configured, file.name)
     coarse = {ours for ours in ("timestamp", "order") if not getattr(configured, ours) and file.kind == "file"}
@@ -277,6 +285,7 @@ def _from_folders(names: Names, file: LogFile, settings: Input) -> dict[str, str
 
 
 def _further(header: Sequence[str], cells: Cells, settings: Input) -> Names:
+    """The columns that have one of `columns.FURTHER_NAMES`. One for the time must also hold times."""
     found: Names = {
         ours: (theirs,) for ours, usual in columns.FURTHER_NAMES.items() if (theirs := first_named(header, usual))
     }

@@ -43,7 +43,7 @@ class Riiid(TableReader):
 
     @classmethod
     def combined(cls, rows: pa.Table) -> pa.Table:
-        """A bundle's time is on the rows of the next bundle of questions."""
+        """Give each bundle of questions its duration, which Riiid puts on the rows of the learner's next bundle."""
         bundle = ["learner", "time"]
         questions = pa.table(
             {

@@ -80,20 +80,22 @@ class Xapi(DocumentReader):
         ignored = frozenset(map(_word, config.input.ignore or ()))
         return replace(super().for_file(sample, config), ignored=ignored, max_score=config.input.max_score)
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
         verbs = sorted(verb for fact, verb in facts if fact == UNKNOWN_VERB)
-        unscaled = sorted(item for fact, item in facts if fact == RAW and (WHOLE, item) not in everyones)
+        unscaled = sorted(item for fact, item in facts if fact == RAW and (WHOLE, item) not in all_facts)
         return replace(self, unknown_verbs=tuple(verbs), unscaled=tuple(unscaled))
 
     def remarks(self, *, has_tags: bool) -> list[str]:
         remark = (
             f"statements with the verbs {quoted(self.unknown_verbs)} are read as answers, since they have `success`"
         )
-        found = [f"{remark}. List any that are not in input.ignore"] * bool(self.unknown_verbs)
+        found = [f"{remark}. List any that are not in input.ignore"] if self.unknown_verbs else []
         fate = (
             f"are out of input.max_score, {self.max_score:g}" if self.max_score else "are skipped. See input.max_score"
         )
-        return found + [f"raw scores of {quoted(self.unscaled)} state no maximum, and {fate}"] * bool(self.unscaled)
+        if self.unscaled:
+            found.append(f"raw scores of {quoted(self.unscaled)} state no maximum, and {fate}")
+        return found
 
     def parts(self, document: Any) -> Iterable[Any]:
         if isinstance(edges := at(document, "edges"), list):
@@ -147,7 +149,8 @@ class Xapi(DocumentReader):
         }
 
     def _of_raw_score(self, statement: dict[str, Any], verb: str, activity: str, raw: float) -> Row:
-        skipped: Row = {"skip": "a raw score with no max", "facts": _wholes(statement) * (verb in ANSWERING_VERBS)}
+        facts = _wholes(statement) if verb in ANSWERING_VERBS else []
+        skipped: Row = {"skip": "a raw score with no max", "facts": facts}
         if _is_total(statement, verb, activity) or number_at(statement, "result", "score", "max") is not None:
             return skipped
         row = _answer(statement, verb, raw / self.max_score) if self.max_score else skipped
@@ -214,7 +217,10 @@ def _answer(statement: dict[str, Any], verb: str, score: float) -> Row:
 
 
 def _is_total(statement: dict[str, Any], verb: str, activity: str) -> bool:
-    """As far as the statement itself shows. Its parts may show it too: see `_wholes`."""
+    """Whether the statement itself shows that its result is of a whole quiz.
+
+    Its parts may show that too: see `_wholes`.
+    """
     target, interaction = statement["object"], at(statement, "object", "definition", "interactionType")
     # H5P names the library of a set in its parts' statements too, but gives those a kind of interaction.
     is_h5p_set = any(H5P_SETS.search(iri) for iri, _ in _related(statement, "category"))
@@ -229,7 +235,10 @@ def _is_total(statement: dict[str, Any], verb: str, activity: str) -> bool:
 
 
 def _wholes(answer: dict[str, Any]) -> list[tuple[str, str]]:
-    """What an answer is part of is no question, whatever type it carries. Those whose type says so need no note."""
+    """Facts that name the activities that an answer is part of.
+
+    These are no questions, whatever type they carry. Those whose type says so need no fact.
+    """
     own, evident = at(answer, "object", "id"), (CONTAINERS | GRADED_WHOLES) - QUIZZES
     return [(WHOLE, iri) for iri, kind in _related(answer, "parent", "grouping") if iri != own and kind not in evident]
 
@@ -260,7 +269,10 @@ def _related(statement: dict[str, Any], *relations: str) -> list[tuple[str, str]
 
 
 def _score(statement: dict[str, Any]) -> float | None:
-    """Completion is not correctness, and a missing success is not a failure."""
+    """The statement's score as a share, or None.
+
+    Completion is not correctness, and a missing success is not a failure.
+    """
     if isinstance(success := at(statement, "result", "success"), bool):
         return float(success)
     scaled, raw, least, most = (

@@ -60,7 +60,7 @@ PARSED = pa.schema(
         "skills": pa.string(),
         "corrects": pa.bool_(),  # whether it takes the place of an earlier row with its id
         "voids": pa.string(),
-        "role": pa.string(),  # only those that bear on other rows: ECHO, PLAYER and REGRADE
+        "role": pa.string(),  # only those that bear on other rows: RESENT, PLAYER and REGRADE
         "verb": pa.string(),
         "graded_at": times.TIME,
         "legacy": LEGACY_VALUES,  # only where it differs
@@ -81,7 +81,10 @@ Columns = Mapping[str, pa.Array]
 
 
 def parse(rows: pa.Table, config: Config) -> pa.Table:
-    """`rows` has any of `source`, `arrival`, `place`, `withdrawal`, `raw` and `columns.ROW_COLUMNS`."""
+    """Rows of text to rows of `PARSED`.
+
+    `rows` has any of `source`, `arrival`, `place`, `withdrawal`, `raw` and `columns.ROW_COLUMNS`.
+    """
     given = {name: values.text(column(rows, name)) for name in [*INPUT_COLUMNS, "max_score"]}
     role = column(rows, "role")
     typed = _typed(given, config)
@@ -118,18 +121,18 @@ def parse(rows: pa.Table, config: Config) -> pa.Table:
 
 
 def require_maximum(parsed: pa.Table) -> None:
-    is_unsettled = pc.equal(parsed["problem"], UNKNOWN_MAXIMUM)
-    if pc.any(is_unsettled).as_py():
-        raise InputError(f"{parsed['source'].filter(is_unsettled)[0]}: {UNKNOWN_MAXIMUM}.")
+    lacks_maximum = pc.equal(parsed["problem"], UNKNOWN_MAXIMUM)
+    if pc.any(lacks_maximum).as_py():
+        raise InputError(f"{parsed['source'].filter(lacks_maximum)[0]}: {UNKNOWN_MAXIMUM}.")
 
 
 def _attempt_ids(rows: pa.Table, parsed: Columns) -> pa.Array:
-    """A score that a later export or a mended key can change is no part of its event's id, nor is a cell's place."""
-    response, is_cell, is_timed = (
-        values.text(column(rows, "response")),
-        parsed["is_cell"],
-        parsed["timestamp"].is_valid(),
-    )
+    """Ids for the cells of wide tables and for chosen answers with a time, and null for other rows.
+
+    A later export or a corrected key can change their scores, so the score is no part of the id. Nor is a cell's place.
+    """
+    response = values.text(column(rows, "response"))
+    is_cell, is_timed = parsed["is_cell"], parsed["timestamp"].is_valid()
     can_change = holds(is_cell) | holds(pc.and_(response.is_valid(), is_timed))
     if not can_change.any():
         return pa.nulls(len(rows), pa.string())
@@ -146,7 +149,10 @@ def _attempt_ids(rows: pa.Table, parsed: Columns) -> pa.Array:
 
 
 def _repeats(rows: pa.Table, parsed: Columns, has_own_id: pa.Array) -> dict[str, pa.Array]:
-    """An attempt's number tells rows apart, unless their ids or their places in a file with no times do."""
+    """The columns `repeat` and `order`, from the attempts' numbers.
+
+    An attempt's number tells rows apart, unless their ids or their places in a file with no times do.
+    """
     repeat = values.text(column(rows, "repeat"))
     if repeat.null_count == len(repeat):
         return {"repeat": repeat}
@@ -159,6 +165,7 @@ def _repeats(rows: pa.Table, parsed: Columns, has_own_id: pa.Array) -> dict[str,
 
 
 def _legacy(rows: pa.Table, given: Columns, parsed: Columns, config: Config) -> pa.Array:
+    """The values that the first release read from each row, and null where they are today's."""
     has_legacy = holds(column(rows, "has_legacy").is_valid()) & ~holds(parsed["is_cell"])
     if not has_legacy.any():
         return pa.nulls(len(rows), LEGACY_VALUES)
@@ -190,7 +197,8 @@ def _typed(given: Columns, config: Config) -> dict[str, pa.Array]:
 
 
 def _first_problem(given: Columns, typed: Columns, role: pa.Array, config: Config) -> pa.Array:
-    limits, score, timestamp = config.clean, typed["score"], typed["timestamp"]
+    limits = config.clean
+    score, timestamp = typed["score"], typed["timestamp"]
     unscored = only(given["correct"], pc.and_(pc.equal(typed["kind"], "answer"), score.is_null()))
     is_no_score = each_distinct(unscored, lambda word: word.lower() not in values.BLANK, pa.bool_())
     is_points = pc.and_(pc.equal(role, POINTS), config.input.max_score is None)
@@ -229,7 +237,7 @@ def _skipped_by_policy(role: pa.Array, attempt: pa.Array, config: Config) -> pa.
 
 
 def _raw(rows: pa.Table, wanted: pa.Array) -> pa.Array:
-    """A row that never was text is shown as JSON."""
+    """The text of the `wanted` rows. A row that never was text is shown as JSON."""
     raw = only(column(rows, "raw"), wanted)
     lacking = holds(pc.and_(wanted, raw.is_null()))
     if not lacking.any():

@@ -30,7 +30,7 @@ NUMBER_FORMS = {
     "decimal comma": r"-?[\d. ]*,(\d{1,2}|\d{4,})|-?(0|\d{4,}|\d+\.\d{3}),\d{3}",
     "decimal point": r"-?[\d, ]*\.(\d{1,2}|\d{4,})|-?(0|\d{4,}|\d+,\d{3})\.\d{3}",
 }
-# A sample that shows none of these settles a file.
+# If a file's sample shows any of these facts, all of the file is surveyed.
 IN_DOUBT = {"zero", "serial", "compact", "day and month", "either comma", "decimal comma"}
 # How the first release took these zones, whatever the settings said.
 LEGACY_ZONES = {
@@ -53,7 +53,8 @@ class Spelling:
     remarks: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, facts: Facts, everyones: Facts, name: str, config: Config) -> "Spelling":
+    def of(cls, facts: Facts, all_facts: Facts, name: str, config: Config) -> "Spelling":
+        """The spelling that a file's `facts` show. `all_facts` are those of all the files that are read with it."""
         seen = {fact for fact, _ in facts}
         forms = seen & {"zero", "serial", "compact", "plain", "spelled"}
         # With an earlier limit, such small numbers can be meant as seconds.
@@ -83,7 +84,7 @@ class Spelling:
             has_plain_times="spelled" not in forms and forms != {"compact"},
             has_serial_dates=is_serial,
             has_no_times=forms == {"zero"},
-            day_first=_day_first(facts, everyones, name, config),
+            day_first=_day_first(facts, all_facts, name, config),
             marks=marks,
             remarks=tuple(remark for remark, holds_here in remarks.items() if holds_here),
         )
@@ -170,14 +171,17 @@ def _time_facts(given: pa.Array) -> Iterator[tuple[str, str]]:
             yield order, ""
 
 
-def _day_first(facts: Facts, everyones: Facts, name: str, config: Config) -> bool | None:
-    """A file's own dates settle its order. Failing that, the other files' do if they agree."""
+def _day_first(facts: Facts, all_facts: Facts, name: str, config: Config) -> bool | None:
+    """Whether dates have the day first, or None if it does not matter.
+
+    A file's own dates decide. Failing that, the other files' do if they agree.
+    """
     if config.input.date_order:
         return config.input.date_order == "dmy"
     if not (examples := [example for fact, example in facts if fact == "day and month"]):
         return None
     orders = {("day first", ""), ("month first", "")}
-    if len(shown := (facts & orders) or (everyones & orders)) != 1:
+    if len(shown := (facts & orders) or (all_facts & orders)) != 1:
         raise Unsure(
             f"{name}: nothing settles whether the day or the month comes first in '{min(examples)}'. "
             "Say which with --set input.date_order=dmy or mdy.",
@@ -187,7 +191,10 @@ def _day_first(facts: Facts, everyones: Facts, name: str, config: Config) -> boo
 
 
 def _marks(facts: Facts, configured: str | None) -> Iterator[tuple[str, str, str]]:
-    """A column's own numbers settle its decimal mark. Failing that, the file's other columns do if they agree."""
+    """For each column with numbers such as 1,234 or 1.234: its name, the mark in doubt, and what that becomes.
+
+    A column's own numbers decide its decimal mark. Failing that, the file's other columns do if they agree.
+    """
     for name in NUMBERS:
         own = {fact.removeprefix("decimal ") for fact, where in facts if fact.startswith("decimal ") and where == name}
         others = {fact.removeprefix("decimal ") for fact, _ in facts if fact.startswith("decimal ")}

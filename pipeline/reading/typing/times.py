@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 from pipeline.core.arrays import each_distinct, only
-from pipeline.reading.typing.values import NUMBER, Cast, by_spelling
+from pipeline.reading.typing.values import NUMBER, TRIAL_VALUES, Cast, by_spelling
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 CLOCK = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?"
@@ -47,6 +47,11 @@ RESPELLINGS = {
     r"^([^\d]*|[\d:]+:\d\d,? )(\d\d?)\. (\d\d?)\. (\d{2,4})\b\.?": r"\1\2.\3.\4",
     rf"^([^\d]+|\d[\d:]*{CLOCK_END}),? (\d\d?[/.-]\d\d?[/.-]\d{{2,4}})\b": r"\2 \1",
 }
+LONGEST_TIME = 100  # longer text is not tried as a time
+LONGEST_SERIAL_TO_THE_SECOND = 13  # characters; a longer serial date is read to the millisecond
+MOST_OFFSET_HOURS = 18  # from UTC
+# A time since 1970 is in the first of these units whose limit it is below, or else in nanoseconds.
+SECONDS_BELOW, MILLIS_BELOW, MICROS_BELOW = 10**11, 10**14, 10**17
 
 
 def timestamp(values: pa.Array, zone: str) -> pa.Array:
@@ -61,7 +66,7 @@ def timestamp(values: pa.Array, zone: str) -> pa.Array:
 
     for cast in (with_offset, local):
         with suppress(pa.ArrowInvalid):
-            cast(values[:20])  # A cast goes through all its values before it fails.
+            cast(values[:TRIAL_VALUES])  # A cast goes through all its values before it fails.
             return cast(values)
     casts: dict[str, Cast] = {
         r"\d{1,18}": _whole_epochs,
@@ -93,7 +98,7 @@ def lacks_known_zone(value: str) -> bool:
 
 
 def microseconds(value: str, zone: str) -> int | None:
-    """One time, by the rules of `timestamp`."""
+    """One time as microseconds since 1970, by the rules of `timestamp`. None if it cannot be read."""
     if re.fullmatch(NUMBER, value):
         return _epoch_microseconds(value)
     if not (match := ISO_TIME.fullmatch(value)):
@@ -115,14 +120,18 @@ def microseconds(value: str, zone: str) -> int | None:
 
 
 def regular(given: pa.Array) -> pa.Array:
+    """The times, rewritten by `RESPELLINGS` into spellings that dateutil reads right."""
     for pattern, replacement in RESPELLINGS.items():
         given = pc.replace_substring_regex(given, pattern, replacement)
     return given
 
 
 def as_iso(value: str, day_first: bool | None) -> str:
-    """The value itself, if it is not a whole date. A zone's name stays at the end, for `timestamp` to judge."""
-    if len(value) > 100 or (re.fullmatch(PLAIN, value) and not re.fullmatch(COMPACT, value)):
+    """One time respelled as ISO 8601, or the value itself if it is not a whole date.
+
+    A zone's name stays at the end, for `timestamp` to judge.
+    """
+    if len(value) > LONGEST_TIME or (re.fullmatch(PLAIN, value) and not re.fullmatch(COMPACT, value)):
         return value
     # To dateutil, "GMT+2" is two hours behind.
     text = re.sub(r"\b(?:GMT|UTC)(?=[+-])| \(.*\)$", "", value)
@@ -132,10 +141,11 @@ def as_iso(value: str, day_first: bool | None) -> str:
 
 
 def from_serial(value: str) -> str:
-    """To the second, or to the millisecond where it has enough digits."""
+    """A spreadsheet's serial date as ISO 8601: to the second, or to the millisecond where it has enough digits."""
     if not re.fullmatch(SERIAL, value):
         return value
-    seconds = round(float(value.replace(",", ".")) * 86_400, 3 if len(value) > 13 else 0)
+    decimals = 3 if len(value) > LONGEST_SERIAL_TO_THE_SECOND else 0
+    seconds = round(float(value.replace(",", ".")) * 86_400, decimals)
     return (SERIAL_ORIGIN + timedelta(milliseconds=round(seconds * 1000))).isoformat()
 
 
@@ -174,10 +184,12 @@ def _any_spelling(text: str, day_first: bool) -> str | None:
 
 
 def _whole_epochs(values: pa.Array) -> pa.Array:
-    """No time from 1973 to 5138 fits two of the units."""
+    """Times from whole numbers since 1970, whose size shows their unit. No time from 1973 to 5138 fits two units."""
     epochs = values.cast(pa.int64()).fill_null(0).to_numpy()
     micros = np.select(
-        [epochs < 10**11, epochs < 10**14, epochs < 10**17], [epochs * 10**6, epochs * 1000, epochs], epochs // 1000
+        [epochs < SECONDS_BELOW, epochs < MILLIS_BELOW, epochs < MICROS_BELOW],
+        [epochs * 10**6, epochs * 1000, epochs],
+        epochs // 1000,
     )
     return only(pa.array(micros).cast(TIME), values.is_valid())
 
@@ -192,8 +204,8 @@ def _epoch_microseconds(value: str) -> int | None:
     except ArithmeticError:
         return None
     size = abs(epoch)
-    micros = int(epoch * 10**6 if size < 10**11 else epoch * 1000 if size < 10**14 else epoch)
-    micros = micros if size < 10**17 else int(epoch / 1000)
+    micros = int(epoch * 10**6 if size < SECONDS_BELOW else epoch * 1000 if size < MILLIS_BELOW else epoch)
+    micros = micros if size < MICROS_BELOW else int(epoch / 1000)
     return micros if abs(micros) < 2**63 else None
 
 
@@ -206,7 +218,7 @@ def _zone(name: str) -> tzinfo | None:
     if offset := OFFSET.fullmatch(name):
         hours, minutes, rest = (int(part) for part in offset.groups("0")[1:])
         ahead = timedelta(hours=hours, minutes=minutes, seconds=rest)
-        return timezone(ahead if offset[1] == "+" else -ahead) if hours <= 18 and minutes < 60 else None
+        return timezone(ahead if offset[1] == "+" else -ahead) if hours <= MOST_OFFSET_HOURS and minutes < 60 else None
     if (hours_ahead := (ZONES | OTHER_ZONES).get(name)) is not None:
         return timezone(timedelta(hours=hours_ahead))
     return ZoneInfo(name) if name in _regions() else None

@@ -25,12 +25,13 @@ SPACE = " \t\r\n\u00a0\u200b\ufeff"
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 GROUPED = r"^\d{1,3}(,\d{3}\.|\.\d{3},|[ \u00a0]\d{3}[.,])\d+$"  # thousands, set apart from decimals
 EITHER_COMMA = r"-?[1-9]\d{0,2},\d{3}"  # a decimal comma, or one between thousands
+TRIAL_VALUES = 20  # A cast is tried on this many first, since it goes through all its values before it fails.
 
 Cast = Callable[[pa.Array], pa.Array]
 
 
 def text(values: pa.Array) -> pa.Array:
-    """Trimmed, and null where that leaves nothing."""
+    """The text trimmed, and null where that leaves nothing."""
     if values.null_count == len(values):
         return values
     trimmed = pc.utf8_trim(values, SPACE)
@@ -39,12 +40,12 @@ def text(values: pa.Array) -> pa.Array:
 
 
 def number(values: pa.Array) -> pa.Array:
-    """With a decimal point or comma. "1,234" could be either kind of number, so it is neither."""
+    """Numbers with a decimal point or comma. "1,234" could be either kind of number, so it is neither."""
     return _numbers(values, _number)
 
 
 def seconds(values: pa.Array) -> pa.Array:
-    """A number, with or without its unit, or h:mm:ss."""
+    """Durations in seconds, from a number with or without its unit, or from h:mm:ss."""
     return _numbers(values, _seconds)
 
 
@@ -53,17 +54,20 @@ def whole_number(values: pa.Array) -> pa.Array:
 
 
 def verdict(values: pa.Array) -> pa.Array:
-    """A score that needs no maximum: a word, or a percentage."""
+    """Scores from 0 to 1, from the cells that need no maximum: words for right and wrong, and percentages."""
     return each_distinct(values, _verdict, pa.float64())
 
 
 def comparable(value: str) -> str:
-    """Without its case, or the ".0" that a spreadsheet may have added."""
+    """The value without its case, or the ".0" that a spreadsheet may have added."""
     return re.sub(r"(?<=\d)[.,]0+$", "", value).casefold()
 
 
 def as_answer(answer: str) -> str:
-    """T is True, as a spreadsheet may have made it."""
+    """An answer in the one spelling by which it is compared with a key.
+
+    A spreadsheet may have made T into True, say.
+    """
     if re.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", answer):  # 2,000 is 2000
         answer = answer.replace(",", "")
     if re.fullmatch(r"-?\d*\.\d+", answer):  # .5 is 0.50
@@ -98,7 +102,7 @@ def by_spelling(values: pa.Array, kind: pa.DataType, casts: dict[str, Cast], oth
 
 def _numbers(values: pa.Array, other: Callable[[str], float | None]) -> pa.Array:
     with suppress(pa.ArrowInvalid):
-        values[:20].cast(pa.float64())
+        values[:TRIAL_VALUES].cast(pa.float64())
         numbers = values.cast(pa.float64())
         # The cast also takes "NaN" and "Infinity".
         if not pc.is_finite(numbers).false_count:
@@ -115,7 +119,7 @@ def _number(value: str) -> float | None:
 
 
 def ungrouped(value: str) -> str:
-    """Without the marks between a number's thousands."""
+    """The number without the marks between its thousands."""
     return re.sub(r"[,. \u00a0](?=\d{3}[,. \u00a0])", "", value) if re.match(GROUPED, value) else value
 
 

@@ -76,7 +76,7 @@ class Delimited:
         return tuple(name.strip() for name in self._fields(self.header))
 
     def cells(self, records: pa.Table) -> Cells:
-        """Of the records that are neither headers nor blank."""
+        """The cells of the records that are neither headers nor blank."""
         raw = column(records, "raw")
         is_row = holds(pc.not_equal(raw, self.header)) & holds(
             pc.not_equal(pc.ascii_ltrim(raw, f' \t\r\n"{self.delimiter}'), "")
@@ -146,20 +146,25 @@ class Delimited:
         return [quoted.replace('""', '"') or bare for quoted, bare in re.findall(field, self.delimiter + record)]
 
 
-def find_layout(sample: FileSample, likeness: Callable[[tuple[str, ...]], int]) -> Delimited | None:
-    """The line and delimiter whose names are most like a header, if any is at all."""
-    best = max(_possible_layouts(sample), key=lambda layout: likeness(layout.names), default=None)
-    return best if best and likeness(best.names) else None
+def find_layout(sample: FileSample, header_score: Callable[[tuple[str, ...]], int]) -> Delimited | None:
+    """The line and delimiter whose names have the highest `header_score`, or None if all score 0."""
+    best = max(_possible_layouts(sample), key=lambda layout: header_score(layout.names), default=None)
+    return best if best and header_score(best.names) else None
 
 
-def find_header(sample: FileSample, likeness: Callable[[tuple[str, ...]], int]) -> Delimited | None:
+def find_header(sample: FileSample, header_score: Callable[[tuple[str, ...]], int]) -> Delimited | None:
     """As `find_layout`, but never a row of data, whatever a learner has typed in it."""
-    best = max(filter(_could_be_header, _possible_layouts(sample)), key=lambda one: likeness(one.names), default=None)
-    return best if best and likeness(best.names) else None
+    best = max(
+        filter(_could_be_header, _possible_layouts(sample)), key=lambda one: header_score(one.names), default=None
+    )
+    return best if best and header_score(best.names) else None
 
 
 def _could_be_header(layout: Delimited) -> bool:
-    """It is fuller than any line above it, or else has no numbers, dates or marks. A table's corner may be blank."""
+    """Whether the line is fuller than any above it, or else has no numbers, dates or marks.
+
+    A table's corner may be blank.
+    """
 
     def fullness(line: str) -> int:
         return 1 + sum(map(bool, replace(layout, header=line).names[1:]))
@@ -203,7 +208,7 @@ class Objects:
 def _with_each_lost_record(
     records: pa.Table, objects: Sequence[dict[str, Any] | None]
 ) -> tuple[pa.Table, list[dict[str, Any] | None]]:
-    """A broken line may hold many records, and each is counted."""
+    """The records and their objects, with each broken line split into the records that it holds, so that all count."""
     lines = zip(column(records, "raw").to_pylist(), objects, strict=True)
     pieces = [[text] if one is not None else BETWEEN_OBJECTS.split(text) for text, one in lines]
     origins = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))

@@ -21,11 +21,11 @@ UNIT_NAMES = {
     "seconds": "sec secs seconds",
     "minutes": "min mins minutes",
 }
-LONGEST_USUAL_SECONDS = 600
+LONGEST_USUAL_SECONDS = 600  # A median duration above this suggests another unit.
 LOW = "its marks go up to 1, but are out of"
 RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills", "course_id", "event_id")
 QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
-# As JSON, Python and PostgreSQL write one. NumPy leaves out the commas.
+# A list, as JSON, Python and PostgreSQL write one. NumPy leaves out the commas.
 LIST = re.compile(rf"\[(?:{QUOTED}|[^\[\]{{}}])*+\]|\{{(?:{QUOTED}|[^\[\]{{}}:])*+\}}")
 LISTED = re.compile(rf"\s*(?:({QUOTED})(?![^\s,])|(\d+(?=\s[\d\s]+$)|[^,]+))")
 ADDING_UP = ("input.ignore", "input.missing", "input.leave_out")
@@ -41,14 +41,14 @@ def overlaid(given: Input, proposed: Mapping[str, Any]) -> Input:
 
 
 def unusual(settings: Input) -> Settings:
-    """Those that are not at their defaults, by their dotted keys."""
+    """The settings that are not at their defaults, by their dotted keys."""
     found = settings.model_dump(mode="json", exclude_defaults=True)
     columns = {f"input.columns.{ours}": theirs for ours, theirs in found.pop("columns", {}).items()}
     return columns | {f"input.{name}": value for name, value in found.items()}
 
 
 def applied(rows: pa.Table, settings: Input, file: LogFile) -> pa.Table:
-    """For rows as they are written."""
+    """The rows as they are written, with the settings' codes, words, separators, maxima and quizzes applied."""
     present = set(rows.column_names)
     for name in present.intersection(RESULTS + DETAILS) if settings.missing else ():
         # A 9 that stands for no answer is also a real duration or tag.
@@ -75,7 +75,7 @@ def without_codes(cells: pa.Array, codes: Iterable[str] | None) -> pa.Array:
 
 
 def with_verdicts(cells: pa.Array, settings: Input) -> pa.Array:
-    """The settings' words for right and wrong become ours."""
+    """The cells, with "true" and "false" in the place of the settings' words for right and wrong."""
     verdicts = [("true", settings.right_words), ("false", settings.wrong_words)]
     found = [only(pa.scalar(verdict), is_among(cells, words)) for verdict, words in verdicts if words]
     return pc.coalesce(*found, cells) if found else cells
@@ -93,10 +93,10 @@ def unit_named(name: str) -> str | None:
 
 
 def large_durations(rows: pa.Table, name: str) -> list[str]:
-    """A remark, for a column of no known unit."""
+    """A remark if a column of durations with no known unit has values too large for seconds."""
     typical = pc.approximate_median(values.number(values.text(column(rows, "duration")))).as_py() or 0
     remark = f"'{name}' is read as seconds, though most of its values are large. Set input.duration_unit"
-    return [remark] * (typical > LONGEST_USUAL_SECONDS)
+    return [remark] if typical > LONGEST_USUAL_SECONDS else []
 
 
 def low_marks(rows: pa.Table, settings: Input) -> list[str]:
@@ -118,11 +118,11 @@ def lacking_maxima(rows: pa.Table, settings: Input) -> list[str]:
     remark = (
         f"some rows of {quoted(lacking)} have no maximum that can be read, and are out of {settings.max_score or 1:g}"
     )
-    return [f"{remark}. Fill them in, or set input.max_scores"] * bool(lacking)
+    return [f"{remark}. Fill them in, or set input.max_scores"] if lacking else []
 
 
 def in_seconds(duration: pa.Array, unit: str | None) -> pa.Array:
-    """What is not a number stays, to be read as a clock time or counted as impossible."""
+    """The durations in seconds. What is not a number stays, to be read as a clock time or counted as impossible."""
     if unit in (None, "seconds"):
         return duration
     amount = values.number(values.text(duration))
@@ -131,7 +131,7 @@ def in_seconds(duration: pa.Array, unit: str | None) -> pa.Array:
 
 
 def split_tags(cell: str, separator: str) -> str:
-    """Joined by bars. The brackets and quotes of a list are no part of its tags."""
+    """A cell's tags, joined by bars. The brackets and quotes of a list are no part of its tags."""
     if not LIST.fullmatch(cell := cell.strip()):
         return cell.replace(separator, "|")
     tags = []
@@ -144,8 +144,9 @@ def joined_tags(tags: Collection[str]) -> list[str]:
     """A remark if some tags seem to be several. A comma may be part of a name, unless the pieces recur."""
     distinct = sorted({tag.strip() for several in tags for tag in several.split("|") if '":' not in tag})
     pieces = [piece.strip() for tag in distinct for piece in tag.split(",")]
-    marked = [";", "~~", *[","] * (len(set(pieces)) < len(pieces))]
-    examples = [(one, tag) for one in marked for tag in distinct if one in tag]
+    pieces_recur = len(set(pieces)) < len(pieces)
+    separators = [";", "~~", ","] if pieces_recur else [";", "~~"]
+    examples = [(one, tag) for one in separators for tag in distinct if one in tag]
     if not (examples := examples or [(",", tag) for tag in distinct if LIST.fullmatch(tag)]):
         return []
     separator, example = examples[0]

@@ -21,7 +21,7 @@ class Match(NamedTuple):
 
 
 def matches(pattern: str, names: Sequence[str]) -> list[Match]:
-    """A pattern that is the very name of a column means that column alone."""
+    """The columns that match a pattern. A pattern that is the very name of a column means that column alone."""
     if pattern in names:
         parts: dict[int, dict[str, str]] = {place: {} for place, name in enumerate(names) if name == pattern}
     else:
@@ -47,7 +47,7 @@ def place_of(name: str, names: Sequence[str]) -> int | None:
 
 @lru_cache(1024)
 def _regex(pattern: str) -> re.Pattern[str]:
-    """Case does not matter, and a space stands for any number of them."""
+    """A pattern as a regular expression. Case does not matter, and a space stands for any number of them."""
     pieces, unused = [], dict(_PARTS)
     for piece in re.split(r"(\{question\}|\{max\}|\*|\s+)", pattern):
         pieces.append(r"\s*" if piece.isspace() else unused.get(piece, re.escape(piece)))

@@ -57,7 +57,7 @@ class TableReader(Reader):
         """The rows, with times and numbers still in the file's own spelling."""
 
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
-        """Whatever has to wait until times and numbers are respelled."""
+        """The rows after any step that has to wait until times and numbers are respelled."""
         return rows
 
     def rows(self, batch: pa.Table, file: LogFile, config: Config) -> pa.Table:
@@ -74,23 +74,27 @@ class TableReader(Reader):
     def is_in_doubt(self, sampled: Facts) -> bool:
         return any(fact in spellings.IN_DOUBT for fact, _ in sampled)
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
         if self.spelling.day_first is not None:
-            everyones = {("day first" if self.spelling.day_first else "month first", "")}
-        found = Spelling.of(facts, everyones, file.name, config)
+            all_facts = {("day first" if self.spelling.day_first else "month first", "")}
+        found = Spelling.of(facts, all_facts, file.name, config)
         if {self.spelling.day_first, found.day_first} == {True, False} and not config.input.date_order:
             found = replace(found, remarks=(*found.remarks, OTHER_ORDER))
         return replace(self, spelling=found)
 
     def expecting(self, date_order: str) -> Self:
-        """Where its own dates settle nothing, this order comes before that of the files that are read with it."""
+        """This reader, with the date order to use where the file's own dates show none.
+
+        It comes before that of the files that are read with it.
+        """
         return replace(self, spelling=Spelling(day_first=date_order == "dmy"))
 
     def other_tables(self, sample: FileSample) -> list[str]:
         """Remarks, where the file may hold more tables than the one that is read."""
         if not isinstance(layout := self.layout, Delimited):
             return []
-        advice, headers, above = "its own file", layout.other_headers(sample.lines), layout.rows_above()
+        advice = "its own file"
+        headers, above = layout.other_headers(sample.lines), layout.rows_above()
         if reordered := [one.header for one in headers if sorted(one.names) == sorted(layout.names)]:
             raise InputError(
                 f"{sample.file.name} has its header again, in another order: {reordered[0]}. Give each table {advice}."
@@ -99,7 +103,7 @@ class TableReader(Reader):
             f"'{one.header[:80]}' is read as a row. If it heads another table, give that {advice}" for one in headers
         ]
         skipped = f"{len(above)} full lines above its header are skipped. If they are another table, give that {advice}"
-        return found[:1] + [skipped] * (len(above) > 1)
+        return found[:1] + ([skipped] if len(above) > 1 else [])
 
     def remarks(self, *, has_tags: bool) -> list[str]:
         return list(self.spelling.remarks)
@@ -141,7 +145,7 @@ def where(condition: pa.Array, text: str) -> pa.Array:
 
 
 def with_dates(given: Mapping[str, pa.Array]) -> dict[str, pa.Array]:
-    """Without `date`, which completes those times that are only a clock's."""
+    """The columns without `date`, which is joined to each timestamp that is only a time of day."""
     found = dict(given)
     if (date := found.pop("date", None)) is not None:
         time = found.get("timestamp", date)

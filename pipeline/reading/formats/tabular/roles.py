@@ -17,8 +17,12 @@ from pipeline.reading.formats.tabular.layouts import Cells
 from pipeline.reading.formats.wide import groups, marks
 from pipeline.reading.typing import times, values
 
-MOST = 0.8  # of a column's filled cells must fit a role. The others are then rejected.
-MOST_POINTS = 20
+FITTING_SHARE = 0.8  # of a column's filled cells must fit a role. The others are then rejected.
+MOST_POINTS = 20  # A column with higher numbers is not taken for points.
+MOST_PAIRED = 20  # the columns among which a pair of learner and question is sought
+NEAR_BEST = 0.6  # The first pair is taken that tells apart this share of the rows that the best pair does.
+TIME_SAMPLE, TIME_SHARE = 40, 0.9  # A column holds times if this share of its first cells do.
+LIKELY_YEARS = range(1990, 2100)
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,10 @@ class ColumnProfile:
 
     @cached_property
     def marks(self) -> np.ndarray:
-        """NaN where a cell is no mark. One that states its maximum counts as a share of that."""
+        """The cells as numbers, with NaN where one is no mark.
+
+        A mark that states its maximum counts as a share of it.
+        """
         mark, out_of = marks.split(self.cells)
         found = pc.coalesce(marks.number(mark), values.verdict(mark))
         if len(pc.unique(out_of).drop_null()) == 1:
@@ -73,7 +80,7 @@ class ColumnProfile:
 
     @property
     def holds_letters(self) -> bool:
-        """As chosen answers are written. T and F alone are taken for marks."""
+        """Whether most cells are letters, as chosen answers are written. T and F alone are taken for marks."""
         return not self.holds_marks and self._mostly(matching(self.cells, "[A-Za-z]|[A-H]{2,5}"))
 
     @property
@@ -90,12 +97,12 @@ class ColumnProfile:
 
     @property
     def holds_ids(self) -> bool:
-        """Each row has its own, and it is an address, a code or a long number."""
+        """Whether each row has its own value, and most are addresses, codes or long numbers."""
         is_code = matching(self.cells, r"\S+@\S+|\d{3,}|[\w.-]*\pL[\w.-]*\d[\w.-]*|\d+\pL[\w.-]*")
         return self.distinct == len(self.filled) and names_learners(self.cells) and self._mostly(is_code)
 
     def _mostly(self, fits: np.ndarray) -> bool:
-        return bool(fits.sum() >= MOST * len(self.filled))
+        return bool(fits.sum() >= FITTING_SHARE * len(self.filled))
 
 
 def names_learners(cells: pa.Array) -> bool:
@@ -136,7 +143,7 @@ def learner_among(places: Sequence[int], cells: Cells, first: int | None = None,
 def repeating_pair(columns: Sequence[ColumnProfile], others: Collection[int]) -> tuple[int, int] | None:
     """Two columns that each repeat, and together tell rows apart, as a log's learners and questions do."""
     rows = len(columns[0].cells) if columns else 0
-    repeating = [place for place in others if 1 < columns[place].distinct <= rows / 2][:20]
+    repeating = [place for place in others if 1 < columns[place].distinct <= rows / 2][:MOST_PAIRED]
 
     def distinct(pair: tuple[int, int]) -> int:
         return len(set(zip(*(columns[place].cells.to_pylist() for place in pair), strict=True)))
@@ -145,7 +152,7 @@ def repeating_pair(columns: Sequence[ColumnProfile], others: Collection[int]) ->
         return distinct(pair) > max(columns[place].distinct for place in pair) and distinct(pair) * 3 > rows
 
     crossed = {pair: distinct(pair) for pair in combinations(repeating, 2) if is_crossed(pair)}
-    return next((pair for pair, count in crossed.items() if count >= 0.6 * max(crossed.values())), None)
+    return next((pair for pair, count in crossed.items() if count >= NEAR_BEST * max(crossed.values())), None)
 
 
 def no_learner(file: str, names: Sequence[str]) -> Unsure:
@@ -158,7 +165,7 @@ def no_learner(file: str, names: Sequence[str]) -> Unsure:
 
 def holds_times(given: pa.Array, settings: Input) -> bool:
     """Whether nearly all are times of this century or just before it."""
-    given = values.text(given[:40])
+    given = values.text(given[:TIME_SAMPLE])
     if len(given) and matching(given, times.SERIAL).all() and not matching(given, r"\d+").all():
         return True
     if not matching(given, r".*\d.{6,}").any():
@@ -166,11 +173,11 @@ def holds_times(given: pa.Array, settings: Input) -> bool:
     for day_first in (False, True):
         respelled = each_distinct(given, partial(times.as_iso, day_first=day_first), pa.string())
         years = pc.year(times.timestamp(respelled, settings.time_zone))
-        if pc.is_in(years, pa.array(range(1990, 2100))).true_count >= 0.9 * len(given):
+        if pc.is_in(years, pa.array(LIKELY_YEARS)).true_count >= TIME_SHARE * len(given):
             return True
     return False
 
 
 def _is_dated(column: ColumnProfile) -> bool:
-    """A long number may be an id as well as a time, so only a date that is spelled out counts."""
+    """Whether a column holds dates that are spelled out. A long number does not count, since it may be an id."""
     return not column.holds_marks and holds_times(column.filled, Input())

@@ -30,10 +30,11 @@ CODE_ADVICE = {
 }
 # Workbooks and typed tables give a date or a minute with seconds of 00.
 TO_THE_SECOND = r".*\d:\d\d:(0[1-9]|[1-5]\d|00[.,]0*[1-9]).*|\d{9,}.*|\d+[.,]\d+"
+FEWEST_MARKED = 5  # With fewer marked responses, all may be wrong by chance.
 
 
 def of_a_log(rows: pa.Table, config: Config) -> Iterator[str]:
-    """Its questions are named as settings name them: without their quiz."""
+    """Remarks on a log's sampled rows. Their questions must be named as settings name them: without their quiz."""
     rows = rows.filter(column(rows, "skip").is_null())
     settings, items = config.input, _distinct(rows, "item_id")
     # A question that is only ever right or wrong may be about the mean, but is not one.
@@ -62,11 +63,14 @@ def alike_learners(rows: pa.Table, config: Config) -> list[str]:
     counts = Counter(map(values.comparable, distinct))
     alike = [one for one in distinct if counts[values.comparable(one)] > 1]
     remark = f"{shown(alike, config)} differ only in case or by .0, and are different learners. If not, mend the file"
-    return [remark] * bool(alike)
+    return [remark] if alike else []
 
 
 def stand_ins(rows: pa.Table, *names: str) -> list[str]:
-    """Databases and statistics programs write a word for a blank, and a pupil may type the same one."""
+    """Remarks on words such as NULL in these columns.
+
+    Databases and statistics programs write a word for a blank, and a pupil may type the same one.
+    """
     codes = set(marks.UNANSWERED.to_pylist()) - set(map(values.comparable, _distinct(rows, "correct_answer")))
     found = {
         name: [one for one in _distinct(rows, name) if one.lower() in codes and one not in NAMES] for name in names
@@ -75,7 +79,10 @@ def stand_ins(rows: pa.Table, *names: str) -> list[str]:
 
 
 def coarse_repeats(rows: pa.Table, used: list[str]) -> list[str]:
-    """Two tries in one day or one minute look like a row that was sent twice."""
+    """A remark if times have no seconds and some rows are equal.
+
+    Two tries in one day or one minute look like a row that was sent twice.
+    """
     times = values.text(column(rows, "timestamp"))
     if {"event_id", "order", "attempt"} & set(used) or matching(times, TO_THE_SECOND).any():
         return []
@@ -84,25 +91,29 @@ def coarse_repeats(rows: pa.Table, used: list[str]) -> list[str]:
         "its times have no seconds, and a run counts equal rows once. "
         "If they are further attempts, number them in a column for input.columns.attempt"
     )
-    return [remark] * (len(timed.group_by(used, use_threads=False).aggregate([])) < len(timed))
+    distinct = timed.group_by(used, use_threads=False).aggregate([])
+    return [remark] if len(distinct) < len(timed) else []
 
 
 def small_hours(rows: pa.Table, name: str) -> list[str]:
-    """Beside a date, a column of minutes and seconds looks like a clock."""
+    """A remark if all times of day are before 5:00.
+
+    Beside a date, a column of minutes and seconds looks like a clock.
+    """
     remark = (
         f"'{name}' is read as the time of day, though all of it is before 5:00. "
         "If it is, name it in input.columns.timestamp. If not, add it to input.ignore"
     )
     times = column(rows, "timestamp").drop_null()
-    return [remark] * bool(name and len(times) and matching(times, r"\S+ 0?[0-4]:[\d:]+").all())
+    return [remark] if name and len(times) and matching(times, r"\S+ 0?[0-4]:[\d:]+").all() else []
 
 
 def _unchosen_keys(rows: pa.Table) -> list[str]:
-    """As where the responses are letters, and the keys are the choices' text."""
+    """A remark if no response is among the keys, as where responses are letters and keys are the choices' text."""
     given = [values.text(column(rows, name)) for name in ("response", "correct_answer")]
     responses, keys = (each_distinct(one, values.as_answer, pa.string()) for one in given)
     is_marked = pc.and_(responses.is_valid(), keys.is_valid())
-    if is_marked.true_count < 5 or pc.is_in(responses.filter(is_marked), keys).true_count:
+    if is_marked.true_count < FEWEST_MARKED or pc.is_in(responses.filter(is_marked), keys).true_count:
         return []
     response, key = (one.filter(is_marked)[0] for one in given)
     return [f"no response equals its key, so all are wrong, as '{response}' is for '{key}'. Write both in one way"]

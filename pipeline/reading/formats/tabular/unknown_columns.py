@@ -1,4 +1,4 @@
-"""A log whose columns have no usual names: what to ask."""
+"""The refusal of a log whose columns have no usual names, with a guess at the settings that would read it."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -22,7 +22,10 @@ def refusal(sample: FileSample, cells: Cells, found: Names, lacking: Mapping[str
 
 
 def _likeliest(columns: Sequence[ColumnProfile], found: Names, lacking: Collection[str], settings: Input) -> Settings:
-    """A result is the first column of marks. Learners and questions repeat, and learners usually come first."""
+    """The likeliest settings for the `lacking` columns.
+
+    A result is the first column of marks. Learners and questions repeat, and learners usually come first.
+    """
     used = {name for theirs in found.values() for name in theirs}
     free = [place for place, one in enumerate(columns) if one.name not in used and len(one.filled)]
     dated = [place for place in free if roles.holds_times(columns[place].filled, settings)]

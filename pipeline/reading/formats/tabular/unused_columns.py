@@ -67,6 +67,8 @@ def left_out(mapping: Mapping[str, str], unused: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Unused:
+    """A log's unused columns, and the remarks that their values call for."""
+
     cells: Mapping[str, pa.Array]  # by the column's name
     rows: pa.Table  # as they are read without these
     mapping: Mapping[str, str]
@@ -104,7 +106,10 @@ class Unused:
                 yield f"{doubt}. If not, set input.columns.quiz to it"
 
     def _other_results(self) -> Iterator[str]:
-        """The column that is read may be what a question is worth, or its key."""
+        """Remarks if an unused column holds responses.
+
+        The column that is read as the result may then be what a question is worth, or its key.
+        """
         if not (response := first_named(list(self.cells), RESPONSE_NAMES)):
             return
         doubt = f"'{self.mapping.get('correct')}' is read as the result"
@@ -119,7 +124,10 @@ class Unused:
             yield f"{doubt}. If it is the key to '{response}', set input.columns.correct_answer to it"
 
     def _filling_blanks(self) -> Iterator[str]:
-        """A key may change its name within a file, as when a platform is upgraded."""
+        """Remarks if an unused column has values where ours is blank.
+
+        A key may change its name within a file, as when a platform is upgraded.
+        """
         for ours in self.mapping.keys() & USUAL_NAMES:
             for name, cells in self.cells.items():
                 is_usual = first_named([name], " ".join([ours, *USUAL_NAMES[ours]]))
@@ -135,7 +143,7 @@ class Unused:
             yield from (advice("timestamp", name) for name in clocks[:1])
 
     def _further_parts(self) -> Iterator[str]:
-        """A second column of tags, or the AM and PM of a clock."""
+        """Remarks on a second column of tags, or one with the AM and PM of a clock."""
         tags = plain(self.mapping.get("skills", "")).rstrip(digits)
         for name, cells in self.cells.items():
             belongs_to = {

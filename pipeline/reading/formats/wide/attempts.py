@@ -12,7 +12,10 @@ ANSWER = ["source", "learner_id", "course_id", "item_id", "timestamp"]
 
 
 def numbered(rows: pa.Table) -> pa.Table:
-    """All of some learners' rows. Cells from one record have one `record`, and so do those from a copy of it."""
+    """Number the attempts at each answer, in `repeat` and `order`. `rows` has all of some learners' rows.
+
+    Cells from one record have one `record`, and so do those from a copy of it.
+    """
     is_cell = holds(column(rows, "column").is_valid())
     if not is_cell.any():
         return rows
@@ -32,7 +35,7 @@ def numbered(rows: pa.Table) -> pa.Table:
 
 
 def go_backward(rows: pa.Table) -> bool:
-    """Whether a log lists some answer's attempts with the first one later. A count that starts again is no such."""
+    """Whether a log lists some answer's first attempt after a later one. A count that starts again is not backward."""
     number = values.whole_number(values.text(column(rows, "attempt")))
     if number.null_count == len(number):
         return False
@@ -41,7 +44,10 @@ def go_backward(rows: pa.Table) -> bool:
 
 
 def _with_row_learners(cells: pa.Table) -> pa.Table:
-    """Where each row is a learner, all have had their file's name so far, so that they would meet here."""
+    """Where each row is a learner, name them after the file and the row's number.
+
+    Until now all have had just their file's name, so that they would meet here.
+    """
     if not (is_nameless := column(cells, "is_nameless").is_valid()).true_count:
         return cells
     learner = column(cells, "learner_id")

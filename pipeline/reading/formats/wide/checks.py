@@ -22,10 +22,12 @@ from pipeline.reading.typing import values
 # Q1, 2b or Question 3, which any quiz may have. Canvas's ids are longer.
 BARE_NUMBER = re.compile(r"[^\W\d]{0,12}[ .#]{0,2}\d{1,2}[a-z]?[.)]?")
 WHOLE_MINUTE = r"[^:]*\d:\d\d(?: ?[A-Za-z]{2})?"
+FEWEST_VARIANTS = 5  # It takes this many texts, and learners, to suggest a calculated question.
 
 
 def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterator[str]:
-    rows, settings, shared = reader.unprefixed(cells, file, config), reader.settings, dict(reader.groups.shared)
+    rows = reader.unprefixed(cells, file, config)
+    settings, shared = reader.settings, dict(reader.groups.shared)
     names = pc.unique(column(rows, "item_id")).drop_null().to_pylist()
     if len(rows):
         yield from _unmatched(reader, config.input, names)
@@ -52,34 +54,34 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
 
 
 def shared_accounts(cells: Cells, account: str | Sequence[str] | None, person: str | Sequence[str]) -> list[str]:
-    """A family's address or a blank form's id may stand for several people."""
+    """A doubt if people of different names share an account, such as a family's address or a blank form's id."""
     names = groups.labels(cells.names)
     ids, people = (cells.joined(groups.places_of(one, names)).to_pylist() for one in (account, person))
     counts = Counter(one for one, name in set(zip(ids, people, strict=True)) if one and name)
     shared = sorted(one for one, count in counts.items() if count > 1)
     doubt = f"people of different names share {quoted(shared)}, and are one learner. See input.columns.learner_id"
-    return [doubt] * bool(shared)
+    return [doubt] if shared else []
 
 
 def lost_seconds(reader: Wide, cells: Cells) -> list[str]:
-    """For an export that is written with them."""
+    """A doubt if the times have no seconds, for an export that is written with them."""
     times = cells.joined(dict(reader.groups.shared).get("timestamp", ())).drop_null()
     doubt = (
         "its times have no seconds, as when a spreadsheet has saved it again. "
         "Read either it or the export itself, or the answers count twice"
     )
-    return [doubt] * bool(len(times) and matching(times, WHOLE_MINUTE).all())
+    return [doubt] if len(times) and matching(times, WHOLE_MINUTE).all() else []
 
 
 def chosen_as_marks(reader: Wide, cells: Cells, file: LogFile, config: Config) -> list[str]:
-    """A form's sheet has what was chosen, and no marks."""
+    """A doubt if yes or true is read as right, since a form's sheet has what was chosen, and no marks."""
     rows = reader.unprefixed(cells, file, config)
     either = _items(rows, holds(pc.and_(column(rows, "response").is_valid(), column(rows, "correct").is_valid())))
     doubt = (
         f"yes or true is read as right in {quoted(either)}. "
         "If those are the answers that were chosen, give their keys in input.catalog"
     )
-    return [doubt] * bool(either and not config.input.catalog and not config.input.right_words)
+    return [doubt] if either and not config.input.catalog and not config.input.right_words else []
 
 
 def _items(rows: pa.Table, wanted: np.ndarray) -> list[str]:
@@ -100,7 +102,10 @@ def _without_outcome(rows: pa.Table) -> Iterator[str]:
 
 
 def _blanks(rows: pa.Table, config: Config) -> Iterator[str]:
-    """A teacher may tick the right answers, and leave the others blank. So is the row of one who was absent."""
+    """Doubts about what a blank cell means.
+
+    A teacher may tick the right answers, and leave the others blank. The row of one who was absent is blank too.
+    """
     read = rows.filter(column(rows, "skip").is_null())
     given, learners = column(read, "correct"), column(read, "learner_id")
     maxima = values.number(column(read, "max_score")).fill_null(config.input.max_score or 1)
@@ -120,12 +125,19 @@ def _blanks(rows: pa.Table, config: Config) -> Iterator[str]:
 
 
 def _asked_of_one(rows: pa.Table) -> list[str]:
-    """A calculated question has other numbers in its text for each learner."""
+    """A doubt if many questions differ only in their numbers, and have one answer each.
+
+    A calculated question has other numbers in its text for each learner.
+    """
     names = column(rows, "item_id").filter(column(rows, "skip").is_null()).drop_null().to_pylist()
     forms = Counter(re.sub(r"\d+", "0", name) for name, count in Counter(names).items() if count == 1 and " " in name)
     form, count = next(iter(forms.most_common(1)), ("", 0))
     alike = [name for name in names if re.sub(r"\d+", "0", name) == form]
-    if count < 5 or count * 2 < len(alike) or len(pc.unique(column(rows, "learner_id"))) < 5:
+    if (
+        count < FEWEST_VARIANTS
+        or count * 2 < len(alike)
+        or len(pc.unique(column(rows, "learner_id"))) < FEWEST_VARIANTS
+    ):
         return []
     return [
         f"{count:,} questions such as {quoted(alike[:1])} differ only in their numbers, and have one answer each. "
@@ -134,6 +146,7 @@ def _asked_of_one(rows: pa.Table) -> list[str]:
 
 
 def _unmatched(reader: Wide, given: Input, names: Sequence[str]) -> Iterator[str]:
+    """Doubts about the settings that match nothing in this table."""
     if absent := [
         one for one in given.questions or () if not patterns.matches(one, groups.labels(reader.layout.names))
     ]:

@@ -64,13 +64,16 @@ def labels(names: Sequence[str]) -> tuple[str, ...]:
 
 
 def places_of(wanted: str | Sequence[str] | None, names: Sequence[str]) -> tuple[int, ...]:
-    """Of all these columns, or else of none."""
+    """The places of the wanted columns, or none at all if any is missing."""
     found = [None if QUESTION in name else patterns.place_of(name, names) for name in listed(wanted)]
     return () if None in found else tuple(place for place in found if place is not None)
 
 
 def _patterns_of(ours: str, settings: Input) -> list[str]:
-    """Where a row has one question, the column that names it has no number."""
+    """The patterns of the columns that give each question its `ours`.
+
+    Where a row has one question, the column that names it has no number.
+    """
     given = listed(getattr(settings.columns, ours))
     return [one if QUESTION in one else one + QUESTION for one in given if QUESTION in one or ours == "item_id"]
 

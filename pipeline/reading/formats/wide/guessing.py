@@ -118,7 +118,7 @@ class Guess:
 
     @cached_property
     def other_rows(self) -> summaries.Summaries:
-        """Where the settings list some, any others are only doubted."""
+        """The rows that are no learners. Where the settings list some, any others are only doubted."""
         found, listed = self._seeming_summaries, self.given.summary_rows
         if listed is None:
             return found
@@ -138,6 +138,7 @@ class Guess:
 
     @cached_property
     def is_body(self) -> np.ndarray:
+        """Which rows are learners', and not summaries."""
         is_listed = np.isin(self.labels, self.given.summary_rows or [])
         return np.asarray(~is_listed & ~np.isin(np.arange(len(self.cells)), self.other_rows.rows))
 
@@ -155,7 +156,10 @@ class Guess:
         return [self.body[place] for place in self.chosen]
 
     def seems_wide(self) -> bool:
-        """A log with a row for each answer has ids that repeat, and few columns of marks."""
+        """Whether the table has a column for each question.
+
+        A log with a row for each answer has ids that repeat, and few columns of marks.
+        """
         is_numbered = sum(questions.is_numbered(one.name) for one in self.asked) > 1
         if len(self.chosen) < 2 or (len(self.chosen) * 3 < len(self.candidates) and not is_numbered):
             return False
@@ -243,7 +247,10 @@ class Guess:
         return doubts
 
     def _is_marked(self, place: int) -> bool:
-        """A first column of numbers may be ids, and so may any of long ones."""
+        """Whether a column holds marks or chosen answers.
+
+        A first column of numbers may be ids, and so may any column of long ones.
+        """
         one = self.columns[place]
         is_first = place == 0 and not one.holds_shares and not questions.Stated.of(one.name)
         return (one.holds_marks or one.holds_letters) and not (is_first or one.holds_ids)
@@ -273,7 +280,10 @@ class Guess:
         return maxima if is_above and not is_sum and max(maxima.values(), default=0) > 1 else {}
 
     def _for_maxima(self, lacking: list[Question], found: Groups) -> Settings:
-        """A stray 9 or 99 is a code. A series of large numbers beside one of marks is of times, or the like."""
+        """The settings to suggest for questions whose marks go above 1 with no maximum.
+
+        A stray 9 or 99 is a code. A series of large numbers beside one of marks is of times, or the like.
+        """
         columns = {one.marks[0]: self.body[one.marks[0]] for one in lacking}
         above = np.unique(np.concatenate([one.marks[one.marks > 1] for one in columns.values()]))
         if len(above) <= 2 and all(set(f"{mark:g}") <= set("789") for mark in above):

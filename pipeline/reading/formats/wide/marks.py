@@ -17,7 +17,7 @@ OUT_OF = rf"^(?P<mark>-?{MARKS}|--) ?/ ?(?P<max>{MARKS})$"
 
 
 def given(cells: pa.Array, settings: Input) -> pa.Array:
-    """Null where the question was not answered. The settings' words come before our codes for that."""
+    """The cells, with null where the question was not answered. The settings' words come before our codes for that."""
     if settings.cells == "responses":
         return only(cells, pc.invert(pc.is_in(cells, UNTYPED)))
     if "" in (settings.wrong_words or ()):
@@ -34,10 +34,13 @@ def split(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
 
 
 def could_be_chosen(cells: pa.Array) -> np.ndarray:
-    """T may mean right, or be the answer to a true-or-false question. Only a key can tell."""
+    """Which cells could be a mark or a chosen answer.
+
+    T may mean right, or be the answer to a true-or-false question, and only a key can tell.
+    """
     return matching(cells, f"(?i){'|'.join(values.CHOICES)}")
 
 
 def number(cells: pa.Array) -> pa.Array:
-    """No mark is in the thousands, so the comma of 6,375 is a decimal one."""
+    """The marks as numbers. No mark is in the thousands, so the comma of 6,375 is a decimal one."""
     return values.number(pc.replace_substring(cells, ",", "."))

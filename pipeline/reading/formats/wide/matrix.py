@@ -16,7 +16,7 @@ from pipeline.reading.files.log_file import LogFile
 from pipeline.reading.files.samples import FileSample
 from pipeline.reading.files.sheets import plain
 from pipeline.reading.formats import hints
-from pipeline.reading.formats.plain import likeness_to_header
+from pipeline.reading.formats.plain import known_name_count
 from pipeline.reading.formats.tabular import patterns
 from pipeline.reading.formats.tabular.layouts import Cells, Layout, Typed, find_header
 from pipeline.reading.formats.tabular.roles import ColumnProfile
@@ -72,11 +72,8 @@ class Matrix(Wide):
         reader = replace(reader, summaries=frozenset(fingerprints.to_pylist()))
         if not sample.is_whole and config.input.summary_rows is None:
             marks = reader._marks(guess.cells.filtered(guess.is_body))
-            reader = (
-                reader
-                if (marks % summaries.FINEST_MARK > 0).any()
-                else replace(reader, ceiling=summaries.ceiling(marks))
-            )
+            if not (marks % summaries.FINEST_MARK > 0).any():
+                reader = replace(reader, ceiling=summaries.ceiling(marks))
         found = list(checks.doubts(reader, guess.cells, sample.file, config))
         if not config.input.questions:
             found += checks.chosen_as_marks(reader, guess.cells, sample.file, config)
@@ -97,8 +94,8 @@ class Matrix(Wide):
     def is_in_doubt(self, sampled: Facts) -> bool:
         return self.ceiling is not None or super().is_in_doubt(sampled)
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
-        reader, odd = super().resolved(facts, everyones, file, config), {one for fact, one in facts if fact == SUMMARY}
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
+        reader, odd = super().resolved(facts, all_facts, file, config), {one for fact, one in facts if fact == SUMMARY}
         return replace(reader, summaries=self.summaries | odd) if len(odd) <= summaries.MOST_BELOW else reader
 
     def remarks(self, *, has_tags: bool) -> list[str]:
@@ -117,7 +114,7 @@ class Matrix(Wide):
         return sorted({one.partition("\x1f")[0] for one in self.summaries})
 
     def _fingerprints(self, cells: Cells) -> pa.Array:
-        """A row's label and marks, since a pupil may be called Mean too."""
+        """Each row's label and marks as one text. The label is not enough, since a pupil may be called Mean too."""
         label = cells.joined(dict(self.groups.shared).get("learner_id", ()))
         given = [label, *(cells.at(one.marks[0]) for one in self.groups.questions)]
         return joined([one.fill_null("") for one in given], "\x1f")
@@ -128,7 +125,10 @@ class Matrix(Wide):
         ).T
 
     def _with_responses(self, columns: Sequence[ColumnProfile]) -> Self:
-        """Beside questions with chosen letters, T and F are chosen too."""
+        """This reader, taking cells for chosen answers if any question has letters.
+
+        Beside those, T and F are chosen too.
+        """
         asked = [columns[one.marks[0]] for one in self.groups.questions]
         if not any(one.holds_letters for one in asked):
             return self
@@ -144,10 +144,10 @@ def _layout(sample: FileSample, config: Config) -> Layout | None:
     if sample.table is not None:
         return Typed(tuple(sample.table.column_names))
 
-    def likeness(names: Sequence[str]) -> int:
-        return likeness_to_header(names, config) + len(patterns.places(config.input.questions, names))
+    def header_score(names: Sequence[str]) -> int:
+        return known_name_count(names, config) + len(patterns.places(config.input.questions, names))
 
-    return find_header(sample, likeness) or find_header(sample, lambda names: len(set(names)))
+    return find_header(sample, header_score) or find_header(sample, lambda names: len(set(names)))
 
 
 def _named(names: Sequence[str], file: LogFile, config: Config) -> Names:

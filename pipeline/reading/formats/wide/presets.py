@@ -38,7 +38,10 @@ class Export(Wide):
     @classmethod
     @abstractmethod
     def preset(cls, names: Sequence[str]) -> Settings | None:
-        """None if this is not its header. For the learner it lists choices, with the best first."""
+        """The settings that read a file with this header, or None if the header is not of this format.
+
+        For the learner they list choices, with the best first.
+        """
 
     @classmethod
     def is_header(cls, names: Sequence[str]) -> bool:
@@ -65,7 +68,7 @@ class Export(Wide):
 
     @classmethod
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:
-        """With the first choice of learner that the file fills, and any doubts about that."""
+        """The preset with the first choice of learner that the file fills, and any doubts about that."""
         names = groups.labels(cells.names)
         choices = [one for one in preset[LEARNER] if groups.places_of(one, names)]
         filled = (one for one in choices if roles.names_learners(cells.joined(groups.places_of(one, names))))
@@ -78,28 +81,26 @@ class Export(Wide):
                 f"{quoted(listed(choices[0]))} does not name everyone. The learner is {quoted(listed(learner))}, "
                 f"unless input.columns.learner_id says otherwise, such as {others}"
             )
-            return preset | {LEARNER: learner}, [doubt] * bool(others)
+            return preset | {LEARNER: learner}, [doubt] if others else []
         return preset | {LEARNER: learner}, checks.shared_accounts(cells, learner, choices[-1]) if choices else []
 
     def refined(self, cells: Cells, file: LogFile) -> Self:
-        """With whatever of the format no setting can say."""
+        """This reader, with whatever its format needs that no setting can say."""
         if "learner_id" not in dict(self.groups.shared) and not self.settings.learner_from_row:
             raise roles.no_learner(file.name, cells.names)
         return self
 
     def _wanted(self, names: Sequence[str]) -> set[int]:
-        """For a format that finds its questions without a pattern."""
+        """The columns that the settings allow as questions, for a format that finds its questions without a pattern."""
         given = patterns.places(self.settings.questions or ["*"], names)
         return given - patterns.places(self.settings.ignore, names)
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
-        orders, dates = (
-            {("day first", ""), ("month first", "")},
-            [one for fact, one in facts if fact == "day and month"],
-        )
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
+        orders = {("day first", ""), ("month first", "")}
+        dates = [one for fact, one in facts if fact == "day and month"]
         if not self.writes_month_first or config.input.date_order or facts & orders or not dates:
-            return super().resolved(facts, everyones, file, config)
-        reader = super().resolved(facts | {("month first", "")}, everyones, file, config)
+            return super().resolved(facts, all_facts, file, config)
+        reader = super().resolved(facts | {("month first", "")}, all_facts, file, config)
         return reader.doubting(f"'{min(dates)}' is read with the month first. If it is not, set input.date_order=dmy")
 
 
@@ -128,7 +129,7 @@ class Blackboard(Export):
 
 @dataclass(frozen=True)
 class ZipGrade(Export):
-    """With the students' responses, under short headers or spelled ones."""
+    """ZipGrade's export with the students' responses, under short headers or spelled-out ones."""
 
     name = "zipgrade"
     writes_month_first = True
@@ -171,16 +172,19 @@ class ZipGrade(Export):
         )
 
     def _other_points(self, cells: Cells) -> list[str]:
-        """With no marks, only the points show that a second key or the teacher has allowed an answer."""
+        """A doubt if the points contradict the key.
 
-        def is_gainsaid(number: str) -> bool:
+        With no marks, only the points show that a second key or the teacher has allowed an answer.
+        """
+
+        def is_contradicted(number: str) -> bool:
             chosen, key, points = (values.text(cells.named(word + number)) for word in ("Stu", "PriKey", "Points"))
             return bool(pc.not_equal(pc.equal(chosen, key), pc.greater(marks.number(points), 0)).true_count)
 
-        numbers = [one.name for one in self.groups.questions if one.holds_responses and is_gainsaid(one.name)]
+        numbers = [one.name for one in self.groups.questions if one.holds_responses and is_contradicted(one.name)]
         by_points = {"input.questions": "Points {question}", "input.cells": "marks", "input.max_scores": "highest"}
         doubt = f"it is marked by PriKey, which the points of {quoted(numbers)} gainsay. To go by those, add "
-        return [doubt + flags(by_points)] * bool(numbers)
+        return [doubt + flags(by_points)] if numbers else []
 
 
 @dataclass(frozen=True)
@@ -204,13 +208,19 @@ class Gradescope(Export):
 
 @dataclass(frozen=True)
 class Form(Export):
-    """Its headers are translated, but keep their shape: a question's text, and then that text twice with a word."""
+    """A form's export.
+
+    Its headers are translated, but keep their shape: a question's text, and then that text twice with a word.
+    """
 
     writes_seconds = True
 
     @classmethod
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:
-        """A form that asks for no account may ask for a name, in questions that have no points."""
+        """The preset with its learner, and any doubts about that.
+
+        A form that asks for no account may ask for a name, in questions that have no points.
+        """
         names = groups.labels(cells.names)
         unscored = []
         for match in patterns.matches(preset["input.questions"][0], names):
@@ -221,7 +231,9 @@ class Form(Export):
         if accounts := [place for place in preset.pop(LEARNER) if matching(cells.at(place), r"\S+@\S+").any()]:
             given = values.text(cells.at(accounts[0])).drop_null()
             nameless = sorted(set(given.filter(~matching(given, ".*@.*")).to_pylist()))
-            doubts = [f"the rows of {quoted(nameless)} are left out, since that is no one's address"] * bool(nameless)
+            doubts = (
+                [f"the rows of {quoted(nameless)} are left out, since that is no one's address"] if nameless else []
+            )
             addressed = cells.filtered(matching(cells.at(accounts[0]), ".*@.*"))
             doubts += checks.shared_accounts(addressed, names[accounts[0]], learner)
             return preset | {LEARNER: names[accounts[0]]} | ({"input.leave_out": nameless} if nameless else {}), doubts
@@ -250,7 +262,7 @@ class GoogleForms(Form):
 
 @dataclass(frozen=True)
 class MicrosoftForms(Form):
-    """Its ID only counts the responses, and nothing says what a question is out of."""
+    """Microsoft Forms' export. Its ID only counts the responses, and nothing says what a question is out of."""
 
     name = "microsoft_forms"
     writes_month_first = True

@@ -22,6 +22,10 @@ NUMBERED = re.compile(r"[\w.#-]*\d[\w.#-]*|[^\W\d]+\.? #?\d+[a-z]?|[^\W\d]{0,8} 
 MOST_STRAYS = 0.1  # of a column's marks may be above its maximum, as slips of the pen
 # The usual names of columns that describe a row. Only a whole name counts.
 DESCRIBING = "total sum score grade points average percent percentage age sex gender group class year"
+# A total may be off by its rounding: to two decimals, or to a whole percentage.
+DECIMAL_SLACK, PERCENT_SLACK = 0.011, 0.51
+AGREEING_SHARE = 0.9  # More than this share of a total's rows must agree with its parts.
+FEW_ROWS = 5  # With no more than these, a total has to sum up all the columns on one side.
 
 
 class Stated(NamedTuple):
@@ -41,7 +45,7 @@ class Stated(NamedTuple):
 
 
 def chosen(columns: Mapping[int, ColumnProfile], settings: Input) -> list[int]:
-    """Numbered columns where most are numbered, and otherwise those whose marks have a known scale."""
+    """The columns that are questions: the numbered ones where most are, or else those with a known scale."""
     answers = {place: one for place, one in columns.items() if one.holds_marks or one.holds_letters}
     if settings.cells == "responses":
         answers = dict(columns)
@@ -67,7 +71,7 @@ def is_numbered(header: str) -> bool:
 
 
 def maxima_in_headers(columns: Sequence[ColumnProfile]) -> list[Stated | None]:
-    """Only where the marks bear it out, since a question may end in 6/8 or in f(2)."""
+    """The maximum that each header states, if the marks bear it out. A question may also end in 6/8 or in f(2)."""
     found = [Stated.of(one.name) for one in columns]
     is_habit = all(stated and not FRACTION.fullmatch(one.name) for one, stated in zip(columns, found, strict=True))
     has_points = any(stated and 1 < one.highest <= stated.maximum for one, stated in zip(columns, found, strict=True))
@@ -120,7 +124,7 @@ def _constant_families(columns: Mapping[int, ColumnProfile]) -> dict[str, dict[s
 
 
 def _maxima(columns: Mapping[int, ColumnProfile]) -> set[int]:
-    """Whole series of constant columns that are numbered as another is, and lone ones above 1."""
+    """The columns that hold maxima: series of constant columns numbered as another series is, and lone ones above 1."""
     numbers = [members.keys() for members in families(columns).values()]
     series = {
         place
@@ -134,7 +138,7 @@ def _maxima(columns: Mapping[int, ColumnProfile]) -> set[int]:
 
 
 def totals(columns: Mapping[int, ColumnProfile]) -> set[int]:
-    """Those that are the sum, the mean or the percentage of a run of the columns next to them."""
+    """The columns that are the sum, the mean or the percentage of a run of the columns next to them."""
     marked = {place: one for place, one in columns.items() if one.holds_marks and len(one.filled) > 1}
     shapes = {place: re.sub(r"\d+", "", (Stated.of(one.name) or one).name) for place, one in marked.items()}
     lone = [place for place, shape in shapes.items() if list(shapes.values()).count(shape) * 3 <= max(len(shapes), 3)]
@@ -160,6 +164,11 @@ def _sums_up(total: ColumnProfile, side: list[np.ndarray]) -> bool:
     sums, counts = parts.cumsum(axis=0)[1:], np.arange(2, len(side) + 1)[:, None]
     shares = sums / np.fmax(parts.max(axis=1), 1).cumsum()[1:, None]
     # A few rows agree with some short run by chance.
-    runs = slice(None) if len(given) > 5 else slice(-1, None)
-    found = [(sums, 0.011), (sums / counts, 0.011), (shares, 0.011), (100 * shares, 0.51)]
-    return any(((np.abs(some[runs] - given) < slack).mean(axis=1) > 0.9).any() for some, slack in found)
+    runs = slice(None) if len(given) > FEW_ROWS else slice(-1, None)
+    found = [
+        (sums, DECIMAL_SLACK),
+        (sums / counts, DECIMAL_SLACK),
+        (shares, DECIMAL_SLACK),
+        (100 * shares, PERCENT_SLACK),
+    ]
+    return any(((np.abs(some[runs] - given) < slack).mean(axis=1) > AGREEING_SHARE).any() for some, slack in found)

@@ -35,7 +35,10 @@ class MoodleQuiz(Export):
 
     @classmethod
     def is_header(cls, names: Sequence[str]) -> bool:
-        """A teacher's own sheet may have such headers too, among others like them, and with no total or account."""
+        """Whether these are the headers of Moodle's own report.
+
+        A teacher's own sheet may have such headers too, among others like them, and with no total or account.
+        """
         if not (preset := cls.preset(names)):
             return False
         total = _total(names)
@@ -68,7 +71,10 @@ class MoodleQuiz(Export):
         return replace(self, groups=replace(self.groups, questions=tuple(questions), shared=tuple(shared.items())))
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
-        """An attempt may have marks before it has ended. A later report will have it whole."""
+        """The rows, with unfinished attempts skipped.
+
+        One may have marks already, but a later report will have it whole.
+        """
         rows = super().as_written(cells, file, config)
         is_open = matching(column(rows, "timestamp"), "-")
         return with_columns(rows, skip=pc.coalesce(column(rows, "skip"), where(is_open, "the attempt is not finished")))
@@ -78,7 +84,7 @@ class MoodleQuiz(Export):
         return self.settings.file_is_quiz is None or super().goes_by_file_name
 
     def is_summary(self, cells: Cells, learner: pa.Array) -> np.ndarray:
-        """In any language, an average has a label and marks, and nothing else."""
+        """Which rows are averages. In any language, an average has a label and marks, and nothing else."""
         others = [cells.at(place) for place, name in enumerate(cells.names) if not re.search(rf"/ ?{MARKS}$", name)]
         filled = np.sum([holds(values.text(other).is_valid()) for other in others], axis=0)
         return super().is_summary(cells, learner) | ((filled <= 1) & (len(others) > 2))
@@ -127,7 +133,10 @@ class CanvasQuiz(Export):
         return reader if self.settings.max_scores else reader.doubting(*self._raised_points(cells))
 
     def _raised_points(self, cells: Cells) -> list[str]:
-        """A spreadsheet tells equal headers apart by further digits, so that 2 becomes 22 or 2.1."""
+        """A doubt if the points in the headers seem too high.
+
+        A spreadsheet tells equal headers apart by further digits, so that 2 becomes 22 or 2.1.
+        """
         questions = self.questions_in(cells.names)
         points = values.number(pa.array([one.max_score for one in questions])).to_pylist()
         full = [
@@ -140,7 +149,7 @@ class CanvasQuiz(Export):
             f"no one has the points that head {quoted(unreached)}, though it counts more right answers than are read. "
             "If a spreadsheet has changed those headers, export it again or set input.max_scores"
         )
-        return [doubt] * bool(unreached and counted > sum(full))
+        return [doubt] if unreached and counted > sum(full) else []
 
     def unused(self) -> list[str]:
         return [name for name in super().unused() if not re.match(r"\d+:", name)]
@@ -149,7 +158,7 @@ class CanvasQuiz(Export):
         listed = [name.partition(":")[0] for name in self.layout.names if re.match(r"\d+:", name)]
         unread = sorted(set(listed) - {question.name for question in self.questions_in(self.layout.names)})
         lacking = [f"no column of points follows the questions {', '.join(unread)}, so they are not read"]
-        return super().remarks(has_tags=has_tags) + lacking * bool(unread)
+        return super().remarks(has_tags=has_tags) + (lacking if unread else [])
 
 
 @dataclass(frozen=True)
@@ -174,4 +183,5 @@ class CanvasNewQuiz(Export):
 
 
 def _total(names: Sequence[str]) -> int:
+    """The place of the column of Moodle's total, such as "Grade/10.00", or 0 if there is none."""
     return next((place for place, name in enumerate(names) if re.fullmatch(rf"\D+/ ?{MARKS}", name)), 0)

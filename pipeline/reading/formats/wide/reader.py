@@ -41,9 +41,11 @@ from pipeline.reading.typing.spellings import Facts
 
 NOT_ANSWERED, NO_OUTCOME, IGNORED = "not answered", "no outcome", "in input.ignore"
 UNTITLED = "Untitled question"
-HIGHEST = "highest mark of "  # begins a fact, which a question's name ends
+HIGHEST = "highest mark of "  # With a question's name after it, this is the fact of its highest mark.
 # A question's text may be a whole page. A longer name is cut, and ends in a digest.
 LONGEST_NAME = 500
+DIGEST_ROOM = 33  # for "…" and an MD5 digest
+MOST_LISTED = 40  # the questions whose highest marks a warning lists
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,10 @@ class Wide(TableReader):
     doubts: tuple[str, ...] = ()  # the choices that nothing could check
 
     def with_settings(self, proposed: Settings, given: Input) -> Self:
-        """A given column that this file lacks is meant for another, and gives way to the proposed one."""
+        """This reader under the given settings, with the proposed ones where those say nothing.
+
+        A given column that this file lacks is meant for another file, and gives way to the proposed one.
+        """
         names = groups.labels(self.layout.names)
         lacking = {
             ours: theirs
@@ -147,8 +152,8 @@ class Wide(TableReader):
     def is_in_doubt(self, sampled: Facts) -> bool:
         return self.lacks_maxima or super().is_in_doubt(sampled)
 
-    def resolved(self, facts: Facts, everyones: Facts, file: LogFile, config: Config) -> Self:
-        reader = super().resolved(facts, everyones, file, config)
+    def resolved(self, facts: Facts, all_facts: Facts, file: LogFile, config: Config) -> Self:
+        reader = super().resolved(facts, all_facts, file, config)
         if not self.lacks_maxima:
             return reader
         given = self.settings.max_scores if isinstance(self.settings.max_scores, dict) else {}
@@ -158,7 +163,9 @@ class Wide(TableReader):
         reader = replace(reader, settings=self.settings.model_copy(update={"max_scores": above_one | given or None}))
         scored = {name: mark for name, mark in highest.items() if mark}
         if scored and config.input.max_scores != "highest":
-            listing = ", ".join(f"{quoted([name])} {max(mark, 1):g}" for name, mark in sorted(scored.items())[:40])
+            listing = ", ".join(
+                f"{quoted([name])} {max(mark, 1):g}" for name, mark in sorted(scored.items())[:MOST_LISTED]
+            )
             reader = reader.doubting(
                 f"it has no maxima, so the highest marks stand for them: {listing}. See input.max_scores"
             )
@@ -169,7 +176,10 @@ class Wide(TableReader):
         return reader
 
     def finished(self, rows: pa.Table, config: Config) -> pa.Table:
-        """In a platform's report, a penalty or a bonus takes a mark past its bounds."""
+        """The rows with durations in seconds, and with a report's marks clipped to between 0 and their maximum.
+
+        In a platform's report, a penalty or a bonus takes a mark past its bounds.
+        """
         rows = with_columns(rows, duration=meanings.in_seconds(column(rows, "duration"), self.duration_unit))
         if self.role != REPORT or self.lacks_maxima:
             return rows
@@ -215,7 +225,10 @@ class Wide(TableReader):
         return with_columns(cells.records, skip=skip, problem=only(problem, ~is_absent), learner_id=learner)
 
     def _telling_apart(self, cells: Cells, shared: Mapping[str, pa.Array], file: LogFile) -> dict[str, pa.Array]:
-        """A record that is repeated with its time is a copy. With no time, it is another attempt."""
+        """The columns by which `attempts.numbered` tells records apart.
+
+        A record that is repeated with its time is a copy. With no time, it is another attempt.
+        """
         block, row = (part.cast(pa.string()) for part in cells.records["place"].combine_chunks().flatten())
         found = {"record": joined([block, row], " ")}
         if self.settings.learner_from_row:
@@ -245,7 +258,7 @@ class Wide(TableReader):
         return pa.table(own)
 
     def _is_ignored(self, names: pa.Array) -> np.ndarray:
-        """A platform's questions are left out by name too, since each has several columns."""
+        """Which questions input.ignore names. A platform's are left out by name too, since each has several columns."""
         distinct = pc.unique(names).to_pylist() if self.settings.ignore and self.role == REPORT else []
         ignored = [distinct[place] for place in patterns.places(self.settings.ignore, distinct)]
         return holds(pc.is_in(names, pa.array(ignored, pa.string())))
@@ -268,10 +281,10 @@ def is_report(reader: Reader) -> bool:
 
 
 def _told_apart(names: pa.Array, record: Sequence[int] | np.ndarray) -> pa.Array:
-    """Two questions of one row with the same name are different questions."""
+    """The questions' names, shortened, and with "(2)" and so on where one row has several of the same name."""
 
     def shortened(long: pa.Array) -> pa.Array:
-        return joined([pc.utf8_slice_codeunits(long, 0, LONGEST_NAME - 33), digests(long)], "…")
+        return joined([pc.utf8_slice_codeunits(long, 0, LONGEST_NAME - DIGEST_ROOM), digests(long)], "…")
 
     names = amended(names, holds(pc.greater(pc.utf8_length(names), LONGEST_NAME)), shortened)
     cells = pd.DataFrame({"record": record, "name": names.dictionary_encode().indices.to_numpy()})

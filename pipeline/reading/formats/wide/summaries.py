@@ -9,8 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_ABOVE, MOST_BELOW = 2, 8
-FINEST_MARK = 0.25
+MOST_ABOVE, MOST_BELOW = 2, 8  # how many summary rows may stand above the learners, and below them
+MOST_EXTREMES_BELOW = 3  # the last rows that may be a maximum, a minimum or a median
+FINEST_MARK = 0.25  # the smallest step in which a teacher marks
+CEILING_FACTOR = 3  # No learner's mark is above this many times the median of the rows' highest marks.
+FEWEST_ODD_MARKS = 3  # Where learners have only coarse marks, this many fine or high ones give a row away.
 AGREEING = 0.75  # of a row's cells must equal a statistic. Not every column is summed up alike.
 
 
@@ -20,10 +23,10 @@ class Summaries(NamedTuple):
 
 
 def found_in(marks: np.ndarray, labels: Sequence[str]) -> Summaries:
-    """`marks` has a row for each label, with NaN for a blank."""
+    """Find the summary rows. `marks` has a row for each label, with NaN for a blank."""
     is_odd, is_unlike = off_the_scale(marks, ceiling(marks)), _unlike(labels)
-    if is_odd.mean() > 0.5 if len(marks) else True:
-        is_odd = np.zeros(len(marks), bool)  # Such are its marks.
+    if not len(marks) or is_odd.mean() > 0.5:
+        is_odd = np.zeros(len(marks), bool)  # If most rows have such marks, they are the learners' own.
     ordinary = np.flatnonzero(~is_odd)
     outer = _outer_statistics(marks, ordinary, np.flatnonzero(is_odd))
     body = np.setdiff1d(ordinary, outer)
@@ -34,7 +37,7 @@ def found_in(marks: np.ndarray, labels: Sequence[str]) -> Summaries:
         return any(_fit(marks[row], _averages(marks[group])) for group in groups)
 
     is_coarse = not _is_fine(marks[body]).any()
-    has_many = (_is_fine(marks) | (marks > ceiling(marks))).sum(axis=1) >= 3
+    has_many = (_is_fine(marks) | (marks > ceiling(marks))).sum(axis=1) >= FEWEST_ODD_MARKS
     odd = [
         row
         for row in np.flatnonzero(is_odd).tolist()
@@ -49,8 +52,8 @@ def found_in(marks: np.ndarray, labels: Sequence[str]) -> Summaries:
 
 
 def ceiling(marks: np.ndarray) -> float:
-    """Far above any learner's mark."""
-    return float(3 * max(np.median(np.nanmax(marks, axis=1, initial=0)), 1)) if marks.size else np.inf
+    """A number far above any learner's mark."""
+    return float(CEILING_FACTOR * max(np.median(np.nanmax(marks, axis=1, initial=0)), 1)) if marks.size else np.inf
 
 
 def off_the_scale(marks: np.ndarray, limit: float) -> np.ndarray:
@@ -101,7 +104,7 @@ def _outer_statistics(marks: np.ndarray, ordinary: np.ndarray, odd: np.ndarray) 
 
 def _extreme(marks: np.ndarray, rows: np.ndarray, *, is_top: bool) -> Iterator[int]:
     """From one end, the rows that could be maxima, or at the bottom a median or the like."""
-    for count in range(min(MOST_ABOVE if is_top else 3, len(rows) - 2)):
+    for count in range(min(MOST_ABOVE if is_top else MOST_EXTREMES_BELOW, len(rows) - 2)):
         row, others = rows[count], marks[rows[count + 1 :]]
         if not (
             _tops(marks[row], others) or (not is_top and any(_equals(marks[row], one) for one in _extremes(others)))
@@ -120,6 +123,7 @@ def _near_mean(marks: np.ndarray, rows: np.ndarray) -> list[int]:
 
 
 def _tops(row: np.ndarray, body: np.ndarray) -> bool:
+    """Whether the row could hold maxima: it is mostly filled, and no mark of it is below the body's highest."""
     return bool(len(row) > 1 and (row >= np.nanmax(body, axis=0, initial=0)).mean() >= 1 - np.isnan(row).mean() > 0.5)
 
 
