@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks.common import Table, publish
 from pipeline import api
-from pipeline.analytics.questions import CHANGED, CHECK_KEY, MIS_KEYED, judge
+from pipeline.analytics.questions import CHANGED, CHECK_KEY, MIS_KEYED, figures_and_flags
 from pipeline.config import Config
 from pipeline.models.blocks import pack
 from pipeline.models.fitting import em
@@ -84,7 +84,7 @@ def _flags(log: pd.DataFrame) -> pd.DataFrame:
     # No model comes into these flags, so the quickest will do.
     fitted = api.fit(log, "bkt", settings={"fit.max_iterations": 1})._fitted
     total = em.in_process([pack(as_events(log, Config()), fitted.model.vocabulary)])
-    return pd.concat(rows[["item_id", "flag"]] for rows in judge(fitted, total, Config())[1])
+    return pd.concat(rows[["item_id", "flag"]] for rows in figures_and_flags(fitted, total, Config())[1])
 
 
 if __name__ == "__main__":

@@ -23,9 +23,9 @@ class Forecast:
         """What each track knows now, after any forgetting. A row's `event` is the number of its track."""
         return self.fitted.model.trace(self._moment(), self.fitted.parameters, self.states, np.empty(0, int)).latest
 
-    def known_of_met(self) -> Knowledge:
+    def knowledge_of_practised(self) -> Knowledge:
         """Like `knowledge`, but it may leave out the concepts that a track has not met."""
-        return self.fitted.model.known_of_met(self._moment(), self.fitted.parameters, self.states)
+        return self.fitted.model.knowledge_of_practised(self._moment(), self.fitted.parameters, self.states)
 
     def chances(self, track: Array, question: Array) -> Array:
         """The chance of a right answer for each track and question, were it asked next. Tracks must ascend."""

@@ -31,7 +31,7 @@ LEAST_TYPICAL_DISCRIMINATION, WEAK_SHARE = 0.1, 0.5
 FEWEST_OF_EACH_OUTCOME = 10
 
 
-def judge(fitted: Fitted, total: SumOverBlocks, config: Config) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
+def figures_and_flags(fitted: Fitted, total: SumOverBlocks, config: Config) -> tuple[pd.DataFrame, list[pd.DataFrame]]:
     """Each question's `FIGURES`, and its rows of `content_flags`. Two passes over the blocks."""
     questions = fitted.model.vocabulary.questions
     names = questions.frame[QUESTION]

@@ -99,7 +99,7 @@ class Recommender:
         met = met.assign(key=self.keys.get_indexer(met.key)).query("key >= 0")
         practised = met[["track", "key", "time"]].merge(self.links[["key", "skill"]], on="key")
         practised = practised.groupby(["track", "skill"], as_index=False, sort=False).time.max()
-        weak = self._knowledge_rows(forecast.known_of_met(), course).merge(practised, on=["track", "skill"])
+        weak = self._knowledge_rows(forecast.knowledge_of_practised(), course).merge(practised, on=["track", "skill"])
         at_best = ndtri(weak.expected_score) + BENEFIT_OF_DOUBT_SDS * weak.sd
         weak = weak.take(_best(weak.track, at_best, weak.skill, self.settings.skills)).reset_index(drop=True)
         weak["name"] = np.array(list(map(concept_name, self.names)), dtype=object)[weak.skill % len(self.names)]

@@ -39,7 +39,7 @@ MICROSECONDS_A_DAY = 86_400e6
 
 
 @dataclass(frozen=True)
-class Layout:
+class BucketLayout:
     """All that a task needs to open its bucket."""
 
     uri: str
@@ -59,7 +59,7 @@ class Layout:
 class Bucket:
     """Reads and changes one bucket's rows. Changes go to new files, which `close` lists for the run to commit."""
 
-    def __init__(self, layout: Layout, number: int) -> None:
+    def __init__(self, layout: BucketLayout, number: int) -> None:
         self.layout, self.number = layout, number
         self._warehouse = layout.warehouse()
         self._opened: dict[str, list[DataFile]] = {}
@@ -194,7 +194,7 @@ class Bucket:
 Step = Callable[[Bucket], Statistics]
 
 
-def perform(layout: Layout, steps: Sequence[Step], number: int) -> Statistics:
+def perform(layout: BucketLayout, steps: Sequence[Step], number: int) -> Statistics:
     """Run the steps on one bucket. Returns their counts, and under `changes` the files that came and went."""
     bucket = Bucket(layout, number)
     counts: Statistics = {}

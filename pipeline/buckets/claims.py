@@ -70,7 +70,7 @@ def remaining_claims(bloom_filter: BloomFilter, load: Load, read: history.Read, 
     # A placeholder verdict makes `history` read that learner's rows, and makes cleaning look at the row again.
     unjudged = with_columns(stored, is_taken=pa.repeat(False, len(stored)))
     found, _ = history.history(read, Arrivals(arrived.rows, arrived.voids, unjudged), load)
-    rows = batch.joined(arrived.rows, load, found).delivered.rows
+    rows = batch.with_history(arrived.rows, load, found).delivered.rows
     return bloom_filter.possible_matches(rows.select(CLAIMS.names))
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.buckets import frames, row_filters, states, tracing
-from pipeline.buckets.bucket import Bucket, Layout
+from pipeline.buckets.bucket import Bucket, BucketLayout
 from pipeline.buckets.row_filters import RowFilter
 from pipeline.core.events import TRACK
 from pipeline.evaluation import ties
@@ -40,7 +40,7 @@ def forget(update: Update, size: int, bucket: Bucket) -> Statistics:
     }
 
 
-def blocks(layout: Layout, update: Update, size: int, number: int) -> Iterator[Block]:
+def blocks(layout: BucketLayout, update: Update, size: int, number: int) -> Iterator[Block]:
     bucket = Bucket(layout, number)
     return frames.packed(update.vocabulary, size, bucket.read_coded("events", _tracks(update, bucket), COLUMNS))
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from pipeline.buckets import row_filters
-from pipeline.buckets.bucket import Bucket, Layout
+from pipeline.buckets.bucket import Bucket, BucketLayout
 from pipeline.buckets.shuffle import hashes
 from pipeline.core import arrays
 from pipeline.core.arrays import with_columns
@@ -53,7 +53,9 @@ def is_held_out(events: pa.Table, share: float) -> arrays.Mask:
     return np.asarray(hashes(events["learner_id"]) % HOLD_OUT_LOTS < HOLD_OUT_LOTS * share)
 
 
-def blocks(layout: Layout, vocabulary: Vocabulary, size: int, held_out_share: float, number: int) -> Iterator[Block]:
+def blocks(
+    layout: BucketLayout, vocabulary: Vocabulary, size: int, held_out_share: float, number: int
+) -> Iterator[Block]:
     """Pack a bucket's events into blocks, leaving out the learners who are held out."""
     events = Bucket(layout, number).read_coded("events", row_filters.ALL, stored_columns(EVENT_COLUMNS))
     if held_out_share:

@@ -16,7 +16,7 @@ from pipeline.cleaning import ids, marking
 from pipeline.cleaning.batch import History, Load
 from pipeline.core import arrays
 from pipeline.core.arrays import only, with_columns
-from pipeline.core.events import MADE, TRACK, UNPLACED
+from pipeline.core.events import EVENT_FIELDS, EVENT_WITH_ORIGIN, TRACK
 from pipeline.reading.columns import PLAYER
 from pipeline.reading.files.delta_tables import Extent
 from pipeline.warehouse.tables import TABLES
@@ -71,7 +71,7 @@ def history(read: Read, arrived: Arrivals, load: Load) -> tuple[History, RowFilt
     )
     aside = read("set_aside", row_filter, None)
     found = History(
-        events=with_origins(read, read("events", row_filter, [*UNPLACED.names, "position"])),
+        events=with_origins(read, read("events", row_filter, [*EVENT_FIELDS.names, "position"])),
         aside=with_columns(aside, event_id=ids.event_ids(aside)),
         ends=read("track_ends", theirs, None),
         voided=pa.concat_tables([voided, arrived.voids])["event_id"],
@@ -87,12 +87,12 @@ def without_derived_ids(aside: pa.Table) -> pa.Table:
 
 
 def with_origins(read: Read, events: pa.Table) -> pa.Table:
-    """Join each event to its row of `origins`, which gives it the columns of `MADE`.
+    """Join each event to its row of `origins`, which gives it the columns of `EVENT_WITH_ORIGIN`.
 
     An event from before format 4 has no source, and counts as having arrived before all others.
     """
     if not len(events):
-        return MADE.empty_table()
+        return EVENT_WITH_ORIGIN.empty_table()
     later = pc.field("position") >= pc.min(events["position"])
     origins = read("origins", row_filters.like(events, LEARNER) & later, None)
     place = arrays.codes(pa.concat_tables(rows.select([*TRACK, "position"]) for rows in (origins, events)), TRACK)
@@ -103,7 +103,7 @@ def with_origins(read: Read, events: pa.Table) -> pa.Table:
     flags = {field.name: False for field in theirs.schema if field.type == pa.bool_()}
     columns = dict(zip(theirs.column_names, theirs.columns, strict=True))
     columns |= {name: columns[name].fill_null(value) for name, value in (flags | {"arrival": 0}).items()}
-    return with_columns(events, **columns).select(MADE.names)
+    return with_columns(events, **columns).select(EVENT_WITH_ORIGIN.names)
 
 
 def _losing_rows(read: Read, voids: pa.Table, load: Load) -> list[pa.Table]:
@@ -113,6 +113,6 @@ def _losing_rows(read: Read, voids: pa.Table, load: Load) -> list[pa.Table]:
     by_content += [pc.field("item_id").isin(load.wholes)] if load.wholes else []
     tables = load.files.tables(Extent.WHOLE, Extent.SUCCESSOR)
     by_origin = [pc.field("source").isin(tables)] if tables else []
-    by_origin += [pc.field("role") == PLAYER] if load.is_recut else []
+    by_origin += [pc.field("role") == PLAYER] if load.sessions_changed else []
     wanted = {"events": by_content, "origins": by_origin, "set_aside": by_content + by_origin}
     return [read(table, row_filter, LEARNER) for table, some in wanted.items() for row_filter in some]

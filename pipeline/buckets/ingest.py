@@ -63,7 +63,7 @@ def _merge_events(bucket: Bucket, differences: Differences, load: Load) -> ItemC
     engagement.note_changes(bucket, pa.concat_tables(rows.select([*TRACK, "timestamp"]) for rows in (gone, new)))
     ends = bucket.read("track_ends", row_filters.like(new))
     changed = pa.concat_tables([sessions.late_tracks(new, ends), gone.select(TRACK)])
-    rebuilt = row_filters.ALL if load.is_recut else row_filters.like(changed)
+    rebuilt = row_filters.ALL if load.sessions_changed else row_filters.like(changed)
     stored = bucket.read("events", rebuilt)
     staying = history.with_origins(bucket.read, stored.filter(~row_filters.like(gone, ["event_id"])))
     ends = ends.filter(~rebuilt)

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.buckets import row_filters, shuffle
-from pipeline.buckets.bucket import Bucket, Layout
+from pipeline.buckets.bucket import Bucket, BucketLayout
 from pipeline.buckets.item_counts import ItemCounts
 from pipeline.buckets.row_filters import RowFilter
 from pipeline.buckets.shuffle import BucketInput, ShuffleBatch
@@ -53,7 +53,7 @@ def file_rows(
     return map(pa.table, filter(len, batches))
 
 
-def partition_file(layout: Layout, table: str, file: DataFile) -> Iterator[ShuffleBatch]:
+def partition_file(layout: BucketLayout, table: str, file: DataFile) -> Iterator[ShuffleBatch]:
     """Pack the rows of a file that belongs to no bucket into shuffle batches."""
     for rows in file_rows(layout.warehouse(), table, file):
         key = "learner_id" if "learner_id" in rows.column_names else TABLES[table].key[0]

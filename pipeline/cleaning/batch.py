@@ -22,7 +22,7 @@ from pipeline.cleaning.standing import Fate, Standing, standing
 from pipeline.config import Config
 from pipeline.core import arrays
 from pipeline.core.arrays import Column, Indexes, Mask, holds, with_columns
-from pipeline.core.events import DELIVERED, MADE
+from pipeline.core.events import DELIVERED, EVENT_WITH_ORIGIN
 from pipeline.legacy import event_ids
 from pipeline.reading.columns import PLACEHOLDER, PLAYER
 from pipeline.reading.files.delta_tables import Extent
@@ -44,14 +44,14 @@ class Load:
     config: Config
     replaced: Replacement | None = None
     wholes: Sequence[str] = ()  # the items that have only now turned out to be whole quizzes, and not questions
-    is_recut: bool = False  # the settings for sessions have changed
+    sessions_changed: bool = False  # the settings for sessions have changed
 
 
 @dataclass(frozen=True)
 class History:
     """What is stored of these learners. It has at least the rows that the new ones could bear on."""
 
-    events: pa.Table = field(default_factory=MADE.empty_table)
+    events: pa.Table = field(default_factory=EVENT_WITH_ORIGIN.empty_table)
     aside: pa.Table = field(default_factory=DELIVERED.empty_table)
     ends: pa.Table = field(default_factory=lambda: NO_ENDS)
     voided: Column = field(default_factory=lambda: pa.array([], pa.string()))
@@ -71,7 +71,7 @@ class Batch:
     ids: Column  # the event ids of tonight's usable rows
 
 
-class Joined(NamedTuple):
+class WithHistory(NamedTuple):
     """Tonight's rows and the stored ones that they bear on."""
 
     delivered: Delivered
@@ -85,10 +85,10 @@ class Joined(NamedTuple):
 
 
 def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
-    found = joined(parsed, load, history)
+    found = with_history(parsed, load, history)
     rows = found.delivered.rows
     made = standing(rows, load.config)
-    differences = Differences.of(found.events, made.events.select(MADE.names))
+    differences = Differences.of(found.events, made.events.select(EVENT_WITH_ORIGIN.names))
     is_conflict = made.fates == Fate.CONFLICT
     aside = with_columns(rows, is_rejected=pa.array(is_conflict)).filter(made.is_aside).select(DELIVERED.names)
 
@@ -114,7 +114,7 @@ def clean_batch(parsed: pa.Table, load: Load, history: History) -> Batch:
     )
 
 
-def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
+def with_history(parsed: pa.Table, load: Load, history: History) -> WithHistory:
     """Join tonight's rows to the stored rows that they bear on, less any that are voided or replaced."""
     files, replaced = load.files, load.replaced
     parsed = marking.without_voided(files.ordering.reject_unplaced(parsed), history.voided)
@@ -146,7 +146,7 @@ def joined(parsed: pa.Table, load: Load, history: History) -> Joined:
     pair = ["learner_id", "item_id"]
     events = history.events.filter(holds(pc.is_in(arrays.keys(history.events, pair), arrays.keys(touched, pair))))
     is_aside_touched = is_touched[len(as_rows) : len(stored)]
-    return Joined(
+    return WithHistory(
         delivered.after(_only(rows, is_touched & ~is_gone), files),
         parsed,
         runaway,
@@ -224,7 +224,7 @@ def _is_touched(rows: pa.Table, is_changed: Mask, load: Load) -> Mask:
     """
     is_touched = is_changed | (rows["tonight"].to_numpy() > 0)
     is_touched |= np.isin(pc.fill_null(rows["source"], -1), load.files.tables(Extent.WHOLE, Extent.SUCCESSOR))
-    is_touched |= load.is_recut & holds(pc.equal(rows["role"], PLAYER))
+    is_touched |= load.sessions_changed & holds(pc.equal(rows["role"], PLAYER))
     links = rows["id"].to_numpy(), arrays.codes(rows, ["learner_id", "item_id"])
     count = -1  # Follow the links until no more rows are reached.
     while count < (count := int(is_touched.sum())):
@@ -250,7 +250,7 @@ def _is_runaway(new: pa.Table, staying: pa.Table, gone: pa.Table, ends: pa.Table
 
 
 def _outcomes(
-    found: Joined, made: Standing, differences: Differences, rejected: Counter[str], first_arrival: int
+    found: WithHistory, made: Standing, differences: Differences, rejected: Counter[str], first_arrival: int
 ) -> Outcomes:
     """Count what became of tonight's rows.
 

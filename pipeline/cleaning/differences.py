@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from pipeline.cleaning.replacing import CLAIM
 from pipeline.core import arrays
 from pipeline.core.arrays import Indexes, Mask, holds, only, with_columns
-from pipeline.core.events import MADE, UNPLACED
+from pipeline.core.events import EVENT_FIELDS, EVENT_WITH_ORIGIN
 
 ADDED, CHANGED, REMOVED = "added", "changed", "removed"
 
@@ -34,8 +34,8 @@ class Differences:
         twins = pc.index_in(arrays.keys(after, CLAIM), arrays.keys(before, CLAIM)).fill_null(-1).to_numpy()
         has_twin = twins >= 0
         new, old = after.filter(has_twin), before.take(twins[has_twin])
-        is_different[has_twin] = ~arrays.are_equal(*(rows.select(UNPLACED.names) for rows in (new, old)))
-        is_rewritten[has_twin] = ~arrays.are_equal(*(rows.select(MADE.names) for rows in (new, old)))
+        is_different[has_twin] = ~arrays.are_equal(*(rows.select(EVENT_FIELDS.names) for rows in (new, old)))
+        is_rewritten[has_twin] = ~arrays.are_equal(*(rows.select(EVENT_WITH_ORIGIN.names) for rows in (new, old)))
         return cls(before, after, twins, is_different, is_rewritten)
 
     @property

@@ -15,7 +15,7 @@ CONTENT = [*IDENTITY, "kind", "correct", "timestamp", "duration"]
 SORT_KEY = ["timestamp", "order", "item_id", "event_id"]
 
 # An event before it has a position in its track and a session.
-UNPLACED = pa.schema(
+EVENT_FIELDS = pa.schema(
     {
         "event_id": pa.string(),
         "learner_id": pa.string(),
@@ -31,16 +31,16 @@ UNPLACED = pa.schema(
         "graded_at": pa.timestamp("us", "UTC"),
     }
 )
-EVENTS = UNPLACED.append(pa.field("position", pa.int64())).append(pa.field("session_id", pa.string()))
+EVENTS = EVENT_FIELDS.append(pa.field("position", pa.int64())).append(pa.field("session_id", pa.string()))
 # What a delivered row has beside its event's columns. The table `origins` says what each holds.
 ORIGIN = pa.schema(
     dict.fromkeys(["source", "arrival", "block", "row"], pa.int64())
     | dict.fromkeys(["role", "verb"], pa.string())
     | dict.fromkeys(["has_own_id", "corrects", "is_of_table", "is_mended", "is_taken", "is_rejected"], pa.bool_())
 )
-DELIVERED = pa.unify_schemas([UNPLACED, ORIGIN])
+DELIVERED = pa.unify_schemas([EVENT_FIELDS, ORIGIN])
 # An event with the origin of its row. `is_made` says that it differs from that row, as a regraded answer does.
-MADE = DELIVERED.append(pa.field("is_made", pa.bool_()))
+EVENT_WITH_ORIGIN = DELIVERED.append(pa.field("is_made", pa.bool_()))
 
 
 def tidy_tags(tags: str) -> str | None:

@@ -18,7 +18,7 @@ from pipeline.reading import rereading
 from pipeline.reading.files import listing
 from pipeline.reading.files.access import Access, Location, NeedsSpark
 from pipeline.reading.files.log_file import LogFile
-from pipeline.reading.memory import Known, Memory
+from pipeline.reading.memory import Memory, SourceRecord
 from pipeline.reading.sizes import estimated_rows
 from pipeline.warehouse.store import Snapshot, Warehouse
 from pipeline.warehouse.validation import suites
@@ -93,7 +93,7 @@ def _from_logs(workload: Workload, config: Config) -> str | None:
     sources = (
         workload.warehouse.read("sources", workload.published["sources"]).to_pylist() if workload.warehouse else []
     )
-    memory = Memory([] if workload.reads_all else list(map(Known.of, sources)))
+    memory = Memory([] if workload.reads_all else list(map(SourceRecord.of, sources)))
     try:
         files = _new_data(workload, _LocalAccess().find(workload.logs), memory, config)
         _LocalAccess().find(_catalogs(workload, config))

@@ -8,7 +8,7 @@ from pyarrow.fs import FileInfo
 
 from pipeline.config import values_in
 from pipeline.errors import Damaged
-from pipeline.reading.memory import READING, Earlier, Settings, unusual
+from pipeline.reading.memory import READING, PastReading, Settings, unusual
 from pipeline.warehouse.storage.datafiles import DataFile, run_of
 from pipeline.warehouse.store import FROM_BACKUP, Run, Warehouse
 from pipeline.warehouse.tables import TABLES
@@ -47,14 +47,14 @@ class LikelyReadings:
                 numbers = range(0 if is_correction and not is_later_step else before, count)
                 self._runs.append((numbers, settings))
 
-    def of(self, row: Mapping[str, int]) -> tuple[Earlier, ...]:
+    def of(self, row: Mapping[str, int]) -> tuple[PastReading, ...]:
         """The ways in which this row of `sources` may have been read, with the likeliest last.
 
         That is the way of the run that listed or corrected the file, or else of the last run to read any.
         """
         first = [settings for numbers, settings in self._runs if row["number"] in numbers][-1:]
         every = [*(settings for settings in self._settings if settings not in first), *first]
-        return tuple(Earlier(settings, max(row["size"], 0) or None) for settings in every)
+        return tuple(PastReading(settings, max(row["size"], 0) or None) for settings in every)
 
 
 def unrecorded_run(warehouse: Warehouse, runs: Sequence[Run], pending: int | None) -> DataFile | None:

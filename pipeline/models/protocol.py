@@ -205,7 +205,7 @@ class Model(Estimator[Parameters]):
         trace = self.trace(block, parameters, start, np.empty(0, int))
         return trace.p_correct, trace.end_states
 
-    def known_of_met(self, block: Block, parameters: Parameters, start: Sequence[Array | None]) -> Knowledge:
+    def knowledge_of_practised(self, block: Block, parameters: Parameters, start: Sequence[Array | None]) -> Knowledge:
         """`trace`'s latest knowledge. To be quicker, a model may leave out the concepts that a track has not met."""
         return self.trace(block, parameters, start, np.empty(0, int)).latest
 

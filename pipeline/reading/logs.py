@@ -22,7 +22,7 @@ from pipeline.reading.formats.registry import reader_for
 from pipeline.reading.formats.tabular.reader import TableReader
 from pipeline.reading.formats.wide.reader import is_report
 from pipeline.reading.formats.xapi import WHOLE
-from pipeline.reading.memory import Earlier, Known, Memory, settings_of
+from pipeline.reading.memory import Memory, PastReading, SourceRecord, settings_of
 from pipeline.reading.plan import Source
 from pipeline.reading.planning import Part, make_plan, whole_sample
 from pipeline.reading.typing import parsing
@@ -35,9 +35,9 @@ class Reading:
     """How a run's files are to be read, and what it should remember of them."""
 
     sources: list[Source]
-    entries: dict[str, Known]  # by name, for all the files that were given, as they should be remembered
+    entries: dict[str, SourceRecord]  # by name, for all the files that were given, as they should be remembered
     extents: dict[str, Extent]  # of the Delta tables among them
-    earlier: dict[str, Known]  # what was known of each, under its own name or another
+    earlier: dict[str, SourceRecord]  # what was known of each, under its own name or another
     catalogs: list[LogFile]
     catalog: pd.DataFrame
     parse: Parse  # a batch of the sources' rows of text to `parsing.PARSED`, with pseudonyms and the catalog's tags
@@ -180,7 +180,9 @@ class _Choices:
             reader, config = reader_for(sample.read_as(self.config.input), self.config), self.config
         for remark in reader.other_tables(as_text) if isinstance(reader, TableReader) else ():
             self.remarks[remark].append(sample.file.name)
-        way = Earlier(settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None)
+        way = PastReading(
+            settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None
+        )
         earlier = self.memory.earlier(name, sample.file, file_digests)
         if isinstance(reader, TableReader) and (order := self.memory.date_order(name, earlier, file_digests.shape)):
             reader = reader.expecting(order)

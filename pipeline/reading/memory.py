@@ -41,7 +41,7 @@ def settings_of(config: Config) -> Settings:
     return unusual(config.values(READING))
 
 
-class Earlier(NamedTuple):
+class PastReading(NamedTuple):
     """One way in which a source's stored rows were read."""
 
     settings: Settings
@@ -53,14 +53,14 @@ class Earlier(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Known:
+class SourceRecord:
     """A row of the table `sources`, which says what its columns hold."""
 
     source: str
     number: int
     size: int = -1
     modified: int = -1
-    readings: tuple[Earlier, ...] = ()
+    readings: tuple[PastReading, ...] = ()
     shape: str | None = None
     start: str | None = None
     content: str | None = None
@@ -72,8 +72,8 @@ class Known:
     is_replaced: bool | None = None
 
     @classmethod
-    def of(cls, row: Mapping[str, Any]) -> "Known":
-        return cls(**{**row, "readings": tuple(Earlier(*one) for one in json.loads(row["readings"] or "[]"))})
+    def of(cls, row: Mapping[str, Any]) -> "SourceRecord":
+        return cls(**{**row, "readings": tuple(PastReading(*one) for one in json.loads(row["readings"] or "[]"))})
 
     @property
     def row(self) -> dict[str, Any]:
@@ -104,12 +104,12 @@ class Known:
 
 @dataclass(frozen=True)
 class Memory:
-    sources: Sequence[Known] = ()
+    sources: Sequence[SourceRecord] = ()
     names: Mapping[str, str] = field(default_factory=dict)  # what `sources` calls a file, if not by its name
     run: int = 1  # the one that is being made
     zone_given_in: int = 0  # the last run to change the zone with no file to read in it, and so for every feed
 
-    def of(self, name: str) -> Known | None:
+    def of(self, name: str) -> SourceRecord | None:
         return self._latest_by["source"].get(self.names.get(name, name))
 
     def has_read(self, file: LogFile) -> bool:
@@ -119,17 +119,19 @@ class Memory:
         # A backfill may have read a later version, which a restore has since undone.
         return file.kind != "delta" or (known.in_step is not False and known.is_in_past_of(file))
 
-    def entries(self, files: Sequence[LogFile]) -> dict[str, Known]:
+    def entries(self, files: Sequence[LogFile]) -> dict[str, SourceRecord]:
         """Each file's entry by its name, in the order of first arrival. A new file gets the next number."""
         new = _downloads_in_turn([file.name for file in files if not self.of(file.name)])
         found = {
-            name: Known(self.names.get(name, name), len(self.sources) + n, arrived_in=self.run)
+            name: SourceRecord(self.names.get(name, name), len(self.sources) + n, arrived_in=self.run)
             for n, name in enumerate(new)
         }
         found |= {file.name: known for file in files if (known := self.of(file.name))}
         return dict(sorted(found.items(), key=lambda entry: entry[1].rank))
 
-    def earlier(self, name: str, file: LogFile | None = None, file_digests: FileDigests = UNSEEN) -> Known | None:
+    def earlier(
+        self, name: str, file: LogFile | None = None, file_digests: FileDigests = UNSEEN
+    ) -> SourceRecord | None:
         """This source, or else the file that it seems to have been: one that was renamed, or exported before."""
         if name == FRAME:
             return None
@@ -140,7 +142,7 @@ class Memory:
         # Rotated logs pass their names on.
         return self.original(file, file_digests) or self._latest_by["start"].get(file_digests.start) or known
 
-    def original(self, file: LogFile, file_digests: FileDigests) -> Known | None:
+    def original(self, file: LogFile, file_digests: FileDigests) -> SourceRecord | None:
         """The file that this one is a copy of."""
         same = self._latest_by["content"].get(file_digests.content) if file_digests.has_records else None
         return same or self._latest_by["stamp"].get((file.size, file.modified))
@@ -163,22 +165,22 @@ class Memory:
             recalled[ZONE] = feed.settings[ZONE]
         return config.recalling(recalled)
 
-    def date_order(self, name: str, earlier: Known | None, shape: str | None) -> str | None:
+    def date_order(self, name: str, earlier: SourceRecord | None, shape: str | None) -> str | None:
         """The order of day and month that the file showed when it was last read, or else that its feed did."""
         readings = (known.readings[-1] for known in (earlier, self.latest(name, shape)) if known and known.readings)
         return next((way.found[DATE_ORDER] for way in readings if way.found and DATE_ORDER in way.found), None)
 
-    def like(self, name: str, file: LogFile | None, shape: str) -> Known | None:
+    def like(self, name: str, file: LogFile | None, shape: str) -> SourceRecord | None:
         """The file whose settings a new one takes. Those from before format 4 have no shape, so any may fit."""
         copied = file and self._latest_by["size"].get(file.size)
         return self.latest(name, shape) or copied or self.latest(name, UNRECORDED) or self.latest(None, shape)
 
-    def latest(self, beside: str | None, shape: str | None) -> Known | None:
+    def latest(self, beside: str | None, shape: str | None) -> SourceRecord | None:
         """The source that was last given its settings, in this file's feed and of this shape. None is any."""
         feeds = _feeds_of(beside) if beside else [None]
         return next(filter(None, (self._feeds.get((feed, shape)) for feed in feeds)), None)
 
-    def rivals(self, name: str, shape: str | None) -> list[Known]:
+    def rivals(self, name: str, shape: str | None) -> list[SourceRecord]:
         """For a file of a new feed: the last file of its shape in each other feed."""
         if not shape or self.latest(name, shape):
             return []
@@ -186,12 +188,12 @@ class Memory:
         feeds = {(_feeds_of(known.source)[-1], known.shape or UNRECORDED) for known in self.sources if known.readings}
         return [self._feeds[feed] for feed in sorted(feeds) if feed[1] in shapes]
 
-    def with_sources(self, changed: Sequence[Known]) -> "Memory":
+    def with_sources(self, changed: Sequence[SourceRecord]) -> "Memory":
         every = {known.number: known for known in [*self.sources, *changed]}
         return replace(self, sources=[every[number] for number in sorted(every)])
 
     @cached_property
-    def _latest_by(self) -> dict[str, dict[Any, Known]]:
+    def _latest_by(self) -> dict[str, dict[Any, SourceRecord]]:
         return {
             "source": {known.source: known for known in self.sources},
             "content": {known.content: known for known in self.sources if known.content},
@@ -202,8 +204,8 @@ class Memory:
         }
 
     @cached_property
-    def _feeds(self) -> dict[tuple[str | None, str | None], Known]:
-        found: dict[tuple[str | None, str | None], Known] = {}
+    def _feeds(self) -> dict[tuple[str | None, str | None], SourceRecord]:
+        found: dict[tuple[str | None, str | None], SourceRecord] = {}
         for known in sorted((known for known in self.sources if known.readings), key=lambda known: known.set_in or 0):
             feeds = _feeds_of(known.source)
             keys = product([*feeds, None], [known.shape, None]) if known.shape else product(feeds, [UNRECORDED])

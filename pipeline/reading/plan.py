@@ -114,7 +114,7 @@ class Source:
         return with_columns(with_legacy(rows), course_id=pc.coalesce(courses, course))
 
 
-def weight(file: LogFile) -> int:
+def estimated_bytes(file: LogFile) -> int:
     """About how many bytes there are to go through."""
     if file.name == FRAME:
         return 0

@@ -28,13 +28,13 @@ from pipeline.reading.memory import (
     OF_A_SHAPE,
     READING,
     ZONE,
-    Earlier,
-    Known,
     Memory,
+    PastReading,
     Settings,
+    SourceRecord,
     settings_of,
 )
-from pipeline.reading.plan import Route, Source, weight
+from pipeline.reading.plan import Route, Source, estimated_bytes
 from pipeline.reading.planning import Part, Plan, make_plan
 
 LEAVE_OUT = "input.leave_out"
@@ -43,10 +43,10 @@ LEAVE_OUT = "input.leave_out"
 class Seen(NamedTuple):
     """How a source is read now, and what was known of it."""
 
-    way: Earlier  # how it is read now
+    way: PastReading  # how it is read now
     file_digests: FileDigests
-    earlier: Known | None  # what was known of it, under its own name or another
-    original: Known | None  # the file that it is a copy of, if it is new
+    earlier: SourceRecord | None  # what was known of it, under its own name or another
+    original: SourceRecord | None  # the file that it is a copy of, if it is new
     is_report: bool  # each export of it says anew how things stand
 
 
@@ -105,7 +105,7 @@ def as_before(access: Access, plan: Plan, seen: Mapping[str, Seen], *, in_part: 
             part = Part(file, source.name, source.arrival, 2 * number + (source.withdrawal is None))
             parts = [part] if _is_read_otherwise(source, way) else []
             is_text = source.route not in (Route.PARQUET, Route.FRAME) and not source.reader.is_one_document
-            if way.open_at and way.open_at < weight(file) and is_text and not in_part:
+            if way.open_at and way.open_at < estimated_bytes(file) and is_text and not in_part:
                 parts.append(part._replace(file=replace(file, cut_at=way.open_at), withdrawal=-number))
             withdrawn += [
                 replace(found, number=source.number)
@@ -174,7 +174,7 @@ def passed_over(files: Sequence[LogFile], config: Config, memory: Memory) -> dic
 def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) -> Iterator[str]:
     now, shape = DEFAULTS | seen.way.settings, seen.file_digests.shape
 
-    def differing(other: Known, keys: Sequence[str]) -> list[str]:
+    def differing(other: SourceRecord, keys: Sequence[str]) -> list[str]:
         return [key for key in keys if other.settings[key] != now[key] and not command.gives(key)]
 
     neighbour = memory.latest(source.name, None)
@@ -195,7 +195,7 @@ def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) 
         yield f"the last one with these columns had {old}. Rows that both have may count twice"
 
 
-def reranked(entries: Mapping[str, Known], seen: Mapping[str, Seen], memory: Memory) -> dict[str, Known]:
+def reranked(entries: Mapping[str, SourceRecord], seen: Mapping[str, Seen], memory: Memory) -> dict[str, SourceRecord]:
     """The entries, with rotated logs ranked anew.
 
     A place in the order of arrival goes with the content, not the name.
@@ -241,7 +241,9 @@ def hazards(source: Source, seen: Mapping[str, Seen], memory: Memory) -> list[st
     return found
 
 
-def remembered(known: Known, file: LogFile, seen: Seen | None, run: int, *, in_part: bool, is_whole: bool) -> Known:
+def remembered(
+    known: SourceRecord, file: LogFile, seen: Seen | None, run: int, *, in_part: bool, is_whole: bool
+) -> SourceRecord:
     """A source's entry in `sources` after this run.
 
     A source that was read only in part is still to be read by a night, and keeps its earlier readings.
@@ -274,7 +276,7 @@ def found_in(source: Source) -> Settings | None:
     return {key: chosen[key] for key in keys if key in READING and chosen[key] != given.get(key)} or None
 
 
-def _is_read_otherwise(source: Source, way: Earlier) -> bool:
+def _is_read_otherwise(source: Source, way: PastReading) -> bool:
     """Whether the source gives other rows now than when it was read in this `way`.
 
     Besides new settings, a file that has grown can show that its dates or its columns are not what they were taken for.

@@ -13,7 +13,7 @@ from pipeline.reading.files import streams
 from pipeline.reading.files.log_file import LogFile
 from pipeline.reading.files.samples import FileSample
 from pipeline.reading.formats.registry import reader_for
-from pipeline.reading.plan import weight
+from pipeline.reading.plan import estimated_bytes
 
 SAMPLED_FILES = 32
 # A skipped row is read but not held, and a file that begins with many may go on with others.
@@ -42,7 +42,7 @@ def unpacked_sizes(files: Sequence[LogFile]) -> dict[LogFile, int]:
     """
     sizes, total = {}, 0
     for file in files:
-        sizes[file] = weight(file)
+        sizes[file] = estimated_bytes(file)
         if total < MOST_MEASURED_BYTES:
             with suppress(InputError), streams.opened(file) as stream:  # Reading it will say what is wrong.
                 sizes[file] = streams.unpacked_size(stream, file, MOST_MEASURED_BYTES // 10)

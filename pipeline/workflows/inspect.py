@@ -15,7 +15,7 @@ from pipeline.cleaning.ordering import Ordering
 from pipeline.cleaning.outcomes import Examples, Outcomes, require_few_rejects
 from pipeline.cleaning.sessions import NO_ENDS, sessionize
 from pipeline.config import Config
-from pipeline.core.events import UNPLACED
+from pipeline.core.events import EVENT_FIELDS
 from pipeline.core.paths import shown
 from pipeline.core.progress import log
 from pipeline.engines.base import Engine, Partitions
@@ -66,7 +66,7 @@ def read_alone(engine: Engine, paths: Sequence[Location], config: Config, caches
     load = Load(sources.files_of(reading, Memory(), partitioned.profile.ordering, run=1), config)
 
     def sessionized(batch: Batch) -> CleanedBucket:
-        events = sessionize(batch.differences.after.select(UNPLACED.names), NO_ENDS, config.sessions)
+        events = sessionize(batch.differences.after.select(EVENT_FIELDS.names), NO_ENDS, config.sessions)
         return CleanedBucket(events, batch.rejects, batch.outcomes)
 
     batches = dry_runs.batches(partitioned, load, StoredRows(engine)).map(sessionized).kept(caches)

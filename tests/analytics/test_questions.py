@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 from pipeline import api
-from pipeline.analytics.questions import judge
+from pipeline.analytics.questions import figures_and_flags
 from pipeline.config import Config
 from pipeline.models.blocks import pack
 from pipeline.models.fitting import changes, em
@@ -39,7 +39,9 @@ def day(number):
 
 def judged(log):
     fitted = api.fit(log, "bkt", settings={"fit.max_iterations": 1})._fitted
-    figures, flags = judge(fitted, em.in_process([pack(as_events(log, Config()), fitted.model.vocabulary)]), Config())
+    figures, flags = figures_and_flags(
+        fitted, em.in_process([pack(as_events(log, Config()), fitted.model.vocabulary)]), Config()
+    )
     return figures.set_index("item_id"), {(row.item_id, row.flag): row for rows in flags for row in rows.itertuples()}
 
 

@@ -12,7 +12,7 @@ import pytest
 from pipeline import api
 from pipeline.analytics.fluency import Timing
 from pipeline.buckets import arrivals, engagement, ingest, maintain, row_filters, states, tracing
-from pipeline.buckets.bucket import Bucket, Layout, perform
+from pipeline.buckets.bucket import Bucket, BucketLayout, perform
 from pipeline.buckets.shuffle import BucketInput, buckets_of
 from pipeline.cleaning.batch import Load
 from pipeline.cleaning.delivered import Files
@@ -37,7 +37,7 @@ class Lake:
         self.files, self.run = {table: [] for table in BUCKETED}, 0
 
     def layout(self):
-        return Layout(self.warehouse.uri, self.run, new_folder(self.run), self.buckets, dict(self.files))
+        return BucketLayout(self.warehouse.uri, self.run, new_folder(self.run), self.buckets, dict(self.files))
 
     def bucket(self, number):
         return Bucket(self.layout(), number)
@@ -190,7 +190,7 @@ def test_an_erased_id_is_left_in_no_dictionary_of_any_file(lake, log):
 def test_rows_are_laid_out_again_in_more_buckets_and_carry_on(lake, log):
     nights, once = lake(1), lake(1)
     nights.night(log[:-100])
-    layout = Layout(nights.warehouse.uri, 1, "", 4, {})
+    layout = BucketLayout(nights.warehouse.uri, 1, "", 4, {})
     files = [(table, file) for table in BUCKETED for file in nights.files[table]]
     shuffle_batches = list(itertools.chain.from_iterable(maintain.partition_file(layout, *piece) for piece in files))
     nights.files, nights.buckets = {table: [] for table in BUCKETED}, 4
@@ -210,7 +210,7 @@ def test_rows_are_laid_out_again_in_more_buckets_and_carry_on(lake, log):
 
 
 def test_a_row_with_a_null_outlives_a_removal_that_cannot_judge_it(tmp_path):
-    bucket = Bucket(Layout(str(tmp_path), 1, new_folder(1), 1, {"rejects": []}), 0)
+    bucket = Bucket(BucketLayout(str(tmp_path), 1, new_folder(1), 1, {"rejects": []}), 0)
     bucket.add("rejects", pa.table({"reject_id": ["1", "2"], "learner_id": ["a", None]}))
     bucket.remove("rejects", pa.compute.field("learner_id") == "a")
     assert bucket.read("rejects")["reject_id"].to_pylist() == ["2"]

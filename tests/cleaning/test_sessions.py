@@ -7,7 +7,7 @@ import pytest
 
 from pipeline.cleaning import sessions
 from pipeline.config import Sessions
-from pipeline.core.events import SORT_KEY, TRACK, UNPLACED
+from pipeline.core.events import EVENT_FIELDS, SORT_KEY, TRACK
 
 SETTINGS = Sessions(idle_minutes=30, untimed_events=3)
 
@@ -53,11 +53,11 @@ def places(*parts):
 def test_events_are_placed_as_the_rule_says_whether_at_once_or_in_two_parts(seed):
     rng = np.random.default_rng(seed)
     events = random_events(rng)
-    whole = sessions.sessionize(pa.Table.from_pandas(events, UNPLACED), sessions.NO_ENDS, SETTINGS)
+    whole = sessions.sessionize(pa.Table.from_pandas(events, EVENT_FIELDS), sessions.NO_ENDS, SETTINGS)
     assert places(whole) == one_by_one(events)
 
     is_early = whole["position"].to_numpy() <= rng.integers(2, 35)
-    early, late = whole.filter(is_early), whole.filter(~is_early).select(UNPLACED.names)
+    early, late = whole.filter(is_early), whole.filter(~is_early).select(EVENT_FIELDS.names)
     ends = sessions.track_ends(early)
     continued = sessions.sessionize(late, ends, SETTINGS)
     assert not len(sessions.late_tracks(late, ends))
@@ -72,6 +72,6 @@ def test_events_are_placed_as_the_rule_says_whether_at_once_or_in_two_parts(seed
 
 
 def test_only_a_track_with_an_event_before_its_end_is_late():
-    events = pa.Table.from_pandas(random_events(np.random.default_rng(0)), UNPLACED)
+    events = pa.Table.from_pandas(random_events(np.random.default_rng(0)), EVENT_FIELDS)
     placed = sessions.sessionize(events, sessions.NO_ENDS, SETTINGS)
     assert sessions.late_tracks(placed[:1], sessions.track_ends(placed)).equals(placed[:1].select(TRACK))

@@ -70,7 +70,7 @@ def test_the_quick_view_of_knowledge_has_every_concept_that_was_met_as_the_whole
     forecast = Forecast(fitted, events.time.max() + 1e5, course, list(tracks.state))
     quick, whole = (
         pd.DataFrame(found._asdict()).set_index([tracks.learner_id.to_numpy()[found.event], concepts[found.concept]])
-        for found in (forecast.known_of_met(), forecast.knowledge())
+        for found in (forecast.knowledge_of_practised(), forecast.knowledge())
     )
     met = pd.MultiIndex.from_frame(tables["learner_state"].query("answers > 0")[["learner_id", "concept"]])
     assert len(met) >= len(tracks)

@@ -12,7 +12,7 @@ from pipeline.buckets import row_filters
 from pipeline.cleaning.batch import History, Load, clean_batch
 from pipeline.cleaning.ordering import Ordering
 from pipeline.config import Config
-from pipeline.core.events import MADE
+from pipeline.core.events import EVENT_WITH_ORIGIN
 from pipeline.engines.local import LocalEngine
 from pipeline.reading.logs import read_files
 from pipeline.reading.memory import Memory
@@ -27,8 +27,8 @@ class Nights:
     """The events of a warehouse, without tables. Those that it starts with are as an earlier release stored them."""
 
     def __init__(self, stored=(), **settings):
-        blank = {field.name: False for field in MADE if field.type == pa.bool_()} | {"arrival": 0}
-        self.history = History(pa.Table.from_pylist([blank | event for event in stored], MADE))
+        blank = {field.name: False for field in EVENT_WITH_ORIGIN if field.type == pa.bool_()} | {"arrival": 0}
+        self.history = History(pa.Table.from_pylist([blank | event for event in stored], EVENT_WITH_ORIGIN))
         self.config, self.catalog = Config().changed(settings), None
         self.memory, self.runs = Memory(), itertools.count(1)
 

@@ -19,7 +19,7 @@ from pipeline.reading.files.access import Location, Survey, examine
 from pipeline.reading.files.log_file import FRAME, SPARK_ONLY_ENDINGS, TABLE_PREFIX, LogFile
 from pipeline.reading.files.samples import SAMPLE_BYTES, SAMPLED_ROWS, FileSample
 from pipeline.reading.files.streams import UNSCANNED, Scan
-from pipeline.reading.plan import Source, weight
+from pipeline.reading.plan import Source, estimated_bytes
 from pipeline.reading.typing.spellings import Facts
 from pipeline.warehouse.validation.suites import Staged
 
@@ -68,7 +68,7 @@ class SparkEngine(Engine):
         return bytes(reading.load(self.spark, "binaryFile", [file]).select("content").collect()[0][0])
 
     def samples(self, files: Sequence[LogFile], config: Config) -> Iterator[tuple[FileSample, Scan]]:
-        is_little = sum(weight(file) for file in files if file.path) <= DRIVER_SCAN_BYTES
+        is_little = sum(estimated_bytes(file) for file in files if file.path) <= DRIVER_SCAN_BYTES
         for_tasks = []
         for file in files:
             if file.path and is_little:
@@ -92,7 +92,7 @@ class SparkEngine(Engine):
         self, sources: Sequence[Source], survey: Survey, *, quoted_only: bool = False
     ) -> list[tuple[str, Facts]]:
         files = [source.file for source in sources]
-        if all(file.path for file in files) and sum(map(weight, files)) <= DRIVER_SURVEY_BYTES:
+        if all(file.path for file in files) and sum(map(estimated_bytes, files)) <= DRIVER_SURVEY_BYTES:
             return super().surveyed(sources, survey)
         records = reading.read(self.spark, sources, self._frames, quoted_only=quoted_only)
         return records.map(lambda one: survey(*one)).collect()

@@ -15,7 +15,7 @@ from pipeline.engines.spark.frames import quoted
 from pipeline.engines.spark.partitions import Tasks
 from pipeline.reading.files import records
 from pipeline.reading.files.log_file import LogFile, source_name
-from pipeline.reading.plan import TASK_BYTES, Route, Source, weight
+from pipeline.reading.plan import TASK_BYTES, Route, Source, estimated_bytes
 
 FILES_A_TASK = 500
 # Spark's increasing ids keep the row's number within its partition in these bits.
@@ -52,7 +52,7 @@ def opened(spark: SparkSession, pieces: Sequence[tuple[LogFile, T]]) -> Partitio
             groups.append([])
             size = 0
         groups[-1].append(piece)
-        size += max(weight(file), TASK_BYTES // FILES_A_TASK)
+        size += max(estimated_bytes(file), TASK_BYTES // FILES_A_TASK)
 
     def with_contents(batch: pa.Table) -> Iterator[tuple[T, bytes | None]]:
         for url, content in zip(batch["url"].to_pylist(), batch["content"], strict=True):

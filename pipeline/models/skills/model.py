@@ -161,8 +161,10 @@ class Skills(Model[SkillsParameters]):
     ) -> tuple[Array, Sequence[Array]]:
         return self._tracer(parameters).advance(block, start)
 
-    def known_of_met(self, block: Block, parameters: SkillsParameters, start: Sequence[Array | None]) -> Knowledge:
-        return self._tracer(parameters).known_of_met(block, start)
+    def knowledge_of_practised(
+        self, block: Block, parameters: SkillsParameters, start: Sequence[Array | None]
+    ) -> Knowledge:
+        return self._tracer(parameters).knowledge_of_practised(block, start)
 
     def describe_questions(self, parameters: SkillsParameters) -> pd.DataFrame:
         concepts = self.vocabulary.questions.concepts

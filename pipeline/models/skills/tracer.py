@@ -65,7 +65,7 @@ class Tracer:
         p_correct, end = self._run(block, start, self.syllabus, _unmarked(block), no_rows, no_rows)
         return p_correct, self._states(end)
 
-    def known_of_met(self, block: Block, start: Sequence[Array | None]) -> Knowledge:
+    def knowledge_of_practised(self, block: Block, start: Sequence[Array | None]) -> Knowledge:
         is_overall = np.arange(len(self.syllabus.is_shown)) >= len(self.system.skill_gain)
         syllabus = self.syllabus._replace(is_shown=self.syllabus.is_shown & is_overall)
         latest = smoother.blank_rows(np.diff(syllabus.offsets)[block.course].sum(), smoothed=False)

@@ -10,7 +10,7 @@ from pipeline.config import Config
 from pipeline.core.progress import log
 from pipeline.errors import InputError
 from pipeline.reading.logs import some_of
-from pipeline.reading.memory import Known, Settings
+from pipeline.reading.memory import Settings, SourceRecord
 from pipeline.warehouse import settings
 from pipeline.warehouse.commit.committing import attempt, commit, next_run, repair
 from pipeline.warehouse.commit.lock import locked
@@ -85,7 +85,7 @@ def _forgotten_settings(warehouse: Warehouse, now: Snapshot, then: Snapshot) -> 
     """The names of the sources whose latest settings the earlier run has not recorded, grouped by those settings."""
 
     def settings_by_source(files: Snapshot) -> dict[str, Settings]:
-        known = map(Known.of, warehouse.read("sources", files["sources"]).to_pylist())
+        known = map(SourceRecord.of, warehouse.read("sources", files["sources"]).to_pylist())
         return {one.source: one.readings[-1].settings for one in known if one.readings}
 
     kept, found = settings_by_source(then), defaultdict(list)

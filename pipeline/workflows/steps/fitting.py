@@ -13,7 +13,7 @@ import pandas as pd
 
 from pipeline.analytics.questions import CHECK_KEY, MIS_KEYED
 from pipeline.buckets import comparison, frames
-from pipeline.buckets.bucket import Layout
+from pipeline.buckets.bucket import BucketLayout
 from pipeline.config import Config, leaves
 from pipeline.core import progress
 from pipeline.core.progress import log
@@ -93,7 +93,12 @@ def fit(draft: Draft, config: Config, *, force: bool = False) -> Draft:
 
 
 def blocks_of(
-    draft: Draft, layout: Layout, vocabulary: Vocabulary, config: Config, caches: ExitStack, held_out_share: float = 0
+    draft: Draft,
+    layout: BucketLayout,
+    vocabulary: Vocabulary,
+    config: Config,
+    caches: ExitStack,
+    held_out_share: float = 0,
 ) -> SumOverBlocks:
     """A way to sum over the events of a draft that is laid out. Each task packs its own buckets."""
     packer = partial(frames.blocks, layout, vocabulary, config.fit.block_events, held_out_share)
@@ -106,7 +111,7 @@ class Fitter:
     """Fits to a draft's events. The blocks of its last fit stay in `total` until `caches` closes."""
 
     draft: Draft
-    layout: Layout
+    layout: BucketLayout
     counts: pd.DataFrame
     config: Config
     caches: ExitStack

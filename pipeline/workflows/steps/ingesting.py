@@ -125,13 +125,13 @@ def ingest_rows(
 
 
 @progress.step("ingest")
-def cleaned_again(draft: Draft, config: Config, *, is_recut: bool = False) -> Draft:
-    """Clean with no new rows: pass on the ids whose owners have gone, and if `is_recut` cut every session anew."""
+def cleaned_again(draft: Draft, config: Config, *, sessions_changed: bool = False) -> Draft:
+    """Clean with no new rows: pass on ids whose owners have gone, and cut sessions anew if their settings changed."""
     memory, nothing = sources.memory_of(draft, [], config), Reading.of_nothing(draft.frame("catalog"))
     with ExitStack() as caches:
         partitioned = partitioning.partition(partitioning.parsed_rows(draft.engine, nothing), 1, config, caches)
         load = load_of(draft, nothing, memory, Ordering(), config, draft.number)
-        return _ingest_in_buckets(draft, partitioned, replace(load, is_recut=is_recut), [])[0]
+        return _ingest_in_buckets(draft, partitioned, replace(load, sessions_changed=sessions_changed), [])[0]
 
 
 def checked_key(draft: Draft, config: Config) -> bytes | None:
@@ -162,7 +162,7 @@ def _ingest_in_buckets(
     def steps(bucket_input: BucketInput) -> list[Step]:
         return [partial(ingest_bucket, Arrivals.of(bucket_input), load), *then]
 
-    log.info("Sessionizing %s", "every event" if load.is_recut else f"{partitioned.profile.partitioned:,} rows")
+    log.info("Sessionizing %s", "every event" if load.sessions_changed else f"{partitioned.profile.partitioned:,} rows")
     draft, counts = passes.with_bucket_inputs(draft, layout, sent, steps)
 
     outcomes = partitioned.profile.passed_over + counts["outcomes"]

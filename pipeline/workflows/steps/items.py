@@ -4,7 +4,7 @@ import pandas as pd
 
 from pipeline.analytics.content import content_flags
 from pipeline.analytics.fluency import Timing
-from pipeline.analytics.questions import FIGURES, judge
+from pipeline.analytics.questions import FIGURES, figures_and_flags
 from pipeline.analytics.separation import skill_separation
 from pipeline.config import Config
 from pipeline.models.blocks import ANSWER, Block
@@ -39,7 +39,7 @@ def measure(draft: Draft, fitted: Fitted, total: SumOverBlocks, config: Config) 
     has_durations = total(_count_durations)["durations"] > 0
     timing = Timing.fit(config, vocabulary, total) if has_durations else Timing.unfitted(config, vocabulary)
     draft = draft.with_rows("question_times", timing.to_table())
-    figures, flags = judge(fitted, total, config)
+    figures, flags = figures_and_flags(fitted, total, config)
     draft = draft.with_rows("questions", _with_figures(draft.frame("questions"), figures))
     draft = draft.with_rows("content_flags", content_flags(fitted, flags, config.flags))
     return draft.with_rows("skill_separation", skill_separation(fitted, total, config))

@@ -16,7 +16,7 @@ from pipeline.config import Config
 from pipeline.engines.base import Engine, Partitions, united
 from pipeline.reading.formats.base import Reader
 from pipeline.reading.logs import Reading
-from pipeline.reading.plan import TASK_BYTES, Source, weight
+from pipeline.reading.plan import TASK_BYTES, Source, estimated_bytes
 from pipeline.reading.typing.parsing import PARSED
 
 # A large load may need more buckets than it was partitioned for, so that a shuffle batch goes to several. If each
@@ -46,7 +46,7 @@ def text_rows(engine: Engine, sources: Sequence[Source]) -> Partitions[pa.Table]
         return engine.records(group).map(lambda records: records[0].rows(records[1]))
 
     def combined(reader: type[Reader], group: Sequence[Source]) -> Partitions[pa.Table]:
-        shares = 1 << (ceil(sum(weight(source.file) for source in group) / TASK_BYTES) - 1).bit_length()
+        shares = 1 << (ceil(sum(estimated_bytes(source.file) for source in group) / TASK_BYTES) - 1).bit_length()
         partitioned = rows_of(group).flat_map(partial(arrivals.partitioned_to_combine, reader, shares))
         return partitioned.shuffled(shares).flat_map(partial(arrivals.combined_rows, reader))
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from pipeline.buckets import maintain
-from pipeline.buckets.bucket import Layout, Step, perform
+from pipeline.buckets.bucket import BucketLayout, Step, perform
 from pipeline.buckets.shuffle import BucketInput, ShuffleBatch
 from pipeline.config import Config
 from pipeline.core.progress import log
@@ -30,7 +30,7 @@ def over_buckets(draft: Draft, steps: Sequence[Step], config: Config) -> tuple[D
 
 def with_bucket_inputs(
     draft: Draft,
-    layout: Layout,
+    layout: BucketLayout,
     shuffle_batches: Partitions[ShuffleBatch],
     steps: Callable[[BucketInput], Sequence[Step]],
 ) -> tuple[Draft, Statistics]:
@@ -54,7 +54,7 @@ def over_blocks(blocks: Partitions[T], events: int, config: Config, caches: Exit
     return blocks.kept(caches).sum
 
 
-def laid_out(draft: Draft, config: Config, arriving: int = 0) -> tuple[Draft, Layout]:
+def laid_out(draft: Draft, config: Config, arriving: int = 0) -> tuple[Draft, BucketLayout]:
     """Give the draft enough buckets for its events and those `arriving`, and put every row in its bucket's files.
 
     This is how a warehouse grows, and how it takes over the files of an earlier format or of Delta's OPTIMIZE.
@@ -82,6 +82,6 @@ def _moved(table: str, strays: list[DataFile], written: Sequence[Change]) -> Cha
     return Change(table, strays, added, moves_only=True)
 
 
-def _layout(draft: Draft, buckets: int) -> Layout:
+def _layout(draft: Draft, buckets: int) -> BucketLayout:
     files = {table: draft.files[table] for table in BUCKETED}
-    return Layout(draft.warehouse.uri, draft.number, draft.folder, buckets, files)
+    return BucketLayout(draft.warehouse.uri, draft.number, draft.folder, buckets, files)

@@ -152,7 +152,7 @@ def with_settings_applied(draft: Draft, config: Config) -> Draft:
     """
     changed = set(settings.changes(draft.earlier_runs, config))
     if draft.count("events") and changed.intersection(settings.SESSIONS):
-        draft = ingesting.cleaned_again(draft, config, is_recut=True)
+        draft = ingesting.cleaned_again(draft, config, sessions_changed=True)
     if draft.count("episodes") and changed.intersection(settings.CUTS):
         draft = learners.engage(draft, config, full=True)
     return draft

@@ -19,7 +19,7 @@ from pipeline.reading.files.delta_tables import Extent
 from pipeline.reading.files.log_file import FRAME, LogFile
 from pipeline.reading.formats.wide.reader import is_report
 from pipeline.reading.logs import Reading
-from pipeline.reading.memory import ZONE, Known, Memory
+from pipeline.reading.memory import ZONE, Memory, SourceRecord
 from pipeline.warehouse.maintenance import erasure
 from pipeline.warehouse.store import Run
 from pipeline.warehouse.tables import TABLES
@@ -46,9 +46,9 @@ def memory_of(draft: Draft, files: Sequence[LogFile], config: Config) -> Memory:
     sizes, last = {file.size for file in files}, {row["source"].rpartition("/")[0]: row["source"] for row in rows}
     given |= set(last.values())
     known = [
-        replace(Known.of(row), readings=guesses.of(row))
+        replace(SourceRecord.of(row), readings=guesses.of(row))
         if row["readings"] is None and (row["source"] in given or row["size"] in sizes)
-        else Known.of(row)
+        else SourceRecord.of(row)
         for row in rows
     ]
     return Memory(known, names, draft.number, _zone_given_in(draft.earlier_runs))
@@ -60,13 +60,13 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
     starts = {known.start for known in entries.values() if known.start}
     reports = {one.name for one in reading.sources if is_report(one.reader)}
 
-    def is_again(name: str, known: Known) -> bool:
+    def is_again(name: str, known: SourceRecord) -> bool:
         if name in reports and (own := memory.of(name)) and own.content not in (None, known.content):
             return False  # It was exported anew, and says how things stand.
         # A backfill's own earlier steps do not count, or it would go on otherwise after a kill.
         return name in reading.earlier and max(known.size, reading.earlier[name].size) >= 0
 
-    def is_whole(name: str, known: Known) -> bool:
+    def is_whole(name: str, known: SourceRecord) -> bool:
         earlier = memory.of(name)
         is_same = earlier and earlier.start and earlier.start == known.start
         is_rotated = earlier and not is_same and earlier.start in starts
