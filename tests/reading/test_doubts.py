@@ -319,3 +319,48 @@ def test_a_number_format_that_changes_the_meaning_is_named(tmp_path, cell, shown
 def test_a_wide_tables_row_may_name_its_skill(tmp_path):
     file = write(tmp_path / "a.csv", "Name,Q1,Q2,Q3,Topic", *(f"{row},sums" for row in PUPILS))
     assert set(ingest(None, file, input__columns={"skills": "Topic"}).events.skills) == {"sums"}
+
+
+def test_a_new_question_with_typed_answers_is_named(tmp_path):
+    keys = write(tmp_path / "keys.csv", "item_id,correct_answer", "Q1,cat", "Q2,dog")
+    file = write(tmp_path / "a.csv", "Name,Q1,Q2", "Ann,cat,dog", "Bo,cow,dog", "Cy,cat,mouse")
+    settings = {"format": "matrix", "questions": ["Q1"], "cells": "responses", "catalog": str(keys)}
+    assert "'Q2' may be questions" in warnings(file, **{f"input__{key}": value for key, value in settings.items()})
+
+
+def test_another_languages_pm_is_not_taken_for_a_zone(tmp_path):
+    times = ["2025/03/05 2:15:33 CH GMT+7", "2025/03/05 2:15:33 PM GMT+7", "2025/03/05 14:15:34 JST +0900"]
+    file = write(tmp_path / "a.csv", "user,item,correct,time", *(f"a,q{n},1,{one}" for n, one in enumerate(times)))
+    events = ingest(None, file, clean__max_reject_share=1).events.sort_values("item_id")
+    assert list(events.timestamp.dt.strftime("%d %H:%M")) == ["05 07:15", "05 05:15"]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "warning"),
+    [
+        ("correct;duration", ["1;0:45:00", "0;0:20:00"], "is read as hours and minutes"),
+        ("correct;duration", ["1;0.00052", "0;0.00104"], "most of its values are tiny"),
+        ("correct;duration_ms", ["0,5;12.002", "1;900"], "input.decimal_mark=comma"),
+        ("correct;duration", ["1;0:00:45", "0;0:01:00"], None),
+        ("correct;duration", ["0.5;12.002", "1;9"], None),
+    ],
+)
+def test_durations_that_a_spreadsheet_may_have_changed_are_named(tmp_path, header, cells, warning):
+    found = warnings(write(tmp_path / "a.csv", f"user;item;{header}", *(f"a;q{n};{x}" for n, x in enumerate(cells))))
+    assert warning in found if warning else not found
+
+
+def test_papers_with_no_name_and_an_id_of_zero_are_named(tmp_path):
+    header = "Student ID,Student First Name,Student Last Name,Paper Timestamp,#1 Student Response,#1 Grade Mark"
+    papers = [f"{who},2025/03/05 10:1{n}:11,A,C" for n, who in enumerate(["11,Ann,Lee", "12,Bo,Ray", "0,,", "0,,"])]
+    assert "share '0', and are one learner" in warnings(write(tmp_path / "a.csv", header, *papers))
+
+
+def test_a_retake_on_the_same_day_is_named_where_order_is_the_questions_place(tmp_path):
+    rows = ["a,q,1,2025-03-05,1", "a,r,0,2025-03-05,2", "a,q,1,2025-03-05,1", "a,r,1,2025-03-05,2"]
+    assert "counts equal rows once" in warnings(write(tmp_path / "a.csv", "user,item,correct,time,order", *rows))
+
+
+def test_success_in_quotes_outranks_a_score(tmp_path):
+    failed = statement(result={"success": "false", "score": {"raw": 3, "max": 4}})
+    assert list(ingest(None, write(tmp_path / "a.jsonl", json.dumps(failed))).events.correct) == [0]

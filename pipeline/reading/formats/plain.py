@@ -186,7 +186,7 @@ class Plain(TableReader):
         if self._name_of("date") and not self.settings.columns.timestamp:
             yield from row_checks.small_hours(rows, self._name_of("timestamp"))
         if not self._unit:
-            yield from meanings.large_durations(rows, self._name_of("duration"))
+            yield from meanings.unlikely_durations(rows, self._name_of("duration"))
         read = rows.filter(column(rows, "skip").is_null())
         yield from meanings.low_marks(read, self.settings) + meanings.lacking_maxima(read, self.settings)
         names = tuple(pair for pair in self.names if pair[0] != "quiz")

@@ -275,6 +275,8 @@ def _score(statement: dict[str, Any]) -> float | None:
     """
     if isinstance(success := at(statement, "result", "success"), bool):
         return float(success)
+    if success in ("true", "false"):  # Some stores put it in quotes.
+        return float(success == "true")
     scaled, raw, least, most = (
         number_at(statement, "result", "score", name) for name in ("scaled", "raw", "min", "max")
     )

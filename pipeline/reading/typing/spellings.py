@@ -61,6 +61,10 @@ class Spelling:
         is_serial = forms - {"zero"} == {"serial"} and config.clean.earliest > date(1970, 1, 1)
         marks = tuple(_marks(facts, config.input.decimal_mark))
         unsettled = {where for fact, where in facts if fact == "either comma"} - {where for where, _, _ in marks}
+        # Elsewhere the file has decimal commas, so this column's points may set thousands apart.
+        pointed = {where for fact, where in facts if fact == "either point" and ("decimal point", where) not in facts}
+        has_commas = "decimal comma" in seen and not config.input.decimal_mark
+        odd_points = pointed - {where for where, mark, _ in marks if mark == "."} if has_commas else set()
         are_floats = any(("float id", name) in facts and ("other id", name) not in facts for name in IDS)
         remarks = {
             "every timestamp is 0, so it is read as a log without times": forms == {"zero"},
@@ -79,6 +83,7 @@ class Spelling:
             "a spreadsheet has rounded its ids, as in 1.2E+11. Export it again": "rounded id" in seen,
             "its ids end in .0, as pandas may write them. If other files have 7 for its 7.0, mend it": are_floats,
             "nothing settles what the comma in numbers such as 1,234 means. Set input.decimal_mark": unsettled,
+            "it has decimal commas, but 1.234 is a decimal too. If not, set input.decimal_mark=comma": odd_points,
         }
         return cls(
             has_plain_times="spelled" not in forms and forms != {"compact"},

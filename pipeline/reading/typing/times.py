@@ -168,6 +168,9 @@ def _any_spelling(text: str, day_first: bool) -> str | None:
 
     def offset(name: str | None, seconds: int | None) -> int | None:
         nonlocal zone
+        # Before an offset, an unknown name is no zone. It may be another language's PM.
+        if name and seconds is not None and not _zone(name) and name != "GMT" and re.search(rf"\b{name} +[+-]", text):
+            raise ValueError(name)
         zone = f" {name}" if name and seconds is None else ""
         return seconds
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline.config import Config, Input
-from pipeline.core.arrays import column, each_distinct, holds, joined, only, with_columns
+from pipeline.core.arrays import column, each_distinct, holds, joined, matching, only, with_columns
 from pipeline.reading.asking import Settings, flags, quoted
 from pipeline.reading.files.decoding import unescaped
 from pipeline.reading.files.log_file import LogFile
@@ -21,7 +21,7 @@ UNIT_NAMES = {
     "seconds": "sec secs seconds",
     "minutes": "min mins minutes",
 }
-LONGEST_USUAL_SECONDS = 600  # A median duration above this suggests another unit.
+SHORTEST_USUAL_SECONDS, LONGEST_USUAL_SECONDS = 0.1, 600  # A median duration outside these suggests another unit.
 LOW = "its marks go up to 1, but are out of"
 RESULTS, DETAILS = ("correct", "response"), ("max_score", "duration", "skills", "course_id", "event_id")
 QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
@@ -92,11 +92,19 @@ def unit_named(name: str) -> str | None:
     return next((unit for unit, names in UNIT_NAMES.items() if words and words[-1].lower() in names.split()), None)
 
 
-def large_durations(rows: pa.Table, name: str) -> list[str]:
-    """A remark if a column of durations with no known unit has values too large for seconds."""
-    typical = pc.approximate_median(values.number(values.text(column(rows, "duration")))).as_py() or 0
-    remark = f"'{name}' is read as seconds, though most of its values are large. Set input.duration_unit"
-    return [remark] if typical > LONGEST_USUAL_SECONDS else []
+def unlikely_durations(rows: pa.Table, name: str) -> list[str]:
+    """A remark if a column of durations with no known unit has values too large or too small for seconds."""
+    given = values.text(column(rows, "duration"))
+    seconds = values.seconds(given)
+    typical = pc.approximate_median(seconds.filter(pc.greater(seconds, 0))).as_py()
+    if typical is None or SHORTEST_USUAL_SECONDS <= typical <= LONGEST_USUAL_SECONDS:
+        return []
+    if matching(given.drop_null(), r".*:\d\d:00").all():
+        return [
+            f"'{name}' is read as hours and minutes. If a spreadsheet took 0:45 for 45 minutes, write it as 0:00:45"
+        ]
+    size = "large" if typical > LONGEST_USUAL_SECONDS else "tiny"
+    return [f"'{name}' is read as seconds, though most of its values are {size}. Set input.duration_unit"]
 
 
 def low_marks(rows: pa.Table, settings: Input) -> list[str]:

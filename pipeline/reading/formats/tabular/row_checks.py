@@ -84,7 +84,7 @@ def coarse_repeats(rows: pa.Table, used: list[str]) -> list[str]:
     Two tries in one day or one minute look like a row that was sent twice.
     """
     times = values.text(column(rows, "timestamp"))
-    if {"event_id", "order", "attempt"} & set(used) or matching(times, TO_THE_SECOND).any():
+    if {"event_id", "attempt"} & set(used) or matching(times, TO_THE_SECOND).any():
         return []
     timed = pa.table({name: column(rows, name) for name in used}).filter(matching(times, ".*[1-9].*"))
     remark = (

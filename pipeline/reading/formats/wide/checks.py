@@ -32,7 +32,7 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     if len(rows):
         yield from _unmatched(reader, config.input, names)
     if not reader.duration_unit:
-        yield from meanings.large_durations(rows, " and ".join(listed(settings.columns.duration)))
+        yield from meanings.unlikely_durations(rows, " and ".join(listed(settings.columns.duration)))
     yield from meanings.low_marks(rows, settings) + meanings.lacking_maxima(rows, settings)
     yield from row_checks.alike_learners(rows, config) + row_checks.stand_ins(rows, "response")
     yield from _without_outcome(rows)
@@ -57,7 +57,9 @@ def shared_accounts(cells: Cells, account: str | Sequence[str] | None, person: s
     """A doubt if people of different names share an account, such as a family's address or a blank form's id."""
     names = groups.labels(cells.names)
     ids, people = (cells.joined(groups.places_of(one, names)).to_pylist() for one in (account, person))
-    counts = Counter(one for one, name in set(zip(ids, people, strict=True)) if one and name)
+    # An id of zeros with no name is a blank form, which anyone may have handed in.
+    named = {(one, (name or "").strip() or row) for row, (one, name) in enumerate(zip(ids, people, strict=True))}
+    counts = Counter(one for one, name in named if one and (isinstance(name, str) or not one.strip("0")))
     shared = sorted(one for one, count in counts.items() if count > 1)
     doubt = f"people of different names share {quoted(shared)}, and are one learner. See input.columns.learner_id"
     return [doubt] if shared else []

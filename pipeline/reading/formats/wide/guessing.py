@@ -232,7 +232,11 @@ class Guess:
 
     def _doubts_of_settings(self, found: Groups) -> list[str]:
         doubts, left = [], [self.body[place] for place in self.free if place not in found.used]
-        if marked := [one.name for one in left if len(one.filled) and (one.holds_marks or one.holds_letters)]:
+        # Typed answers look like any other text.
+        is_typed = self.given.cells == "responses" and bool(self.given.questions)
+        if marked := [
+            one.name for one in left if len(one.filled) and (is_typed or one.holds_marks or one.holds_letters)
+        ]:
             doubts.append(
                 f"{quoted(marked)} may be questions, and are left out. Add them to input.questions or input.ignore"
             )
