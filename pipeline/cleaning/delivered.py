@@ -79,7 +79,7 @@ def after(rows: pa.Table, files: Files) -> Delivered:
     repeated = repeated.take(arrays.sort_order(*repeated.select(ARRIVAL).columns))
     frame = _numbered(repeated)
     unmatched, still_held = _withdraw(frame, files)
-    _match_tables(frame, files)
+    still_held += _match_tables(frame, files)
     overruled = _demote_old_corrections(frame, files)
     _keep_one_copy(frame)
     reverted, outranked = _reverted(frame, files), _outranked(frame, files)
@@ -162,13 +162,14 @@ def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
         is_due = is_due & ~found
         rows["is_kept"] = rows.is_kept & ~taken
         gone = gone | taken
-    staying = rows[rows.is_stored & rows.is_kept]
-    is_held = gone & rows.version.isin(staying.version) & ~rows.own.isin(staying.own)
-    return int((is_due & is_change).sum()), int(is_held.sum())
+    return int((is_due & is_change).sum()), _still_held(rows, gone)
 
 
-def _match_tables(rows: pd.DataFrame, files: Files) -> None:
-    """Pair the rows of a table that is read whole with their stored copies. Of each pair, the stored row stays."""
+def _match_tables(rows: pd.DataFrame, files: Files) -> int:
+    """Pair the rows of a table that is read whole with their stored copies. Of each pair, the stored row stays.
+
+    Returns how many rows the table no longer has, and another source still does.
+    """
     is_whole = rows.is_of_table & rows.source.isin(files.tables(Extent.WHOLE, Extent.PART, Extent.SUCCESSOR))
     is_stored = is_whole & rows.is_stored & rows.is_kept
     found, added = _paired(rows.exact, is_stored, is_whole & rows.is_added)
@@ -176,7 +177,8 @@ def _match_tables(rows: pd.DataFrame, files: Files) -> None:
     is_left = ~rows.source.isin(files.tables(Extent.WHOLE)) & ~found & ~added
     retagged, again = _paired(rows.own_version, is_left & is_stored, is_left & is_whole & rows.is_added)
     found, added = found | retagged, added | again
-    rows["is_kept"] &= ~added & ~(is_stored & ~found & rows.source.isin(files.tables(Extent.WHOLE)))
+    gone = is_stored & ~found & rows.source.isin(files.tables(Extent.WHOLE))
+    rows["is_kept"] &= ~added & ~gone
     rows["is_of_table"] &= ~(is_stored & ~found & rows.source.isin(files.tables(Extent.SUCCESSOR)))
 
     # A table that was made anew may deliver its forerunner's rows only later.
@@ -187,6 +189,13 @@ def _match_tables(rows: pd.DataFrame, files: Files) -> None:
     earlier, claiming = _paired(rows.version, rows.is_kept & (rows.source < 0), rows.is_kept & rows.is_added & is_whole)
     rows["is_kept"] &= ~earlier
     rows.loc[claiming, "arrival"] = 0
+    return _still_held(rows, gone & ~rows.own.isin(rows.own[rows.is_added]))
+
+
+def _still_held(rows: pd.DataFrame, gone: Mask) -> int:
+    """How many of the rows that a table has lost keep their events, since another source has them too."""
+    staying = rows[rows.is_stored & rows.is_kept]
+    return int((gone & rows.version.isin(staying.version) & ~rows.own.isin(staying.own)).sum())
 
 
 def _keep_one_copy(rows: pd.DataFrame) -> None:

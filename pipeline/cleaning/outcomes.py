@@ -78,7 +78,7 @@ def require_few_rejects(outcomes: Outcomes, examples: Examples, config: Config) 
     rejected = outcomes.rejected.total() - runaway - outcomes.rejected_before
     if rejected <= config.clean.max_reject_share * (outcomes.read - runaway):
         return
-    reason, count = outcomes.rejected.most_common(1)[0]
+    reason, count = (outcomes.rejected - Counter({RUNAWAY: runaway})).most_common(1)[0]
     source, raw = examples.by_reason[reason]
     raise InputError(
         f"{outcomes.rejected.total():,} of {outcomes.read:,} rows were rejected, which is above "

@@ -83,11 +83,14 @@ def test_a_table_that_is_made_anew_withdraws_nothing_and_is_followed_from_then(q
     assert events(tmp_path) == ["kid0", "kid2"]
 
 
-def test_a_deleted_row_that_a_file_has_too_stays_with_a_warning(quickly, tmp_path):
+@pytest.mark.parametrize("is_vacuumed", [False, True])
+def test_a_deleted_row_that_a_file_has_too_stays_with_a_warning(quickly, tmp_path, is_vacuumed):
     write_deltalake(tmp_path / "logs" / "t", answers(2))
     answers(1).to_csv(tmp_path / "logs" / "a.csv", index=False)
     quickly("ingest", tmp_path / "logs")
     DeltaTable(tmp_path / "logs" / "t").delete()
+    if is_vacuumed:
+        DeltaTable(tmp_path / "logs" / "t").vacuum(0, dry_run=False, enforce_retention_duration=False)
     assert "1 rows that a table has removed keep their events" in quickly("ingest", tmp_path / "logs").err
     assert events(tmp_path) == ["kid0"]
 

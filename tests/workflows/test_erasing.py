@@ -124,3 +124,10 @@ def test_another_spelling_of_the_id_is_warned_of(quickly, tmp_path, given, other
     lines = [f"{learner},q,1,2025-03-01,1" for learner in (given, other, "bob")]
     quickly("ingest", write(tmp_path / "a.csv", HEADER, *lines))
     assert f"the learner {other} has nearly that id, and stays" in quickly("erase", "--learner", given).err
+
+
+def test_an_account_whose_name_differs_in_case_is_warned_of(quickly, tmp_path):
+    accounts = [{"account": {"homePage": "https://lms.org", "name": name}} for name in ("annlee", "AnnLee")]
+    quickly("ingest", statements(tmp_path / "a.jsonl", *accounts), ANY_REJECTS)
+    warned = quickly("erase", "--learner", "annlee").err
+    assert "https://lms.org#AnnLee" in warned and "#annlee" not in warned

@@ -146,3 +146,14 @@ def test_a_row_whose_id_is_anothers_outside_it_is_named(quickly, tmp_path):
     quickly("ingest", write(tmp_path / "a.csv", f"event_id,{HEADER}", f"e,{rows(1)[0]}"))
     write(tmp_path / "a.csv", f"event_id,{HEADER}", f"e,{rows(4)[1]}")
     assert "belongs to another" in quickly("backfill", tmp_path / "a.csv", *DAYS, "--set=clean.max_reject_share=1").err
+
+
+def test_rows_that_have_lost_their_times_are_named(quickly, logs):
+    write(logs / "05.csv", HEADER, *rows(5)[:2], "kid2,art,q,1,,30")
+    assert "05.csv: 1 rejected rows have no sure time" in quickly("backfill", logs, *DAYS, "--dry-run").err
+
+
+@pytest.mark.parametrize("flags", [[], ["--dry-run"]])
+def test_a_learner_whom_a_lower_limit_turns_away_is_warned_of(quickly, logs, flags):
+    warned = quickly("backfill", logs, *DAYS, *flags, "--set=limits.learner_events=5").err
+    assert "6 rows are rejected because their learner would pass limits.learner_events" in warned

@@ -130,7 +130,10 @@ def _warn_of_namesakes(
 
     given, learner = folded(pa.array(wanted, pa.string())), ds.field("learner_id")
     matched = pa.array([name for name, ids in wanted.items() if ids & present], pa.string())
-    is_alike = folded(learner).isin(given) | pc.replace_substring_regex(learner, "(?s)^.*://.*#", "").isin(matched)
+    account = pc.replace_substring_regex(learner, "(?s)^.*://.*#", "")
+    # A name that is no learner's whole id means the account of just that name, which is not warned of.
+    is_alike = folded(learner).isin(given) | account.isin(matched)
+    is_alike |= folded(account).isin(given) & ~account.isin(pa.array(wanted, pa.string()))
     for namesake in sorted(_learners(warehouse, files, is_alike).difference(*wanted.values())):
         log.warning(ACCOUNT_STAYS if account_name(namesake) else LEARNER_STAYS, namesake)
 

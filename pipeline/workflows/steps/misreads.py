@@ -8,7 +8,7 @@ import pandas as pd
 from pipeline.buckets.discrepancies import NO_DAY
 from pipeline.cleaning.delivered import Files
 from pipeline.cleaning.ordering import OrderedBy, Ordering
-from pipeline.cleaning.outcomes import CONFLICT, NO_LONGER_THERE, Outcomes
+from pipeline.cleaning.outcomes import CONFLICT, NO_LONGER_THERE, RUNAWAY, Outcomes
 from pipeline.config import Config
 from pipeline.core.paths import shown
 from pipeline.reading.files.log_file import FRAME
@@ -52,8 +52,10 @@ def of_cleaning(
 
 
 def of_repeats(outcomes: Outcomes) -> list[str]:
-    """Warnings of rows that disagree, so that the order of their arrival has decided."""
+    """Warnings of rows whose fate hangs on what else has arrived, and in what order."""
     found = {
+        "rows are rejected because their learner would pass limits.learner_events, and any stored events that they "
+        "were to replace are removed. For a real learner, raise it and backfill.": outcomes.rejected[RUNAWAY],
         "rows came again under their event_id with changed content, and were left as duplicates. "
         "For them to correct their events, backfill their days with clean.changed_rows=apply.": outcomes.changed,
         "rows repeat an event with other tags, and it keeps its own. "
@@ -122,9 +124,6 @@ def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
         )
     if replaces and (rejected := census.outcomes.rejected.total()):
         found.append(f"{rejected:,} rows of the range are rejected. {lost}")
-    if replaces and (damaged := [name for name in census.unplaced if name in {*census.sources, *reading.earlier}]):
-        count = sum(census.unplaced[name] for name in damaged)
-        found.append(f"{some_of(sorted(damaged))}: {count:,} rejected rows have no sure time. {lost}")
 
     def had_times(name: str) -> bool:
         has_other_header = reading.earlier[name].shape != reading.entries[name].shape
@@ -134,6 +133,11 @@ def of_range(reading: Reading, census: Census, *, replaces: bool) -> list[str]:
     without_events = [name for name in known if name not in census.placed and had_times(name)]
     if replaces and without_events:
         found.append(f"{some_of(without_events)}: no row is usable and has a time. {lost}")
+    # A file that never had times has no events on any day.
+    at_stake = {*census.sources, *(name for name in files if name in reading.earlier and had_times(name))}
+    if replaces and (damaged := [name for name in census.unplaced if name in at_stake]):
+        count = sum(census.unplaced[name] for name in damaged)
+        found.append(f"{some_of(sorted(damaged))}: {count:,} rejected rows have no sure time. {lost}")
     ways = {name: known.readings[-1] for name, known in reading.earlier.items() if name in files and known.readings}
     changed = [name for name, way in ways.items() if way.gives_other_rows(settings_of(files[name].config))]
     if outside_range := [name for name in changed if name not in census.sources]:

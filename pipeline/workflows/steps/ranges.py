@@ -59,7 +59,7 @@ class Census(NamedTuple):
     sources: Collection[str]  # those that have a row in the range, by any reading
     beyond: Collection[str]  # the sources that have a usable row outside the range
     placed: Collection[str]  # the sources with a usable row that could lie in such a range
-    unplaced: Counter[str]  # by source, the rejected rows whose time cannot be trusted
+    unplaced: Counter[str]  # by source, the rows outside it whose time is missing or cannot be trusted
     rows: int  # how many all the logs have
     earlier_attempts: int  # the grades that were given on its days, of attempts before them
     has_ids: bool
@@ -71,7 +71,10 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
     is_inside = is_on_days & (pc.field("course_id") == wanted.course) if wanted.course else is_on_days
     is_placed = ADDED & pc.field("timestamp").is_valid() if wanted.is_dated else ADDED
     is_rejected = pc.field("problem").is_valid() & pc.field("withdrawal").is_null()
-    lacks_time = pc.field("timestamp").is_null() | pc.starts_with(pc.field("problem"), "timestamp")
+    # A blank time is a reason to reject a row only later, once its file is known to have times.
+    lacks_time = (pc.scalar(wanted.is_dated) & ADDED & pc.field("timestamp").is_null()) | (
+        is_rejected & (pc.field("timestamp").is_null() | pc.starts_with(pc.field("problem"), "timestamp"))
+    )
     is_graded_inside = ADDED & on_days(wanted.days, config, with_untimed=False, column="graded_at") & ~is_on_days
 
     def count(rows: pa.Table) -> Statistics:
@@ -87,7 +90,7 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
             "sources": tally(inside["source"]),
             "beyond": tally(rows.filter(ADDED & row_filters.outside(is_inside))["source"]),
             "placed": tally(rows.filter(is_placed)["source"]),
-            "unplaced": tally(rows.filter(is_rejected & lacks_time & row_filters.outside(is_inside))["source"]),
+            "unplaced": tally(rows.filter(lacks_time & row_filters.outside(is_inside))["source"]),
             "outcomes": Outcomes(
                 read=inside["withdrawal"].null_count,
                 skipped=tally(rows.filter(pc.field("withdrawal").is_null())["skip"]),
