@@ -100,6 +100,16 @@ def test_a_change_is_named_with_its_date(share, word):
     assert f"{word} around {row.changed_at.day} {row.changed_at:%b %Y}" in row.reason
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fault_that_only_this_years_class_meets_is_dated_to_this_year(seed):
+    log = course(1030, seed, questions=10)
+    is_new = log.learner_id >= 1000
+    hours = np.where(is_new, 24 * 365 + log.learner_id / 1000, log.learner_id)
+    log["timestamp"] = START + pd.to_timedelta(hours, "h") + pd.to_timedelta(log.groupby("learner_id").cumcount(), "s")
+    _, flags = judged(marked(log, is_new & (log.item_id == "3"), 0))
+    assert abs(flags["3", "changed"].changed_at - day(365)) < pd.Timedelta(days=1)
+
+
 def test_of_two_changes_the_later_is_named():
     log = course(400, ease=0)
     log = marked(log, (log.item_id == "1") & log.timestamp.between(day(200), day(330)), 1)

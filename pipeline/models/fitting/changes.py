@@ -22,6 +22,8 @@ COLUMNS = ["question", "time", "followed", *SIDES]
 NO_CHANGES = np.empty((0, len(COLUMNS)))
 # About this many dates are tried for each question. Their tests overlap, so they count as fewer.
 DATES, INDEPENDENT_DATES = 32, 6
+# So are the ends of its longest breaks, which a denser draw finds. One new class is too small a share to be drawn.
+BREAKS, LEAST_BREAK, DENSER = 2, 28 * 86_400, 8
 # The median statistic of questions that are steady. Where a course's median is higher, its threshold is
 # inflated to match, by at most the second of these.
 STEADY_MEDIAN, MOST_INFLATION = 2.1, 2.0
@@ -75,10 +77,10 @@ def skipping_outdated(changes: Array, total: SumOverBlocks) -> SumOverBlocks:
 
 def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) -> pd.DataFrame:
     """The first tries from each date to the next."""
-    drawn = total(partial(_drawn_dates, is_judged * DATES / np.maximum(counts["timed"], 1)))["dates"]
+    drawn = total(partial(_drawn_dates, is_judged * DATES / np.maximum(counts["timed"], 1)))
     # Each drawn date starts a period, and so does the beginning of time.
     beginnings = _periods(np.arange(len(is_judged)), np.full(len(is_judged), -np.inf))
-    starts = np.unique(np.concatenate([beginnings, *drawn]))
+    starts = np.unique(np.concatenate([beginnings, *drawn["dates"], _after_breaks(np.concatenate(drawn["dense"]))]))
     sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
     periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
     periods["expected"] = periods.expected.mask(_runs_backward(periods), periods.expected_backward)
@@ -127,8 +129,21 @@ def _periods(question: Array, time: Array) -> Array:
 def _drawn_dates(share: Array, block: Block) -> Statistics:
     """The times of this share of each question's first tries, the same however the log is cut into blocks."""
     tries = FirstTries.of(block)
-    is_drawn = (block.key[tries.track] < share[tries.question] * KEYS) & ~np.isnan(tries.time)
-    return {"dates": [_periods(tries.question[is_drawn], tries.time[is_drawn])]}
+
+    def drawn(share: Array) -> list[Array]:
+        is_drawn = (block.key[tries.track] < share[tries.question] * KEYS) & ~np.isnan(tries.time)
+        return [_periods(tries.question[is_drawn], tries.time[is_drawn])]
+
+    return {"dates": drawn(share), "dense": drawn(share * DENSER)}
+
+
+def _after_breaks(dense: Array) -> Array:
+    """The start of the sitting that ends each of a question's longest breaks, as between two terms."""
+    dense = np.unique(dense)
+    dates = pd.DataFrame({"question": dense.real, "time": dense.imag})
+    dates["wait"] = dates.groupby("question").time.diff()
+    longest = dates[dates.wait > LEAST_BREAK].sort_values("wait", kind="stable").groupby("question").tail(BREAKS)
+    return _periods(longest.question.to_numpy(), longest.time.to_numpy() - LONGEST_SITTING)
 
 
 def _by_period(starts: Array, share: Array, block: Block) -> Statistics:
