@@ -35,6 +35,20 @@ def test_a_hard_new_quiz_is_learnt_and_marks_nobody_down(term, model):
     assert held.new_item.all() and not learnt.new_item.any()
 
 
+def test_a_long_hard_sheet_is_put_down_to_its_questions():
+    rng = np.random.default_rng(0)
+    ability, difficulty = rng.normal(0, 0.6, (25, 1)), np.append(rng.normal(-0.4, 0.4, 30), rng.normal(1.2, 0.4, 20))
+    learner, question = np.divmod(np.arange(25 * 50), 50)
+    week = np.minimum(question // 10, 3)
+    log = pd.DataFrame({"learner_id": learner, "item_id": question, "skills": "sums"}).assign(
+        correct=1 * (rng.normal(ability - difficulty) > 0).ravel(),
+        timestamp=platforms.MONDAY + 7 * 86_400 * week + 60 * question,
+    )
+    model = api.fit(log[week < 3])
+    before, after = model.trace(log[week < 3]).learner_state, model.update(log).trace(log).learner_state
+    assert abs((after.expected_score - before.expected_score).mean()) < 0.06
+
+
 def test_an_update_recovers_the_difficulties_of_new_questions():
     rng = np.random.default_rng(0)
     ability, difficulty = rng.normal(0, 0.7, (180, 1)), np.append(rng.normal(0, 0.6, 30), np.linspace(-1, 1.5, 10))

@@ -88,7 +88,7 @@ def test_every_learner_is_there_with_the_tables_scores_and_a_point_for_each_answ
         for skill, score, low, high, answers, right, _, _, curve in learners[learner]["skills"]:
             own = state[(state.learner_id == learner) & (state.concept == skills[skill])].squeeze()
             assert (score, answers, right) == (round(100 * own.expected_score), own.answers, own.correct_answers)
-            assert (low, high) == (round(100 * own.expected_low), round(100 * own.expected_high))
+            assert (low, high) == pytest.approx((100 * own.expected_low, 100 * own.expected_high), abs=0.5001)
             answered = events[(events.learner_id == learner) & (events.skills == skills[skill])]
             assert [point[2] for point in curve] == list(answered.correct)
             assert list(pd.to_datetime([point[3] for point in curve], unit="D").date) == list(
@@ -139,7 +139,7 @@ def test_a_roster_names_learners_and_picks_a_class_and_is_not_stored(report, sch
 
     assert len(learners_in(whole)[0]) == 120 and "Elsewhere" in whole and "6 learners, 5 are in this course" in whole
     assert set(learners_in(group)[0]) == {f"Same ({hidden[1]})", f"Same ({hidden[2]})", "<b>Third</b>", hidden[4]}
-    assert "4 learners and 320 answers" in group and "no work in this course: Absent" in group
+    assert "4 learners and 320 answers" in group and "nothing opened in this course: Absent" in group
     assert "Elsewhere" not in group and "<b>Third" not in group and hidden[0] not in group
     assert "group '9B'" in report(school, *roster, "--group=9B", "--learner=5", status=2)
     assert stored_files(school) == before

@@ -38,12 +38,7 @@ SPREAD_ROUNDS, SPREAD_SLACK = 3, 0.05
 
 
 def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> SkillsParameters:
-    gradient, curvature = sums["question_gradient"], sums["question_curvature"]
-    information = curvature[:, 0, 0]
-    # The answers alone put a question's μ at weighted / weight. That weighs on its families by
-    # 1 / (1 / information + spread).
-    discount = 1 / (1 + information * old.spreads[QUESTION_SPREAD])
-    weight, weighted = information * discount, (information * old.difficulty + gradient[:, 0]) * discount
+    weight, weighted = difficulty_evidence(sums, old, old.spreads[QUESTION_SPREAD])
     skill_difficulty, course_difficulty, skill_spread = _family_difficulties(vocabulary, old, weighted, weight)
     centre = expected_difficulty(vocabulary, skill_difficulty, course_difficulty)
     prior = question_prior(old.spreads)
@@ -77,6 +72,16 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
         usual_score=usual_scores(sums),
         **pattern_weights.improved(old, sums["patterns"]),
     )
+
+
+def difficulty_evidence(sums: Statistics, old: SkillsParameters, spread: float) -> tuple[Array, Array]:
+    """`weight` and `weighted`. The answers alone put a question's μ at weighted / weight.
+
+    That weighs on its skills, course and quiz by 1 / (1 / information + spread).
+    """
+    information = sums["question_curvature"][:, 0, 0]
+    discount = 1 / (1 + information * spread)
+    return information * discount, (information * old.difficulty + sums["question_gradient"][:, 0]) * discount
 
 
 def question_step(sums: Statistics, old: SkillsParameters, centre: Array, prior: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from scipy import sparse
 from pipeline.kalman.jit import Array
 from pipeline.models.mastery.quizzes import MOST_TO_COME
 from pipeline.models.protocol import Statistics
-from pipeline.models.skills import m_step
+from pipeline.models.skills import m_step, set_together
 from pipeline.models.skills.parameters import (
     QUESTION_SPREAD,
     STARTING_SPREADS,
@@ -39,6 +39,9 @@ def update_step(
     # The questions so far may be much alike, which is no promise about the next quiz.
     prior = np.maximum(question_prior(old.spreads), [STARTING_SPREADS[QUESTION_SPREAD], 0])
     centre = m_step.expected_difficulty(vocabulary, old.skill_difficulty, old.course_difficulty)
+    weight, weighted = m_step.difficulty_evidence(sums, old, prior[0])
+    course, times, surplus = vocabulary.questions.course, sums["answer_times"], weighted - weight * centre
+    centre[moving] += set_together.shared_difficulty(course[moving], times[moving], surplus[moving], weight[moving])
     deviation, covariance = m_step.question_step(sums, old, centre, prior)
     stepped = {
         "difficulty": centre + deviation[:, 0],
