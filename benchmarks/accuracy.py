@@ -49,7 +49,7 @@ def next_visit_table(data: Path) -> Table:
         vocabulary = model.model.vocabulary
         counts = next_visit.CountsBaseline.fit(vocabulary, em.in_process([pack(train, vocabulary)]), config)
         expected, typical = (
-            next_visit.foretold(model.covering(count_items(test)), counts, config, test, figure)
+            next_visit.predicted_visits(model.covering(count_items(test)), counts, config, test, figure)
             for figure in ("expected_score", "p_correct")
         )
         scores = map(scored, [expected, expected.assign(p_correct=expected.baseline), typical])

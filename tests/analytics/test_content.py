@@ -3,7 +3,7 @@ import pytest
 
 from pipeline import api
 from pipeline.analytics.content import content_flags
-from pipeline.analytics.questions import judge
+from pipeline.analytics.questions import figures_and_flags
 from pipeline.config import Config, Flags
 from pipeline.evaluation.simulation import designs, simulate
 from pipeline.models.blocks import pack
@@ -15,7 +15,7 @@ from pipeline.models.skills import simulator
 def flags_of(log, model, iterations=25):
     fitted = api.fit(log, model, settings={"fit.max_iterations": iterations})._fitted
     total = em.in_process([pack(as_events(log, Config()), fitted.model.vocabulary)])
-    return content_flags(fitted, judge(fitted, total, Config())[1], Flags())
+    return content_flags(fitted, figures_and_flags(fitted, total, Config())[1], Flags())
 
 
 def precision_and_recall(found, planted):

@@ -20,7 +20,7 @@ def quick_fit(log, model=None):
 
 
 def foretold(model, events):
-    return next_visit.foretold(model._fitted, next_visit.CountsBaseline(np.zeros(6)), CONFIG, events)
+    return next_visit.predicted_visits(model._fitted, next_visit.CountsBaseline(np.zeros(6)), CONFIG, events)
 
 
 def slow_first_answers(events, visits):

@@ -149,7 +149,7 @@ class CountsBaseline:
         }
 
 
-def foretold(
+def predicted_visits(
     fitted: Fitted, counts: CountsBaseline, config: Config, events: pd.DataFrame, figure: str = "expected_score"
 ) -> pd.DataFrame:
     """The rows of `events` that are scored, once for each `skill`, with the model's `p_correct` and the `baseline`.

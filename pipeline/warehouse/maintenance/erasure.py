@@ -64,7 +64,7 @@ def looked_up(warehouse: Warehouse, files: Snapshot, given: Sequence[str], key: 
     digests = set(warehouse.read("erased", files["erased"])["digest"].to_pylist())
     present = _learners(warehouse, files, _among(set().union(*wanted.values())))
     if not key:
-        _warn_of_namesakes(warehouse, files, wanted, present)
+        _warn_of_similar_ids(warehouse, files, wanted, present)
     if not (lacking := [name for name, ids in wanted.items() if not ids & present]):
         return sorted(set().union(*wanted.values())), True
 
@@ -120,7 +120,7 @@ def entries_naming_erased(warehouse: Warehouse) -> Iterator[str]:
                 yield entry.path
 
 
-def _warn_of_namesakes(
+def _warn_of_similar_ids(
     warehouse: Warehouse, files: Snapshot, wanted: Mapping[str, set[str]], present: set[str]
 ) -> None:
     """Warn of stored ids that may be the same person: in another case, as 7.0 for 7, or as an account's name."""
@@ -134,8 +134,8 @@ def _warn_of_namesakes(
     # A name that is no learner's whole id means the account of just that name, which is not warned of.
     is_alike = folded(learner).isin(given) | account.isin(matched)
     is_alike |= folded(account).isin(given) & ~account.isin(pa.array(wanted, pa.string()))
-    for namesake in sorted(_learners(warehouse, files, is_alike).difference(*wanted.values())):
-        log.warning(ACCOUNT_STAYS if account_name(namesake) else LEARNER_STAYS, namesake)
+    for similar in sorted(_learners(warehouse, files, is_alike).difference(*wanted.values())):
+        log.warning(ACCOUNT_STAYS if account_name(similar) else LEARNER_STAYS, similar)
 
 
 def _account(warehouse: Warehouse, files: Snapshot, name: str, *, was_given: bool) -> str | None:

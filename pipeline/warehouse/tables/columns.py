@@ -14,7 +14,7 @@ from pipeline.warehouse.tables.declaration import (
 
 COURSE: Columns = {"course_id": (TEXT, "The course's id; `default` where the log names none.")}
 TRACK: Columns = {
-    "learner_id": (TEXT, "The learner's id as the log gives it, or its pseudonym if a key is set."),
+    "learner_id": (TEXT, "The learner's id as the log gives it, or its pseudonym if `privacy.pseudonyms` is on."),
     **COURSE,
 }
 EVENT_ID: Columns = {"event_id": (TEXT, "The event's id: the log's own, or else a digest of the row's content.")}
@@ -54,7 +54,7 @@ WHEN: Columns = {
     "timestamp": (TIME, "When the event happened; null in a log without times."),
 }
 KNOWLEDGE: Columns = {
-    "concept": (TEXT, "A skill tag, the course overall, or a concept that the model formed."),
+    "concept": (TEXT, "A skill tag, the untagged questions together, or a concept that the model formed."),
     "mean": (NUMBER, "Estimated knowledge, on the model's scale. Higher is better."),
     "sd": (NUMBER, "The standard deviation of `mean`. Higher is less sure."),
     "p_correct": (

@@ -143,7 +143,7 @@ def _predictor(fitted: Fitted, total: SumOverBlocks, seen: pd.DataFrame, config:
     """
     if config.evaluate.protocol == NEXT_VISIT:
         counts = next_visit.CountsBaseline.fit(fitted.model.vocabulary, total, config)
-        return partial(next_visit.foretold, fitted, counts, config)
+        return partial(next_visit.predicted_visits, fitted, counts, config)
     overall = (seen.right.sum() + 1) / (seen.graded.sum() + 2)
     questions = seen[seen.kind == "answer"].groupby(["course_id", "item_id"])[["right", "graded"]].sum()
     means = (questions.right + BASELINE_PSEUDO_ANSWERS * overall) / (questions.graded + BASELINE_PSEUDO_ANSWERS)

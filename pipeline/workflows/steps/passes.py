@@ -60,26 +60,26 @@ def laid_out(draft: Draft, config: Config, arriving: int = 0) -> tuple[Draft, Bu
     This is how a warehouse grows, and how it takes over the files of an earlier format or of Delta's OPTIMIZE.
     """
     buckets = bucket_count(draft.files, draft.count("events") + arriving, config)
-    strays = {table: files for table in BUCKETED if (files := misplaced(draft.files[table], buckets))}
-    if strays:
-        log.info("Laying out %s in %d bucket%s", ", ".join(strays), buckets, "s" if buckets > 1 else "")
+    to_move = {table: files for table in BUCKETED if (files := misplaced(draft.files[table], buckets))}
+    if to_move:
+        log.info("Laying out %s in %d bucket%s", ", ".join(to_move), buckets, "s" if buckets > 1 else "")
         layout = _layout(draft, buckets)
-        pieces = draft.engine.spread([(table, file) for table, files in strays.items() for file in files])
+        pieces = draft.engine.spread([(table, file) for table, files in to_move.items() for file in files])
         shuffle_batches = pieces.flat_map(lambda piece: maintain.partition_file(layout, *piece))
         bucket_inputs = shuffle_batches.shuffled(buckets, by_kind=True)
         written = bucket_inputs.sum(
             lambda bucket_input: perform(layout, [partial(maintain.write_rows, bucket_input)], bucket_input.number)
         )
-        draft = draft.with_changes(_moved(table, files, written["changes"]) for table, files in strays.items())
+        draft = draft.with_changes(_moved(table, files, written["changes"]) for table, files in to_move.items())
     return draft, _layout(draft, buckets)
 
 
-def _moved(table: str, strays: list[DataFile], written: Sequence[Change]) -> Change:
+def _moved(table: str, to_move: list[DataFile], written: Sequence[Change]) -> Change:
     added = [file for change in written if change.table == table for file in change.added]
-    before, after = (sum(file.rows for file in files) for files in (strays, added))
+    before, after = (sum(file.rows for file in files) for files in (to_move, added))
     if before != after:
         raise Damaged(f"{table} should have {before:,} rows to lay out, and has {after:,}. Run `learntrace check`.")
-    return Change(table, strays, added, moves_only=True)
+    return Change(table, to_move, added, moves_only=True)
 
 
 def _layout(draft: Draft, buckets: int) -> BucketLayout:
