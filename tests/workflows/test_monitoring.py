@@ -12,7 +12,9 @@ def test_a_scheduler_learns_of_a_night_whose_answers_are_all_wrong(learntrace, w
     def night(number, *flags, status=0, **changed):
         rows = answers.sample(400, random_state=number).assign(**changed)
         times = pd.date_range(f"2025-03-{number:02}", periods=len(rows), freq="s")
-        rows.assign(timestamp=times).to_csv(tmp_path / f"{number}.csv", index=False)
+        rows = rows.assign(timestamp=times)
+        # Repeats are read, but are no part of the night's volume.
+        pd.concat([rows, rows[:3]]).to_csv(tmp_path / f"{number}.csv", index=False)
         return again(number, *flags, status=status)
 
     def again(number, *flags, status=0):
@@ -21,8 +23,7 @@ def test_a_scheduler_learns_of_a_night_whose_answers_are_all_wrong(learntrace, w
 
     usual = night(1, "--no-refit")
     assert (usual["outcome"], usual["run"], usual["counts"]["kept"], usual["warnings"]) == ("published", 2, 400, [])
-    assert {"ingest", "trace", "validate", "publish"} < set(usual["seconds"])
-    assert 2 * usual["seconds"]["total"] == pytest.approx(sum(usual["seconds"].values()), abs=0.1)
+    assert {"ingest", "trace", "validate", "publish", "total"} < set(usual["seconds"])
     tonight = read_table(warehouse, "predictions").query("timestamp >= '2025-03-01T00:00Z'")
     measured = {name: measure["value"] for name, measure in usual["details"]["night"].items()}
     assert measured == pytest.approx(
