@@ -70,6 +70,7 @@ def test_a_run_of_blanks_adds_no_more_than_its_first():
     own = pd.DataFrame({"learner_id": "a", "item_id": log.item_id[0], "correct": [0, 0, 1, 0] + [np.nan] * 100})
     one, many = (model.trace(own[:rows]).learner_state.query("answers > 0") for rows in (5, 104))
     assert many.expected_score.item() == one.expected_score.item() and many.answers.item() == 104
+    assert many.correct_answers.item() == 1
 
 
 def known_learners(skills, own_sd, seed=0):

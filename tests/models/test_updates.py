@@ -5,6 +5,10 @@ import pandas as pd
 import pytest
 
 from pipeline import api
+from pipeline.config import Config
+from pipeline.models.fitting.updates import holds_the_fit
+from pipeline.models.frames import as_events
+from pipeline.models.vocabulary import count_items
 from tests.models import platforms
 
 
@@ -112,6 +116,12 @@ def test_part_of_the_log_is_warned_of_and_unlearns_nothing(term, model):
     pd.testing.assert_frame_equal(updated.questions, model.questions)
 
 
+def test_many_answers_to_one_quiz_do_not_pass_for_the_whole_log(term, model):
+    first = term[term.item_id < "w1"]
+    newcomers = pd.concat([first.assign(learner_id=first.learner_id + name) for name in "abc"], ignore_index=True)
+    assert not holds_the_fit(model._fitted, count_items(as_events(newcomers, Config())))
+
+
 def test_a_question_that_came_with_and_without_its_tag_leaves_a_learner_able_to_predict(model):
     own = pd.DataFrame({"learner_id": "one", "item_id": "fresh", "skills": ["s0", None], "correct": 1})
     assert model.learner(own).predict(["w0.0", "also fresh", "fresh"]).between(0, 1, "neither").all()
@@ -139,8 +149,11 @@ def test_a_warm_start_on_one_course_leaves_the_others_quizzes_alone():
     drill, weekly = platforms.drill(60, 4).assign(course_id="drill"), platforms.weekly(30).assign(course_id="weekly")
     weekly = weekly.drop(columns="timestamp")
     both = api.fit(pd.concat([drill, weekly], ignore_index=True))
-    before, after = (one._fitted.model.questions_to_come[0] for one in (both, api.fit(weekly, warm_start=both)))
-    assert before == after < 1
+    before, after = (one._fitted.model for one in (both, api.fit(weekly, warm_start=both)))
+    assert before.questions_to_come[0] == after.questions_to_come[0] < 1
+    is_drill = before.vocabulary.questions.course == 0
+    assert before.question_weight[is_drill].all()
+    np.testing.assert_array_equal(after.question_weight[is_drill], before.question_weight[is_drill])
 
 
 def test_rows_name_their_fit_whatever_the_model_is_called(course_log):
