@@ -52,7 +52,7 @@ def test_a_command_of_the_docs_runs(line, tmp_path):
     line = with_a_lake(line, tmp_path / "answers")
     shutil.copytree(warehouse, tmp_path / "demo" / "warehouse")
     write(tmp_path / "quiz.csv", "student,q001,q002", "learner01,1,0", "learner02,0,1", "learner03,1,1")
-    write(tmp_path / "roster.csv", "learner_id,sex", *(f"learner{n:02},{'fm'[n < 10]}" for n in range(40)))
+    write(tmp_path / "roster.csv", "learner_id,name,sex", *(f"learner{n:02},N{n},{'fm'[n < 10]}" for n in range(40)))
     if "--config quiz.yaml" in line:
         shell.learntrace(tmp_path, "inspect", "quiz.csv", "--write-config", "quiz.yaml")
     # The small course has fewer learners, whose ids have two digits.

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from pipeline.buckets import engagement, row_filters, shuffle
 from pipeline.buckets.discrepancies import KINDS, Discrepancies
 from pipeline.cleaning.batch import Batch
-from pipeline.cleaning.differences import ADDED
+from pipeline.cleaning.differences import ADDED, CHANGED
 from pipeline.cleaning.outcomes import OUTSIDE, Examples, Outcomes, require_few_rejects, tally
 from pipeline.cleaning.replacing import Replacement
 from pipeline.config import Config
@@ -26,6 +26,7 @@ from pipeline.reading.files.log_file import LogFile
 from pipeline.reading.logs import Reading
 from pipeline.reading.memory import Memory
 from pipeline.reading.typing.parsing import PARSED
+from pipeline.warehouse import settings
 from pipeline.warehouse.store import Run, Warehouse
 from pipeline.workflows.steps import (
     catalog_changes,
@@ -138,7 +139,10 @@ def backfill(
                 log.info("%s", _described(draft))
 
         with drafting(engine, warehouse, "backfill", config) as draft:
-            for warning in catalog_changes.left_behind(draft, catalog, keyless - totals[ADDED]):
+            warnings = catalog_changes.left_behind(draft, catalog, keyless - totals[ADDED])
+            if totals[CHANGED] and not refit:
+                warnings += catalog_changes.unfitted_tags(draft)
+            for warning in warnings:
                 log.warning("Warning: %s", warning)
             if (refit or not draft.model) and draft.frame("item_counts").graded.any():
                 draft = learners.trace(fitting.fit(draft, config), config)
@@ -150,6 +154,8 @@ def dry_run(
 ) -> tuple[Discrepancies, Outcomes]:
     _require_range(wanted)
     with read_only_draft(warehouse, config, paths) as (draft, config), ExitStack() as caches:
+        for change in settings.changes(draft.earlier_runs, config).values():
+            log.warning("Warning: %s", change)
         job = _plan_job(draft, paths, wanted, replace, config, caches)
         return _would_change(draft, job.logs, *job.step(draft, wanted.days), config, caches)
 

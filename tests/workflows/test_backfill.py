@@ -66,3 +66,15 @@ def test_it_resumes_after_a_step_and_within_the_fit(learntrace, published, tmp_p
 def test_logs_that_miss_the_range_delete_nothing(learntrace, published, warehouse):
     failure = learntrace("backfill", published / "logs", "--warehouse", warehouse, "--course", "poetry", status=2)
     assert "no event falls in that range" in failure.err
+
+
+def test_new_tags_that_the_model_lacks_are_warned_of(quickly, tmp_path):
+    rows = [f"kid{n},q{n % 2},{n // 2 % 2},2025-03-04" for n in range(8)]
+    log = write(tmp_path / "a.csv", "learner_id,item_id,correct,timestamp", *rows)
+    catalog = write(tmp_path / "items.csv", "item_id,skills", "q1,sums")
+    quickly("run", log)
+    warned = quickly("backfill", log, "--course=default", f"--set=input.catalog={catalog}").err
+    assert "still has the old tags of 'q1', and" in warned
+    quickly("fit")
+    quickly("trace")
+    assert "sums" in set(read_table(tmp_path / "w", "learner_state").concept)

@@ -157,3 +157,8 @@ def test_rows_that_have_lost_their_times_are_named(quickly, logs):
 def test_a_learner_whom_a_lower_limit_turns_away_is_warned_of(quickly, logs, flags):
     warned = quickly("backfill", logs, *DAYS, *flags, "--set=limits.learner_events=5").err
     assert "6 rows are rejected because their learner would pass limits.learner_events" in warned
+
+
+def test_a_dry_run_warns_of_a_remembered_setting_that_would_change(quickly, logs):
+    warned = quickly("backfill", logs, *DAYS, "--dry-run", "--set=input.time_zone=Asia/Tokyo").err
+    assert "input.time_zone changes from UTC to Asia/Tokyo" in warned

@@ -36,7 +36,7 @@ def batch(spark: SparkSession, context: Any, staged: Staged, columns: Sequence[s
 def source_on(spark: SparkSession, context: Any, name: str) -> Any:
     """A Great Expectations data source on this session.
 
-    It sets a private field of Great Expectations, which would otherwise look for a session, or start one.
+    It sets a private field of Great Expectations, which would otherwise use whichever session it finds.
     """
     source = context.data_sources.add_spark(name, persist=False)
     source._spark = spark

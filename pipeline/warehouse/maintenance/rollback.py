@@ -70,7 +70,8 @@ def _warnings(warehouse: Warehouse, found: WarehouseState, files: Snapshot, numb
 
     if unread := sorted(name for name, *_ in stamps(found.files) - stamps(files)):
         yield (
-            f"{some_of(unread)}: what was read there after run {number} counts as unread. "
+            f"{some_of(unread)}: what was read there after run {number} counts as unread, so the next run "
+            "reads it again. Fix or move a bad file first. "
             "A run brings back only the rows that it then finds, so any that were overwritten or moved stay out."
         )
     for forgotten, names in _forgotten_settings(warehouse, found.files, files).items():

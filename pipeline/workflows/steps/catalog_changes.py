@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from pipeline.config import Config, values_in
 from pipeline.core.arrays import holds, same, with_columns
 from pipeline.errors import InputError
+from pipeline.models.vocabulary import ITEM, Vocabulary
 from pipeline.reading.asking import quoted
 from pipeline.reading.catalog import NO_KEY, Lookup
 from pipeline.reading.files.listing import files_here
@@ -42,7 +43,8 @@ def left_behind(draft: Draft, earlier: pd.DataFrame, waiting: int) -> list[str]:
         if len(stale):
             found.append(
                 f"The catalog has new tags for {quoted(pc.unique(stale['item_id']).to_pylist())}. "
-                f"{pc.sum(stale['uses']).as_py():,} stored events keep their old ones, until you backfill their days."
+                f"{pc.sum(stale['uses']).as_py():,} stored events keep their old ones, until you backfill their days. "
+                "Give that `learntrace backfill` the logs, --from, --to and --refit."
             )
     if waiting > 0 and not now.keys.equals(before.keys):
         found.append(
@@ -50,6 +52,22 @@ def left_behind(draft: Draft, earlier: pd.DataFrame, waiting: int) -> list[str]:
             "until you backfill their days."
         )
     return found
+
+
+def unfitted_tags(draft: Draft) -> list[str]:
+    """A warning of stored tags that the model does not have, since it reads an item's tags only in a fit."""
+    if draft.model is None:
+        return []
+    fitted = draft.model.model.vocabulary.items.query("uses > 0")
+    stored = Vocabulary().for_fitting(draft.frame("item_counts")).items
+    # An untagged item may have topics in the model.
+    retagged = stored.merge(fitted, on=ITEM).query("skills_x != skills_y and skills_x != ''")
+    if retagged.empty:
+        return []
+    return [
+        f"The model still has the old tags of {quoted(sorted(set(retagged.item_id)))}, and so do scores and the "
+        "report until the next refit. To have the new ones now, run `learntrace fit` and then `learntrace trace`."
+    ]
 
 
 def unread(draft: Draft, config: Config) -> list[str]:
