@@ -68,8 +68,8 @@ def trace(fitted: Fitted, timing: Timing, traced_run: int, config: Config, bucke
 
 
 def _superseded(table: str, rows: pa.Table, resumed: pa.Table) -> RowFilter:
-    """A filter for the stored rows that `rows` supersede: those in `trajectories` of a session that carries on."""
-    if table != "trajectories":
+    """A filter for the stored rows that `rows` supersede: those of a session that carries on."""
+    if "session_id" not in TABLES[table].key:
         return row_filters.NONE
     carried_on = row_filters.like(pa.table({"session_id": resumed["last_session"]}), ["session_id"])
     return row_filters.like(rows.filter(carried_on), TABLES[table].key)
