@@ -132,6 +132,11 @@ def test_learners_who_know_more_change_no_question(reason):
     assert len(flagged(log, "changed")) <= 2
 
 
+def test_a_weaker_class_changes_no_question_of_a_short_quiz():
+    logs = (course(400, seed, questions=6, ease=1.6, cohort_gain=-1.6) for seed in range(5))
+    assert sum(len(flagged(log, "changed")) for log in logs) <= 1
+
+
 def test_a_key_that_was_always_wrong_has_not_changed_for_a_stronger_cohort():
     log = course(300, cohort_gain=1.5, ease=-0.5)
     assert [flag for item, flag in judged(marked(log, log.item_id == "1", 1 - log.correct))[1] if item == "1"] == [

@@ -20,10 +20,11 @@ QUESTION, TIME, FOLLOWED = range(3)
 SIDES = ["tries_before", "share_before", "tries_since", "share_since"]
 COLUMNS = ["question", "time", "followed", *SIDES]
 NO_CHANGES = np.empty((0, len(COLUMNS)))
+DAY = 86_400
 # About this many dates are tried for each question. Their tests overlap, so they count as fewer.
 DATES, INDEPENDENT_DATES = 32, 6
 # So are the ends of its longest breaks, which a denser draw finds. One new class is too small a share to be drawn.
-BREAKS, LEAST_BREAK, DENSER = 2, 28 * 86_400, 8
+BREAKS, LEAST_BREAK, DENSER = 2, 28 * DAY, 8
 # The median statistic of questions that are steady. Where a course's median is higher, its threshold is
 # inflated to match, by at most the second of these.
 STEADY_MEDIAN, MOST_INFLATION = 2.1, 2.0
@@ -32,10 +33,10 @@ FEWEST_TRIES, LEAST_CHANGE = 10, 0.15
 # Strength is taken over this many tries each way: few enough to follow learning, and more than one leaked quiz.
 REACH = 20
 # Changes are widespread in this share of a concept's questions, or if so many of a course's come within a week.
-WIDESPREAD_SHARE, WIDESPREAD_COUNT, WEEK = 1 / 3, 3, 7 * 86_400
+WIDESPREAD_SHARE, WIDESPREAD_COUNT, WEEK = 1 / 3, 3, 7 * DAY
 # Within one sitting, those who answer late are the slow and the hurried.
 LONGEST_SITTING = 3 * 3_600
-SUMS = ["tries", "right", "expected"]
+SUMS = ["tries", "right", "expected", "held_back", "variance"]
 NEWTON_STEPS = 6
 
 
@@ -83,7 +84,9 @@ def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) 
     starts = np.unique(np.concatenate([beginnings, *drawn["dates"], _after_breaks(np.concatenate(drawn["dense"]))]))
     sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
     periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
-    periods["expected"] = periods.expected.mask(_runs_backward(periods), periods.expected_backward)
+    is_backward = _runs_backward(periods)
+    periods["expected"] = periods.expected.mask(is_backward, periods.expected_backward)
+    periods["held_back"] = first_tries.PRIOR_PRECISION * periods.strength.mask(is_backward, -periods.strength)
     return periods
 
 
@@ -143,18 +146,21 @@ def _after_breaks(dense: Array) -> Array:
     dates = pd.DataFrame({"question": dense.real, "time": dense.imag})
     dates["wait"] = dates.groupby("question").time.diff()
     longest = dates[dates.wait > LEAST_BREAK].sort_values("wait", kind="stable").groupby("question").tail(BREAKS)
-    return _periods(longest.question.to_numpy(), longest.time.to_numpy() - LONGEST_SITTING)
+    time = longest.time.to_numpy()
+    return _periods(longest.question.to_numpy(), np.maximum(time - LONGEST_SITTING, time - time % DAY))
 
 
 def _by_period(starts: Array, share: Array, block: Block) -> Statistics:
     tries = FirstTries.of(block)
-    odds, strength = logit(share)[tries.question], tries.strength_nearby(REACH, share)
+    surprise, variance = tries.sums_nearby(REACH, share)
+    odds, strength = logit(share)[tries.question], surprise / (variance + first_tries.PRIOR_PRECISION)
     terms = {
         "tries": np.ones(len(odds)),
         "right": tries.is_right,
         "expected": expit(odds + strength),
         "expected_backward": expit(odds - strength),
         "strength": strength,
+        "variance": variance,
         "strength_right": strength * tries.is_right,
         "strength_squared": strength**2,
     }
@@ -193,10 +199,11 @@ def _best_cuts(periods: pd.DataFrame) -> pd.DataFrame:
     just_before, just_since = _tries_in_the_sitting(periods)
     is_cut &= before.tries - just_before >= FEWEST_TRIES / 2
     is_cut &= (just_before == 0) | (since.tries - just_since >= FEWEST_TRIES / 2)
-    tries, right, expected = np.stack([before[is_cut], since[is_cut]]).transpose(2, 0, 1)
+    tries, right, expected, held_back, variance = np.stack([before[is_cut], since[is_cut]]).transpose(2, 0, 1)
 
     # With no change, the two sides differ only by their learners' strength.
-    odds = logit(expected / tries)
+    # A short quiz shows little of each learner's, so what the prior holds back is restored for the side as a whole.
+    odds = logit(expected / tries) + held_back / (variance + first_tries.PRIOR_PRECISION)
     for _ in range(NEWTON_STEPS):
         steady = expit(odds)
         odds += ((right - tries * steady).sum(axis=0) / (tries * steady * (1 - steady)).sum(axis=0)).clip(-1, 1)

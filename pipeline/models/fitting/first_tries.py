@@ -40,6 +40,11 @@ class FirstTries:
 
     def strength_nearby(self, reach: int, share: Array) -> Array:
         """Like `strength_within`, over the learner's tries up to `reach` before and after each."""
+        surprise, variance = self.sums_nearby(reach, share)
+        return np.asarray(surprise / (variance + PRIOR_PRECISION))
+
+    def sums_nearby(self, reach: int, share: Array) -> tuple[Array, Array]:
+        """For each try: by how much those neighbours beat their usual shares, and the variance of that."""
         place, ends = np.arange(len(self.track)), np.append(0, np.bincount(self.track).cumsum())
         start, stop = np.maximum(place - reach, ends[self.track]), np.minimum(place + reach + 1, ends[self.track + 1])
 
@@ -47,8 +52,8 @@ class FirstTries:
             so_far = np.append(0, term.cumsum())
             return np.asarray(so_far[stop] - so_far[start] - term)
 
-        surprise, variance = map(others, self._terms(share))
-        return np.asarray(surprise / (variance + PRIOR_PRECISION))
+        surprise, variance = self._terms(share)
+        return others(surprise), others(variance)
 
     def _terms(self, share: Array) -> tuple[Array, Array]:
         usual = share[self.question]
