@@ -129,7 +129,7 @@ class Fitted:
         seen = {
             name: arrays.pop(name) for name in ("learners", "events", "updated_tallies", "changes") if name in arrays
         }
-        parameters = model.parameter_type(**(arrays if version > 1 else model.upgraded(arrays)))
+        parameters = model.parameter_type(**model.upgraded(arrays, version))
         record = {name: description[name] for name in ("history", "converged", "id")}
         return cls(model, parameters, **seen, **record, log_digest=description.get("log_digest", ""))
 

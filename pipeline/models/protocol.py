@@ -154,8 +154,8 @@ class Model(Estimator[Parameters]):
         """(questions, concepts): each question's share of each concept's quiz."""
         return quiz_shares(self.measured(parameters), self.question_weight)
 
-    def upgraded(self, arrays: dict[str, Array]) -> dict[str, Array]:
-        """The parameters of a file of format 1, as this format's that predict the same."""
+    def upgraded(self, arrays: dict[str, Array], version: int) -> dict[str, Array]:
+        """The parameters of a file of that format, as this release's that predict the same."""
         return arrays
 
     def mean_log_likelihood(self, statistics: Statistics) -> float:

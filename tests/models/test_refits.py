@@ -57,3 +57,33 @@ def test_a_fit_puts_one_odd_quiz_down_to_its_questions(harder):
     before, after = (api.fit(rows).trace(rows).learner_state for rows in (log[log.item_id < "w9"], log))
     moved = (after.expected_score - before.expected_score).groupby(after.concept).mean()
     assert moved[["1", "2"]].abs().max() < 0.04
+
+
+def weeks_of_two_skills(seed, last=(0.0, 0.0)):
+    """25 pupils who never change take a quiz on each skill every week. `last` is added to the last difficulties."""
+    rng = np.random.default_rng(seed)
+    learner, week, skill, number = np.indices((25, 4, 2, 6)).reshape(4, -1)
+    difficulty = rng.normal(0, 0.4, (4, 2, 6))
+    difficulty[-1] += np.array(last)[:, None]
+    right = rng.normal(rng.normal(0.3, 0.6, 25)[learner]) > difficulty[week, skill, number]
+    time = 1.7e9 + 7 * 86_400 * week + 3_600 * skill + 60 * number
+    columns = {"item_id": 100 * week + 10 * skill + number, "skills": skill, "correct": 1 * right, "timestamp": time}
+    return pd.DataFrame({"learner_id": learner, **columns})
+
+
+def class_scores(log):
+    return api.fit(log).trace(log).learner_state.groupby("concept").expected_score.mean()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_corrections_of_one_quiz_leave_another_skill_nearly_alone(seed):
+    log = weeks_of_two_skills(seed)
+    wrong = log[log.item_id.between(300, 309) & (log.correct == 0)]
+    again = wrong.assign(correct=1 * (np.arange(len(wrong)) % 10 > 0), timestamp=wrong.timestamp + 600)
+    assert class_scores(pd.concat([log, again]))["1"] == pytest.approx(class_scores(log)["1"], abs=0.06)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_hard_and_an_easy_quiz_on_one_day_are_put_down_to_their_questions(seed):
+    log = weeks_of_two_skills(seed, last=(1.5, -1.5))
+    assert list(class_scores(log)) == pytest.approx(list(log.groupby("skills").correct.mean()), abs=0.08)

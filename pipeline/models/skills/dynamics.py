@@ -24,7 +24,13 @@ CUES = 8
 COLUMNS = GAIN + CUES
 
 # A situation's row is FAMILIES + one of these, and its columns are the three below.
-FIRST_TRY, AFTER_RIGHT, AFTER_WRONG, RETRY_AFTER_RIGHT, RETRY_AFTER_WRONG = range(5)
+# A retry follows its last try at once, and a later repeat follows it by over `LATER_SECONDS`.
+SITUATIONS = 7
+FIRST_TRY, AFTER_RIGHT, AFTER_WRONG, RETRY_AFTER_RIGHT, RETRY_AFTER_WRONG, LATER_AFTER_RIGHT, LATER_AFTER_WRONG = range(
+    SITUATIONS
+)
+# What corrections in the same lesson show must not be taken to hold at the next visit.
+LATER_SECONDS = 3 * 3_600.0
 OFFSET, KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE = range(3)
 
 # A shift of every difficulty at once. The filter absorbs most of one, so questions stepping alone would
@@ -37,7 +43,7 @@ PARTIAL_CREDIT = (FAMILIES + FIRST_TRY, 4)
 SATIETY, HAS_FLOOR, GIVES_WAY = ((FAMILIES + FIRST_TRY, column) for column in (5, 6, 7))
 SATIATING_VISITS = 30  # at which freshness has fallen to a half
 
-SHAPE = (FAMILIES + 5, COLUMNS)
+SHAPE = (FAMILIES + SITUATIONS, COLUMNS)
 
 
 def _priors() -> tuple[Array, Array, Array]:
@@ -84,12 +90,15 @@ def _priors() -> tuple[Array, Array, Array]:
     # Memory and recall must give way to mastery in the end, or what a learner keeps showing would miss the skill.
     positive(MEMORY, DECAY + EACH_VISIT, 0.02, 0.0)
     positive(MEMORY, DECAY + DAYS, 0.1)
-    real(MEMORY, [GAIN + ANSWERED, GAIN + OUTCOME, GAIN + NOVELTY, GAIN + SPACING, *speed], 0.3)
+    # Narrow, so that a boost is taken for passing recall until repeats on other days show that it lasts.
+    real(MEMORY, [GAIN + ANSWERED, GAIN + OUTCOME, GAIN + NOVELTY, GAIN + SPACING, *speed], 0.1)
 
     positive(RECALL, VARIANCE, 0.02, 0.0)
     positive(RECALL, DECAY + EACH_VISIT, 0.02, 0.0)
     positive(RECALL, DECAY + EVENTS_BETWEEN, 0.3)
     positive(RECALL, DECAY + MINUTES, 0.3)
+    # A log whose only repeats are corrections cannot show that their boost passes, so that is assumed.
+    positive(RECALL, DECAY + DAYS, 5.0, 0.0)
     real(RECALL, [GAIN + ANSWERED, GAIN + OUTCOME, *speed], 0.5)
 
     centre[FAMILIES:, [KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE]] = 1

@@ -188,11 +188,13 @@ def _list_sites(system: System, is_answer: bool, item: int, tape: Tape, first: i
 
 
 @step
-def situation_of(sites: Array, site: int, event: float) -> int:
+def situation_of(sites: Array, site: int, event: float, now: float) -> int:
     last = past.outcomes(int(sites[site, s.PAST]), 1)
     if last == past.UNKNOWN:
         return d.FAMILIES + d.FIRST_TRY
-    after = d.RETRY_AFTER_RIGHT if sites[site, s.EVENT] == event - 1 else d.AFTER_RIGHT
+    after = d.LATER_AFTER_RIGHT if now - sites[site, s.TIME] > d.LATER_SECONDS else d.AFTER_RIGHT
+    if sites[site, s.EVENT] == event - 1:
+        after = d.RETRY_AFTER_RIGHT
     return d.FAMILIES + after + (last == past.WRONG)
 
 
@@ -313,7 +315,7 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
         answer[column] = 0.0
     answer[SUM_MEAN], answer[SUM_VARIANCE] = mean, variance
     if kind != RESOURCE:
-        situation = tape.situation[t] = situation_of(sites, system.question_site[item], count)
+        situation = tape.situation[t] = situation_of(sites, system.question_site[item], count, now)
         tries = sites[system.question_site[item], s.VISITS]
         fresh = answer[FRESHNESS] = question_freshness(system.table, tries, skill_visits)
         slope, ease = slope_and_ease(system, item, situation, fresh)

@@ -42,8 +42,10 @@ def m_step(vocabulary: Vocabulary, sums: Statistics, old: SkillsParameters) -> S
     skill_difficulty, course_difficulty, skill_spread = _family_difficulties(vocabulary, old, weighted, weight)
     centre = expected_difficulty(vocabulary, skill_difficulty, course_difficulty)
     prior = question_prior(old.spreads)
-    course, times = vocabulary.questions.course, sums["answer_times"]
-    of_quiz = set_together.shared_difficulty(course, times, weighted - weight * centre, weight)
+    questions, times = vocabulary.questions, sums["answer_times"]
+    of_quiz = set_together.shared_difficulty(
+        questions.course, questions.first_skill, times, weighted - weight * centre, weight
+    )
     deviation, covariance = question_step(sums, old, centre + of_quiz, prior)
     deviation[:, 0] += of_quiz
     own_information = np.maximum(1 / np.diagonal(covariance, axis1=1, axis2=2) - 1 / prior, 0)

@@ -77,8 +77,13 @@ class Skills(Model[SkillsParameters]):
         )
         return pattern_weights.with_owners(questions, self.grown(known))
 
-    def upgraded(self, arrays: dict[str, Array]) -> dict[str, Array]:
+    def upgraded(self, arrays: dict[str, Array], version: int) -> dict[str, Array]:
         table = arrays["dynamics"].copy()
+        if len(table) < d.SHAPE[0]:  # A later repeat was like any other, and recall did not fade by days.
+            table = np.vstack([table, table[[d.FAMILIES + d.AFTER_RIGHT, d.FAMILIES + d.AFTER_WRONG]]])
+            table[d.RECALL, d.DECAY + d.DAYS] = NO_RATE
+        if version > 1:
+            return arrays | {"dynamics": table}
         table[[d.MEMORY, d.RECALL], d.DECAY + d.EACH_VISIT] = NO_RATE
         spreads = padded(arrays["spreads"], np.array(STARTING_SPREADS))
         usual_score = np.full((len(arrays["difficulty"]), 2), np.nan)
@@ -143,6 +148,8 @@ class Skills(Model[SkillsParameters]):
         return update_step.update_step(self.vocabulary, statistics, parameters, moving)
 
     def finished(self, parameters: SkillsParameters, total: SumOverBlocks) -> SkillsParameters:
+        # Momentum can leave a rate just past its bound, and then no warm start would find the model unchanged.
+        parameters = parameters._replace(dynamics=np.clip(parameters.dynamics, d.FLOOR, d.CEILING))
         system = self.as_system(parameters, np.ones(len(parameters.difficulty)))
         return standard_errors.with_errors(self.vocabulary, parameters, system, total)
 

@@ -10,6 +10,8 @@ from pipeline.models.blocks import ANSWER, Block
 
 # The prior variance of what a large quiz's difficulties share.
 QUIZ_VARIANCE = 0.5**2
+# And of what those on one skill share besides, since two quizzes on one day are taken for one.
+PART_VARIANCE = 0.5**2
 # A course's next question belongs to another quiz if it is answered this much later, on average.
 QUIZ_GAP = 12 * 3_600
 
@@ -21,15 +23,23 @@ def answer_times(block: Block, questions: int) -> Array:
     return np.column_stack([np.bincount(item, weights, questions) for weights in (None, block.time[is_timed])])
 
 
-def shared_difficulty(course: Array, times: Array, surplus: Array, weight: Array) -> Array:
-    """For each question, the difficulty that it shares with the rest of its quiz.
+def shared_difficulty(course: Array, tags: Array, times: Array, surplus: Array, weight: Array) -> Array:
+    """For each question, the difficulty that it shares with its quiz, and with the part of it that has its tags.
 
     The answers put a question `surplus / weight` above its centre, with a precision of `weight`.
     """
     quiz = _quizzes(course, times)
-    # A question by itself has only its own prior.
-    variance = QUIZ_VARIANCE * (1 - 1 / np.bincount(quiz))
-    return np.asarray((variance * np.bincount(quiz, surplus) / (variance * np.bincount(quiz, weight) + 1))[quiz])
+    (part_quiz, _), part = np.unique([quiz, tags], axis=1, return_inverse=True)
+    quiz_size, part_size = np.bincount(quiz), np.bincount(part)
+    # A question by itself has only its own prior, and a part that is the whole quiz has only the quiz's.
+    quiz_variance = QUIZ_VARIANCE * (1 - 1 / quiz_size)
+    part_variance = PART_VARIANCE * (1 - 1 / part_size) * (1 - part_size / quiz_size[part_quiz])
+
+    surplus, weight = np.bincount(part, surplus), np.bincount(part, weight)
+    discount = 1 / (1 + part_variance * weight)
+    quiz_surplus, quiz_weight = (np.bincount(part_quiz, discount * one) for one in (surplus, weight))
+    of_quiz = (quiz_variance * quiz_surplus / (1 + quiz_variance * quiz_weight))[part_quiz]
+    return np.asarray((of_quiz + part_variance * discount * (surplus - weight * of_quiz))[part])
 
 
 def _quizzes(course: Array, times: Array) -> Array:

@@ -40,8 +40,9 @@ def update_step(
     prior = np.maximum(question_prior(old.spreads), [STARTING_SPREADS[QUESTION_SPREAD], 0])
     centre = m_step.expected_difficulty(vocabulary, old.skill_difficulty, old.course_difficulty)
     weight, weighted = m_step.difficulty_evidence(sums, old, prior[0])
-    course, times, surplus = vocabulary.questions.course, sums["answer_times"], weighted - weight * centre
-    centre[moving] += set_together.shared_difficulty(course[moving], times[moving], surplus[moving], weight[moving])
+    questions = vocabulary.questions
+    evidence = questions.course, questions.first_skill, sums["answer_times"], weighted - weight * centre, weight
+    centre[moving] += set_together.shared_difficulty(*(column[moving] for column in evidence))
     deviation, covariance = m_step.question_step(sums, old, centre, prior)
     stepped = {
         "difficulty": centre + deviation[:, 0],

@@ -62,7 +62,9 @@ class SparfaTrace(Model[SparfaParameters]):
     def grown(self, parameters: SparfaParameters) -> SparfaParameters:
         return start.grown(self.settings, self.vocabulary, parameters)
 
-    def upgraded(self, arrays: dict[str, Array]) -> dict[str, Array]:
+    def upgraded(self, arrays: dict[str, Array], version: int) -> dict[str, Array]:
+        if version > 1:
+            return arrays
         return arrays | {"has_floor": np.array(False)}
 
     def warm_start(self, parameters: SparfaParameters) -> SparfaParameters | None:
