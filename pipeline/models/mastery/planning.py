@@ -12,7 +12,7 @@ from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, Block
 from pipeline.models.fitted import Fitted
 from pipeline.models.mastery import next_visit
-from pipeline.models.mastery.quizzes import ASSUMED_BREAK, MOST_TO_COME, QuizPlan
+from pipeline.models.mastery.quizzes import MOST_TO_COME, QuizPlan
 from pipeline.models.protocol import Statistics, SumOverBlocks
 
 # A larger log is judged by a sample of its learners, with up to twice this many events.
@@ -25,6 +25,8 @@ LEAST_SLOPE = 0.5
 ROUNDS = 30  # of coordinate descent, for the correction
 # Returns count once this many of a course's learners have made any, or half of them.
 FEWEST_RETURNERS = 5
+# Until learners come back, the log cannot show what a night takes away. So the quiz is held soon after, in seconds.
+UNSEEN_BREAK = 3_600.0
 
 
 def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
@@ -45,13 +47,13 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
     answers = answers[_has_enough(block, answers.track.to_numpy())].reset_index(drop=True)
     # What learners did on questions that were new then says little of today's quizzes, so all of it counts the less.
     novelty = _novelty(block, visits, answers, len(uses)) * model.has_questions_to_come
-    plan = QuizPlan(question_weight=graded, to_come=MOST_TO_COME * novelty)
+    plan = QuizPlan(np.full(len(uses), UNSEEN_BREAK), question_weight=graded, to_come=MOST_TO_COME * novelty)
     if answers.empty:
         return _planned(fitted, plan)
 
     breaks = pd.Series(block.time[visits.start] - block.time[visits.start - 1]).where(_has_enough(block, visits.track))
     breaks = breaks.groupby(block.course[visits.track])
-    usual_break = breaks.median().reindex(range(len(uses))).fillna(ASSUMED_BREAK).to_numpy()
+    usual_break = breaks.median().reindex(range(len(uses))).fillna(UNSEEN_BREAK).to_numpy()
     opened = np.bincount(answers.drop_duplicates("event").question, minlength=len(questions))
     weight = _weights(opened, graded, questions.course)
     weight += novelty[questions.course] * (graded - weight)

@@ -14,7 +14,7 @@ BANDS = 4
 # In a course that keeps setting new questions, each quiz holds this many questions' worth of those to come.
 MOST_TO_COME = 3.0
 ENDS = 0.05, 0.95  # of an expected score's interval, as quantiles
-ASSUMED_BREAK = 86_400.0  # seconds, for a course in which no fit has seen a learner come back
+ASSUMED_BREAK = 86_400.0  # seconds, for a course that no fit has planned a quiz for
 
 
 class QuizPlan(NamedTuple):
