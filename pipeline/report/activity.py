@@ -22,6 +22,13 @@ def engagement(tables: ClassTables) -> list[Part]:
     bars = {"type": "bar", "x": values(weeks.week), "y": values(weeks.learners), "marker": {"color": BLUE}}
     across = {"tickformat": "%d %b<br>%Y"} | ({"tickvals": bars["x"]} if len(weeks) < FEW_WEEKS else {})
     from_zero = {"rangemode": "tozero"}
+    active_time = Chart(
+        "Active time",
+        "The median active learner, and the middle half of them.",
+        [band(weeks.week, low, high), line(weeks.week, middle)],
+        axes("week", "minutes", xaxis=across, yaxis=from_zero),
+        wide=False,
+    )
     return [
         Chart(
             "Active learners",
@@ -30,13 +37,9 @@ def engagement(tables: ClassTables) -> list[Part]:
             axes("week", "learners", xaxis=across),
             wide=False,
         ),
-        Chart(
-            "Active time",
-            "The median active learner, and the middle half of them.",
-            [band(weeks.week, low, high), line(weeks.week, middle)],
-            axes("week", "minutes", xaxis=across, yaxis=from_zero),
-            wide=False,
-        ),
+        active_time
+        if high.any()
+        else Note("Active time", "Unknown: neither durations nor times in the log show how long the work took."),
         Note("Recommendations", _followed(tables)),
     ]
 

@@ -78,3 +78,14 @@ def test_new_tags_that_the_model_lacks_are_warned_of(quickly, tmp_path):
     quickly("fit")
     quickly("trace")
     assert "sums" in set(read_table(tmp_path / "w", "learner_state").concept)
+
+
+def test_new_questions_without_tags_in_a_tagged_course_are_named_once(quickly, tmp_path):
+    def night(number, *rows):
+        return quickly(
+            "ingest", write(tmp_path / f"{number}.csv", "learner_id,course_id,item_id,correct,skills", *rows)
+        ).err
+
+    assert "have no tags" not in night(1, "a,art,q1,1,colour", "a,music,q1,1,")
+    assert "The new questions 'q2' have no tags" in night(2, "a,art,q2,1,", "a,art,q1,0,", "a,music,q3,1,")
+    assert "have no tags" not in night(3, "b,art,q2,1,")

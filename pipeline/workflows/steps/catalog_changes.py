@@ -54,6 +54,24 @@ def left_behind(draft: Draft, earlier: pd.DataFrame, waiting: int) -> list[str]:
     return found
 
 
+def untagged(before: pd.DataFrame, now: pd.DataFrame) -> list[str]:
+    """A warning of new questions with no tags, in a course whose earlier ones all had some. Both are item counts."""
+
+    def is_tagged(counts: pd.DataFrame) -> pd.Series:
+        questions = counts[counts.kind == "answer"]
+        return questions.skills.fillna("").ne("").groupby([questions.course_id, questions.item_id]).any()
+
+    earlier, later = is_tagged(before), is_tagged(now)
+    tagged_courses = earlier.groupby(level=0).all().loc[lambda is_whole: is_whole].index
+    bare = later.index[~later & later.index.get_level_values(0).isin(tagged_courses)].difference(earlier.index)
+    if bare.empty:
+        return []
+    return [
+        f"The new questions {quoted(bare.get_level_values(1))} have no tags, so they count toward no skill. "
+        "Give them tags in the catalog or the log, and backfill their days with --refit."
+    ]
+
+
 def unfitted_tags(draft: Draft) -> list[str]:
     """A warning of stored tags that the model does not have, since it reads an item's tags only in a fit."""
     if draft.model is None:

@@ -99,6 +99,7 @@ def ingest_rows(
     arriving_with: int | None = None,
 ) -> Draft:
     """Ingest these rows of the files, and remember the files. The rows may count as `arriving_with` an earlier run."""
+    counts_before = draft.frame("item_counts")
     with ExitStack() as caches:
         if reading.sources or reading.may_withdraw or replaced:
             buckets = bucket_count(draft.files, draft.count("events"), config)
@@ -117,6 +118,7 @@ def ingest_rows(
                 _warn(misreads.of_growth(reading))
         else:
             ordering, superseded = Ordering(), Counter()
+    _warn(catalog_changes.untagged(counts_before, draft.frame("item_counts")))
     earlier = draft.frame("catalog")
     draft = sources.with_sources(draft, reading, memory, ordering, superseded).with_rows("catalog", reading.catalog)
     if reading.catalogs and not reading.in_part:  # A backfill waits for its last step.
