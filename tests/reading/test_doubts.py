@@ -128,12 +128,17 @@ def test_a_typed_answer_is_no_blank(tmp_path):
 
 
 BLACKBOARD = "Username,Question 1,Possible Points 1,Auto Score 1,Manual Score 1"
+GOOGLE = "Timestamp,Username,Total score,Why?,Why? [Score],Why? [Feedback]"
+MICROSOFT = "ID,Start time,Completion time,Email,Name,Class,Points - Class,Feedback - Class,Why?,Points - Why?"
 
 
 @pytest.mark.parametrize(
     ("lines", "settings", "warning"),
     [
         ([BLACKBOARD, "a,Bonus,0,2,"], {}, "the marks of 'Bonus' are out of 0"),
+        ([GOOGLE, "2025/03/04 9:10:22 AM GMT,a@x.test,0,So,-- / 2,"], {}, "no one has a mark for 'Why?'"),
+        (["QuizName,StudentID,Stu1,PriKey1", "Z,0,A,A", "Z,12,B,A"], {}, "'0' seems not to be filled in"),
+        ([MICROSOFT, "1,,2025-03-14 10:00:01,a@x.test,A,7A,,,So,1"], {"input__wrong_words": [""]}, "to 'Class' are"),
         ([BLACKBOARD, "a,Why?,2,,Needs Grading"], {}, "'Needs Grading' in 'Why?'"),
         (["Name,Q1 (2),Q2 (3)", "A B,2,", "C D,,3", "E F,2,3"], {}, "all its marks are right"),
         (["Name,Q1,Q2", "A B,1,", "C D,,1", "E F,,"], {"input__wrong_words": [""]}, "answers of 'E F' are wrong"),
@@ -146,6 +151,30 @@ BLACKBOARD = "Username,Question 1,Possible Points 1,Auto Score 1,Manual Score 1"
 )
 def test_what_a_wide_table_leaves_in_doubt_is_named(tmp_path, lines, settings, warning):
     assert warning in warnings(write(tmp_path / "quiz.csv", *lines), **settings)
+
+
+@pytest.mark.parametrize(
+    "time", ["2:10:22 PM MEZ", "3:10:22 PM OEZ", "10:10:22 午後 GMT+9", "10:10:22 da manhã GMT-3", "4:10:22 ÖS GMT+3"]
+)
+def test_a_forms_times_are_read_in_other_languages(tmp_path, time):
+    file = write(tmp_path / "quiz.csv", GOOGLE, f"2025/03/04 {time},a@x.test,1,So,1 / 2,")
+    assert [f"{one:%F %T}" for one in ingest(None, file).events.timestamp] == ["2025-03-04 13:10:22"]
+
+
+def test_an_export_whose_times_cannot_be_read_is_read_without_them(tmp_path):
+    file = write(tmp_path / "quiz.csv", GOOGLE, "4 maaliskuuta 2025,a@x.test,1,So,1 / 2,")
+    assert list(ingest(None, file, input__ignore=["Timestamp"]).events.score) == [0.5]
+
+
+def test_a_header_with_a_line_break_is_not_taken_for_a_second_header(tmp_path):
+    header = ",".join(f'"{name}"' if "Why" in name else name for name in GOOGLE.replace("Why", "Read.\nWhy").split(","))
+    assert not warnings(write(tmp_path / "quiz.csv", header, "2025/03/04 9:10:22 AM GMT,a@x.test,2,So,2 / 2,"))
+
+
+def test_a_learners_other_id_is_not_offered_as_the_question(tmp_path):
+    rows = [f"{900 + pupil},u{pupil},{number},1" for pupil in range(4) for number in (2, 3)]
+    with pytest.raises(InputError, match="item_id=Nr"):
+        ingest(None, write(tmp_path / "log.csv", "Org Defined ID,Username,Nr,Score", *rows))
 
 
 def test_extra_credit_is_read_by_the_advised_maximum(tmp_path):
@@ -353,7 +382,7 @@ def test_durations_that_a_spreadsheet_may_have_changed_are_named(tmp_path, heade
 def test_papers_with_no_name_and_an_id_of_zero_are_named(tmp_path):
     header = "Student ID,Student First Name,Student Last Name,Paper Timestamp,#1 Student Response,#1 Grade Mark"
     papers = [f"{who},2025/03/05 10:1{n}:11,A,C" for n, who in enumerate(["11,Ann,Lee", "12,Bo,Ray", "0,,", "0,,"])]
-    assert "share '0', and are one learner" in warnings(write(tmp_path / "a.csv", header, *papers))
+    assert "'0' seems not to be filled in" in warnings(write(tmp_path / "a.csv", header, *papers))
 
 
 def test_a_retake_on_the_same_day_is_named_where_order_is_the_questions_place(tmp_path):

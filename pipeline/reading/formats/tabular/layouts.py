@@ -103,7 +103,8 @@ class Delimited:
     def other_headers(self, lines: Iterable[str]) -> list["Delimited"]:
         """Lines that have the header's first name and no number, as where two files were joined."""
         first = next(filter(None, self.names), "")
-        others = (replace(self, header=line) for line in lines if first in line and line not in self.above)
+        own = {*self.above, *self.header.splitlines()}
+        others = (replace(self, header=line) for line in lines if first in line and line not in own)
         return [one for one in others if first in one.names and one.names != self.names and one._has_only_names(self)]
 
     def rows_above(self) -> list[str]:

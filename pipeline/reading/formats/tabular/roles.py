@@ -140,13 +140,16 @@ def learner_among(places: Sequence[int], cells: Cells, first: int | None = None,
     return [first] if is_enough else ids or sorted([first, *other_half])
 
 
+def combinations_in(columns: Sequence[ColumnProfile], places: Sequence[int]) -> int:
+    """How many different rows the columns at these places have between them."""
+    return len(set(zip(*(columns[place].cells.to_pylist() for place in places), strict=True)))
+
+
 def repeating_pair(columns: Sequence[ColumnProfile], others: Collection[int]) -> tuple[int, int] | None:
     """Two columns that each repeat, and together tell rows apart, as a log's learners and questions do."""
     rows = len(columns[0].cells) if columns else 0
     repeating = [place for place in others if 1 < columns[place].distinct <= rows / 2][:MOST_PAIRED]
-
-    def distinct(pair: tuple[int, int]) -> int:
-        return len(set(zip(*(columns[place].cells.to_pylist() for place in pair), strict=True)))
+    distinct = partial(combinations_in, columns)
 
     def is_crossed(pair: tuple[int, int]) -> bool:
         return distinct(pair) > max(columns[place].distinct for place in pair) and distinct(pair) * 3 > rows

@@ -41,6 +41,10 @@ def _likeliest(columns: Sequence[ColumnProfile], found: Names, lacking: Collecti
     ids.sort(key=lambda place: columns[place].distinct in (1, len(columns[place].cells)))
     nameless = [ours for ours in ("learner_id", "item_id") if ours in lacking]
     pair = roles.repeating_pair(columns, ids) if len(nameless) == 2 else None
+    known = [place for place, one in enumerate(columns) if one.name in found.get("learner_id", ())]
+    # A column that is the same in all of a learner's rows names no question.
+    learners = roles.combinations_in(columns, known)
+    ids.sort(key=lambda place: roles.combinations_in(columns, [*known, place]) == learners)
     guessed = dict(zip(nameless, pair or ids, strict=False))
     guessed |= {"correct": results[0]} if "correct" in lacking and results else {}
     if set(lacking) - set(guessed):

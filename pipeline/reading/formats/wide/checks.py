@@ -36,7 +36,8 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     yield from meanings.low_marks(rows, settings) + meanings.lacking_maxima(rows, settings)
     yield from row_checks.alike_learners(rows, config) + row_checks.stand_ins(rows, "response")
     yield from _without_outcome(rows)
-    yield from _blanks(rows, config) if reader.role != REPORT else _asked_of_one(rows)
+    yield from _ticks(rows, config) if reader.role != REPORT else _asked_of_one(rows)
+    yield from _blanks_as_wrong(rows, config) if "" in (config.input.wrong_words or ()) else ()
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
     if may_recur and settings.file_is_quiz is None and "quiz" not in shared:
         yield "a question's name means the same question in every file. If it does not, set input.file_is_quiz=true"
@@ -54,15 +55,18 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
 
 
 def shared_accounts(cells: Cells, account: str | Sequence[str] | None, person: str | Sequence[str]) -> list[str]:
-    """A doubt if people of different names share an account, such as a family's address or a blank form's id."""
+    """Doubts about accounts that several people may share, such as a family's address or a blank form's id."""
     names = groups.labels(cells.names)
     ids, people = (cells.joined(groups.places_of(one, names)).to_pylist() for one in (account, person))
-    # An id of zeros with no name is a blank form, which anyone may have handed in.
-    named = {(one, (name or "").strip() or row) for row, (one, name) in enumerate(zip(ids, people, strict=True))}
-    counts = Counter(one for one, name in named if one and (isinstance(name, str) or not one.strip("0")))
+    named = {(one, (name or "").strip()) for one, name in zip(ids, people, strict=True) if one}
+    counts = Counter(one for one, name in named if name)
     shared = sorted(one for one, count in counts.items() if count > 1)
-    doubt = f"people of different names share {quoted(shared)}, and are one learner. See input.columns.learner_id"
-    return [doubt] if shared else []
+    unfilled = sorted({one for one, _ in named if not one.strip("0")})
+    found = {
+        f"people of different names share {quoted(shared)}, and are one learner": shared,
+        f"the id {quoted(unfilled)} seems not to be filled in. All who have it, in any file, are one learner": unfilled,
+    }
+    return [f"{doubt}. See input.columns.learner_id" for doubt, accounts in found.items() if accounts]
 
 
 def lost_seconds(reader: Wide, cells: Cells) -> list[str]:
@@ -91,8 +95,12 @@ def _items(rows: pa.Table, wanted: np.ndarray) -> list[str]:
 
 
 def _without_outcome(rows: pa.Table) -> Iterator[str]:
+    marked = set(_items(rows, holds(column(rows, "skip").is_null())))
     rows = rows.filter(holds(pc.equal(column(rows, "skip"), NO_OUTCOME)))
     mark = column(rows, "correct")
+    is_awaited = matching(mark, "-+") & holds(pc.greater(values.number(column(rows, "max_score")), 0))
+    if unmarked := [one for one in _items(rows, is_awaited) if one not in marked]:
+        yield f"no one has a mark for {quoted(unmarked)}, so it is skipped. Mark it, and export the quiz again"
     if extra := _items(rows, holds(pc.greater(marks.number(mark), 0))):
         yield f"the marks of {quoted(extra)} are out of 0, and are skipped. To read them, set input.max_scores"
     is_word = ~matching(mark, r"-+|.*\d.*") & holds(mark.is_valid()) & holds(values.verdict(mark).is_null())
@@ -103,27 +111,40 @@ def _without_outcome(rows: pa.Table) -> Iterator[str]:
         )
 
 
-def _blanks(rows: pa.Table, config: Config) -> Iterator[str]:
-    """Doubts about what a blank cell means.
+def _scores(rows: pa.Table, config: Config) -> pa.Array:
+    given = column(rows, "correct")
+    maxima = values.number(column(rows, "max_score")).fill_null(config.input.max_score or 1)
+    return pc.coalesce(pc.divide(marks.number(given), maxima), values.verdict(given))
 
-    A teacher may tick the right answers, and leave the others blank. The row of one who was absent is blank too.
-    """
-    read = rows.filter(column(rows, "skip").is_null())
-    given, learners = column(read, "correct"), column(read, "learner_id")
-    maxima = values.number(column(read, "max_score")).fill_null(config.input.max_score or 1)
-    scores = pc.coalesce(pc.divide(marks.number(given), maxima), values.verdict(given))
+
+def _ticks(rows: pa.Table, config: Config) -> Iterator[str]:
+    """A doubt if no mark is wrong. A teacher may tick the right answers, and leave the others blank."""
+    scores = _scores(rows.filter(column(rows, "skip").is_null()), config)
     if pc.unique(scores).to_pylist() == [1] and pc.equal(column(rows, "skip"), NOT_ANSWERED).true_count:
         yield (
             "all its marks are right, and its other cells are skipped. "
             f"If a blank or a dash is a wrong answer, add {flags({'input.wrong_words': ['', '-']})}"
         )
-    if "" in (config.input.wrong_words or ()):
-        present = learners.filter(~holds(pc.equal(scores, 0)))
-        if absent := sorted(set(learners.drop_null().to_pylist()) - set(present.to_pylist())):
-            yield (
-                f"all the answers of {row_checks.shown(absent, config)} are wrong, since blanks count. "
-                "If any was absent or is no learner, delete its row"
-            )
+
+
+def _blanks_as_wrong(rows: pa.Table, config: Config) -> Iterator[str]:
+    """Doubts where blanks count as wrong. An absent learner's row is blank too, and so is a question with no marks."""
+    rows = rows.filter(column(rows, "skip").is_null())
+    others = rows.filter(~holds(pc.equal(_scores(rows, config), 0)))
+
+    def only_wrong(name: str) -> list[str]:
+        return sorted(set(column(rows, name).drop_null().to_pylist()) - set(column(others, name).to_pylist()))
+
+    if absent := only_wrong("learner_id"):
+        yield (
+            f"all the answers of {row_checks.shown(absent, config)} are wrong, since blanks count. "
+            "If any was absent or is no learner, delete its row"
+        )
+    if unmarked := only_wrong("item_id"):
+        yield (
+            f"all the answers to {quoted(unmarked)} are wrong, since blanks count. "
+            "If any is no marked question, add it to input.ignore"
+        )
 
 
 def _asked_of_one(rows: pa.Table) -> list[str]:

@@ -22,11 +22,9 @@ from pipeline.reading.formats import hints
 from pipeline.reading.formats.tabular import patterns, roles
 from pipeline.reading.formats.tabular.layouts import Cells, find_header
 from pipeline.reading.formats.wide import checks, groups, marks
-from pipeline.reading.formats.wide.reader import Wide
+from pipeline.reading.formats.wide.reader import LEARNER, TIME, Wide
 from pipeline.reading.typing import values
 from pipeline.reading.typing.spellings import Facts
-
-LEARNER, TIME = "input.columns.learner_id", "input.columns.timestamp"
 
 
 @dataclass(frozen=True)

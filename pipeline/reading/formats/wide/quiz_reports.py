@@ -21,8 +21,9 @@ from pipeline.reading.formats.tabular.patterns import MARKS
 from pipeline.reading.formats.tabular.reader import where
 from pipeline.reading.formats.wide import checks, marks
 from pipeline.reading.formats.wide.groups import Question
-from pipeline.reading.formats.wide.presets import LEARNER, TIME, Export, no_accounts
+from pipeline.reading.formats.wide.presets import Export, no_accounts
 from pipeline.reading.formats.wide.questions import Stated
+from pipeline.reading.formats.wide.reader import LEARNER, TIME
 from pipeline.reading.typing import values
 
 

@@ -40,6 +40,7 @@ from pipeline.reading.typing import values
 from pipeline.reading.typing.spellings import Facts
 
 NOT_ANSWERED, NO_OUTCOME, IGNORED = "not answered", "no outcome", "in input.ignore"
+LEARNER, TIME = "input.columns.learner_id", "input.columns.timestamp"
 UNTITLED = "Untitled question"
 HIGHEST = "highest mark of "  # With a question's name after it, this is the fact of its highest mark.
 # A question's text may be a whole page. A longer name is cut, and ends in a digest.
@@ -73,6 +74,8 @@ class Wide(TableReader):
         given = given.model_copy(update={"columns": given.columns.model_copy(update=dict.fromkeys(lacking))})
         if given.learner_from_row or given.columns.learner_id:
             proposed = {key: value for key, value in proposed.items() if "learner" not in key}
+        if patterns.places(given.ignore, names) & set(groups.places_of(proposed.get(TIME), names)):
+            proposed = {key: value for key, value in proposed.items() if key != TIME}
         if given.max_score:
             proposed = {key: value for key, value in proposed.items() if key != "input.max_scores"}
         settings = meanings.overlaid(given, proposed)
