@@ -34,6 +34,8 @@ class Files:
     again: frozenset[int] = frozenset()  # the files that have been read before, under any name
     whole: Sequence[str] = ()  # the files that are read again in full, so that their rejects are judged anew
     in_part: bool = False  # only some of their rows are read, so a row's absence shows nothing
+    # By file and `withdrawal`: the first arrival that cannot have come from that earlier reading.
+    misread_before: Mapping[tuple[int, int], int] = field(default_factory=dict)
     # For each earlier file that has come again and has times, its name tonight.
     successors: Mapping[int, str] = field(default_factory=dict)
     rewritten: frozenset[str] = frozenset()  # the files that begin as no earlier file did
@@ -124,6 +126,7 @@ def _numbered(rows: pa.Table) -> pd.DataFrame:
         "is_id_given": holds(rows["is_id_given"]),
         "is_stored": is_stored,
         "is_withdrawn": is_withdrawn,
+        "withdrawal": pc.fill_null(rows["withdrawal"], 0).to_numpy(),
         "is_misread": holds(pc.greater(rows["withdrawal"], 0)),  # as a file was read under other settings
         "is_added": ~is_stored & ~is_withdrawn,
         "is_kept": ~is_withdrawn,
@@ -143,6 +146,7 @@ def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
     removed, added = _paired(rows.exact, rows.is_withdrawn & is_change, rows.is_added & is_change)
     rows["is_cancelled"], rows["is_kept"] = added, rows.is_kept & ~added
     is_due = rows.is_withdrawn & ~removed & (is_change | ~rows.exact.isin(rows.exact[rows.is_added]))
+    is_due &= ~_is_taken_back_already(rows, files)
 
     of_files = rows.version.isin(rows.version[is_due & ~rows.is_of_table])
     if not files.in_part:
@@ -163,6 +167,13 @@ def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
         rows["is_kept"] = rows.is_kept & ~taken
         gone = gone | taken
     return int((is_due & is_change).sum()), _still_held(rows, gone)
+
+
+def _is_taken_back_already(rows: pd.DataFrame, files: Files) -> pd.Series:
+    """The misread rows whose events were all stored since that reading was given up. Those only look like them."""
+    first_stored = rows.who.map(rows.arrival[rows.is_stored].groupby(rows.who).min())
+    readings = pd.MultiIndex.from_frame(rows[["source", "withdrawal"]])
+    return first_stored >= readings.map(lambda reading: files.misread_before.get(reading, np.inf))
 
 
 def _match_tables(rows: pd.DataFrame, files: Files) -> int:

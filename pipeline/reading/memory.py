@@ -47,6 +47,7 @@ class PastReading(NamedTuple):
     settings: Settings
     open_at: int | None = None  # its size then, if its last line had no end
     found: Settings | None = None  # the settings that its content showed, which may show others once it has grown
+    until: int | None = None  # the run that first read the source in another way
 
     def gives_other_rows(self, settings: Settings) -> bool:
         return self.settings | {CORRECTING: None} != settings | {CORRECTING: None}

@@ -44,6 +44,7 @@ class Source:
     # a number of its own, which is negative if that stopped in the middle of a line.
     withdrawal: int | None = None
     number: int = 0  # its place among all the files that the warehouse has read
+    until: int | None = None  # of an earlier reading: the run that gave it up, unless that is this one
 
     @property
     def tasks(self) -> int:

@@ -70,7 +70,7 @@ def changes(table: LogFile, config: Config, memory: Memory, *, in_part: bool) ->
         return Changes(delta_tables.snapshot(table), extent=Extent.PART if in_part else Extent.WHOLE, warnings=warnings)
     if known.modified != table.modified:
         warning = (
-            f"{table.name} is another table than when it was last read. The rows that only the earlier table had "
+            f"{table.name} is another table than when it was last read. Any stored rows that it does not have "
             "are still in the warehouse: `learntrace backfill` removes them."
         )
         return Changes(delta_tables.snapshot(table), extent=Extent.SUCCESSOR, warnings=[warning])
@@ -108,7 +108,7 @@ def as_before(access: Access, plan: Plan, seen: Mapping[str, Seen], *, in_part: 
             if way.open_at and way.open_at < estimated_bytes(file) and is_text and not in_part:
                 parts.append(part._replace(file=replace(file, cut_at=way.open_at), withdrawal=-number))
             withdrawn += [
-                replace(found, number=source.number)
+                replace(found, number=source.number, until=way.until)
                 for part in parts
                 for found in _planned(access, part, source.config.changed(settings), plan, reader_for)
             ]
@@ -258,7 +258,8 @@ def remembered(
         return known
     last = seen.earlier if seen.earlier and seen.earlier.shape else None
     set_in = last.set_in if last and last.readings[-1].settings == seen.way.settings else run
-    others = [way for way in (seen.earlier or known).readings if in_part and way != seen.way]
+    ways = (seen.earlier or known).readings if in_part else ()
+    others = [way._replace(until=way.until or run) for way in ways if way._replace(until=None) != seen.way]
     known = replace(known, readings=(*others, seen.way), shape=seen.file_digests.shape, set_in=set_in)
     if file.kind != "file":
         return known

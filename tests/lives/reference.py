@@ -24,6 +24,7 @@ class Row:
     # What follows is no part of a version.
     part_of: str | None = field(default=None, compare=False)
     is_local: bool = field(default=False, compare=False)  # its time has no zone
+    zone: str | None = field(default=None, compare=False)  # that it was read in
     tags: str | None = field(default=None, compare=False)
     source: str | None = field(default=None, compare=False)
     corrects: bool = field(default=False, compare=False)
@@ -115,6 +116,7 @@ class Memory:
     stamp: object = None  # when a night last read it
     rows: tuple = ()  # that it read then
     zones: tuple = ()  # that its stored rows were read in, the latest last
+    until: dict = field(default_factory=dict)  # for each of those zones but the latest, the command that gave it up
     start: object = None
     text: object = None
     set_in: int = 0  # the command that gave it its zone
@@ -150,6 +152,7 @@ class Warehouse:
                 self._follow(log, memory, new, is_whole=memory.epoch != log.epoch or set(earlier.zones) != {now})
             else:
                 old = [row for then in set(earlier.zones) - {now} for row in self._read(log, log.rows, then)]
+                old = [row for row in old if self._may_be_misread(row, earlier)]
                 old += [
                     row for half, then in earlier.halves if log.continues(half) for row in self._read(log, [half], then)
                 ]
@@ -159,7 +162,7 @@ class Warehouse:
                 ]
                 self._add(new, memory, is_again=bool(earlier.zones))
             memory.stamp, memory.rows, memory.zones, memory.epoch = log.stamp, tuple(new), (now,), log.epoch
-            memory.halves = ((log.half, now),) if log.half else ()
+            memory.halves, memory.until = ((log.half, now),) if log.half else (), {}
 
     def backfill(self, logs, zone, corrects, days, course, replaces):
         """Returns False if the logs have nothing in the range."""
@@ -170,6 +173,7 @@ class Warehouse:
             lines += zip(*readings, strict=True)
             memory = self.memory[log.name]
             memory.zones = (*earlier.zones, now)
+            memory.until = {then: earlier.until.get(then, self.commands) for then in set(earlier.zones) - {now}}
             memory.halves = earlier.halves + (((log.half, now),) if log.half else ())
             memory.epoch = memory.epoch if memory.stamp == log.stamp else None
         lines = [line for line in lines if not self._is_total(line[0])]
@@ -193,6 +197,7 @@ class Warehouse:
             return replaces and (is_inside(row) or grades) and not is_later_grade
 
         self.rows = [row for row in self.rows if not is_replaced(row)]
+        old = [row for row in old if self._may_be_misread(row, known[row.source])]
         for row in (row for row in old if not any(row == one and row.source == one.source for one in new)):
             self._withdraw(row)
         for some in grouped(new, lambda row: row.source):
@@ -215,6 +220,11 @@ class Warehouse:
             is_old = old[row] >= 0 and (row.id, row.learner) not in edited
             is_old = is_old or latest.get((row.id, row.learner), row.source) != row.source
             self.rows.append(replace(row, corrects=False) if is_again and is_old and row in stored else row)
+
+    def _may_be_misread(self, row, memory):
+        """An old reading takes nothing back from an event that was stored after it was given up."""
+        until = memory.until.get(row.zone, self.commands)
+        return any((one.id, one.learner) == (row.id, row.learner) and one.arrived < until for one in self.rows)
 
     def _is_kept(self, row):
         return row.learner not in self.erased and row.own_id not in self.voided and not self._is_total(row)
@@ -266,6 +276,7 @@ class Warehouse:
                 source=log.name,
                 corrects=corrects,
                 arrived=self.commands,
+                zone=zone,
             )
             for row in (replace(row, tags=self.catalog.get(row.item)) for row in rows)
             if row.role not in ("void", "broken") and row.learner not in self.erased

@@ -305,3 +305,24 @@ def test_a_backfill_says_what_its_catalog_leaves_on_other_days(quickly, tmp_path
     warned = quickly("backfill", log, f"--from={since}", given).err
     assert ("new tags for 'q'. 1 stored events" in warned) == is_partial
     assert ("rows that were rejected for want of one" in warned) == is_partial
+
+
+@pytest.mark.parametrize("flags", [[], ["--keep-existing"]])
+def test_a_reading_that_was_given_up_takes_back_no_sound_row_that_looks_like_its_own(quickly, tmp_path, flags):
+    """Read in UTC, the first row is the second as it is read in Paris."""
+    log = write(tmp_path / "a.csv", HEADER, "a,q,1,2025-03-01 23:30:05,9", "a,q,1,2025-03-02 00:30:05,9")
+    quickly("ingest", log)
+    quickly("backfill", log, "--from=2025-02-28", "--to=2025-03-03", "--set=input.time_zone=Europe/Paris")
+    quickly("backfill", log, "--from=2025-03-01", "--to=2025-03-01", *flags)
+    assert sorted(events(tmp_path).timestamp.dt.hour) == [22, 23]
+
+
+def test_a_reading_that_was_given_up_undoes_no_later_regrade(quickly, tmp_path):
+    header, row = "event_id,learner_id,item_id,score,timestamp", "e1,a,q,{},2025-03-01T10:00:07"
+    log = write(tmp_path / "a.csv", header, row.format(5))
+    quickly("ingest", log, "--set=input.max_score=5")
+    quickly("backfill", log, "--course=default", "--set=input.max_score=10")
+    regrade = write(tmp_path / "b.csv", header, row.format(10))
+    quickly("ingest", regrade, "--set=input.max_score=10", "--set=clean.changed_rows=apply")
+    quickly("ingest", write(log, header, row.format(5), "e2,a,r,7,2025-03-02T10:00:07"))
+    assert events(tmp_path).sort_values("event_id").score.tolist() == [1, 0.7]

@@ -90,6 +90,11 @@ def files_of(reading: Reading, memory: Memory, ordering: Ordering, run: int) -> 
         again=frozenset(known.number for name, known in entries.items() if is_again(name, known)),
         whole=[name for name, known in entries.items() if is_whole(name, known)] + moved,
         in_part=reading.in_part,
+        misread_before={
+            (one.number, one.withdrawal): (one.until or run) * ARRIVALS_A_RUN
+            for one in reading.sources
+            if one.withdrawal and one.withdrawal > 0
+        },
         successors={} if reading.in_part else _successors(reading, memory, ordering.spans),
         rewritten=frozenset(name for name, known in reading.earlier.items() if known.start != entries[name].start),
     )
