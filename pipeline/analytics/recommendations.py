@@ -80,9 +80,9 @@ class Recommender:
         ease = np.empty(len(questions))
         ease[by_course] = ndtri(newcomers.chances(questions.course[by_course], by_course))
         ids = questions.frame[["course_id", "item_id"]]
-        is_sound = (questions.column("graded") > 0) & ~pd.MultiIndex.from_frame(ids).isin(
-            list(map(tuple, faulty.values))
-        )
+        is_measured = questions.column("graded") > 0
+        is_sound = is_measured & ~pd.MultiIndex.from_frame(ids).isin(list(map(tuple, faulty.values)))
+        self.with_new_questions = links.skill[~is_measured[links.question]].unique()
         bank = self.links[is_sound[links.question]]
         self.bank = bank.assign(place=bank.skill * EASE_SPAN + ease[bank.question]).sort_values(["place", "key"])
 
@@ -143,10 +143,12 @@ class Recommender:
             "",
             f" The bank has no usable question on it {target}",
             f" None of the bank's {MOST_CANDIDATES} likeliest questions on it is {target}",
+            " Its newest questions can be recommended only after the next fit.",
         ]
         is_lacking = ~weak.index.isin(near.row) & (self.settings.questions > 0)
+        is_waiting = weak.skill.isin(self.with_new_questions)
         is_searched = self._bank_size(weak) <= MOST_CANDIDATES
-        return np.array(remarks, dtype=object)[np.select([~is_lacking, is_searched], [0, 1], 2)]
+        return np.array(remarks, dtype=object)[np.select([~is_lacking, is_waiting, is_searched], [0, 3, 1], 2)]
 
     def _resources(self, weak: pd.DataFrame) -> pd.DataFrame:
         """The best resource for each weak skill. One with none of its own gets the course's best untagged one."""

@@ -72,7 +72,7 @@ def step(name: str) -> Iterator[None]:
 
 def ending(converged: bool, iterations: int) -> str:
     """How a fit ended, in words for the log."""
-    return f"{'converged in' if converged else 'stopped at the limit of'} {iterations} iterations"
+    return f"{'converged in' if converged else 'stopped without converging after'} {iterations} iterations"
 
 
 @contextmanager

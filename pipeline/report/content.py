@@ -101,11 +101,10 @@ def _flags(tables: ClassTables, names: str, which: str) -> Part:
         ORDER BY list_position(['mis-keyed', 'harmful', 'check key', 'changed'], flag), evidence DESC, item_id
         LIMIT {MOST_FLAGS}"""
     )
+    unjudged = "Flags need much evidence, and are as of the last fit, so little-used and newer items are not judged."
     if rows.empty:
-        return Note(
-            "Worth a look", "Nothing is flagged. Flags need much evidence, so little-used items are not judged."
-        )
-    note = "Evidence is first tries, or uses." + shown_of(len(rows), rows.found[0], "flags")
+        return Note("Worth a look", f"Nothing is flagged. {unjudged}")
+    note = f"{unjudged} Evidence is first tries, or uses." + shown_of(len(rows), rows.found[0], "flags")
     return Listing(
         "Worth a look", note, rows.drop(columns="found").assign(item=[shortened(one) for one in rows["item"]])
     )

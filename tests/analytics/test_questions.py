@@ -37,10 +37,11 @@ def day(number):
     return START + pd.Timedelta(days=number)
 
 
-def judged(log):
-    fitted = api.fit(log, "bkt", settings={"fit.max_iterations": 1})._fitted
+def judged(log, zone="UTC"):
+    fitted = api.fit(log, "bkt", settings={"fit.max_iterations": 1, "input.time_zone": zone})._fitted
+    config = Config(input={"time_zone": zone})
     figures, flags = figures_and_flags(
-        fitted, em.in_process([pack(as_events(log, Config()), fitted.model.vocabulary)]), Config()
+        fitted, em.in_process([pack(as_events(log, config), fitted.model.vocabulary)]), config
     )
     return figures.set_index("item_id"), {(row.item_id, row.flag): row for rows in flags for row in rows.itertuples()}
 
@@ -98,6 +99,15 @@ def test_a_change_is_named_with_its_date(share, word):
     row = flags["1", "changed"]
     assert abs(row.changed_at - day(120)) < pd.Timedelta(days=15)
     assert f"{word} around {row.changed_at.day} {row.changed_at:%b %Y}" in row.reason
+
+
+@pytest.mark.parametrize("zone", ["America/Los_Angeles", "Asia/Tokyo"])
+def test_a_change_between_two_sittings_is_dated_on_the_second_in_any_zone(zone):
+    log = course(120, ease=0)
+    is_later = log.learner_id >= 60
+    log["timestamp"] = pd.to_datetime(np.where(is_later, "2025-03-07", "2025-01-06")).tz_localize(zone)
+    _, flags = judged(marked(log, (log.item_id == "1") & is_later, 1), zone)
+    assert "around 7 Mar 2025" in flags["1", "changed"].reason
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -142,3 +142,12 @@ def test_an_untagged_resource_that_helps_is_offered_in_a_tagged_course(term):
     best = helpful_resources(untagged._fitted).nlargest(1, "effect").item_id.item()
     rows = recommended(untagged, log).query("kind == 'resource'")
     assert set(rows.item_id) == {best} and rows.learner_id.is_unique and len(rows) > 0.9 * 500
+
+
+def test_a_skill_whose_questions_are_new_since_the_fit_does_not_say_that_the_bank_has_none(term):
+    simulation, model = term
+    quiz = simulation.log.query("kind == 'answer'").groupby("learner_id").tail(1)
+    quiz = quiz.assign(item_id="new", skills="fresh", correct=0, timestamp=quiz.timestamp + pd.Timedelta(days=1))
+    log = pd.concat([simulation.log, quiz.drop(columns="event_id", errors="ignore")], ignore_index=True)
+    reasons = recommended(model.update(log), log).query("concept == 'fresh' and kind == 'skill'").reason
+    assert len(reasons) and reasons.str.endswith("only after the next fit.").all()

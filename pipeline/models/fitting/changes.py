@@ -46,7 +46,7 @@ def find(model: Model[Any], total: SumOverBlocks) -> Array:
     is_judged = counts["timed"] >= max(model.config.flags.min_evidence, 2 * FEWEST_TRIES)
     if not is_judged.any():
         return NO_CHANGES
-    periods = _summed_periods(total, counts, is_judged)
+    periods = _summed_periods(total, counts, is_judged, model.config.input.time_zone)
     cuts = _latest_cuts(model, periods)
     question, time = cuts.question.to_numpy(), cuts.time.to_numpy()
 
@@ -76,12 +76,13 @@ def skipping_outdated(changes: Array, total: SumOverBlocks) -> SumOverBlocks:
     return lambda function: total(partial(_on_current, changes, function))
 
 
-def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array) -> pd.DataFrame:
+def _summed_periods(total: SumOverBlocks, counts: Statistics, is_judged: Array, zone: str) -> pd.DataFrame:
     """The first tries from each date to the next."""
     drawn = total(partial(_drawn_dates, is_judged * DATES / np.maximum(counts["timed"], 1)))
     # Each drawn date starts a period, and so does the beginning of time.
     beginnings = _periods(np.arange(len(is_judged)), np.full(len(is_judged), -np.inf))
-    starts = np.unique(np.concatenate([beginnings, *drawn["dates"], _after_breaks(np.concatenate(drawn["dense"]))]))
+    after_breaks = _after_breaks(np.concatenate(drawn["dense"]), zone)
+    starts = np.unique(np.concatenate([beginnings, *drawn["dates"], after_breaks]))
     sums = total(partial(_by_period, starts, first_tries.usual_share(counts)))
     periods = pd.DataFrame({"question": starts.real.astype(int), "time": starts.imag, **sums})
     is_backward = _runs_backward(periods)
@@ -140,14 +141,16 @@ def _drawn_dates(share: Array, block: Block) -> Statistics:
     return {"dates": drawn(share), "dense": drawn(share * DENSER)}
 
 
-def _after_breaks(dense: Array) -> Array:
+def _after_breaks(dense: Array, zone: str) -> Array:
     """The start of the sitting that ends each of a question's longest breaks, as between two terms."""
     dense = np.unique(dense)
     dates = pd.DataFrame({"question": dense.real, "time": dense.imag})
     dates["wait"] = dates.groupby("question").time.diff()
     longest = dates[dates.wait > LEAST_BREAK].sort_values("wait", kind="stable").groupby("question").tail(BREAKS)
     time = longest.time.to_numpy()
-    return _periods(longest.question.to_numpy(), np.maximum(time - LONGEST_SITTING, time - time % DAY))
+    local = pd.to_datetime(time, unit="s", utc=True).tz_convert(zone).tz_localize(None)
+    since_midnight = (local - local.normalize()).total_seconds().to_numpy()
+    return _periods(longest.question.to_numpy(), time - np.minimum(since_midnight, LONGEST_SITTING))
 
 
 def _by_period(starts: Array, share: Array, block: Block) -> Statistics:
