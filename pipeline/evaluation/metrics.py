@@ -47,6 +47,9 @@ def intervals(tallied: pd.DataFrame, seed: int) -> dict[str, list[float] | None]
     shape = len(groups), LEVELS
     sums = {name: weights @ sparse.csr_array((tallied[name], (group, tallied.level)), shape) for name in TALLY_SUMS}
     scores = pd.DataFrame([_scores({name: sums[name][n] for name in sums}) for n in range(RESAMPLES)], dtype=float)
+    # Resampling adds noise, which can only widen a gap. So this interval is moved back onto the estimate.
+    added = scores.calibration_error.median() - score(tallied)["calibration_error"]
+    scores["calibration_error"] = (scores.calibration_error - added).clip(lower=0)
     return {name: list(values.quantile([0.025, 0.975])) if values.count() else None for name, values in scores.items()}
 
 

@@ -43,3 +43,11 @@ def test_intervals_resample_learners_and_not_answers():
     )
     low, high = metrics.intervals(metrics.tally(rows), 0)["accuracy"]
     assert high - low == pytest.approx(2 * 1.96 * np.sqrt(0.21 / 100), rel=0.25)
+
+
+def test_the_interval_of_a_small_calibration_error_holds_its_estimate():
+    chance = np.repeat(np.arange(1, 11) / 11, 11)
+    right = np.concatenate([np.arange(11) < count for count in range(1, 11)])
+    rows = pd.DataFrame({"learner_id": np.arange(110).astype(str), "correct": right * 1.0, "p_correct": chance})
+    low, high = metrics.intervals(metrics.tally(rows), 0)["calibration_error"]
+    assert low == pytest.approx(0) and high > 0.01
