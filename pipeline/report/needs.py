@@ -11,6 +11,7 @@ from pipeline.report.page import Heat, LearnerLink, Listing, Note, Part, Share
 MOST_IN_NEED, MOST_SKILLS, MOST_COLUMNS = 20, 300, 12
 NEEDS_HELP_BELOW = 0.5
 LONGEST_HEADING = 12
+FAR_AHEAD = 0.3  # of the share right, for the low end of a score's range
 
 
 def needs(tables: ClassTables) -> list[Part]:
@@ -23,7 +24,7 @@ def needs(tables: ClassTables) -> list[Part]:
             median(score) AS median, any_value(typical) AS typical, bool_or(told_apart) AS told_apart
         FROM standing GROUP BY 1 ORDER BY low DESC, median, concept LIMIT {MOST_SKILLS}"""
     )
-    parts = [_by_learner(tables, learners), *away, _by_skill(tables, skills)]
+    parts = [_by_learner(tables, learners), *away, *_ahead_of_answers(tables), _by_skill(tables, skills)]
     if len(tables.concepts) == 1:
         return [*parts, *_synonyms(tables)]
     grid = _grid(tables, learners, skills[:MOST_COLUMNS])
@@ -85,6 +86,28 @@ def _by_learner(tables: ClassTables, learners: pd.DataFrame) -> Listing:
     note += "have answered, and the tick is the course's median on those. There is no next step for one who has "
     note += "stopped, or for whom no question or resource suits, or in a course that is over."
     return Listing("Learners most in need", note, rows)
+
+
+def _ahead_of_answers(tables: ClassTables) -> list[Part]:
+    """Scores that rest on how others went on, as when a pupil has sat a pre-test and missed what followed."""
+    rows = tables.query(
+        f"""SELECT learner_id, name, concept, score, answers, correct_answers, count(*) OVER () AS found
+        FROM standing JOIN people USING (learner_id)
+        WHERE answers >= {FEWEST_ANSWERS} AND low - correct_answers / answers > {FAR_AHEAD}
+        ORDER BY correct_answers / answers - low, 1, concept LIMIT {MOST_IN_NEED}"""
+    )
+    if rows.empty:
+        return []
+    columns = {
+        "learner": list(map(LearnerLink, rows.learner_id, rows.name)),
+        "skill": rows.concept.map(concept_name),
+        "expected score": [Share(score, None) for score in rows.score],
+        "right": [f"{row.correct_answers:,} of {row.answers:,}" for row in rows.itertuples()],
+    }
+    note = "These learners have not shown all that their score says. It expects them to gain as others did, or allows "
+    note += "for hard questions. If the others were taught after a pre-test, check that these learners were too."
+    note += shown_of(len(rows), rows.found[0], "scores")
+    return [Listing("Scores far above the answers", note, pd.DataFrame(columns))]
 
 
 def _synonyms(tables: ClassTables) -> list[Part]:

@@ -83,6 +83,13 @@ def test_corrections_of_one_quiz_leave_another_skill_nearly_alone(seed):
     assert class_scores(pd.concat([log, again]))["1"] == pytest.approx(class_scores(log)["1"], abs=0.06)
 
 
+@pytest.mark.parametrize("seconds", [15, 900])
+def test_corrections_that_are_all_right_lift_no_score(seconds):
+    log = weeks_of_two_skills(0)
+    again = log[log.correct == 0].assign(correct=1, timestamp=lambda rows: rows.timestamp + seconds)
+    assert list(class_scores(pd.concat([log, again]))) == pytest.approx(list(class_scores(log)), abs=0.05)
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_a_hard_and_an_easy_quiz_on_one_day_are_put_down_to_their_questions(seed):
     log = weeks_of_two_skills(seed, last=(1.5, -1.5))

@@ -76,3 +76,17 @@ def test_untimed_work_many_tags_and_shared_titles_mislead_no_list(tmp_path):
     assert all(one.name.isdigit() for one in parts["Learners most in need"].rows.learner)
     assert [one.name for one in parts["Stopped coming"].rows.learner] == ["untimed"]
     assert set(parts["Question by question"].rows.question) == {"One (q0)", "One (q1)", "Two", "q3", "q4"}
+
+
+def test_those_who_sat_only_a_pre_test_are_listed_as_scored_above_their_answers(tmp_path):
+    rng = np.random.default_rng(0)
+    learner, week, item = np.indices((25, 2, 15)).reshape(3, -1)
+    right = rng.random(len(item)) < np.where(week, 0.85, 0.2)
+    log = pd.DataFrame({"user": learner, "item": item, "correct": 1 * right, "time": 1.7e9 + 6e5 * week + 60 * item})
+    log[(learner > 1) | (week == 0)].to_csv(tmp_path / "log.csv", index=False)
+    with without_suites():
+        api.run(tmp_path / "log.csv", tmp_path / "w")
+    roster = pd.DataFrame(columns=["learner_id", "name"])
+    with opened(Warehouse(str(tmp_path / "w")), None, None, roster, is_group=False) as source:
+        parts = {part.title: part for part in needs(source)}
+    assert {one.name for one in parts["Scores far above the answers"].rows.learner} == {"0", "1"}

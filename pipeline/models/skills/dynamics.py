@@ -113,6 +113,11 @@ def _priors() -> tuple[Array, Array, Array]:
 # Each entry's prior, in its logarithm where IS_LOG. An entry with no sd is fixed.
 CENTRE, PRIOR_SD, IS_LOG = _priors()
 FREE = np.flatnonzero(PRIOR_SD)
+# A repeat's offset has the tails of Student's t. Where every correction is right it must be huge, and a normal prior
+# would pass that on to the gains, which last.
+HAS_HEAVY_TAILS = np.zeros(SHAPE, dtype=bool)
+HAS_HEAVY_TAILS[FAMILIES + AFTER_RIGHT :, OFFSET] = True
+TAIL_DEGREES = 4
 # A slope above 1 would let rare questions' difficulties slip their prior, and fit noise.
 CEILING = np.full(SHAPE, np.inf)
 CEILING[FAMILIES:, DIFFICULTY_SLOPE] = 1
