@@ -20,7 +20,7 @@ from pipeline.reading.files.samples import FileSample
 from pipeline.reading.formats.base import Reader
 from pipeline.reading.formats.registry import reader_for
 from pipeline.reading.formats.tabular.reader import TableReader
-from pipeline.reading.formats.wide.reader import is_report
+from pipeline.reading.formats.wide.reader import Wide, is_report
 from pipeline.reading.formats.xapi import WHOLE
 from pipeline.reading.memory import Memory, PastReading, SourceRecord, settings_of
 from pipeline.reading.plan import Source
@@ -120,7 +120,8 @@ def read_files(
         remarks += rereading.hazards(source, seen, memory) if is_whole(source.name) and not in_part else []
         for remark in remarks + rereading.remarks(source, now, config, memory):
             remarked[remark].append(source.name)
-    for name, remark in name_clashes.remarks(made.sources, memory):
+    lost = () if in_part else rereading.lost_questions(made.sources, seen, memory)
+    for name, remark in [*name_clashes.remarks(made.sources, memory), *lost]:
         remarked[remark].append(name)
     for name, entry in entries.items():
         is_partly_read = in_part and by_name[name] not in choices.catalogs
@@ -180,9 +181,9 @@ class _Choices:
             reader, config = reader_for(sample.read_as(self.config.input), self.config), self.config
         for remark in reader.other_tables(as_text) if isinstance(reader, TableReader) else ():
             self.remarks[remark].append(sample.file.name)
-        way = PastReading(
-            settings_of(config), sample.file.size if sample.is_open and not reader.is_one_document else None
-        )
+        open_at = sample.file.size if sample.is_open and not reader.is_one_document else None
+        marked = " ".join(reader.marked) if isinstance(reader, Wide) else None
+        way = PastReading(settings_of(config), open_at, marked=marked or None)
         earlier = self.memory.earlier(name, sample.file, file_digests)
         if isinstance(reader, TableReader) and (order := self.memory.date_order(name, earlier, file_digests.shape)):
             reader = reader.expecting(order)

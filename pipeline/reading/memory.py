@@ -48,6 +48,7 @@ class PastReading(NamedTuple):
     open_at: int | None = None  # its size then, if its last line had no end
     found: Settings | None = None  # the settings that its content showed, which may show others once it has grown
     until: int | None = None  # the run that first read the source in another way
+    marked: str | None = None  # of a platform's export: digests of the questions that had marks
 
     def gives_other_rows(self, settings: Settings) -> bool:
         return self.settings | {CORRECTING: None} != settings | {CORRECTING: None}

@@ -241,6 +241,22 @@ def hazards(source: Source, seen: Mapping[str, Seen], memory: Memory) -> list[st
     return found
 
 
+def lost_questions(sources: Sequence[Source], seen: Mapping[str, Seen], memory: Memory) -> Iterator[tuple[str, str]]:
+    """Remarks on exports that lack questions of their quiz's last export, each after the name of its source."""
+    exports = [known for known in memory.sources if known.readings and known.readings[-1].marked]
+    last = {known.file.stem: known.readings[-1].marked for known in sorted(exports, key=lambda known: known.rank)}
+    for source in (source for source in sources if seen[source.name].is_report):
+        before, now = last.get(source.file.stem) or "", seen[source.name].way.marked or ""
+        last[source.file.stem] = now
+        if lost := len(set(before.split()) - set(now.split())):
+            remark = (
+                f"{lost:,} questions of the last export of that name are gone, reworded or no longer marked. "
+                "Their answers stay, beside those under any new wording. To remove them, delete the earlier export, "
+                "and backfill the course from all that are left. If it is another quiz, give it a name of its own"
+            )
+            yield source.name, remark
+
+
 def remembered(
     known: SourceRecord, file: LogFile, seen: Seen | None, run: int, *, in_part: bool, is_whole: bool
 ) -> SourceRecord:

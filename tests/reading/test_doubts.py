@@ -129,6 +129,7 @@ def test_a_typed_answer_is_no_blank(tmp_path):
 
 BLACKBOARD = "Username,Question 1,Possible Points 1,Auto Score 1,Manual Score 1"
 GOOGLE = "Timestamp,Username,Total score,Why?,Why? [Score],Why? [Feedback]"
+SUBMITTED = "2025/03/04 9:10:22 AM GMT,a@x.test,2"
 MICROSOFT = "ID,Start time,Completion time,Email,Name,Class,Points - Class,Feedback - Class,Why?,Points - Why?"
 
 
@@ -164,6 +165,27 @@ def test_a_forms_times_are_read_in_other_languages(tmp_path, time):
 def test_an_export_whose_times_cannot_be_read_is_read_without_them(tmp_path):
     file = write(tmp_path / "quiz.csv", GOOGLE, "4 maaliskuuta 2025,a@x.test,1,So,1 / 2,")
     assert list(ingest(None, file, input__ignore=["Timestamp"]).events.score) == [0.5]
+
+
+@pytest.mark.parametrize("name", ["quiz.csv", "quiz (1).csv"])
+@pytest.mark.parametrize(
+    ("first", "again", "is_lost"),
+    [
+        ([BLACKBOARD, "a,Wyh?,2,2,"], [BLACKBOARD, "a,Why?,2,2,"], True),
+        ([GOOGLE, f"{SUBMITTED},So,2 / 2,"], [GOOGLE.replace("Why", "How"), f"{SUBMITTED},So,2 / 2,"], True),
+        ([GOOGLE, f"{SUBMITTED},So,2 / 2,"], [GOOGLE, f"{SUBMITTED},So,0.00 / 0,"], True),
+        ([BLACKBOARD, "a,Why?,2,2,"], [BLACKBOARD, "a,Why?,2,2,0", "b,How?,2,2,"], False),
+    ],
+)
+def test_questions_that_an_export_has_lost_are_warned_of(quickly, tmp_path, name, first, again, is_lost):
+    quickly("ingest", write(tmp_path / "quiz.csv", *first))
+    assert ("1 questions of the last export" in quickly("ingest", write(tmp_path / name, *again)).err) == is_lost
+
+
+def test_a_microsoft_form_may_have_a_colon_after_its_word_for_points(tmp_path):
+    header = MICROSOFT.replace("Points -", "Puntos:").replace("Feedback -", "Comentarios:")
+    events = ingest(None, write(tmp_path / "quiz.csv", header, "1,,2025-03-14 10:00:01,a@x.test,A,7A,,,So,1")).events
+    assert events[["learner_id", "item_id", "score"]].to_numpy().tolist() == [["a@x.test", "Why?", 1]]
 
 
 def test_a_header_with_a_line_break_is_not_taken_for_a_second_header(tmp_path):

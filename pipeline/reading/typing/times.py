@@ -42,8 +42,8 @@ UNREAD_ZONE = rf"[^+]*{CLOCK_END} \(.* .*\)"  # as in (Pacific Time)
 RESPELLINGS = {
     rf"^([^+]*\d{CLOCK_END}) \(((?:GMT|UTC).*|[A-Z]{{2,4}}T|\w+/[\w/+-]+)\)$": r"\1 \2",
     r"\b(GMT|UTC) ([+-]\d)": r"\1\2",
-    r"(:\d\d) (?:午前|오전|上午|ÖÖ|da manhã)": r"\1 AM",
-    r"(:\d\d) (?:午後|오후|下午|ÖS|da tarde)": r"\1 PM",
+    r"(:\d\d) (?:午前|오전|上午|vorm\.|ÖÖ|da manhã)": r"\1 AM",
+    r"(:\d\d) (?:午後|오후|下午|nachm\.|ÖS|da tarde)": r"\1 PM",
     r"^(\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)-(\d\d)$": r"\1 \2:\3:\4",
     r"^(\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)$": r"\1 \2:\3",
     # A date in numbers comes first and has no spaces, so that the order of its day and month is settled.

@@ -29,7 +29,10 @@ INTERNAL = [
             "number": (COUNT, "Its place in the order of first arrival."),
             "size": (COUNT, "Bytes, when last read."),
             "modified": (COUNT, "Milliseconds since the epoch, when last read."),
-            "readings": (TEXT, "JSON: the settings that its stored rows were read with, and any size in mid-line."),
+            "readings": (
+                TEXT,
+                "JSON: each way in which its stored rows were read, with the settings and what it held.",
+            ),
             "shape": (TEXT, "A digest of its header."),
             "start": (TEXT, "A digest of its first lines; for a Delta table, of the commit in `size`."),
             "content": (TEXT, "A digest of its first 256 kB."),

@@ -61,6 +61,7 @@ class Export(Wide):
             reader = reader.doubting(*doubts)
         if not (reader := reader.refined(cells, sample.file)).groups.questions:
             raise InputError(f"{name}: the settings leave none of its columns as a question. Check input.questions.")
+        reader = reader.noting_marked(cells, sample.file, config)
         found = checks.doubts(reader, cells, sample.file, config)
         return reader.doubting(*found, *(checks.lost_seconds(reader, cells) if cls.writes_seconds else ()))
 
@@ -271,7 +272,7 @@ class MicrosoftForms(Form):
             if (
                 text
                 and score.endswith(text)
-                and re.fullmatch(r"[^\d-]+ [-–]", word := score.removesuffix(text).strip())
+                and re.fullmatch(r"[^\d-]+( [-–]|:)", word := score.removesuffix(text).strip())
             ):
                 found = {"input.questions": [f"{word} {{question}}"], LEARNER: [3, 4], TIME: names[2]}
                 return found | {"input.max_scores": "highest"} if names[0].casefold() == "id" else None

@@ -46,6 +46,7 @@ HIGHEST = "highest mark of "  # With a question's name after it, this is the fac
 # A question's text may be a whole page. A longer name is cut, and ends in a digest.
 LONGEST_NAME = 500
 DIGEST_ROOM = 33  # for "…" and an MD5 digest
+SHORT_DIGEST = 8
 MOST_LISTED = 40  # the questions whose highest marks a warning lists
 
 
@@ -59,6 +60,7 @@ class Wide(TableReader):
     settings: Input = field(default=Input(), compare=False)  # the proposed ones, under those that were given
     lacks_maxima: bool = False  # so that the highest marks stand for any that are not given
     doubts: tuple[str, ...] = ()  # the choices that nothing could check
+    marked: tuple[str, ...] = ()  # of an export: a short digest of each question that has marks in its sample
 
     def with_settings(self, proposed: Settings, given: Input) -> Self:
         """This reader under the given settings, with the proposed ones where those say nothing.
@@ -126,6 +128,12 @@ class Wide(TableReader):
         return replace(self, settings=settings, groups=replace(self.groups, shared=shared)).as_written(
             cells, file, config
         )
+
+    def noting_marked(self, cells: Cells, file: LogFile, config: Config) -> Self:
+        rows = self.unprefixed(cells, file, config)
+        names = column(rows, "item_id").filter(holds(pc.equal(column(rows, "skip").fill_null(IGNORED), IGNORED)))
+        found = pc.utf8_slice_codeunits(digests(pc.unique(names).drop_null()), 0, SHORT_DIGEST)
+        return replace(self, marked=tuple(sorted(found.to_pylist())))
 
     @property
     def goes_by_file_name(self) -> bool:
