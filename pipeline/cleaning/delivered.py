@@ -149,9 +149,8 @@ def _withdraw(rows: pd.DataFrame, files: Files) -> tuple[int, int]:
     is_due &= ~_is_taken_back_already(rows, files)
 
     of_files = rows.version.isin(rows.version[is_due & ~rows.is_of_table])
-    if not files.in_part:
-        # An id that the file no longer gives goes with the versions that it once had, which no reading now shows.
-        of_files |= rows.own.isin(rows.own[is_due & rows.is_misread]) & ~rows.own.isin(rows.own[rows.is_added])
+    # An id that the file no longer gives goes with the versions that it once had, which no reading now shows.
+    of_files |= rows.own.isin(rows.own[is_due & rows.is_misread]) & ~rows.own.isin(rows.own[rows.is_added])
     # A chosen answer keeps its id under another key, so its stored mark need not be the one that it is withdrawn with.
     obsolete = rows[is_due & rows.is_misread & ~rows.is_of_table & ~rows.is_id_given]
     is_obsolete = rows.who.isin(obsolete.who) & ~rows.who.isin(rows.who[rows.is_added])

@@ -146,7 +146,10 @@ def remarks(source: Source, seen: Seen, command: Config, memory: Memory) -> list
     elif known.readings[-1].gives_other_rows(seen.way.settings):
         keys = [key for key in READING if now[key] != known.settings[key] and key != CORRECTING]
         new, old = _listed(now, keys), _listed(known.settings, keys)
-        found.append(f"it is now read with {new}, and its rows take the place of any that were read with {old}")
+        found.append(
+            f"it is now read with {new}, and its rows take the place of any that were read with {old}, "
+            "even where another file had them too"
+        )
         if known.source != source.name and not memory.of(source.name):
             found.append(
                 f"it begins as {known.source} did, which keeps its settings. Give a backfill of both the new ones"
@@ -186,6 +189,12 @@ def _of_a_new_file(source: Source, seen: Seen, command: Config, memory: Memory) 
     for other, key in [*last_of_feed, (memory.latest(None, None), LEAVE_OUT)]:
         if other and now[key] == DEFAULTS[key] and differing(other, [key]):
             yield f"it is not read with {_listed(other.settings, [key])}, as {other.source} was"
+    like = memory.latest(source.name, shape) or memory.latest(None, shape)
+    if shape and like and command.gives(ZONE) and like.settings[ZONE] != now[ZONE]:
+        yield (
+            f"it is not known as an earlier file. If it has rows that were read with {_listed(like.settings, [ZONE])}, "
+            "they count again, unless a backfill without --keep-existing replaces their days"
+        )
     for rival in memory.rivals(source.name, shape):
         if keys := differing(rival, [*OF_A_SHAPE, ZONE]):
             yield f"it is read with {_listed(now, keys)}, though {rival.source} is like it and has other settings"

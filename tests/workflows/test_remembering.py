@@ -326,3 +326,19 @@ def test_a_reading_that_was_given_up_undoes_no_later_regrade(quickly, tmp_path):
     quickly("ingest", regrade, "--set=input.max_score=10", "--set=clean.changed_rows=apply")
     quickly("ingest", write(log, header, row.format(5), "e2,a,r,7,2025-03-02T10:00:07"))
     assert events(tmp_path).sort_values("event_id").score.tolist() == [1, 0.7]
+
+
+def test_an_account_that_a_backfill_leaves_out_goes_with_its_regraded_versions(quickly, tmp_path):
+    header, rows = "event_id,learner_id,item_id,correct,timestamp", ["e1,a,q,1,2025-03-01", "e2,b,q,1,2025-03-01"]
+    quickly("ingest", log := write(tmp_path / "a.csv", header, *rows))
+    quickly("ingest", write(log, header, rows[0], "e2,b,q,0,2025-03-01 00:00"), "--set=clean.changed_rows=apply")
+    quickly("backfill", log, "--course=default", "--keep-existing", "--set=input.leave_out=[b]")
+    assert list(events(tmp_path).learner_id) == ["a"]
+
+
+def test_a_copy_of_an_overwritten_file_in_a_new_zone_is_warned_of(quickly, tmp_path):
+    for rows in (ROWS, LATER):
+        quickly("ingest", write(tmp_path / "today.csv", HEADER, *rows), "--set=input.time_zone=UTC")
+    copy = write(tmp_path / "kept" / "monday.csv", HEADER, *ROWS)
+    flags = ["--course=default", "--keep-existing", "--set=input.time_zone=Europe/Paris"]
+    assert "they count again" in quickly("backfill", copy, *flags).err
