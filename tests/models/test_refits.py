@@ -94,3 +94,21 @@ def test_corrections_that_are_all_right_lift_no_score(seconds):
 def test_a_hard_and_an_easy_quiz_on_one_day_are_put_down_to_their_questions(seed):
     log = weeks_of_two_skills(seed, last=(1.5, -1.5))
     assert list(class_scores(log)) == pytest.approx(list(log.groupby("skills").correct.mean()), abs=0.08)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_so_are_a_very_hard_and_a_very_easy_one(seed):
+    log = weeks_of_two_skills(seed, last=(2.2, -2.2))
+    log = log[log.item_id >= 100]
+    assert list(class_scores(log)) == pytest.approx(list(log.groupby("skills").correct.mean()), abs=0.08)
+
+
+def test_a_test_that_is_sat_again_is_not_scored_by_its_first_question():
+    rng = np.random.default_rng(0)
+    learner, week, skill, number = np.indices((25, 6, 2, 12)).reshape(4, -1)
+    difficulty = np.where(skill, 1, -1) * np.linspace(1.4, -1.4, 12)[number]
+    right = rng.normal(rng.normal(0, 0.6, 25)[learner]) > difficulty
+    time = 1.7e9 + 7 * 86_400 * week + 3_600 * skill + 60 * number
+    columns = {"item_id": 100 * skill + number, "skills": skill, "correct": 1 * right, "timestamp": time}
+    log = pd.DataFrame({"learner_id": learner, **columns})
+    assert list(class_scores(log)) == pytest.approx(list(log.groupby("skills").correct.mean()), abs=0.05)

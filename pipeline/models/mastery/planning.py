@@ -54,7 +54,9 @@ def with_plan(fitted: Fitted, total: SumOverBlocks) -> Fitted:
     breaks = pd.Series(block.time[visits.start] - block.time[visits.start - 1]).where(_has_enough(block, visits.track))
     breaks = breaks.groupby(block.course[visits.track])
     usual_break = breaks.median().reindex(range(len(uses))).fillna(UNSEEN_BREAK).to_numpy()
-    opened = np.bincount(answers.drop_duplicates("event").question, minlength=len(questions))
+    # A test that is sat again always opens with the same question, which says nothing of what is asked next.
+    openers = answers[answers.event.isin(_first_meetings(block))].drop_duplicates("event")
+    opened = np.bincount(openers.question, minlength=len(questions))
     weight = _weights(opened, graded, questions.course)
     weight += novelty[questions.course] * (graded - weight)
     plan = plan._replace(usual_break=usual_break, question_weight=weight)
@@ -84,8 +86,19 @@ def _planned(fitted: Fitted, plan: QuizPlan) -> Fitted:
     return replace(fitted, model=type(model)(model.config, model.vocabulary, plan), id="")
 
 
+def _first_meetings(block: Block) -> Array:
+    """The events in which a learner meets a question for the first time."""
+    events = np.flatnonzero(block.kind == ANSWER)
+    return np.asarray(events[~_pairs(block, events).duplicated()])
+
+
+def _pairs(block: Block, events: Array) -> pd.Index:
+    """A number for each event's track and question."""
+    return pd.Index(block.track_of(events) << 32 | block.item[events])
+
+
 def _weights(opened: Array, graded: Array, course: Array) -> Array:
-    """A question's use, times how much more often than usual it is a learner's first on coming back to its concept."""
+    """A question's use, times how much more often than usual it is the new one that opens a return to its concept."""
     usual = graded * (np.bincount(course, opened) / np.maximum(np.bincount(course, graded), 1))[course]
     return np.asarray(graded * (opened + PSEUDO_VISITS) / (usual + PSEUDO_VISITS))
 
@@ -97,7 +110,7 @@ def _novelty(block: Block, visits: next_visit.Visits, answers: pd.DataFrame, cou
     """
     events = np.flatnonzero(block.kind == ANSWER)
     track, question = block.track_of(events), block.item[events]
-    pairs = pd.Index(track << 32 | question)
+    pairs = _pairs(block, events)
     is_only, is_first = ~pairs.duplicated(keep=False), ~pairs.duplicated()
     guess = pd.Series(is_only).groupby(block.course[track]).mean().reindex(range(courses), fill_value=1).to_numpy()
     # The first to meet a question may be the teacher who tries it out.

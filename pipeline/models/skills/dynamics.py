@@ -132,6 +132,11 @@ STIFFENING = np.full(SHAPE, 0.02)
 STIFFENING[ABILITY, GAIN + TAUGHT] = 3
 
 
+def widened(variance: Array, deviation: Array) -> Array:
+    """The variance of the normal prior that pulls on this deviation as hard as one with Student's tails does."""
+    return np.asarray((TAIL_DEGREES * variance + deviation**2) / (TAIL_DEGREES + 1))
+
+
 def natural(coordinates: Array) -> Array:
     """The table as the filter reads it."""
     return np.where(IS_LOG, np.exp(coordinates), coordinates)

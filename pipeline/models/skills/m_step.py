@@ -189,8 +189,7 @@ def _with_shift_prior(sums: Statistics, course_difficulty: Array) -> tuple[Array
 def _dynamics(old: Array, gradient: Array, curvature: Array) -> Array:
     free = dynamics.FREE
     sd, deviation = dynamics.PRIOR_SD.flat[free], (old - dynamics.CENTRE).flat[free]
-    widened = np.sqrt((dynamics.TAIL_DEGREES * sd**2 + deviation**2) / (dynamics.TAIL_DEGREES + 1))
-    sd = np.where(dynamics.HAS_HEAVY_TAILS.flat[free], widened, sd)
+    sd = np.where(dynamics.HAS_HEAVY_TAILS.flat[free], np.sqrt(dynamics.widened(sd**2, deviation)), sd)
     # A logarithm's own bend adds the size of its gradient.
     bend = np.abs(gradient) * dynamics.IS_LOG.flat[free]
     curvature = curvature + np.diag(dynamics.STIFFENING.flat[free] * np.diag(curvature) + bend + 1 / sd**2)

@@ -7,11 +7,14 @@ import numpy as np
 
 from pipeline.kalman.jit import Array
 from pipeline.models.blocks import ANSWER, Block
+from pipeline.models.skills.dynamics import widened
 
 # The prior variance of what a large quiz's difficulties share.
 QUIZ_VARIANCE = 0.5**2
 # And of what those on one skill share besides, since two quizzes on one day are taken for one.
 PART_VARIANCE = 0.5**2
+# Both priors have heavy tails, or the pupils would be blamed for a very hard quiz. They take these rounds to fit.
+TAIL_ROUNDS = 4
 # A course's next question belongs to another quiz if it is answered this much later, on average.
 QUIZ_GAP = 12 * 3_600
 
@@ -36,10 +39,14 @@ def shared_difficulty(course: Array, tags: Array, times: Array, surplus: Array, 
     part_variance = PART_VARIANCE * (1 - 1 / part_size) * (1 - part_size / quiz_size[part_quiz])
 
     surplus, weight = np.bincount(part, surplus), np.bincount(part, weight)
-    discount = 1 / (1 + part_variance * weight)
-    quiz_surplus, quiz_weight = (np.bincount(part_quiz, discount * one) for one in (surplus, weight))
-    of_quiz = (quiz_variance * quiz_surplus / (1 + quiz_variance * quiz_weight))[part_quiz]
-    return np.asarray((of_quiz + part_variance * discount * (surplus - weight * of_quiz))[part])
+    quiz_prior, part_prior = quiz_variance, part_variance
+    for _ in range(TAIL_ROUNDS):
+        discount = 1 / (1 + part_prior * weight)
+        quiz_surplus, quiz_weight = (np.bincount(part_quiz, discount * one) for one in (surplus, weight))
+        of_quiz = quiz_prior * quiz_surplus / (1 + quiz_prior * quiz_weight)
+        of_part = part_prior * discount * (surplus - weight * of_quiz[part_quiz])
+        quiz_prior, part_prior = widened(quiz_variance, of_quiz), widened(part_variance, of_part)
+    return np.asarray(of_quiz[quiz] + of_part[part])
 
 
 def _quizzes(course: Array, times: Array) -> Array:
