@@ -257,7 +257,10 @@ def lost_questions(sources: Sequence[Source], seen: Mapping[str, Seen], memory: 
     for source in (source for source in sources if seen[source.name].is_report):
         before, now = last.get(source.file.stem) or "", seen[source.name].way.marked or ""
         last[source.file.stem] = now
-        if lost := len(set(before.split()) - set(now.split())):
+        earlier = seen[source.name].earlier
+        # Under other settings its old rows are taken back.
+        is_reread = earlier and any(way.gives_other_rows(seen[source.name].way.settings) for way in earlier.readings)
+        if not is_reread and (lost := len(set(before.split()) - set(now.split()))):
             remark = (
                 f"{lost:,} questions of the last export of that name are gone, reworded or no longer marked. "
                 "Their answers stay, beside those under any new wording. To remove them, delete the earlier export, "

@@ -140,6 +140,9 @@ MICROSOFT = "ID,Start time,Completion time,Email,Name,Class,Points - Class,Feedb
         ([GOOGLE, "2025/03/04 9:10:22 AM GMT,a@x.test,0,So,-- / 2,"], {}, "no one has a mark for 'Why?'"),
         (["QuizName,StudentID,Stu1,PriKey1", "Z,0,A,A", "Z,12,B,A"], {}, "'0' seems not to be filled in"),
         ([MICROSOFT, "1,,2025-03-14 10:00:01,a@x.test,A,7A,,,So,1"], {"input__wrong_words": [""]}, "to 'Class' are"),
+        ([f"{BLACKBOARD},Grading Status", "a,Why?,2,0,,Needs Grading"], {}, "grading is not done"),
+        ([BLACKBOARD, "a,Question ID 1,2,2,"], {}, "set input.file_is_quiz=true"),
+        ([GOOGLE, f"{SUBMITTED},So,2 / 2,", f"{SUBMITTED.replace('a@', 'B@')},So,2 / 2,"], {}, "have capitals"),
         ([BLACKBOARD, "a,Why?,2,,Needs Grading"], {}, "'Needs Grading' in 'Why?'"),
         (["Name,Q1 (2),Q2 (3)", "A B,2,", "C D,,3", "E F,2,3"], {}, "all its marks are right"),
         (["Name,Q1,Q2", "A B,1,", "C D,,1", "E F,,"], {"input__wrong_words": [""]}, "answers of 'E F' are wrong"),
@@ -155,7 +158,16 @@ def test_what_a_wide_table_leaves_in_doubt_is_named(tmp_path, lines, settings, w
 
 
 @pytest.mark.parametrize(
-    "time", ["2:10:22 PM MEZ", "3:10:22 PM OEZ", "10:10:22 午後 GMT+9", "10:10:22 da manhã GMT-3", "4:10:22 ÖS GMT+3"]
+    "time",
+    [
+        "10:10:22 AM BRT",
+        "8:10:22 AM UTC−5",
+        "2:10:22 PM MEZ",
+        "3:10:22 PM OEZ",
+        "10:10:22 午後 GMT+9",
+        "10:10:22 da manhã GMT-3",
+        "4:10:22 ÖS GMT+3",
+    ],
 )
 def test_a_forms_times_are_read_in_other_languages(tmp_path, time):
     file = write(tmp_path / "quiz.csv", GOOGLE, f"2025/03/04 {time},a@x.test,1,So,1 / 2,")
@@ -180,6 +192,19 @@ def test_an_export_whose_times_cannot_be_read_is_read_without_them(tmp_path):
 def test_questions_that_an_export_has_lost_are_warned_of(quickly, tmp_path, name, first, again, is_lost):
     quickly("ingest", write(tmp_path / "quiz.csv", *first))
     assert ("1 questions of the last export" in quickly("ingest", write(tmp_path / name, *again)).err) == is_lost
+
+
+def test_a_microsoft_form_may_have_its_feedback_before_its_points(tmp_path):
+    header = "ID,Start time,Completion time,Email,Name,Why?,Feedback - Why?,Points - Why?"
+    file = write(tmp_path / "quiz.csv", header, "1,,2025-03-14 10:00:01,a@x.test,A,So,Good,1")
+    assert list(ingest(None, file).events.score) == [1]
+
+
+def test_moodles_unfinished_attempts_are_skipped_though_its_times_and_ids_are_of_no_use(tmp_path):
+    header = "Nachname,Vorname,ID number,Status,Begonnen,Beendet,Dauer,Bewertung/1,F. 1 /1"
+    rows = ["Lee,Ann,,Beendet,4. März,4. März,1 Min,1,1", "Ray,Bo,,Offen,4. März,-,-,-,1"]
+    events = ingest(None, write(tmp_path / "quiz.csv", header, *rows), input__ignore=["Beendet"]).events
+    assert list(events.learner_id) == ["Lee Ann"]
 
 
 def test_a_microsoft_form_may_have_a_colon_after_its_word_for_points(tmp_path):

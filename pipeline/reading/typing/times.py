@@ -25,6 +25,7 @@ ZONES = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST"
 TIME = pa.timestamp("us", "UTC")
 OTHER_ZONES = {"Z": 0, "UT": 0, "AKST": -9, "AKDT": -8, "WEST": 1, "CAT": 2, "EAT": 3, "EEST": 3, "MSK": 3}
 OTHER_ZONES |= {"HKT": 8, "SGT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+OTHER_ZONES |= {"BRT": -3, "ART": -3, "COT": -5, "PET": -5, "PHT": 8, "MYT": 8, "ICT": 7}
 OTHER_ZONES |= {"WEZ": 0, "WESZ": 1, "MEZ": 1, "MESZ": 2, "OEZ": 2, "OESZ": 3}  # as German writes Europe's
 
 PLAIN = r"\d{4}-\d\d?-\d\d?([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?(Z| UTC|[+-]\d\d(:?\d\d)?)?)?|-?\d+(\.\d+)?([eE]\+?\d+)?"
@@ -42,6 +43,7 @@ UNREAD_ZONE = rf"[^+]*{CLOCK_END} \(.* .*\)"  # as in (Pacific Time)
 RESPELLINGS = {
     rf"^([^+]*\d{CLOCK_END}) \(((?:GMT|UTC).*|[A-Z]{{2,4}}T|\w+/[\w/+-]+)\)$": r"\1 \2",
     r"\b(GMT|UTC) ([+-]\d)": r"\1\2",
+    r"\b(GMT|UTC)−": r"\1-",
     r"(:\d\d) (?:午前|오전|上午|vorm\.|ÖÖ|da manhã)": r"\1 AM",
     r"(:\d\d) (?:午後|오후|下午|nachm\.|ÖS|da tarde)": r"\1 PM",
     r"^(\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)-(\d\d)$": r"\1 \2:\3:\4",

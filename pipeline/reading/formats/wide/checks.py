@@ -19,8 +19,8 @@ from pipeline.reading.formats.wide import groups, marks
 from pipeline.reading.formats.wide.reader import NO_OUTCOME, NOT_ANSWERED, Wide
 from pipeline.reading.typing import values
 
-# Q1, 2b or Question 3, which any quiz may have. Canvas's ids are longer.
-BARE_NUMBER = re.compile(r"[^\W\d]{0,12}[ .#]{0,2}\d{1,2}[a-z]?[.)]?")
+# Q1, 2b or Question ID 3, which any quiz may have. Canvas's ids are longer.
+BARE_NUMBER = re.compile(r"[^\W\d]{0,12}(?: ID)?[ .#]{0,2}\d{1,2}[a-z]?[.)]?")
 WHOLE_MINUTE = r"[^:]*\d:\d\d(?: ?[A-Za-z]{2})?"
 FEWEST_VARIANTS = 5  # It takes this many texts, and learners, to suggest a calculated question.
 
@@ -36,6 +36,7 @@ def doubts(reader: Wide, cells: Cells, file: LogFile, config: Config) -> Iterato
     yield from meanings.low_marks(rows, settings) + meanings.lacking_maxima(rows, settings)
     yield from row_checks.alike_learners(rows, config) + row_checks.stand_ins(rows, "response")
     yield from _without_outcome(rows)
+    yield from _awaiting_grades(cells)
     yield from _ticks(rows, config) if reader.role != REPORT else _asked_of_one(rows)
     yield from _blanks_as_wrong(rows, config) if "" in (config.input.wrong_words or ()) else ()
     may_recur = reader.role != REPORT or any(map(BARE_NUMBER.fullmatch, names))
@@ -67,6 +68,23 @@ def shared_accounts(cells: Cells, account: str | Sequence[str] | None, person: s
         f"the id {quoted(unfilled)} seems not to be filled in. All who have it, in any file, are one learner": unfilled,
     }
     return [f"{doubt}. See input.columns.learner_id" for doubt, accounts in found.items() if accounts]
+
+
+def typed_addresses(addresses: pa.Array) -> list[str]:
+    """A doubt if only some addresses have capitals, as when pupils type their own."""
+    count = int(matching(addresses, r".*\p{Lu}.*").sum())
+    doubt = (
+        f"{count:,} of its addresses have capitals. If another file writes one otherwise, that is another learner. "
+        "To join them, mend the file"
+    )
+    return [doubt] if 0 < count < len(addresses) else []
+
+
+def _awaiting_grades(cells: Cells) -> list[str]:
+    statuses = patterns.places(["*Status*"], cells.names)
+    count = sum(matching(cells.at(place), "(?i)not graded|needs grading").sum() for place in statuses)
+    doubt = f"{count:,} statuses say that grading is not done. Any mark beside one, such as 0, counts until it is"
+    return [doubt] if count else []
 
 
 def lost_seconds(reader: Wide, cells: Cells) -> list[str]:

@@ -225,7 +225,7 @@ class Form(Export):
         for match in patterns.matches(preset["input.questions"][0], names):
             if values.number(marks.split(values.text(cells.at(match.place)))[0]).null_count < len(cells):
                 break
-            unscored.append(match.place - 1)
+            unscored.append(patterns.place_of(match.question, names) or match.place - 1)
         learner = [names[place] for place in roles.learner_among(unscored, cells, step=3)]
         if accounts := [place for place in preset.pop(LEARNER) if matching(cells.at(place), r"\S+@\S+").any()]:
             given = values.text(cells.at(accounts[0])).drop_null()
@@ -235,6 +235,7 @@ class Form(Export):
             )
             addressed = cells.filtered(matching(cells.at(accounts[0]), ".*@.*"))
             doubts += checks.shared_accounts(addressed, names[accounts[0]], learner)
+            doubts += checks.typed_addresses(addressed.at(accounts[0]))
             return preset | {LEARNER: names[accounts[0]]} | ({"input.leave_out": nameless} if nameless else {}), doubts
         if not learner:
             doubt = (
@@ -268,7 +269,9 @@ class MicrosoftForms(Form):
 
     @classmethod
     def preset(cls, names: Sequence[str]) -> Settings | None:
-        for text, score in pairwise(names[5:]):
+        for text, following in pairwise(names[5:]):
+            # The column of feedback may come first.
+            score = f"Points - {text}" if f"Points - {text}" in names else following
             if (
                 text
                 and score.endswith(text)

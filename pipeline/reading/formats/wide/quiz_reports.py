@@ -20,7 +20,7 @@ from pipeline.reading.formats.tabular.layouts import Cells
 from pipeline.reading.formats.tabular.patterns import MARKS
 from pipeline.reading.formats.tabular.reader import where
 from pipeline.reading.formats.wide import checks, marks
-from pipeline.reading.formats.wide.groups import Question
+from pipeline.reading.formats.wide.groups import Question, places_of
 from pipeline.reading.formats.wide.presets import Export, no_accounts
 from pipeline.reading.formats.wide.questions import Stated
 from pipeline.reading.formats.wide.reader import LEARNER, TIME
@@ -57,7 +57,9 @@ class MoodleQuiz(Export):
     @classmethod
     def completed(cls, preset: Settings, cells: Cells) -> tuple[Settings, list[str]]:
         addresses = (name for name in cells.names if matching(cells.named(name), r"\S+@\S+").any())
-        if account := preset[LEARNER] or next(addresses, None):
+        named = preset[LEARNER]
+        is_blank = named and 0 < len(cells) == values.text(cells.named(named)).null_count
+        if account := (None if is_blank else named) or next(addresses, None):
             return preset | {LEARNER: account}, checks.shared_accounts(cells, account, cells.names[:2])
         return preset | {LEARNER: list(cells.names[:2])}, [no_accounts(cells.names[:2])]
 
@@ -69,6 +71,9 @@ class MoodleQuiz(Export):
         shared = dict(self.groups.shared)
         if (end := shared.get("timestamp", (0,))[0]) > 3:
             shared["started"] = (end - 1,)
+        # Whatever gives the times, this column shows which attempts are finished.
+        if (own := places_of((self.preset(cells.names) or {}).get(TIME), cells.names)) and own != (end,):
+            shared["completed"] = own
         return replace(self, groups=replace(self.groups, questions=tuple(questions), shared=tuple(shared.items())))
 
     def as_written(self, cells: Cells, file: LogFile, config: Config) -> pa.Table:
@@ -77,7 +82,7 @@ class MoodleQuiz(Export):
         One may have marks already, but a later report will have it whole.
         """
         rows = super().as_written(cells, file, config)
-        is_open = matching(column(rows, "timestamp"), "-")
+        is_open = matching(column(rows, "completed" if "completed" in rows.column_names else "timestamp"), "-")
         return with_columns(rows, skip=pc.coalesce(column(rows, "skip"), where(is_open, "the attempt is not finished")))
 
     @property
