@@ -47,5 +47,6 @@ def _effect(key: str, value: Any) -> str:
         return "Sessions and uses of videos are cut anew for every learner, and so is all that is made from them."
     effect = "Episodes and engagement are counted anew for every learner."
     if key == "input.time_zone":
-        effect += " Stored times stay, and a new file is read in this zone unless its feed has another."
+        effect += " Stored times stay. New files of the feeds that this command reads are read in this zone."
+        effect += " If it reads no file, so are those of every feed."
     return effect

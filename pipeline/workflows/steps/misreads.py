@@ -65,7 +65,7 @@ def of_repeats(outcomes: Outcomes) -> list[str]:
         "rows that a table has removed keep their events, since another file or table has delivered them too. "
         "A backfill from the table removes them.": outcomes.still_held,
         "rows of a file that came again say what another file has since corrected, and were left as duplicates. "
-        "To correct an event back, send its row in a file of its own.": outcomes.overruled,
+        "To correct an event back, send its row in a new file that is no copy of an old one.": outcomes.overruled,
         "rows of a file that came again have corrected events that another file or an earlier release stored. If a "
         "later file had corrected those, read that one again too, or backfill from both.": outcomes.reverted,
         "events differ between two files, and follow the one that first arrived later. If a correction was added "
