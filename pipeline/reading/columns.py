@@ -120,12 +120,12 @@ def with_legacy(rows: pa.Table, **legacy: pa.Array) -> pa.Table:
     return with_columns(rows, **{LEGACY[name]: values for name, values in legacy.items()})
 
 
-def find_columns(header: Sequence[str], configured: Columns, source: str) -> Names:
-    """For each of our columns, the file's: those that the settings name, or else those with a usual name."""
+def find_columns(header: Sequence[str], configured: Columns, source: str, only: Collection[str] = ()) -> Names:
+    """For each of our columns, or `only` some, the file's: those that the settings name, or else with a usual name."""
     taken = set(map(plain, named_in(configured)))
     usual: Mapping[str, list[str]] = {ours: [ours, *tiers] for ours, tiers in USUAL_NAMES.items()} | COMPANIONS
     names: Names = {}
-    for ours, theirs in configured:
+    for ours, theirs in (pair for pair in configured if not only or pair[0] in only):
         given = [name for one in listed(theirs) for name in _one_of(header, [one], ours, source)]
         tiers = ([name for name in tier.split() if plain(name) not in taken] for tier in usual.get(ours, []))
         if given and len(given) == len(listed(theirs)):

@@ -194,6 +194,22 @@ def test_questions_that_an_export_has_lost_are_warned_of(quickly, tmp_path, name
     assert ("1 questions of the last export" in quickly("ingest", write(tmp_path / name, *again)).err) == is_lost
 
 
+def test_a_sheet_may_have_both_a_score_and_a_grade(tmp_path):
+    rows = [f"{row},{row.count('1')},{grade}" for row, grade in zip(PUPILS, "CBBC", strict=True)]
+    events = ingest(None, write(tmp_path / "quiz.csv", "Name,Q1,Q2,Q3,Score,Grade", *rows)).events
+    assert (len(events), set(events.item_id)) == (12, {"Q1", "Q2", "Q3"})
+
+
+def test_a_clock_may_have_dots(tmp_path):
+    events = ingest(None, write(tmp_path / "log.csv", LOG, "a,q,1,14-03-2025 14.00.07")).events
+    assert [f"{one:%F %T}" for one in events.timestamp] == ["2025-03-14 14:00:07"]
+
+
+def test_gradescope_may_write_one_point_as_pt(tmp_path):
+    header = "Email,Total Score,Max Points,Status,1: Why (2.0 pts),2: How (1.0 pt)"
+    assert list(ingest(None, write(tmp_path / "hw.csv", header, "a@x.test,2,3,Graded,1,1")).events.score) == [0.5, 1]
+
+
 def test_a_microsoft_form_may_have_its_feedback_before_its_points(tmp_path):
     header = "ID,Start time,Completion time,Email,Name,Why?,Feedback - Why?,Points - Why?"
     file = write(tmp_path / "quiz.csv", header, "1,,2025-03-14 10:00:01,a@x.test,A,So,Good,1")

@@ -48,6 +48,7 @@ RESPELLINGS = {
     r"(:\d\d) (?:午後|오후|下午|nachm\.|ÖS|da tarde)": r"\1 PM",
     r"^(\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)-(\d\d)$": r"\1 \2:\3:\4",
     r"^(\d{4}-\d\d-\d\d)[-_ T](\d\d)-(\d\d)$": r"\1 \2:\3",
+    r"^(\d{1,4}[/.-]\d\d?[/.-]\d{2,4},?) (\d\d?)\.(\d\d)\.(\d\d)$": r"\1 \2:\3:\4",
     # A date in numbers comes first and has no spaces, so that the order of its day and month is settled.
     r"^([^\d]*|[\d:]+:\d\d,? )(\d\d?)\. (\d\d?)\. (\d{2,4})\b\.?": r"\1\2.\3.\4",
     rf"^([^\d]+|\d[\d:]*{CLOCK_END}),? (\d\d?[/.-]\d\d?[/.-]\d{{2,4}})\b": r"\2 \1",

@@ -50,10 +50,6 @@ class Guess:
     @cached_property
     def shared(self) -> dict[str, tuple[int, ...]]:
         """The columns with a usual name for what holds for a whole row, unless their values say otherwise."""
-        found = {
-            ours: groups.places_of(theirs, self.names)
-            for ours, theirs in find_columns(self._free_names, Input().columns, self.file).items()
-        }
         fits = {
             "learner_id": lambda one: True,
             "timestamp": lambda one: not one.holds_shares or not one.highest,
@@ -61,7 +57,9 @@ class Guess:
             "course_id": lambda one: not one.holds_shares,
             "attempt": lambda one: one.holds_marks and not (one.marks == 0).any(),
         }
-        found = {ours: some for ours, some in found.items() if ours in fits and fits[ours](self.columns[some[0]])}
+        named = find_columns(self._free_names, Input().columns, self.file, only=fits)
+        found = {ours: groups.places_of(theirs, self.names) for ours, theirs in named.items()}
+        found = {ours: some for ours, some in found.items() if fits[ours](self.columns[some[0]])}
         if (
             "timestamp" in found
             and "date" not in found

@@ -153,6 +153,9 @@ def _layout(sample: FileSample, config: Config) -> Layout | None:
 def _named(names: Sequence[str], file: LogFile, config: Config) -> Names:
     """The columns that a log with a row for each answer would have."""
     ignored = patterns.places(config.input.ignore, names)
+    # A wide table may have several totals, and need not choose among them.
+    totals = [place for place, name in enumerate(names) if plain(name) in SCORE_NAMES and place not in ignored]
+    ignored |= set(totals[1:])
     names = [name for place, name in enumerate(names) if place not in ignored]
     response = first_named(names, RESPONSE_NAMES)
     found = find_columns(list(file.partitions), config.input.columns, file.name)

@@ -195,7 +195,7 @@ class Gradescope(Export):
 
     @classmethod
     def preset(cls, names: Sequence[str]) -> Settings | None:
-        if not _has(names, "Total Score", "Max Points", "Status", question := "{question} ({max} pts)"):
+        if not _has(names, "Total Score", "Max Points", "Status", question := "{question} ({max} pt*)"):
             return None
         return {
             "input.questions": [question],
