@@ -171,7 +171,8 @@ class Vocabulary:
 
     def retagged(self, counts: pd.DataFrame) -> list[str]:
         """The fitted items that come in the log with a tag that they lack here."""
-        both = counts.merge(self.items, on=ITEM, suffixes=("", "_fitted")).query("skills != skills_fitted")
+        current = counts[~is_superseded(counts)]
+        both = current.merge(self.items, on=ITEM, suffixes=("", "_fitted")).query("skills != skills_fitted")
         rows = zip(both.item_id, both.skills, both.skills_fitted, strict=True)
         return sorted({item for item, new, known in rows if set(_split_tags(new)) - set(_split_tags(known))})
 

@@ -130,6 +130,27 @@ def test_one_busy_account_does_not_move_the_others(name, questions, caplog):
     assert "The busiest has 600 events in course 'default'" in caplog.text
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_first_tries_across_a_thinly_answered_bank_do_not_move_the_others(seed, caplog):
+    rng = np.random.default_rng(seed)
+    levels = rng.normal(0, 0.7, 25)
+    rows = [
+        (f"p{pupil}", f"q{question}", int(rng.normal(level) > 0), platforms.MONDAY + step // 10 * 7 * DAY + step)
+        for pupil, level in enumerate(levels)
+        for step, question in enumerate(rng.choice(1_000, 40, replace=False))
+    ]
+    log = pd.DataFrame(rows, columns=["learner_id", "item_id", "correct", "timestamp"])
+    tester = log.drop_duplicates("item_id").sample(frac=1, random_state=seed, ignore_index=True)
+    day = tester.index // 32
+    tester = tester.assign(learner_id="tester", correct=day % 2, timestamp=platforms.MONDAY + day * DAY + tester.index)
+    without, beside = (
+        api.fit(rows).trace(log).learner_state.set_index("learner_id").expected_score
+        for rows in (log, pd.concat([log, tester], ignore_index=True))
+    )
+    assert (without - beside).abs().max() < 0.1
+    assert f"The busiest has {len(tester)} events" in caplog.text
+
+
 @pytest.mark.parametrize("name", ["skills", "irt", "sparfa"])
 def test_answers_beyond_the_limit_leave_no_mark_on_the_fit(name):
     log = platforms.weekly()

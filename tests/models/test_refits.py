@@ -1,4 +1,5 @@
 import logging
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -45,8 +46,11 @@ def test_a_new_tag_replaces_one_that_is_no_longer_used(later, tags, caplog, monk
     more["learner_id"] += " too"
     with pytest.warns(UserWarning, match="not fitted with, such as 'q00'"):
         api.fit(log, settings=QUICK).trace(more)
-    refit = api.fit(pd.concat([log, more], ignore_index=True), settings=QUICK)
+    both = pd.concat([log, more], ignore_index=True)
+    refit = api.fit(both, settings=QUICK)
     assert refit.questions.set_index("item_id").skills["q00"] == tags
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        refit.trace(both)
     assert "more than one set of tags, such as 'q00'" in caplog.text
 
 

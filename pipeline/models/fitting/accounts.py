@@ -1,7 +1,7 @@
 """Limits on what a fit reads of each account, so that no runaway account steers it.
 
-A first try at a question that others have met is one voice among many. An account's other answers are *unmatched*:
-its repeats, and its answers to questions that only it has met. Those are limited, and so are such uses of resources.
+A first try at a well-used question is one voice among many. An account's other answers are *unmatched*: its repeats,
+and its answers to questions that others have hardly met. Those are limited, and so are such uses of resources.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -20,6 +20,8 @@ from pipeline.models.vocabulary import COUNTS, Vocabulary
 KINDS = {ANSWER: "answer", RESOURCE: "resource"}
 # The columns of a track's row in `track_totals`. It ends with the unmatched events of each of the `KINDS`.
 COURSE, EVENTS, ANSWERS, UNMATCHED = range(4)
+# An item is well used if other accounts have this many events on it.
+WELL_USED = 5
 # An account may have this many times the unmatched events of the runner-up.
 RUNNER_UP_FACTOR = 2
 # With fewer answers than this from everyone else, an account is all that a fit has to go by.
@@ -63,14 +65,14 @@ class AccountLimits:
         if self.excess.sum() >= FEWEST_ANSWERS:
             (course, events), *_ = tracks.values[tracks.keys == self.excess.idxmax()][:, [COURSE, EVENTS]]
             log.warning(
-                "The fit does not learn from %s events of accounts with far more repeats or own items than any other. "
+                "The fit does not learn from %s events of accounts with far more repeats or rare items than any other. "
                 "The busiest has %s events in course '%s'. If it is a test account, give it as input.leave_out.",
                 f"{self.excess.sum():,.0f}",
                 f"{events:,}",
                 courses[course],
             )
         elif len(self.excess):
-            log.info("Repeats beyond an account's limit, which the fit does not learn from: %d", self.excess.sum())
+            log.info("Events beyond an account's limit, which the fit does not learn from: %d", self.excess.sum())
 
     def capped(self, total: SumOverBlocks) -> SumOverBlocks:
         """The same sums, without the events beyond the limits."""
@@ -116,5 +118,6 @@ def _unmatched(kind: int, uses: Uses, block: Block) -> Array:
     events = np.flatnonzero(block.kind == kind)
     track, item = block.track_of(events), block.item[events]
     pair, _ = pd.factorize(track << 32 | item)
-    is_unmatched = pd.Index(pair).duplicated() | (np.bincount(pair)[pair] == uses[kind][item])
+    by_others = uses[kind][item] - np.bincount(pair)[pair]
+    is_unmatched = pd.Index(pair).duplicated() | (by_others < WELL_USED)
     return np.asarray(events[is_unmatched & (events != block.offsets[track])])
