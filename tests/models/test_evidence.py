@@ -151,6 +151,17 @@ def test_first_tries_across_a_thinly_answered_bank_do_not_move_the_others(seed, 
     assert f"The busiest has {len(tester)} events" in caplog.text
 
 
+def test_a_refit_does_not_blame_one_learners_failures_on_questions_that_only_they_met():
+    sheet = platforms.weekly(25, 1)
+    days = [sheet.assign(timestamp=sheet.timestamp + day * DAY, correct=sheet.correct | (day > 2)) for day in range(20)]
+    step = np.arange(200)
+    own = sheet.iloc[0 * step].assign(item_id=np.char.add("own", step.astype(str)), correct=1 * (step % 4 == 0))
+    log = pd.concat([*days, own.assign(timestamp=platforms.MONDAY + 21 * DAY + 60 * step)], ignore_index=True)
+    questions = api.fit(log).questions
+    difficulty = questions.difficulty.groupby(questions.item_id.str.startswith("own")).mean()
+    assert difficulty[True] == pytest.approx(difficulty[False], abs=0.3)
+
+
 @pytest.mark.parametrize("name", ["skills", "irt", "sparfa"])
 def test_answers_beyond_the_limit_leave_no_mark_on_the_fit(name):
     log = platforms.weekly()

@@ -39,10 +39,12 @@ def test_a_hard_new_quiz_is_learnt_and_marks_nobody_down(term, model):
     assert held.new_item.all() and not learnt.new_item.any()
 
 
-def test_a_long_hard_sheet_is_put_down_to_its_questions():
+@pytest.mark.parametrize("length", [20, 100])
+def test_a_long_hard_sheet_is_put_down_to_its_questions(length):
     rng = np.random.default_rng(0)
-    ability, difficulty = rng.normal(0, 0.6, (25, 1)), np.append(rng.normal(-0.4, 0.4, 30), rng.normal(1.2, 0.4, 20))
-    learner, question = np.divmod(np.arange(25 * 50), 50)
+    ability = rng.normal(0, 0.6, (25, 1))
+    difficulty = np.append(rng.normal(-0.4, 0.4, 30), rng.normal(1.2, 0.4, length))
+    learner, question = np.divmod(np.arange(25 * len(difficulty)), len(difficulty))
     week = np.minimum(question // 10, 3)
     log = pd.DataFrame({"learner_id": learner, "item_id": question, "skills": "sums"}).assign(
         correct=1 * (rng.normal(ability - difficulty) > 0).ravel(),
@@ -51,6 +53,14 @@ def test_a_long_hard_sheet_is_put_down_to_its_questions():
     model = api.fit(log[week < 3])
     before, after = model.trace(log[week < 3]).learner_state, model.update(log).trace(log).learner_state
     assert abs((after.expected_score - before.expected_score).mean()) < 0.06
+
+
+def test_an_update_that_runs_out_of_passes_says_so(term, model, monkeypatch, caplog):
+    model.update(term)
+    assert "did not converge" not in caplog.text
+    monkeypatch.setattr("pipeline.models.fitting.updates.MOST_PASSES", 2)
+    model.update(term)
+    assert "The update of new questions did not converge" in caplog.text
 
 
 def test_an_update_recovers_the_difficulties_of_new_questions():

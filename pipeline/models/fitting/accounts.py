@@ -1,7 +1,7 @@
 """Limits on what a fit reads of each account, so that no runaway account steers it.
 
 A first try at a well-used question is one voice among many. An account's other answers are *unmatched*: its repeats,
-and its answers to questions that others have hardly met. Those are limited, and so are such uses of resources.
+and its answers to rare questions, which others have hardly met. Each has a limit, and so do such uses of resources.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,7 +18,9 @@ from pipeline.models.protocol import ByTrack, Statistics, SumOverBlocks
 from pipeline.models.vocabulary import COUNTS, Vocabulary
 
 KINDS = {ANSWER: "answer", RESOURCE: "resource"}
-# The columns of a track's row in `track_totals`. It ends with the unmatched events of each of the `KINDS`.
+# The sorts of unmatched event: its kind, and whether its item is rare. If not, it is a repeat.
+SORTS = [(kind, is_rare) for kind in KINDS for is_rare in (False, True)]
+# The columns of a track's row in `track_totals`. It ends with the unmatched events of each of the `SORTS`.
 COURSE, EVENTS, ANSWERS, UNMATCHED = range(4)
 # An item is well used if other accounts have this many events on it.
 WELL_USED = 5
@@ -36,7 +38,7 @@ def uses_of(vocabulary: Vocabulary) -> Uses:
 
 def track_totals(uses: Uses, block: Block) -> Statistics:
     lengths = np.diff(block.offsets)
-    counted = [np.flatnonzero(block.kind == ANSWER), *(_unmatched(kind, uses, block) for kind in KINDS)]
+    counted = [np.flatnonzero(block.kind == ANSWER), *(_unmatched(*sort, uses, block) for sort in SORTS)]
     counts = (np.bincount(block.track_of(events), minlength=len(lengths)) for events in counted)
     return {"tracks": ByTrack(block.key, np.column_stack([block.course, lengths, *counts]))}
 
@@ -44,7 +46,7 @@ def track_totals(uses: Uses, block: Block) -> Statistics:
 @dataclass(frozen=True)
 class AccountLimits:
     uses: Uses
-    most: pd.DataFrame  # by key and kind, the unmatched events to read of each track that has more
+    most: pd.DataFrame  # by key and sort, the unmatched events to read of each track that has more
     excess: pd.Series  # by key, how many more
 
     @classmethod
@@ -54,7 +56,7 @@ class AccountLimits:
         def limit(counts: pd.Series, otherwise: float) -> float:
             return float(RUNNER_UP_FACTOR * counts.nlargest(2).min()) if len(counts) > 1 else otherwise
 
-        counts = pd.DataFrame(tracks.values[:, UNMATCHED:], tracks.keys, list(KINDS), float)
+        counts = pd.DataFrame(tracks.values[:, UNMATCHED:], tracks.keys, dtype=float)
         most = counts.apply(lambda own: own.groupby(tracks.values[:, COURSE]).transform(limit, limit(own, 0)))
         has_company = uses[ANSWER].sum() - tracks.values[:, ANSWERS] >= FEWEST_ANSWERS
         excess = (counts - most).clip(lower=0).sum(axis=1) * has_company
@@ -108,16 +110,17 @@ class AccountLimits:
         for track in np.flatnonzero(np.isin(block.key, self.most.index)):
             start, stop = block.offsets[[track]], block.offsets[[track + 1]]
             own = block.excerpt(np.array([track]), start, stop)
-            for kind, most in self.most.loc[block.key[track]].items():
-                is_kept[start + _unmatched(kind, self.uses, own)[most:]] = False
+            for sort, most in zip(SORTS, self.most.loc[block.key[track]], strict=True):
+                is_kept[start + _unmatched(*sort, self.uses, own)[most:]] = False
         return is_kept
 
 
-def _unmatched(kind: int, uses: Uses, block: Block) -> Array:
-    """The places of the unmatched events of a kind. A track's first is left out, since kernels take no empty track."""
+def _unmatched(kind: int, is_rare: bool, uses: Uses, block: Block) -> Array:
+    """The places of the unmatched events of a sort. A track's first is left out, since kernels take no empty track."""
     events = np.flatnonzero(block.kind == kind)
     track, item = block.track_of(events), block.item[events]
     pair, _ = pd.factorize(track << 32 | item)
     by_others = uses[kind][item] - np.bincount(pair)[pair]
-    is_unmatched = pd.Index(pair).duplicated() | (by_others < WELL_USED)
+    is_well_used = by_others >= WELL_USED
+    is_unmatched = ~is_well_used if is_rare else is_well_used & pd.Index(pair).duplicated()
     return np.asarray(events[is_unmatched & (events != block.offsets[track])])

@@ -18,7 +18,8 @@ from pipeline.models.fitting import accounts, changes, em
 from pipeline.models.protocol import SumOverBlocks, padded
 from pipeline.models.vocabulary import ITEM, Vocabulary
 
-MOST_PASSES = 12
+# An ordinary quiz takes about 10 passes, and a long, hard exam up to 60.
+MOST_PASSES = 100
 # A whole log may have lost some of the fit's answers, to erasures and backfills, but it has this share of them.
 WHOLE_SHARE = 0.9
 
@@ -80,6 +81,8 @@ class Update:
             parameters, has_converged = model.update_step(statistics, parameters, moving)
             if has_converged:
                 break
+        else:
+            log.warning("The update of new questions did not converge, so their learners' scores may be off. Refit.")
         # The items that only `covering` has are not kept.
         names = (name for names in model.rows_of.values() for name in names)
         rows = {name: getattr(parameters, name)[: len(getattr(self.start.parameters, name))] for name in names}
