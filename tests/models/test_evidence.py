@@ -151,6 +151,39 @@ def test_first_tries_across_a_thinly_answered_bank_do_not_move_the_others(seed, 
     assert f"The busiest has {len(tester)} events" in caplog.text
 
 
+def steady_class(rng, quizzes):
+    """25 pupils who never change sit these quizzes, each of which is a day and its difficulties."""
+    ability, rows = rng.normal(0, 0.6, 25), []
+    for number, (day, difficulties) in enumerate(quizzes):
+        for (pupil, j), chance in np.ndenumerate(ndtr(ability[:, None] - difficulties)):
+            time = platforms.MONDAY + day * DAY + 40 * j + pupil
+            rows.append((f"p{pupil}", f"q{number}.{j}", f"s{number % 3}", int(rng.random() < chance), time))
+    return pd.DataFrame(rows, columns=[*platforms.COLUMNS, "timestamp"])
+
+
+def class_score(fitted_to, log):
+    return api.fit(fitted_to).trace(log).learner_state.expected_score.mean()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_teachers_preview_of_one_hard_quiz_does_not_mark_the_class_down(seed):
+    rng = np.random.default_rng(seed)
+    log = steady_class(rng, [(7 * week, rng.normal(1.2 if week == 6 else -0.4, 0.5, 10)) for week in range(7)])
+    preview = log[log.learner_id == "p0"][-10:]
+    preview = preview.assign(learner_id="teacher", correct=1, timestamp=preview.timestamp - DAY)
+    assert class_score(pd.concat([log, preview]), log) == pytest.approx(class_score(log, log), abs=0.045)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("level", [1.2, -1.8])
+def test_odd_questions_set_one_a_day_count_as_they_would_in_one_quiz(seed, level):
+    rng = np.random.default_rng(seed)
+    together = steady_class(rng, [(7 * week, rng.normal(level if week == 6 else -0.4, 0.5, 6)) for week in range(7)])
+    days = together.item_id.str.extract(r"q6\.(\d)")[0].fillna(0).astype(int)
+    daily = together.assign(timestamp=together.timestamp + days * DAY)
+    assert class_score(daily, daily) == pytest.approx(class_score(together, together), abs=0.045)
+
+
 def test_a_refit_does_not_blame_one_learners_failures_on_questions_that_only_they_met():
     sheet = platforms.weekly(25, 1)
     days = [sheet.assign(timestamp=sheet.timestamp + day * DAY, correct=sheet.correct | (day > 2)) for day in range(20)]

@@ -50,11 +50,17 @@ def shared_difficulty(course: Array, tags: Array, times: Array, surplus: Array, 
 
 
 def _quizzes(course: Array, times: Array) -> Array:
-    """A number for each question's quiz. One with no times is by itself."""
+    """A number for each question's quiz. One with no times is by itself.
+
+    Questions that were set singly, one after another, make a quiz too.
+    """
     count, total = times.T
     mean = total / np.where(count > 0, count, np.nan)
     order = np.lexsort([mean, course])
-    goes_on = (np.diff(mean[order]) < QUIZ_GAP) & (np.diff(course[order]) == 0)
+    gap = np.where(np.diff(course[order]) == 0, np.diff(mean[order]), np.nan)
+    is_near = gap < QUIZ_GAP
+    is_single = ~np.append(False, is_near) & ~np.append(is_near, False)
+    goes_on = is_near | is_single[:-1] & is_single[1:] & ~np.isnan(gap)
     quiz = np.zeros(len(course), np.int64)
     quiz[order[1:]] = np.cumsum(~goes_on)
     return quiz
