@@ -165,13 +165,22 @@ def class_score(fitted_to, log):
     return api.fit(fitted_to).trace(log).learner_state.expected_score.mean()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_teachers_preview_of_one_hard_quiz_does_not_mark_the_class_down(seed):
+def test_a_teachers_preview_of_a_very_hard_quiz_costs_the_class_about_five_points():
+    def cost(rng):
+        log = steady_class(rng, [(7 * week, rng.normal(1.2 if week == 6 else -0.4, 0.5, 10)) for week in range(7)])
+        preview = log[log.learner_id == "p0"][-10:]
+        preview = preview.assign(learner_id="teacher", correct=1, timestamp=preview.timestamp - DAY)
+        return class_score(log, log) - class_score(pd.concat([log, preview]), log)
+
+    assert np.mean([cost(np.random.default_rng(seed)) for seed in range(4)]) < 0.065
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("ramp", [2, 1, -2])
+def test_quizzes_in_order_of_difficulty_give_the_score_that_the_class_shows(seed, ramp):
     rng = np.random.default_rng(seed)
-    log = steady_class(rng, [(7 * week, rng.normal(1.2 if week == 6 else -0.4, 0.5, 10)) for week in range(7)])
-    preview = log[log.learner_id == "p0"][-10:]
-    preview = preview.assign(learner_id="teacher", correct=1, timestamp=preview.timestamp - DAY)
-    assert class_score(pd.concat([log, preview]), log) == pytest.approx(class_score(log, log), abs=0.045)
+    log = steady_class(rng, [(7 * week, rng.normal(ramp * np.linspace(-0.5, 0.5, 10) - 0.4, 0.3)) for week in range(9)])
+    assert class_score(log, log) == pytest.approx(log.correct.mean(), abs=0.04)
 
 
 @pytest.mark.parametrize("seed", range(3))

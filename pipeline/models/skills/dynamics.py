@@ -74,7 +74,7 @@ def _priors() -> tuple[Array, Array, Array]:
     positive(MASTERY, NOISE, 0.002)
     positive(MASTERY, DRIFT, 0.005)
     positive(MASTERY, DECAY + DAYS, 0.02)
-    real(MASTERY, [GAIN + ANSWERED], 0.005)
+    real(MASTERY, [GAIN + ANSWERED], 0.01)
     real(MASTERY, [GAIN + NOVELTY, GAIN + TAUGHT], 0.3)
 
     positive(SKILL_FORM, VARIANCE, 0.05, 1.0)
@@ -117,7 +117,8 @@ FREE = np.flatnonzero(PRIOR_SD)
 # would pass that on to the gains, which last.
 HAS_HEAVY_TAILS = np.zeros(SHAPE, dtype=bool)
 HAS_HEAVY_TAILS[FAMILIES + AFTER_RIGHT :, OFFSET] = True
-# So has an answer's gain in mastery. Its prior is narrow, or one teacher's preview would set a class's trend.
+# So has an answer's gain in mastery. A wider prior would let one teacher's preview set a class's trend,
+# and a narrower one would credit resources with what practice gave.
 HAS_HEAVY_TAILS[MASTERY, GAIN + ANSWERED] = True
 TAIL_DEGREES = 4
 # A slope above 1 would let rare questions' difficulties slip their prior, and fit noise.
@@ -128,8 +129,6 @@ FLOOR = np.full(SHAPE, -np.inf)
 FLOOR[ABILITY, NOISE] = np.log(2e-5)
 # With less, the filter would stop listening to a learner who differs from the others.
 FLOOR[MASTERY, NOISE] = np.log(1e-3)
-# First meeting a skill takes nothing from it. If it could, a hard second quiz would be put down to the pupils.
-FLOOR[MASTERY, GAIN + NOVELTY] = 0
 # The share that is added to each entry's own curvature, since the spread of a few scores misses some directions.
 # What resources add to ability builds up along a whole track, which the scores of its parts understate most.
 STIFFENING = np.full(SHAPE, 0.02)
