@@ -4,7 +4,7 @@ A first try at a well-used question is one voice among many. An account's other 
 and its answers to rare questions, which others have hardly met. Each has a limit, and so do such uses of resources.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,9 +18,7 @@ from pipeline.models.protocol import ByTrack, Statistics, SumOverBlocks
 from pipeline.models.vocabulary import COUNTS, Vocabulary
 
 KINDS = {ANSWER: "answer", RESOURCE: "resource"}
-# The sorts of unmatched event: its kind, and whether its item is rare. If not, it is a repeat.
-SORTS = [(kind, is_rare) for kind in KINDS for is_rare in (False, True)]
-# The columns of a track's row in `track_totals`. It ends with the unmatched events of each of the `SORTS`.
+# The columns of a track's row in `track_totals`. It ends with a count for each sort in `_unmatched`.
 COURSE, EVENTS, ANSWERS, UNMATCHED = range(4)
 # An item is well used if other accounts have this many events on it.
 WELL_USED = 5
@@ -38,7 +36,7 @@ def uses_of(vocabulary: Vocabulary) -> Uses:
 
 def track_totals(uses: Uses, block: Block) -> Statistics:
     lengths = np.diff(block.offsets)
-    counted = [np.flatnonzero(block.kind == ANSWER), *(_unmatched(*sort, uses, block) for sort in SORTS)]
+    counted = [np.flatnonzero(block.kind == ANSWER), *_unmatched(uses, block)]
     counts = (np.bincount(block.track_of(events), minlength=len(lengths)) for events in counted)
     return {"tracks": ByTrack(block.key, np.column_stack([block.course, lengths, *counts]))}
 
@@ -110,17 +108,21 @@ class AccountLimits:
         for track in np.flatnonzero(np.isin(block.key, self.most.index)):
             start, stop = block.offsets[[track]], block.offsets[[track + 1]]
             own = block.excerpt(np.array([track]), start, stop)
-            for sort, most in zip(SORTS, self.most.loc[block.key[track]], strict=True):
-                is_kept[start + _unmatched(*sort, self.uses, own)[most:]] = False
+            for events, most in zip(_unmatched(self.uses, own), self.most.loc[block.key[track]], strict=True):
+                is_kept[start + events[most:]] = False
         return is_kept
 
 
-def _unmatched(kind: int, is_rare: bool, uses: Uses, block: Block) -> Array:
-    """The places of the unmatched events of a sort. A track's first is left out, since kernels take no empty track."""
-    events = np.flatnonzero(block.kind == kind)
-    track, item = block.track_of(events), block.item[events]
-    pair, _ = pd.factorize(track << 32 | item)
-    by_others = uses[kind][item] - np.bincount(pair)[pair]
-    is_well_used = by_others >= WELL_USED
-    is_unmatched = ~is_well_used if is_rare else is_well_used & pd.Index(pair).duplicated()
-    return np.asarray(events[is_unmatched & (events != block.offsets[track])])
+def _unmatched(uses: Uses, block: Block) -> Iterator[Array]:
+    """The places of each sort of unmatched event: for each of the `KINDS`, the repeats and then those on rare items.
+
+    A track's first event is left out, since kernels take no empty track.
+    """
+    for kind in KINDS:
+        events = np.flatnonzero(block.kind == kind)
+        track, item = block.track_of(events), block.item[events]
+        pair, _ = pd.factorize(track << 32 | item)
+        by_others = uses[kind][item] - np.bincount(pair)[pair]
+        is_rare, is_later = by_others < WELL_USED, events != block.offsets[track]
+        yield events[is_later & ~is_rare & pd.Index(pair).duplicated()]
+        yield events[is_later & is_rare]
