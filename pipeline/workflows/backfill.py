@@ -77,7 +77,8 @@ class BackfillJob:
         end = ranges.end_of(self.wanted.days, self.config)
         is_first = days[0] == self.wanted.days[0]
         names = [known.source for known in self.logs.reading.entries.values()] + list(self.logs.reading.entries)
-        replaced = Replacement(own, names, end) if self.replaces else None
+        completed = whole if end and days[1] == self.wanted.days[1] else row_filters.NONE
+        replaced = Replacement(own, names, end, completed) if self.replaces else None
         if self.replaces:
             own |= ranges.later_regrades(end)
         if not is_first:

@@ -392,6 +392,20 @@ def test_a_backfill_tells_of_the_rows_and_the_regrades_that_it_passes_over(quick
     )
 
 
+@pytest.mark.parametrize("step", [1, 100])
+@pytest.mark.parametrize(("moved_to", "scores"), [(0, [1]), (1, [1]), (2, [1]), (None, [])])
+def test_a_later_grade_follows_its_attempt_to_any_step_of_a_backfill(quickly, tmp_path, step, moved_to, scores):
+    def graded(name, day, days_later=0, **score):
+        attempt = ATTEMPT | {"id": name, "assignee": name, "startedAtTime": None, "endedAtTime": at_minute(1440 * day)}
+        return json.dumps(grade(attempt, **score) | {"eventTime": at_minute(1440 * (day + days_later) + 1)})
+
+    others = [graded(f"other{day}", day) for day in range(3)]
+    quickly("ingest", write(tmp_path / "a.jsonl", *others, graded("a", 1), graded("a", 1, 9, scoreGiven=5)))
+    mended = write(tmp_path / "b.jsonl", *others, *([] if moved_to is None else [graded("a", moved_to)]))
+    quickly("backfill", mended, "--from=2025-01-01", "--to=2025-01-03", f"--set=backfill.step_events={step}")
+    assert events(tmp_path, "score") == [*scores, 0.8, 0.8, 0.8]
+
+
 def test_a_table_in_a_folder_like_a_partitions_is_read_by_its_log(quickly, tmp_path):
     (loose := tmp_path / "lake" / "tenant=a").mkdir(parents=True)
     answers(1, learner_id=["loose"]).to_parquet(loose / "part.parquet")
