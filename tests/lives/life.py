@@ -131,6 +131,10 @@ class Life(RuleBasedStateMachine):
             self.command("backfill", *flags, fault=fault)
         self.compare()
 
+    @rule(data=st.data(), zone=st.sampled_from([None, *reference.ZONES]), days=st.none() | DAYS, replaces=st.booleans())
+    def backfill_day_by_day(self, data, zone, days, replaces):
+        self.backfill(data, {"input.time_zone": zone}, days, None, 1, replaces, None)
+
     @precondition(lambda self: self.restorable)
     @rule(data=st.data(), fault=FAULTS)
     def rollback(self, data, fault):

@@ -162,3 +162,18 @@ def test_a_learner_whom_a_lower_limit_turns_away_is_warned_of(quickly, logs, fla
 def test_a_dry_run_warns_of_a_remembered_setting_that_would_change(quickly, logs):
     warned = quickly("backfill", logs, *DAYS, "--dry-run", "--set=input.time_zone=Asia/Tokyo").err
     assert "input.time_zone changes from UTC to Asia/Tokyo" in warned
+
+
+@pytest.mark.parametrize("flags", [[], ["--keep-existing"]])
+@pytest.mark.parametrize("zone", ["Asia/Dubai", "America/Lima"])
+@pytest.mark.parametrize("has_rival", [False, True])
+def test_an_event_that_a_new_zone_moves_to_another_step_stays(quickly, tmp_path, has_rival, zone, flags):
+    header, times = f"event_id,{HEADER}", [f"2025-03-0{day}T{hour}:20" for day in (3, 4, 5) for hour in ("00", "23")]
+    if has_rival:
+        quickly("ingest", write(tmp_path / "first.csv", header, "e1,a,art,q,1,2025-03-01T10:00,30"))
+    log = write(tmp_path / "log.csv", header, *(f"e{n},a,art,q,1,{time},30" for n, time in enumerate(times)))
+    flags = [*flags, "--set=backfill.step_events=1", f"--set=input.time_zone={zone}", "--set=clean.changed_rows=apply"]
+    quickly("ingest", log, "--set=clean.changed_rows=apply")
+    quickly("backfill", log, "--course=art", *flags)
+    stored = read_table(tmp_path / "w", "events").timestamp.dt.tz_convert(zone).dt.strftime("%Y-%m-%dT%H:%M")
+    assert sorted(stored) == times

@@ -125,6 +125,9 @@ def by_day(rows: pa.Table, config: Config) -> Counter[tuple[date | None, str]]:
 
 def steps(found: Census, days: Days, most_events: int) -> Iterator[Days]:
     """Split the range into steps of whole days and about `most_events`. Together they cover its empty days too."""
+    if found.is_read_anew and found.has_ids:
+        yield days  # An event's two readings may lie on different days, and one must replace the other in one step.
+        return
     first, previous, events = days[0], None, 0
     for day, _, count in found.days:
         if day and previous and day > previous and events + count > most_events:
