@@ -109,7 +109,7 @@ def with_origins(read: Read, events: pa.Table) -> pa.Table:
 def _losing_rows(read: Read, voids: pa.Table, load: Load) -> list[pa.Table]:
     """The learners whose stored rows may go or be judged anew, whether or not they have any new ones."""
     by_content = [row_filters.like(voids, ["event_id"])] if len(voids) else []
-    by_content += [load.replaced.rows | load.replaced.completed] if load.replaced else []
+    by_content += [load.replaced.rows] if load.replaced else []
     by_content += [pc.field("item_id").isin(load.wholes)] if load.wholes else []
     tables = load.files.tables(Extent.WHOLE, Extent.SUCCESSOR)
     by_origin = [pc.field("source").isin(tables)] if tables else []

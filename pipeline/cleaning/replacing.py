@@ -1,7 +1,7 @@
 """Which stored rows a backfill replaces."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
@@ -21,26 +21,21 @@ class Replacement:
     rows: pc.Expression  # the days and courses of one step
     sources: Sequence[str] = ()  # the files whose rejects are judged anew
     end: datetime | None = None  # of the whole range
-    completed: pc.Expression = field(default_factory=lambda: pc.scalar(False))  # the whole range, in its last step
 
     def covers(self, stored: pa.Table, new: pa.Table, legacy_ids: arrays.Column, first_arrival: int) -> Mask:
         """The stored rows in the range, and any others with an id that a new row has, or had when it was misread.
 
         Rows that earlier steps have delivered stay, and so does an attempt's later grade that these logs lack.
-        Any step may bring that attempt, so only the last one can tell that the logs no longer have it.
         """
-        is_old, claims = stored["arrival"].to_numpy() < first_arrival, arrays.keys(stored, CLAIM)
         own = new.filter(new["event_id"].is_valid())
         newest = own.take(arrays.sort_order(-arrays.micros(own["graded_at"])))
-        twin = pc.index_in(claims, arrays.keys(newest, CLAIM))
-        is_brought = holds(twin.is_valid()) | holds(pc.is_in(stored["event_id"], legacy_ids))
-        is_covered = is_brought | arrays.covers(self.rows, stored)
+        twin = pc.index_in(arrays.keys(stored, CLAIM), arrays.keys(newest, CLAIM))
+        is_covered = arrays.covers(self.rows, stored) | holds(twin.is_valid())
+        is_covered |= holds(pc.is_in(stored["event_id"], legacy_ids))
         if self.end:
             is_later = holds(pc.greater(stored["graded_at"], newest["graded_at"].take(twin)))
-            is_dropped = arrays.covers(self.completed, stored) & ~holds(pc.is_in(claims, claims.filter(~is_old)))
-            is_graded_after = holds(pc.greater_equal(stored["graded_at"], self.end))
-            is_covered = np.where(is_graded_after, (is_brought | is_dropped) & ~is_later, is_covered)
-        return np.asarray(is_covered & is_old)
+            is_covered &= ~(is_later & holds(pc.greater_equal(stored["graded_at"], self.end)))
+        return np.asarray(is_covered & (stored["arrival"].to_numpy() < first_arrival))
 
     def is_needless(self, parsed: pa.Table, covered: pa.Table) -> Mask:
         """Which rows are regrades from after the range, and can be skipped.

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import partial
 
 import pyarrow as pa
@@ -29,6 +30,7 @@ from pipeline.reading.typing.parsing import PARSED
 from pipeline.warehouse import settings
 from pipeline.warehouse.store import Run, Warehouse
 from pipeline.workflows.steps import (
+    backfill_steps,
     catalog_changes,
     dry_runs,
     fitting,
@@ -71,14 +73,27 @@ class BackfillJob:
         given = self.logs.files, self.wanted, self.replaces, self.config.as_json(), readings
         return hashlib.sha256(f"{given!r} {self.logs.reading.catalog.to_csv()}".encode()).hexdigest()[:16]
 
+    def steps(self, draft: Draft, after: date | None) -> list[Days]:
+        """The steps that are left once the days up to `after` are done."""
+        config, whole = self.config, self._covering(self.wanted.days)
+        steps = backfill_steps.by_size(self.census, self.wanted.days, config.backfill.step_events)
+        left = [days for days in steps if not after or days[0] > after]
+        if len(left) < 2 or not self.census.has_ids:
+            return left
+        columns = ["event_id", "course_id", "timestamp"]
+        stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files)
+        rows = self.logs.parsed.map(lambda parsed: parsed.filter(ranges.USABLE).select(columns))
+        if self.replaces:
+            rows = rows.union(stored.rows("events", "set_aside", columns=columns, row_filter=whole))
+        return backfill_steps.joined_by_ids(left, rows, whole, ranges.shares_for(self.census, stored, config), config)
+
     def step(self, draft: Draft, days: Days) -> tuple[Partitions[pa.Table], Replacement | None]:
         """A step's rows, and the stored rows that they replace. The first step also has the rows that lie in none."""
         whole, own = self._covering(self.wanted.days), self._covering(days)
         end = ranges.end_of(self.wanted.days, self.config)
         is_first = days[0] == self.wanted.days[0]
         names = [known.source for known in self.logs.reading.entries.values()] + list(self.logs.reading.entries)
-        completed = whole if end and days[1] == self.wanted.days[1] else row_filters.NONE
-        replaced = Replacement(own, names, end, completed) if self.replaces else None
+        replaced = Replacement(own, names, end) if self.replaces else None
         if self.replaces:
             own |= ranges.later_regrades(end)
         if not is_first:
@@ -123,19 +138,20 @@ def backfill(
         with drafting(engine, warehouse, "backfill", config) as draft:
             job = _plan_job(draft, paths, wanted, replace, config, caches)
             catalog, keyless = draft.frame("catalog"), catalog_changes.keyless(draft)
-        steps = list(ranges.steps(job.census, wanted.days, config.backfill.step_events))
-        done, first_run, totals = _progress(warehouse, job.digest)
-        for number in range(done, len(steps)):
-            log.info("Backfill step %d of %d", number + 1, len(steps))
+            done, last_day, first_run, totals = _progress(warehouse, job.digest)
+            steps = job.steps(draft, last_day)
+        for number, days in enumerate(steps, done + 1):
+            log.info("Backfill step %d of %d", number, done + len(steps))
             with drafting(engine, warehouse, "backfill", config) as draft:
                 draft = publishing.with_settings_applied(draft, config)
-                rows, replaced = job.step(draft, steps[number])
+                rows, replaced = job.step(draft, days)
                 logs = job.logs
                 then = [partial(engagement.update, config)]
                 draft = ingesting.ingest_rows(draft, logs.reading, logs.memory, rows, config, then, replaced, first_run)
                 draft = learners.trace(draft, config) if draft.model else draft
                 totals = {kind: totals[kind] + draft.details[f"{kind}_events"] for kind in KINDS}
-                place = {"job": job.digest, "step": number + 1, "steps": len(steps), "first_run": first_run}
+                place = {"job": job.digest, "step": number, "steps": done + len(steps), "first_run": first_run}
+                place["last_day"] = days[1].isoformat()
                 run = publish(draft.noting(backfill=place, backfill_events=totals), config) or run
                 log.info("%s", _described(draft))
 
@@ -236,13 +252,13 @@ def _courses_of(draft: Draft, logs: Logs, wanted: BackfillRange, config: Config)
     return courses("origins", pc.field("source").isin(numbers)) & courses("events", on_days)
 
 
-def _progress(warehouse: Warehouse, job: str) -> tuple[int, int, dict[str, int]]:
-    """How many steps of this job are already published, the run of its first step, and what they changed."""
+def _progress(warehouse: Warehouse, job: str) -> tuple[int, date | None, int, dict[str, int]]:
+    """How many steps of this job are published, their last day, the run of the first, and what they changed."""
     runs = warehouse.runs()
     details = json.loads(runs[-1]["details"]) if runs else {}
-    if (last := details.get("backfill", {})).get("job") == job:
-        return last["step"], last["first_run"], details["backfill_events"]
-    return 0, len(runs) + 1, dict.fromkeys(KINDS, 0)
+    if (last := details.get("backfill", {})).get("job") == job and "last_day" in last:
+        return last["step"], date.fromisoformat(last["last_day"]), last["first_run"], details["backfill_events"]
+    return 0, None, len(runs) + 1, dict.fromkeys(KINDS, 0)
 
 
 def _would_change(

@@ -177,3 +177,14 @@ def test_an_event_that_a_new_zone_moves_to_another_step_stays(quickly, tmp_path,
     quickly("backfill", log, "--course=art", *flags)
     stored = read_table(tmp_path / "w", "events").timestamp.dt.tz_convert(zone).dt.strftime("%Y-%m-%dT%H:%M")
     assert sorted(stored) == times
+
+
+def test_a_cut_between_two_steps_never_parts_the_rows_of_one_id(quickly, tmp_path):
+    days = [("e1", 5), ("e1", 3), ("e2", 1), ("e3", 4), ("e4", 6)]
+    rows = [f"{name},a,art,q,1,2025-03-0{day}T10:00,30" for name, day in days]
+    quickly("ingest", write(tmp_path / "logs" / "a.csv", f"event_id,{HEADER}", rows[0]))
+    for name in ("a.csv", "b.csv"):
+        logs = write(tmp_path / "logs" / name, f"event_id,{HEADER}", *rows).parent
+    flags = ["--course=art", "--keep-existing", "--set=clean.changed_rows=apply", "--set=backfill.step_events=1"]
+    assert "step 3 of 3" in quickly("backfill", logs, *flags).err
+    assert sorted(read_table(tmp_path / "w", "events").timestamp.dt.day) == [1, 3, 4, 6]

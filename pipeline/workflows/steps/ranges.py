@@ -1,7 +1,7 @@
-"""A backfill's range: its steps, and the rows of the logs that belong to it although they lie outside."""
+"""A backfill's range: its days, and the rows of the logs that belong to it although they lie outside."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from functools import partial
@@ -123,29 +123,15 @@ def by_day(rows: pa.Table, config: Config) -> Counter[tuple[date | None, str]]:
     return Counter({(row["day"], row["course"]): row["count_all"] for row in counted.to_pylist()})
 
 
-def steps(found: Census, days: Days, most_events: int) -> Iterator[Days]:
-    """Split the range into steps of whole days and about `most_events`. Together they cover its empty days too."""
-    if found.is_read_anew and found.has_ids:
-        yield days  # An event's two readings may lie on different days, and one must replace the other in one step.
-        return
-    first, previous, events = days[0], None, 0
-    for day, _, count in found.days:
-        if day and previous and day > previous and events + count > most_events:
-            yield first, date.fromordinal(day.toordinal() - 1)
-            first, events = day, 0
-        previous, events = day, events + count
-    yield first, days[1]
-
-
 def end_of(days: Days, config: Config) -> datetime | None:
-    return _midnight(days[1] + timedelta(days=1), config) if days[1] < date.max else None
+    return midnight(days[1] + timedelta(days=1), config) if days[1] < date.max else None
 
 
 def on_days(days: Days, config: Config, *, with_untimed: bool, column: str = "timestamp") -> row_filters.RowFilter:
     timestamp, kind = pc.field(column), PARSED.field("timestamp").type
     found = timestamp.is_valid()
     if days[0] > date.min:
-        found &= timestamp >= pa.scalar(_midnight(days[0], config), kind)
+        found &= timestamp >= pa.scalar(midnight(days[0], config), kind)
     if end := end_of(days, config):
         found &= timestamp < pa.scalar(end, kind)
     return found | timestamp.is_null() if with_untimed else found
@@ -185,7 +171,7 @@ def with_moved_rows(
         ids = stored.rows("events", "set_aside", columns=["event_id"], row_filter=whole)
         keys.append(ids.map(lambda rows: rows.rename_columns(["key"])))
 
-    shares = buckets_for(found.rows + sum(file.rows for file in (stored.files["events"] if stored else [])), config)
+    shares = shares_for(found, stored, config)
     doubtful = keyed.map(lambda rows: rows.filter(is_doubtful))
     sent = [
         rows.each_task(partial(shuffle.partitioned_in_chunks, kind, "key", shares))
@@ -193,6 +179,11 @@ def with_moved_rows(
     ]
     others = keyed.map(lambda rows: only(step, rows.filter(~is_doubtful).select(PARSED.names)))
     return others.union(united(sent).shuffled(shares).map(_moved_rows))
+
+
+def shares_for(found: Census, stored: StoredRows | None, config: Config) -> int:
+    """Into how many shares to shuffle the logs' rows and the stored events."""
+    return buckets_for(found.rows + sum(file.rows for file in (stored.files["events"] if stored else [])), config)
 
 
 def _keyed(by_id: bool, by_line: bool, parsed: pa.Table) -> pa.Table:
@@ -213,5 +204,5 @@ def _moved_rows(bucket_input: BucketInput) -> pa.Table:
     return marking.skipping(rows, is_outside & ~keeps_place, OUTSIDE)
 
 
-def _midnight(day: date, config: Config) -> datetime:
+def midnight(day: date, config: Config) -> datetime:
     return datetime.combine(day, time(), ZoneInfo(config.input.time_zone))
