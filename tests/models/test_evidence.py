@@ -175,6 +175,18 @@ def test_a_teachers_preview_of_a_very_hard_quiz_costs_the_class_about_five_point
     assert np.mean([cost(np.random.default_rng(seed)) for seed in range(4)]) < 0.065
 
 
+def test_the_same_lessons_corrections_move_a_class_by_a_few_points():
+    def error(rng):
+        log = steady_class(rng, [(7 * week, rng.normal(-0.4, 0.5, 10)) for week in range(9)])
+        wrong = log[log.correct == 0]
+        corrections = wrong.assign(timestamp=wrong.timestamp + 1_800, correct=rng.binomial(1, 0.9, len(wrong)))
+        both = pd.concat([log, corrections])
+        return abs(class_score(both, both) - log.correct.mean())
+
+    errors = [error(np.random.default_rng(seed)) for seed in range(6)]
+    assert np.mean(errors) < 0.04 and max(errors) < 0.1
+
+
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("ramp", [2, 1, -2])
 def test_quizzes_in_order_of_difficulty_give_the_score_that_the_class_shows(seed, ramp):

@@ -81,7 +81,8 @@ def _priors() -> tuple[Array, Array, Array]:
     positive(SKILL_FORM, DECAY + EACH_VISIT, 0.1, 1.0)
     positive(SKILL_FORM, DECAY + EVENTS_BETWEEN, 0.1)
     positive(SKILL_FORM, DECAY + MINUTES, 0.1)
-    real(SKILL_FORM, [GAIN + ANSWERED, *speed], 0.1)
+    real(SKILL_FORM, [GAIN + ANSWERED], 0.02)
+    real(SKILL_FORM, speed, 0.1)
     real(SKILL_FORM, [GAIN + STUDIED], 0.3)
 
     # At a first try this is noise beside the unit noise, so the log cannot tell it from the scale: it is fixed.
@@ -117,9 +118,9 @@ FREE = np.flatnonzero(PRIOR_SD)
 # would pass that on to the gains, which last.
 HAS_HEAVY_TAILS = np.zeros(SHAPE, dtype=bool)
 HAS_HEAVY_TAILS[FAMILIES + AFTER_RIGHT :, OFFSET] = True
-# So has an answer's gain in mastery. A wider prior would let one teacher's preview set a class's trend,
+# So have an answer's gains in a skill. A wider prior would let corrections or a teacher's preview set a class's trend,
 # and a narrower one would credit resources with what practice gave.
-HAS_HEAVY_TAILS[MASTERY, GAIN + ANSWERED] = True
+HAS_HEAVY_TAILS[[MASTERY, SKILL_FORM], GAIN + ANSWERED] = True
 TAIL_DEGREES = 4
 # A slope above 1 would let rare questions' difficulties slip their prior, and fit noise.
 CEILING = np.full(SHAPE, np.inf)
