@@ -151,9 +151,9 @@ def test_first_tries_across_a_thinly_answered_bank_do_not_move_the_others(seed, 
     assert f"The busiest has {len(tester)} events" in caplog.text
 
 
-def steady_class(rng, quizzes):
-    """25 pupils who never change sit these quizzes, each of which is a day and its difficulties."""
-    ability, rows = rng.normal(0, 0.6, 25), []
+def steady_class(rng, quizzes, pupils=25):
+    """Pupils who never change sit these quizzes, each of which is a day and its difficulties."""
+    ability, rows = rng.normal(0, 0.6, pupils), []
     for number, (day, difficulties) in enumerate(quizzes):
         for (pupil, j), chance in np.ndenumerate(ndtr(ability[:, None] - difficulties)):
             time = platforms.MONDAY + day * DAY + 40 * j + pupil
@@ -175,16 +175,16 @@ def test_a_teachers_preview_of_a_very_hard_quiz_costs_the_class_about_five_point
     assert np.mean([cost(np.random.default_rng(seed)) for seed in range(4)]) < 0.065
 
 
-def test_the_same_lessons_corrections_move_a_class_by_a_few_points():
-    def error(rng):
-        log = steady_class(rng, [(7 * week, rng.normal(-0.4, 0.5, 10)) for week in range(9)])
-        wrong = log[log.correct == 0]
-        corrections = wrong.assign(timestamp=wrong.timestamp + 1_800, correct=rng.binomial(1, 0.9, len(wrong)))
-        both = pd.concat([log, corrections])
-        return abs(class_score(both, both) - log.correct.mean())
-
-    errors = [error(np.random.default_rng(seed)) for seed in range(6)]
-    assert np.mean(errors) < 0.04 and max(errors) < 0.1
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seconds", "chances"), [(1_800, [0.9]), (8, [0.9]), (8, [1 / 3, 1 / 2, 1])])
+def test_retries_in_the_same_lesson_are_not_taken_for_a_trend(seed, seconds, chances):
+    rng = np.random.default_rng(seed)
+    tries = [steady_class(rng, [(7 * week, rng.normal(-0.4, 0.5, 10)) for week in range(9)], pupils=100)]
+    for chance in chances:
+        wrong = tries[-1].query("correct == 0")
+        tries.append(wrong.assign(timestamp=wrong.timestamp + seconds, correct=rng.binomial(1, chance, len(wrong))))
+    log = pd.concat(tries)
+    assert class_score(log, log) == pytest.approx(tries[0].correct.mean(), abs=0.07)
 
 
 @pytest.mark.parametrize("seed", range(2))

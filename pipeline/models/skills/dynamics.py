@@ -42,6 +42,9 @@ PARTIAL_CREDIT = (FAMILIES + FIRST_TRY, 4)
 # With HAS_FLOOR, time away stops at a novice's ability. Without GIVES_WAY, `legacy.skills_rules` applies.
 SATIETY, HAS_FLOOR, GIVES_WAY = ((FAMILIES + FIRST_TRY, column) for column in (5, 6, 7))
 SATIATING_VISITS = 30  # at which freshness has fallen to a half
+# A hint, or an option struck out, helps as much late in a course as early. If that faded, a fit would see a trend.
+# So this many repeats of a question, enough to exhaust five options, do not fade within a lesson.
+FULL_RETRIES = 4
 
 SHAPE = (FAMILIES + SITUATIONS, COLUMNS)
 

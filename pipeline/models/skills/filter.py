@@ -34,7 +34,7 @@ VISIT_WIDTH = CUE + d.CUES
 
 # An answer's row on the tape: Σ weight · mean, Σ weight² · variance, a times its slope, and the update.
 # The surprise, which moves the chains, is the pull plus a share of the margin: the marks above the usual.
-# The chance is of the outcome that came.
+# The chance is of the outcome that came. The boost is the share of its situation's offset and slopes that it takes.
 (
     SUM_MEAN,
     SUM_VARIANCE,
@@ -49,8 +49,9 @@ VISIT_WIDTH = CUE + d.CUES
     LOG_TIME,
     SPEED,
     FRESHNESS,
-) = range(13)
-ANSWER_WIDTH = 13
+    BOOST,
+) = range(14)
+ANSWER_WIDTH = 14
 
 
 class System(NamedTuple):
@@ -143,6 +144,13 @@ def question_freshness(table: Array, tries: float, skill_visits: float) -> float
         if skills_rules.applies(table)
         else freshness(table, max(tries, skill_visits))
     )
+
+
+@step
+def _boost(table: Array, situation: int, tries: float, fresh: float) -> float:
+    """A question's freshness, except that its first few repeats within a lesson take their situation in full."""
+    is_retry = tries <= d.FULL_RETRIES and situation < d.FAMILIES + d.LATER_AFTER_RIGHT
+    return 1.0 if is_retry and not skills_rules.applies(table) else fresh
 
 
 @step
@@ -245,7 +253,9 @@ def _appetites(table: Array, level: int, visits: float, answer: Array) -> tuple[
     """The share of an answer's usual gains that each of a site's chains takes."""
     if skills_rules.applies(table):
         return (1.0, 1.0) if level == d.LEARNER else (freshness(table, visits), answer[FRESHNESS])
-    fresh = answer[FRESHNESS] if level == d.QUESTION else freshness(table, visits)
+    if level == d.QUESTION:
+        return answer[FRESHNESS], 1.0 if visits < d.FULL_RETRIES else answer[FRESHNESS]
+    fresh = freshness(table, visits)
     return fresh, 1.0 if level == d.LEARNER else fresh
 
 
@@ -318,7 +328,8 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
         situation = tape.situation[t] = situation_of(sites, system.question_site[item], count, now)
         tries = sites[system.question_site[item], s.VISITS]
         fresh = answer[FRESHNESS] = question_freshness(system.table, tries, skill_visits)
-        slope, ease = slope_and_ease(system, item, situation, fresh)
+        boost = answer[BOOST] = _boost(system.table, situation, tries, fresh)
+        slope, ease = slope_and_ease(system, item, situation, boost)
         answer[SLOPE], answer[Z_MEAN] = slope, slope * mean + ease
         answer[Z_VARIANCE] = slope * slope * variance + system.answer_noise[item]
 

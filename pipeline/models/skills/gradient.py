@@ -77,8 +77,8 @@ def _answer_back(
     """Credit a graded answer's own parameters. Returns the derivatives in z's mean and variance."""
     answer, item, situation = tape.answers[t], block.item[event], tape.situation[t]
     slope, pull, shrink = answer[f.SLOPE], answer[f.PULL], answer[f.SHRINK]
-    fresh = answer[f.FRESHNESS]
-    share, knowledge = f.faded(system.table[situation, d.DIFFICULTY_SLOPE], fresh), slope * answer[f.SUM_MEAN]
+    boost = answer[f.BOOST]
+    share, knowledge = f.faded(system.table[situation, d.DIFFICULTY_SLOPE], boost), slope * answer[f.SUM_MEAN]
     # μ and log a are integrated out by Laplace's method, which costs ½ · shrink · xᵀΣx an answer, with
     # x = (−share, knowledge). Without that, the rest would tune itself to the noise in rare questions' estimates.
     covariance = system.question_covariance[item]
@@ -106,9 +106,9 @@ def _answer_back(
     by_slope = felt + by_knowledge * answer[f.SUM_MEAN] + 2.0 * by_z_variance * slope * answer[f.SUM_VARIANCE]
 
     scores.table[d.PARTIAL_CREDIT] += by_pull * answer[f.MARGIN]
-    scores.table[situation, d.OFFSET] += fresh * by_z
-    scores.table[situation, d.KNOWLEDGE_SLOPE] += fresh * by_slope * system.discrimination[item]
-    scores.table[situation, d.DIFFICULTY_SLOPE] -= fresh * (by_z * system.difficulty[item] + shrink * on_share)
+    scores.table[situation, d.OFFSET] += boost * by_z
+    scores.table[situation, d.KNOWLEDGE_SLOPE] += boost * by_slope * system.discrimination[item]
+    scores.table[situation, d.DIFFICULTY_SLOPE] -= boost * (by_z * system.difficulty[item] + shrink * on_share)
     gradient, curvature = sums.question_gradient[item], sums.question_curvature[item]
     gradient[0] -= by_z * share
     scores.table[d.COMMON_SHIFT] -= by_z * share

@@ -100,13 +100,13 @@ def _add_information(block: Block, system: f.System, tape: f.Tape, starts: Array
                     add_scaled(ledger, row, root * answer[f.SLOPE] * visited[f.WEIGHT], own)
             if is_answer:
                 situation, knowledge = tape.situation[t], root * answer[f.SUM_MEAN]
-                entry, fresh = table + situation * d.COLUMNS, answer[f.FRESHNESS]
-                share = f.faded(system.table[situation, d.DIFFICULTY_SLOPE], fresh)
+                entry, boost = table + situation * d.COLUMNS, answer[f.BOOST]
+                share = f.faded(system.table[situation, d.DIFFICULTY_SLOPE], boost)
                 credit(ledger, row, starts[DIFFICULTIES] + item, -root * share)
                 credit(ledger, row, starts[DISCRIMINATIONS] + item, knowledge * answer[f.SLOPE])
-                credit(ledger, row, entry + d.OFFSET, fresh * root)
-                credit(ledger, row, entry + d.KNOWLEDGE_SLOPE, fresh * knowledge * system.discrimination[item])
-                credit(ledger, row, entry + d.DIFFICULTY_SLOPE, -fresh * root * system.difficulty[item])
+                credit(ledger, row, entry + d.OFFSET, boost * root)
+                credit(ledger, row, entry + d.KNOWLEDGE_SLOPE, boost * knowledge * system.discrimination[item])
+                credit(ledger, row, entry + d.DIFFICULTY_SLOPE, -boost * root * system.difficulty[item])
 
             for visit in range(first, stop):
                 site, level, visited = tape.site[visit], tape.level[visit], tape.visits[visit]

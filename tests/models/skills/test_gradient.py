@@ -52,7 +52,7 @@ def test_every_gradient_matches_finite_differences(course_log):
             t = np.flatnonzero(block.kind[first:stop] == ANSWER)
             answers = tape.answers[t].T
             total += np.log(answers[f.CHANCE][block.sign[first + t] != 0]).sum()
-            share = 1 + answers[f.FRESHNESS] * (system.table[tape.situation[t], d.DIFFICULTY_SLOPE] - 1)
+            share = 1 + answers[f.BOOST] * (system.table[tape.situation[t], d.DIFFICULTY_SLOPE] - 1)
             x = np.array([-share, answers[f.SLOPE] * answers[f.SUM_MEAN]])
             total -= answers[f.SHRINK] @ (x * (start.question_covariance[0] @ x)).sum(axis=0) / 2
         return total
