@@ -25,10 +25,14 @@ COLUMNS = GAIN + CUES
 
 # A situation's row is FAMILIES + one of these, and its columns are the three below.
 # A retry follows its last try at once, and a later repeat follows it by over `LATER_SECONDS`.
-SITUATIONS = 7
-FIRST_TRY, AFTER_RIGHT, AFTER_WRONG, RETRY_AFTER_RIGHT, RETRY_AFTER_WRONG, LATER_AFTER_RIGHT, LATER_AFTER_WRONG = range(
-    SITUATIONS
-)
+FIRST_TRY, AFTER_RIGHT, AFTER_WRONG, RETRY_AFTER_RIGHT, RETRY_AFTER_WRONG = range(5)
+LATER_AFTER_RIGHT, LATER_AFTER_WRONG = 5, 6
+# Then there is one for each count of wrong tries in a row, from 2 up to `FULL_RETRIES`, unless the repeat is later.
+AFTER_TWO_WRONG = 7
+# A hint, or an option struck out, helps as much late in a course as early. If that faded, a fit would see a trend.
+# So this many repeats of a question, enough to exhaust five options, do not fade within a lesson.
+FULL_RETRIES = 4
+SITUATIONS = AFTER_TWO_WRONG + FULL_RETRIES - 1
 # What corrections in the same lesson show must not be taken to hold at the next visit.
 LATER_SECONDS = 3 * 3_600.0
 OFFSET, KNOWLEDGE_SLOPE, DIFFICULTY_SLOPE = range(3)
@@ -42,9 +46,6 @@ PARTIAL_CREDIT = (FAMILIES + FIRST_TRY, 4)
 # With HAS_FLOOR, time away stops at a novice's ability. Without GIVES_WAY, `legacy.skills_rules` applies.
 SATIETY, HAS_FLOOR, GIVES_WAY = ((FAMILIES + FIRST_TRY, column) for column in (5, 6, 7))
 SATIATING_VISITS = 30  # at which freshness has fallen to a half
-# A hint, or an option struck out, helps as much late in a course as early. If that faded, a fit would see a trend.
-# So this many repeats of a question, enough to exhaust five options, do not fade within a lesson.
-FULL_RETRIES = 4
 
 SHAPE = (FAMILIES + SITUATIONS, COLUMNS)
 

@@ -149,8 +149,8 @@ def question_freshness(table: Array, tries: float, skill_visits: float) -> float
 @step
 def _boost(table: Array, situation: int, tries: float, fresh: float) -> float:
     """A question's freshness, except that its first few repeats within a lesson take their situation in full."""
-    is_retry = tries <= d.FULL_RETRIES and situation < d.FAMILIES + d.LATER_AFTER_RIGHT
-    return 1.0 if is_retry and not skills_rules.applies(table) else fresh
+    is_later = d.LATER_AFTER_RIGHT <= situation - d.FAMILIES <= d.LATER_AFTER_WRONG
+    return fresh if is_later or tries > d.FULL_RETRIES or skills_rules.applies(table) else 1.0
 
 
 @step
@@ -196,13 +196,16 @@ def _list_sites(system: System, is_answer: bool, item: int, tape: Tape, first: i
 
 
 @step
-def situation_of(sites: Array, site: int, event: float, now: float) -> int:
+def situation_of(table: Array, sites: Array, site: int, event: float, now: float) -> int:
     last = past.outcomes(int(sites[site, s.PAST]), 1)
     if last == past.UNKNOWN:
         return d.FAMILIES + d.FIRST_TRY
     after = d.LATER_AFTER_RIGHT if now - sites[site, s.TIME] > d.LATER_SECONDS else d.AFTER_RIGHT
     if sites[site, s.EVENT] == event - 1:
         after = d.RETRY_AFTER_RIGHT
+    wrongs = min(past.streak(int(sites[site, s.PAST])), d.FULL_RETRIES) * (last == past.WRONG)
+    if wrongs > 1 and after != d.LATER_AFTER_RIGHT and not skills_rules.applies(table):
+        return d.FAMILIES + d.AFTER_TWO_WRONG + wrongs - 2
     return d.FAMILIES + after + (last == past.WRONG)
 
 
@@ -253,9 +256,7 @@ def _appetites(table: Array, level: int, visits: float, answer: Array) -> tuple[
     """The share of an answer's usual gains that each of a site's chains takes."""
     if skills_rules.applies(table):
         return (1.0, 1.0) if level == d.LEARNER else (freshness(table, visits), answer[FRESHNESS])
-    if level == d.QUESTION:
-        return answer[FRESHNESS], 1.0 if visits < d.FULL_RETRIES else answer[FRESHNESS]
-    fresh = freshness(table, visits)
+    fresh = answer[FRESHNESS] if level == d.QUESTION else freshness(table, visits)
     return fresh, 1.0 if level == d.LEARNER else fresh
 
 
@@ -325,7 +326,7 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
         answer[column] = 0.0
     answer[SUM_MEAN], answer[SUM_VARIANCE] = mean, variance
     if kind != RESOURCE:
-        situation = tape.situation[t] = situation_of(sites, system.question_site[item], count, now)
+        situation = tape.situation[t] = situation_of(system.table, sites, system.question_site[item], count, now)
         tries = sites[system.question_site[item], s.VISITS]
         fresh = answer[FRESHNESS] = question_freshness(system.table, tries, skill_visits)
         boost = answer[BOOST] = _boost(system.table, situation, tries, fresh)

@@ -79,9 +79,12 @@ class Skills(Model[SkillsParameters]):
 
     def upgraded(self, arrays: dict[str, Array], version: int) -> dict[str, Array]:
         table = arrays["dynamics"].copy()
-        if len(table) < d.SHAPE[0]:  # A later repeat was like any other, and recall did not fade by days.
-            table = np.vstack([table, table[[d.FAMILIES + d.AFTER_RIGHT, d.FAMILIES + d.AFTER_WRONG]]])
+        if len(table) == d.FAMILIES + d.LATER_AFTER_RIGHT:
+            # A later repeat was like any other, and recall did not fade by days.
+            table = np.vstack([table, table[d.FAMILIES + d.AFTER_RIGHT]])
             table[d.RECALL, d.DECAY + d.DAYS] = NO_RATE
+        # Every further situation follows a wrong answer.
+        table = np.vstack([table, *[table[d.FAMILIES + d.AFTER_WRONG]] * (d.SHAPE[0] - len(table))])
         if version > 1:
             return arrays | {"dynamics": table}
         table[[d.MEMORY, d.RECALL], d.DECAY + d.EACH_VISIT] = NO_RATE

@@ -134,7 +134,7 @@ def _add_met(
     site, table = system.question_site[question], system.table
     memory, doubt = aged_sum(table, sites, site, d.QUESTION, visit.time, row)
     fresh = f.question_freshness(table, sites[site, s.VISITS], visit.earlier if visit.is_skill else 0.0)
-    slope, ease = f.slope_and_ease(system, question, f.situation_of(sites, site, np.inf, visit.time), fresh)
+    slope, ease = f.slope_and_ease(system, question, f.situation_of(table, sites, site, np.inf, visit.time), fresh)
     variance = slope**2 * (visit.variance + doubt) + system.answer_noise[question]
     chance = _add_term(sums, share, slope, slope * (visit.mean + memory) + ease, variance)
     sums[MEMORY_DOUBT] += (share * slope) ** 2 * doubt
