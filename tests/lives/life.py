@@ -228,7 +228,7 @@ class Life(RuleBasedStateMachine):
             case "statistics":
                 self.table.recompute_statistics()
             case kind:
-                self.table.write(data.draw(TABLE_ROWS) + self.table.rows[::2], "overwrite")
+                self.table.write(data.draw(TABLE_ROWS) + sorted(self.table.rows, key=repr)[::2], "overwrite")
                 if kind == "vacuum":
                     DeltaTable(self.table.path).vacuum(0, dry_run=False, enforce_retention_duration=False)
                     self.table.epoch += 1
