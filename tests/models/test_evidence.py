@@ -176,8 +176,8 @@ def test_a_teachers_preview_of_a_very_hard_quiz_costs_the_class_about_five_point
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("seconds", "chances"), [(1_800, [0.9]), (8, [0.9]), (8, [1 / 3, 1 / 2, 1])])
-def test_retries_in_the_same_lesson_are_not_taken_for_a_trend(seed, seconds, chances):
+@pytest.mark.parametrize(("seconds", "chances"), [(DAY, [0.9]), (1_800, [0.9]), (8, [0.9]), (8, [1 / 3, 1 / 2, 1])])
+def test_corrections_and_retries_are_not_taken_for_a_trend(seed, seconds, chances):
     rng = np.random.default_rng(seed)
     tries = [steady_class(rng, [(7 * week, rng.normal(-0.4, 0.5, 10)) for week in range(9)], pupils=100)]
     for chance in chances:

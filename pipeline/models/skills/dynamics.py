@@ -30,7 +30,7 @@ LATER_AFTER_RIGHT, LATER_AFTER_WRONG = 5, 6
 # Then there is one for each count of wrong tries in a row, from 2 up to `FULL_RETRIES`, unless the repeat is later.
 AFTER_TWO_WRONG = 7
 # A hint, or an option struck out, helps as much late in a course as early. If that faded, a fit would see a trend.
-# So this many repeats of a question, enough to exhaust five options, do not fade within a lesson.
+# So this many repeats of a question, enough to exhaust five options, take their situations in full.
 FULL_RETRIES = 4
 SITUATIONS = AFTER_TWO_WRONG + FULL_RETRIES - 1
 # What corrections in the same lesson show must not be taken to hold at the next visit.

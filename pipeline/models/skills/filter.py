@@ -147,13 +147,6 @@ def question_freshness(table: Array, tries: float, skill_visits: float) -> float
 
 
 @step
-def _boost(table: Array, situation: int, tries: float, fresh: float) -> float:
-    """A question's freshness, except that its first few repeats within a lesson take their situation in full."""
-    is_later = d.LATER_AFTER_RIGHT <= situation - d.FAMILIES <= d.LATER_AFTER_WRONG
-    return fresh if is_later or tries > d.FULL_RETRIES or skills_rules.applies(table) else 1.0
-
-
-@step
 def age(table: Array, sites: Array, site: int, level: int, now: float, event: float, row: Array) -> None:
     """Write to `row` what a site's chains have become since its last visit."""
     seen = sites[site, s.VISITS] > 0
@@ -329,7 +322,7 @@ def predict(block: Block, system: System, sites: Array, event: int, tape: Tape, 
         situation = tape.situation[t] = situation_of(system.table, sites, system.question_site[item], count, now)
         tries = sites[system.question_site[item], s.VISITS]
         fresh = answer[FRESHNESS] = question_freshness(system.table, tries, skill_visits)
-        boost = answer[BOOST] = _boost(system.table, situation, tries, fresh)
+        boost = answer[BOOST] = fresh if tries > d.FULL_RETRIES or skills_rules.applies(system.table) else 1.0
         slope, ease = slope_and_ease(system, item, situation, boost)
         answer[SLOPE], answer[Z_MEAN] = slope, slope * mean + ease
         answer[Z_VARIANCE] = slope * slope * variance + system.answer_noise[item]
