@@ -110,6 +110,7 @@ def _numbered(rows: pa.Table) -> pd.DataFrame:
     is_stored, is_withdrawn = rows["tonight"].to_numpy() == 0, holds(rows["withdrawal"].is_valid())
     columns = {
         "who": who,  # the id and the learner
+        "event": arrays.codes(rows, IDENTITY, who),  # which a row for another item or course cannot correct
         "version": version,
         "exact": arrays.codes(rows, ["source", "skills", "order"], version),  # an exact copy in one source
         # The keys that begin with `own` are equal only within one source.
@@ -230,15 +231,15 @@ def _demote_old_corrections(rows: pd.DataFrame, files: Files) -> int:
     Returns how many of them differ from it. Nothing shows whether one was meant to correct the event back.
     """
     stored = rows[rows.is_stored & rows.is_kept]
-    latest = stored[stored.corrects].drop_duplicates("who", keep="last").set_index("who")
-    again = rows[rows.is_added & ~rows.is_of_table & rows.source.isin(files.again) & rows.who.isin(latest.index)]
+    latest = stored[stored.corrects].drop_duplicates("event", keep="last").set_index("event")
+    again = rows[rows.is_added & ~rows.is_of_table & rows.source.isin(files.again) & rows.event.isin(latest.index)]
     is_known = again.version.isin(stored.version)
-    is_anothers = again.who.map(latest.source) != again.source
-    ends_alike = again.groupby("own").version.transform("last") == again.who.map(latest.version)
-    is_unchanged = ends_alike & is_known.groupby(again.own).transform("all")
+    is_anothers = again.event.map(latest.source) != again.source
+    ends_alike = again.groupby(["source", "event"]).version.transform("last") == again.event.map(latest.version)
+    is_unchanged = ends_alike & is_known.groupby([again.source, again.event]).transform("all")
     old = again[is_known & again.corrects & (is_anothers | is_unchanged)]
     rows.loc[old.index, "corrects"] = False
-    return int(((old.version != old.who.map(latest.version)) & (old.source != old.who.map(latest.source))).sum())
+    return int(((old.version != old.event.map(latest.version)) & (old.source != old.event.map(latest.source))).sum())
 
 
 def _reverted(rows: pd.DataFrame, files: Files) -> int:

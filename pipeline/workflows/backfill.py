@@ -229,9 +229,10 @@ def _plan_job(
             "If any of those are left after this, a backfill with that --course removes them.",
             course,
         )
-    if not census.days and wanted.course not in dropped:
-        raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
     job = BackfillJob(logs, wanted, census, replaces, config)
+    is_resumed = _progress(draft.warehouse, job.digest)[0] > 0  # It may have emptied the course already.
+    if not (census.days or wanted.course in dropped or is_resumed):
+        raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
     for warning in job.emptied_days(StoredRows(draft.engine, draft.warehouse.uri, draft.files)):
         log.warning("Warning: %s", warning)
     return job

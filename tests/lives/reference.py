@@ -41,6 +41,10 @@ class Row:
     def identity(self):
         return self.learner, self.course, self.item
 
+    @property
+    def event(self):
+        return self.id, self.identity
+
 
 def grouped(rows, key):
     groups = defaultdict(list)
@@ -213,12 +217,14 @@ class Warehouse:
     def _add(self, new, memory, is_again):
         """A file that comes again corrects nothing with its old lines, nor with what another file has corrected."""
         stored, old = [row for row in self.rows if row.arrived < self.commands], Counter(memory.rows)
-        latest = {(row.id, row.learner): row.source for row in stored if row.corrects}
-        edited = {(row.id, row.learner) for row in new if row not in stored}
+        latest, last = {row.event: row for row in stored if row.corrects}, {row.event: row for row in new}
+        edited = {row.event for row in new if row not in stored}
+        # So is an event of which a backfill has read only some lines.
+        edited |= {event for event, row in last.items() if latest.get(event, row) != row}
         for row in new:
             old[row] -= 1
-            is_old = old[row] >= 0 and (row.id, row.learner) not in edited
-            is_old = is_old or latest.get((row.id, row.learner), row.source) != row.source
+            is_old = old[row] >= 0 and row.event not in edited
+            is_old = is_old or latest.get(row.event, row).source != row.source
             self.rows.append(replace(row, corrects=False) if is_again and is_old and row in stored else row)
 
     def _may_be_misread(self, row, memory):
