@@ -206,8 +206,7 @@ class Warehouse:
             self._withdraw(row)
         for some in grouped(new, lambda row: row.source):
             if some[0].source == "table":
-                stored = Counter((row, row.tags) for row in self.rows if row.source == "table")
-                self.rows += [row for row, _ in (Counter((row, row.tags) for row in some) - stored).elements()]
+                self.rows += (Counter(some) - Counter(row for row in self.rows if row.source == "table")).elements()
             else:
                 memory = self.memory[some[0].source]
                 self._add(some, memory, is_again=known[memory.name].stamp is not None)
