@@ -563,3 +563,14 @@ def test_a_rollback_names_the_settings_that_it_forgets(quickly, tmp_path):
     quickly("ingest", write(tmp_path / "a.csv", HEADER, ROWS[0]))
     quickly("ingest", write(tmp_path / "b.csv", HEADER, ROWS[1]), "--set=input.correct_threshold=0.8")
     assert "b.csv: it was read with input.correct_threshold=0.8" in quickly("rollback", "--to=1").err
+
+
+def test_a_conflicting_row_does_not_let_an_old_line_undo_another_files_correction(quickly, tmp_path):
+    header, apply = f"event_id,course_id,{HEADER}", ["--set=clean.changed_rows=apply", "--set=clean.max_reject_share=1"]
+    lines = ["e1,art,a,q,0,2025-03-01"]
+    quickly("ingest", log := write(tmp_path / "a.csv", header, *lines), *apply)
+    quickly("ingest", write(tmp_path / "b.csv", header, "e1,art,a,q,1,2025-03-01"), *apply)
+    for line in ("e1,music,a,q,0,2025-03-02", "e1,music,a,q,1,2025-03-03"):
+        lines.append(line)
+        quickly("ingest", write(log, header, *lines), *apply)
+    assert events(tmp_path, "score") == [1]

@@ -1,6 +1,7 @@
 """A backfill's range, among logs that reach far beyond it."""
 
 import shutil
+from unittest.mock import Mock
 
 import pytest
 
@@ -188,3 +189,14 @@ def test_a_cut_between_two_steps_never_parts_the_rows_of_one_id(quickly, tmp_pat
     flags = ["--course=art", "--keep-existing", "--set=clean.changed_rows=apply", "--set=backfill.step_events=1"]
     assert "step 3 of 3" in quickly("backfill", logs, *flags).err
     assert sorted(read_table(tmp_path / "w", "events").timestamp.dt.day) == [1, 3, 4, 6]
+
+
+def test_the_same_command_finishes_a_backfill_that_was_killed_after_emptying_its_course(quickly, tmp_path, monkeypatch):
+    quickly("ingest", log := write(tmp_path / "log.csv", HEADER, *rows(4), *rows(4, course="music")))
+    write(log, HEADER, *rows(4, course="music"))
+    with monkeypatch.context() as patch:
+        patch.setattr("pipeline.workflows.steps.fitting.fit", Mock(side_effect=KeyboardInterrupt))
+        quickly("backfill", log, "--course=art", status=130)
+    assert set(read_table(tmp_path / "w", "events").course_id) == {"music"}
+    quickly("backfill", log, "--course=art")
+    assert len(read_table(tmp_path / "w", "predictions")) == 3
