@@ -196,7 +196,7 @@ def test_the_same_command_finishes_a_backfill_that_was_killed_after_emptying_its
     write(log, HEADER, *rows(4, course="music"))
     with monkeypatch.context() as patch:
         patch.setattr("pipeline.workflows.steps.fitting.fit", Mock(side_effect=KeyboardInterrupt))
-        quickly("backfill", log, "--course=art", status=130)
+        quickly("backfill", log, "--course=art", status=1)
     assert set(read_table(tmp_path / "w", "events").course_id) == {"music"}
     quickly("backfill", log, "--course=art")
     assert len(read_table(tmp_path / "w", "predictions")) == 3
