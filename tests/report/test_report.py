@@ -45,7 +45,7 @@ def report(capsys, tmp_path):
 def school(tmp_path_factory):
     """Under pseudonyms, with long names. In course `apart`, learner n lacks skill n % 4; in `alike`, none lacks any.
 
-    Learners start on different days, and all improve. Skill 0 is the hardest.
+    Learners start on different days and questions, and all improve. Skill 0 is the hardest.
     """
     rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("school")
     course, learner, day, skill, item = np.indices((2, 120, 10, 4, 2)).reshape(5, -1)
@@ -54,7 +54,7 @@ def school(tmp_path_factory):
         {
             "learner_id": learner,
             "course_id": np.where(course, "alike", "apart"),
-            "item_id": 8 * day + 2 * skill + item,
+            "item_id": 8 * ((day + learner) % 10) + 2 * skill + item,
             "skills": [f"{LONG}{one}" for one in skill],
             "timestamp": pd.Timestamp("2024-03-01")
             + pd.to_timedelta(1440 * (day + learner % 21) + 2 * skill + item, "m"),
@@ -123,7 +123,7 @@ def test_the_class_curve_rises_to_where_the_learners_end(report, school):
     ends = paths.groupby(["learner_id", "concept"]).expected_score.last()
     assert (curve["x"][0][:10], curve["x"][-1][:10]) == ("2024-03-01", "2024-03-30")
     assert curve["y"][-1] == pytest.approx(ends.mean(), abs=1e-4)
-    assert curve["y"][-1] > curve["y"][0] + 0.03
+    assert curve["y"][-1] > curve["y"][0] + 0.15
 
 
 def test_a_roster_names_learners_and_picks_a_class_and_is_not_stored(report, school, tmp_path, monkeypatch):
