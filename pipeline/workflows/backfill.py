@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -58,6 +59,15 @@ class Logs:
     parsed: Partitions[pa.Table]
 
 
+class Progress(NamedTuple):
+    """What a job has published so far."""
+
+    steps: int
+    last_day: date | None
+    first_run: int
+    changed_events: dict[str, int]  # by kind of change
+
+
 @dataclass(frozen=True)
 class BackfillJob:
     logs: Logs
@@ -81,7 +91,7 @@ class BackfillJob:
         if len(left) < 2 or not self.census.has_ids:
             return left
         columns = ["event_id", "course_id", "timestamp"]
-        stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files)
+        stored = StoredRows.of(draft)
         rows = self.logs.parsed.map(lambda parsed: parsed.filter(ranges.USABLE).select(columns))
         if self.replaces:
             rows = rows.union(stored.rows("events", "set_aside", columns=columns, row_filter=whole))
@@ -98,7 +108,7 @@ class BackfillJob:
             own |= ranges.later_regrades(end)
         if not is_first:
             return self.logs.parsed.map(partial(ranges.only, own)), replaced
-        stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files) if self.replaces else None
+        stored = StoredRows.of(draft) if self.replaces else None
         return ranges.with_moved_rows(self.logs.parsed, own, whole, self.census, stored, self.config), replaced
 
     def emptied_days(self, stored: StoredRows) -> list[str]:
@@ -230,10 +240,10 @@ def _plan_job(
             course,
         )
     job = BackfillJob(logs, wanted, census, replaces, config)
-    is_resumed = _progress(draft.warehouse, job.digest)[0] > 0  # It may have emptied the course already.
-    if not (census.days or wanted.course in dropped or is_resumed):
+    # A job that is resumed may have emptied the course already.
+    if not (census.days or wanted.course in dropped or _progress(draft.warehouse, job.digest).steps):
         raise InputError(f"{', '.join(paths)}: no event falls in that range and course. Nothing was changed.")
-    for warning in job.emptied_days(StoredRows(draft.engine, draft.warehouse.uri, draft.files)):
+    for warning in job.emptied_days(StoredRows.of(draft)):
         log.warning("Warning: %s", warning)
     return job
 
@@ -241,7 +251,7 @@ def _plan_job(
 def _courses_of(draft: Draft, logs: Logs, wanted: BackfillRange, config: Config) -> set[str]:
     """The courses in which these files have delivered events before, and which have stored events on these days."""
     numbers = pa.array([known.number for known in logs.reading.earlier.values()], pa.int64())
-    stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files)
+    stored = StoredRows.of(draft)
     if not (len(numbers) and stored.has("origins")):
         return set()
 
@@ -253,13 +263,13 @@ def _courses_of(draft: Draft, logs: Logs, wanted: BackfillRange, config: Config)
     return courses("origins", pc.field("source").isin(numbers)) & courses("events", on_days)
 
 
-def _progress(warehouse: Warehouse, job: str) -> tuple[int, date | None, int, dict[str, int]]:
-    """How many steps of this job are published, their last day, the run of the first, and what they changed."""
+def _progress(warehouse: Warehouse, job: str) -> Progress:
     runs = warehouse.runs()
     details = json.loads(runs[-1]["details"]) if runs else {}
     if (last := details.get("backfill", {})).get("job") == job and "last_day" in last:
-        return last["step"], date.fromisoformat(last["last_day"]), last["first_run"], details["backfill_events"]
-    return 0, None, len(runs) + 1, dict.fromkeys(KINDS, 0)
+        last_day = date.fromisoformat(last["last_day"])
+        return Progress(last["step"], last_day, last["first_run"], details["backfill_events"])
+    return Progress(0, None, len(runs) + 1, dict.fromkeys(KINDS, 0))
 
 
 def _would_change(
@@ -280,7 +290,7 @@ def _would_change(
         sums = {"outcomes": batch.outcomes, "examples": Examples.of(batch.rejects)}
         return sums | {"found": found, "replaced": tally(batch.differences.superseded["source"])}
 
-    stored = StoredRows(draft.engine, draft.warehouse.uri, draft.files)
+    stored = StoredRows.of(draft)
     counts = dry_runs.batches(partitioned, load, stored).sum(counted)
     outcomes = partitioned.profile.passed_over + counts["outcomes"]
     require_few_rejects(outcomes, counts["examples"], config)

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
-from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
-from pipeline.buckets import shuffle
+from pipeline.buckets import claims
 from pipeline.buckets.row_filters import RowFilter
 from pipeline.buckets.shuffle import BucketInput
 from pipeline.config import Config
@@ -16,6 +15,7 @@ from pipeline.core import arrays
 from pipeline.engines.base import Partitions
 from pipeline.models.protocol import Statistics
 from pipeline.workflows.steps import ranges
+from pipeline.workflows.steps.claims import shuffled_by_id
 from pipeline.workflows.steps.ranges import Census, Days
 
 PLACES = pa.schema({"event_id": pa.string(), "step": pa.int64()})
@@ -46,12 +46,11 @@ def joined_by_ids(
         return pa.table([some["event_id"], step], PLACES.names).drop_null()
 
     def spanning(bucket_input: BucketInput) -> Statistics:
-        places = bucket_input.rows("places", PLACES).group_by("event_id", use_threads=False)
+        places = bucket_input.rows(claims.KIND, PLACES).group_by("event_id", use_threads=False)
         ends = places.aggregate([("step", "min"), ("step", "max")])
         begun, ended = (np.bincount(ends[end], minlength=len(steps)) for end in ("step_min", "step_max"))
         return {"ids": (begun - ended).cumsum()}
 
-    by_id = rows.map(placed).each_task(partial(shuffle.partitioned_in_chunks, "places", "event_id", shares))
-    carried_on = by_id.shuffled(shares).sum(spanning, {"ids": np.zeros(len(steps), int)})["ids"]
+    carried_on = shuffled_by_id(rows.map(placed), shares).sum(spanning, {"ids": np.zeros(len(steps), int)})["ids"]
     edges = [0, *(number + 1 for number, ids in enumerate(carried_on) if not ids)]
     return [(steps[first][0], steps[stop - 1][1]) for first, stop in pairwise(edges)]

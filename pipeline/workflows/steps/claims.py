@@ -18,6 +18,7 @@ from pipeline.engines.base import Engine, Partitions, united
 from pipeline.reading.files.delta_tables import Extent
 from pipeline.warehouse.storage.datafiles import DataFile
 from pipeline.warehouse.store import Snapshot, Warehouse
+from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.partitioning import Partitioned
 
 
@@ -28,6 +29,10 @@ class StoredRows:
     engine: Engine
     uri: str = ""
     files: Snapshot = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, draft: Draft) -> "StoredRows":
+        return cls(draft.engine, draft.warehouse.uri, draft.files)
 
     def has(self, *tables: str) -> bool:
         return any(map(self.files.get, tables))
@@ -64,7 +69,7 @@ def with_verdicts(
         return claims.remaining_claims(bloom_filter, load, reader(bucket_input), Arrivals.of(bucket_input))
 
     rivals = sent.shuffled(buckets).map(remaining)
-    return sent.union(_shuffled_by_id(rivals, buckets).flat_map(claims.verdicts))
+    return sent.union(shuffled_by_id(rivals, buckets).flat_map(claims.verdicts))
 
 
 def _contested(partitioned: Partitioned, stored: StoredRows, buckets: int) -> Partitions[pa.Table]:
@@ -73,10 +78,10 @@ def _contested(partitioned: Partitioned, stored: StoredRows, buckets: int) -> Pa
         pairs = pairs.union(
             stored.rows("events", "set_aside", columns=CLAIM).map(_bloom_filter(pairs).possible_matches)
         )
-    return _shuffled_by_id(pairs, buckets).flat_map(claims.contested)
+    return shuffled_by_id(pairs, buckets).flat_map(claims.contested)
 
 
-def _shuffled_by_id(rows: Partitions[pa.Table], buckets: int) -> Partitions[BucketInput]:
+def shuffled_by_id(rows: Partitions[pa.Table], buckets: int) -> Partitions[BucketInput]:
     return rows.each_task(partial(shuffle.partitioned_in_chunks, claims.KIND, "event_id", buckets)).shuffled(buckets)
 
 
