@@ -3,6 +3,7 @@
 import re
 
 FULL = re.compile("No space left|Disk quota exceeded|File too large|answered 507|QuotaExceeded")
+MISSING = re.compile("No such file|does not exist|NoSuchKey")
 DENIED = re.compile(
     r"[Pp]ermission denied|not permitted|Read-only file system|answered 40[13]|AccessDeniedException"
     r"|(?:Expired|Invalid)Token|authentication failed|no password supplied"
@@ -47,4 +48,5 @@ def remedy(cause: str) -> str | None:
 
 
 def unreadable(file: str, cause: str) -> str:
-    return f"{file} cannot be read: {cause}. {remedy(cause) or 'Copy it again, or move it away.'}"
+    advice = "Restore it, and run the command again." if MISSING.search(cause) else "Copy it again, or move it away."
+    return f"{file} cannot be read: {cause}. {remedy(cause) or advice}"

@@ -163,3 +163,13 @@ def test_a_postgresql_table_is_followed_through_jdbc(tmp_path, port):
     assert list(read_table(tmp_path, "runs").rows_read) == [6, 5]
     events = read_table(tmp_path, "events").sort_values("timestamp")
     assert list(events.timestamp) == answers(0, 10)["timestamp"].to_pylist()
+
+
+def test_a_table_that_has_lost_a_data_file_is_refused_until_it_is_restored(quickly, tmp_path):
+    append(table := tmp_path / "table", 0, 4)
+    file = next(table.rglob("*.parquet"))
+    kept = file.rename(tmp_path / "kept")
+    assert "Restore it" in quickly("ingest", table, status=2).err
+    kept.rename(file)
+    quickly("ingest", table)
+    assert len(read_table(tmp_path / "w", "events")) == 4
