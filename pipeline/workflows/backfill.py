@@ -3,8 +3,8 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
@@ -152,7 +152,7 @@ def backfill(
             steps = job.steps(draft, last_day)
         for number, days in enumerate(steps, done + 1):
             log.info("Backfill step %d of %d", number, done + len(steps))
-            with drafting(engine, warehouse, "backfill", config) as draft:
+            with _saying_how_far(last_day), drafting(engine, warehouse, "backfill", config) as draft:
                 draft = publishing.with_settings_applied(draft, config)
                 rows, replaced = job.step(draft, days)
                 logs = job.logs
@@ -164,6 +164,7 @@ def backfill(
                 place["last_day"] = days[1].isoformat()
                 run = publish(draft.noting(backfill=place, backfill_events=totals), config) or run
                 log.info("%s", _described(draft))
+            last_day = days[1]
 
         with drafting(engine, warehouse, "backfill", config) as draft:
             warnings = catalog_changes.left_behind(draft, catalog, keyless - totals[ADDED])
@@ -193,6 +194,17 @@ def compare(paths: Sequence[str], warehouse: Warehouse, config: Config) -> tuple
     with read_only_draft(warehouse, config, paths) as (draft, config), ExitStack() as caches:
         logs = _read_logs(draft, paths, config)
         return _would_change(draft, logs, logs.parsed, Replacement(row_filters.ALL), config, caches)
+
+
+@contextmanager
+def _saying_how_far(last_day: date | None) -> Iterator[None]:
+    """An error says that nothing was published, which holds for its own step only."""
+    try:
+        yield
+    except BaseException:
+        if last_day:
+            log.warning("Warning: this step failed, but the earlier ones are published: the days up to %s.", last_day)
+        raise
 
 
 def _described(step: Draft) -> str:

@@ -200,3 +200,11 @@ def test_the_same_command_finishes_a_backfill_that_was_killed_after_emptying_its
     assert set(read_table(tmp_path / "w", "events").course_id) == {"music"}
     quickly("backfill", log, "--course=art")
     assert len(read_table(tmp_path / "w", "predictions")) == 3
+
+
+def test_a_step_that_fails_says_which_days_are_published(quickly, tmp_path):
+    rivals = [f"{row},shared" for row in rows(6)]
+    log = write(tmp_path / "log.csv", f"{HEADER},event_id", *(f"{row},{n}" for n, row in enumerate(rows(4))), *rivals)
+    said = quickly("backfill", log, "--course=art", "--set=backfill.step_events=1", status=2).err
+    assert "the earlier ones are published: the days up to 2025-03-05" in said
+    assert len(read_table(tmp_path / "w", "events")) == 3
