@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pipeline.buckets import maintain
-from pipeline.buckets.discrepancies import KINDS
 from pipeline.config import Config
 from pipeline.models.fitted import Fitted
 from pipeline.models.vocabulary import stable_keys
@@ -66,10 +65,8 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
         return draft
     model = _without_learners(draft.model, ids)
     draft = replace(draft, model=model)
-    if was_traced and any(draft.details.get(f"{kind}_events") for kind in KINDS):
-        draft = learners.trace(learners.engage(draft, config), config)
-    elif was_traced:
-        draft = draft.recording(traced_run=draft.number)
+    if was_traced:
+        return learners.trace(learners.engage(draft, config), config, after_erasing=True)
     return items.describe(draft, model.covering(draft.frame("item_counts")))
 
 

@@ -1,10 +1,11 @@
 import hashlib
 import json
+import shutil
 
 import pytest
 
 from pipeline.reading import pseudonyms
-from tests.helpers import read_table, write
+from tests.helpers import CURRENT, assert_same_tables, read_table, write
 from tests.reading.test_formats import statement
 from tests.workflows.test_upkeep import ANY_REJECTS, files_mentioning
 
@@ -131,3 +132,14 @@ def test_an_account_whose_name_differs_in_case_is_warned_of(quickly, tmp_path):
     quickly("ingest", statements(tmp_path / "a.jsonl", *accounts), ANY_REJECTS)
     warned = quickly("erase", "--learner", "annlee").err
     assert "https://lms.org#AnnLee" in warned and "#annlee" not in warned
+
+
+def test_the_others_are_recommended_as_of_the_latest_answer_that_is_left(quickly, tmp_path):
+    answers = [f"kid{n},q{item},{(n + item) % 2},2025-03-0{item + 1}T10:00,1" for n in range(6) for item in range(4)]
+    quickly("run", write(tmp_path / "a.csv", HEADER, *answers, "tester,q0,1,2025-04-28T10:00,1"))
+    assert set(read_table(tmp_path / "w", "recommendations").learner_id) == {"tester"}
+    quickly("erase", "--learner", "tester")
+    assert read_table(tmp_path / "w", "recommendations").learner_id.nunique() == 6
+    shutil.copytree(tmp_path / "w", tmp_path / "erased")
+    quickly("trace", "--full")
+    assert_same_tables(tmp_path / "erased", tmp_path / "w", CURRENT)

@@ -33,12 +33,15 @@ def engage(draft: Draft, config: Config, *, full: bool = False) -> Draft:
 
 
 @progress.step("trace")
-def trace(draft: Draft, config: Config, *, full: bool = False) -> Draft:
-    """Bring the learners' tables up to date: from stored states, or from the start if `full` or the model is new."""
+def trace(draft: Draft, config: Config, *, full: bool = False, after_erasing: bool = False) -> Draft:
+    """Bring the learners' tables up to date: from stored states, or from the start if `full` or the model is new.
+
+    An erasure may leave no one to trace, and yet move the latest answer, which everyone's recommendations count from.
+    """
     if draft.model is None:
         raise InputError(f"{draft.warehouse.name} has no model yet. Run `learntrace fit` first.")
     full = full or not draft.run["traced_run"] or _lacks_added_columns(draft)
-    if not full and is_traced(draft):
+    if not (full or after_erasing) and is_traced(draft):
         return draft
     counts = draft.frame("item_counts")
     fitted = draft.model.covering(counts)
