@@ -80,7 +80,7 @@ class BackfillJob:
     def digest(self) -> str:
         """A hash of all that decides what the backfill does, by which a rerun knows that it can carry on."""
         readings = [known.readings[-1:] for known in self.logs.reading.entries.values()]
-        given = self.logs.files, self.wanted, self.replaces, self.config.as_json(), readings
+        given = self.logs.files, self.census.checksum, self.wanted, self.replaces, self.config.as_json(), readings
         return hashlib.sha256(f"{given!r} {self.logs.reading.catalog.to_csv()}".encode()).hexdigest()[:16]
 
     def steps(self, draft: Draft, after: date | None) -> list[Days]:

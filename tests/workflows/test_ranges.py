@@ -1,5 +1,6 @@
 """A backfill's range, among logs that reach far beyond it."""
 
+import os
 import shutil
 from unittest.mock import Mock
 
@@ -208,3 +209,12 @@ def test_a_step_that_fails_says_which_days_are_published(quickly, tmp_path):
     said = quickly("backfill", log, "--course=art", "--set=backfill.step_events=1", status=2).err
     assert "the earlier ones are published: the days up to 2025-03-05" in said
     assert len(read_table(tmp_path / "w", "events")) == 3
+
+
+def test_the_same_command_applies_a_file_that_changed_but_kept_its_size_and_time(quickly, tmp_path):
+    quickly("run", log := write(tmp_path / "log.csv", HEADER, *rows(3, correct=0), *rows(4), *rows(5)))
+    for correct in (0, 1):
+        write(log, HEADER, *rows(3, correct=0), *rows(4, correct), *rows(5))
+        os.utime(log, (1e9, 1e9))
+        quickly("backfill", log, *DAYS)
+        assert read_table(tmp_path / "w", "events").correct.sum() == 3 + 3 * correct

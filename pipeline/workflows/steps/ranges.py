@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+import duckdb
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -30,6 +31,7 @@ from pipeline.workflows.steps.claims import StoredRows
 Days = tuple[date, date]
 USABLE = pc.field("skip").is_null() & pc.field("problem").is_null()
 ADDED = USABLE & pc.field("withdrawal").is_null()
+CONTENT = [name for name in PARSED.names if name not in ("arrival", "place", "legacy")]
 KEYED, KEYS = PARSED.append(pa.field("key", pa.string())), pa.schema({"key": pa.string()})
 
 
@@ -64,6 +66,7 @@ class Census(NamedTuple):
     earlier_attempts: int  # the grades that were given on its days, of attempts before them
     has_ids: bool
     is_read_anew: bool  # a file's stored rows were read with other settings
+    checksum: int  # of what the logs say, since a file can change and keep its size and time
 
 
 def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) -> Census:
@@ -84,6 +87,7 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
         return {
             "days": (days := by_day(ours, config)),
+            "checksums": Counter(rows=_checksum(rows.filter(ADDED).select(CONTENT))),
             "read_on": days + by_day(inside.filter(USABLE & ~ADDED), config),
             "others": others + Counter(rows=len(rows), earlier_attempts=len(rows.filter(is_graded_inside))),
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
@@ -102,7 +106,7 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
         }
 
     named = ["read_on", "courses", "sources", "beyond", "placed", "unplaced"]
-    tallies: Statistics = {name: Counter() for name in ["days", "others", *named]}
+    tallies: Statistics = {name: Counter() for name in ["days", "others", "checksums", *named]}
     counts = parsed.sum(count, tallies | {"outcomes": Outcomes(), "examples": Examples()})
     days = sorted(((*key, events) for key, events in counts["days"].items()), key=lambda row: row[0] or date.min)
     others = counts["others"]
@@ -113,7 +117,15 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
         earlier_attempts=others["earlier_attempts"],
         has_ids=bool(others["event_id"]),
         is_read_anew=bool(others["withdrawal"]),
+        checksum=counts["checksums"]["rows"],
     )
+
+
+def _checksum(rows: pa.Table) -> int:
+    """A sum of the rows' hashes, which is the same however they are ordered or cut into batches."""
+    with duckdb.connect(config={"enable_external_access": False, "threads": 1}) as database:
+        database.register("rows", rows)
+        return int(database.execute("SELECT coalesce(sum(hash(one)), 0) FROM rows one").fetchall()[0][0])
 
 
 def by_day(rows: pa.Table, config: Config) -> Counter[tuple[date | None, str]]:
