@@ -1,5 +1,6 @@
 """Removing learners for good."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from pipeline.buckets import maintain
-from pipeline.config import Config
+from pipeline.config import Config, leaves, values_in
 from pipeline.models.fitted import Fitted
 from pipeline.models.vocabulary import stable_keys
 from pipeline.reading import pseudonyms
 from pipeline.reading.erased import Erased, digest
 from pipeline.warehouse.commit.state import published
 from pipeline.warehouse.maintenance import erasure
-from pipeline.warehouse.store import Run, Warehouse
+from pipeline.warehouse.store import Run, Warehouse, traced_run
 from pipeline.workflows.steps import ingesting, items, learners
 from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.passes import over_buckets
 from pipeline.workflows.steps.publishing import publish_steps
+
+UPKEEP = ("erase", "compact")  # They count as traced, but their settings say nothing of the learners' tables.
 
 
 def rows_to_erase(warehouse: Warehouse, given: Sequence[str], config: Config) -> tuple[dict[str, int], bool]:
@@ -66,8 +69,15 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
     model = _without_learners(draft.model, ids)
     draft = replace(draft, model=model)
     if was_traced:
-        return learners.trace(learners.engage(draft, config), config, after_erasing=True)
+        return learners.trace(learners.engage(draft, config), _as_last_traced(draft, config), after_erasing=True)
     return items.describe(draft, model.covering(draft.frame("item_counts")))
+
+
+def _as_last_traced(draft: Draft, config: Config) -> Config:
+    """With the settings that the others' rows were made with, so that an erasure needs no `--config`."""
+    traces = [run for run in draft.earlier_runs if traced_run(run) == run["run"] and run["command"] not in UPKEEP]
+    recorded = json.loads(traces[-1]["config"]) if traces else {}
+    return config.recalling(values_in(recorded, leaves("recommendations", "fluency")))
 
 
 def _without_learners(fitted: Fitted, learner_ids: Sequence[str]) -> Fitted:

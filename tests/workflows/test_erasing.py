@@ -143,3 +143,14 @@ def test_the_others_are_recommended_as_of_the_latest_answer_that_is_left(quickly
     shutil.copytree(tmp_path / "w", tmp_path / "erased")
     quickly("trace", "--full")
     assert_same_tables(tmp_path / "erased", tmp_path / "w", CURRENT)
+
+
+@pytest.mark.parametrize(("setting", "recommended"), [("active_days=90", 5), ("skills=0", 0)])
+def test_the_others_keep_the_settings_of_their_recommendations(quickly, tmp_path, setting, recommended):
+    answers = [f"kid{n},q{item},{(n + item) % 2},2025-03-0{item + 1}T10:00,1" for n in range(6) for item in range(4)]
+    log = write(tmp_path / "a.csv", HEADER, *answers, "late,q0,1,2025-04-28T10:00,1")
+    quickly("run", log, f"--set=recommendations.{setting}")
+    quickly("erase", "--learner", "kid0")
+    quickly("compact")
+    quickly("erase", "--learner", "kid1")
+    assert read_table(tmp_path / "w", "recommendations").learner_id.nunique() == recommended

@@ -218,3 +218,12 @@ def test_the_same_command_applies_a_file_that_changed_but_kept_its_size_and_time
         os.utime(log, (1e9, 1e9))
         quickly("backfill", log, *DAYS)
         assert read_table(tmp_path / "w", "events").correct.sum() == 3 + 3 * correct
+
+
+def test_the_same_command_applies_a_new_order_of_two_corrections(quickly, tmp_path):
+    others = [f"{row},{n}" for n, row in enumerate(rows(5, correct=0))]
+    for marks in [(0, 1), (1, 0), (0, 1)]:
+        versions = [f"{rows(4, mark)[0]},one" for mark in marks]
+        os.utime(log := write(tmp_path / "log.csv", f"{HEADER},event_id", *others, *versions), (1e9, 1e9))
+        quickly("backfill", log, *DAYS, "--set=clean.changed_rows=apply")
+        assert read_table(tmp_path / "w", "events").correct.sum() == marks[-1]

@@ -31,7 +31,6 @@ from pipeline.workflows.steps.claims import StoredRows
 Days = tuple[date, date]
 USABLE = pc.field("skip").is_null() & pc.field("problem").is_null()
 ADDED = USABLE & pc.field("withdrawal").is_null()
-CONTENT = [name for name in PARSED.names if name not in ("arrival", "place", "legacy")]
 KEYED, KEYS = PARSED.append(pa.field("key", pa.string())), pa.schema({"key": pa.string()})
 
 
@@ -87,7 +86,7 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
         return {
             "days": (days := by_day(ours, config)),
-            "checksums": Counter(rows=_checksum(rows.filter(ADDED).select(CONTENT))),
+            "checksums": Counter(rows=_checksum(rows.filter(ADDED))),
             "read_on": days + by_day(inside.filter(USABLE & ~ADDED), config),
             "others": others + Counter(rows=len(rows), earlier_attempts=len(rows.filter(is_graded_inside))),
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
@@ -122,7 +121,7 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
 
 
 def _checksum(rows: pa.Table) -> int:
-    """A sum of the rows' hashes, which is the same however they are ordered or cut into batches."""
+    """A sum of the rows' hashes, so the same however they are cut into batches. A row's place in its file counts."""
     with duckdb.connect(config={"enable_external_access": False, "threads": 1}) as database:
         database.register("rows", rows)
         return int(database.execute("SELECT coalesce(sum(hash(one)), 0) FROM rows one").fetchall()[0][0])
