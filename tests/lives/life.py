@@ -166,6 +166,7 @@ class Life(RuleBasedStateMachine):
         """What happens upstream between two commands."""
         changes = [self.add, self.add, self.add, self.mend_catalog]
         changes += [self.grow, self.grow, self.edit, self.repeat, self.rotate] if self.files else []
+        changes += [self.regrade] * 2 if self.attempts else []
         changes += [self.commit, self.commits] * 2 if self.table else []
         for number in data.draw(st.lists(st.integers(0, len(changes) - 1), min_size=1, max_size=4)):
             changes[number](data)
@@ -192,6 +193,16 @@ class Life(RuleBasedStateMachine):
             time = rows[n].time + shift + 100 + next(self.numbers)
             graded = time if rows[n].role == "regrade" else rows[n].graded
             file.write([*rows[:n], replace(rows[n], time=time, graded=graded), *rows[n + 1 :]])
+
+    @property
+    def attempts(self):
+        return [row for file in self.files if file.kind == "caliper.jsonl" for row in file.coming]
+
+    def regrade(self, data):
+        """A file of its own gives an attempt another grade, some days later."""
+        row, days = self.attempts[data.draw(st.integers(0, len(self.attempts) - 1))], data.draw(st.integers(1, 6))
+        self.files.append(File(self.folder / "logs", next(self.numbers), "caliper.jsonl"))
+        self.files[-1].write([replace(row, score=1 - row.score, graded=row.graded + days * reference.DAY)])
 
     def repeat(self, data):
         if file := self.some_file(data):

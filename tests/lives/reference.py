@@ -197,7 +197,7 @@ class Warehouse:
 
         def is_replaced(row):
             grades = [other.graded for other in new if (other.own_id, other.learner) == (row.id, row.learner)]
-            is_later_grade = grades and all(grades) and row.graded and max(grades) < row.graded >= end
+            is_later_grade = any(grades) and row.graded and max(filter(None, grades)) < row.graded >= end
             return replaces and (is_inside(row) or grades) and not is_later_grade
 
         self.rows = [row for row in self.rows if not is_replaced(row)]
