@@ -73,10 +73,10 @@ def prepare(config: Config, counts: pd.DataFrame, current: Fitted | None) -> tup
     tagged = counts[counts.skills != ""]
     if len(retagged := tagged[tagged.duplicated(ITEM)].drop_duplicates(ITEM)):
         log.warning(
-            "%d items come with more than one set of tags, such as '%s'. Each has the tags of all its sets, "
-            "except a set that was last used before another was first used.",
-            len(retagged),
+            "Warning: some items come with more than one set of tags, such as '%s' (%d in all). Each has the tags of "
+            "all its sets, except a set that was last used before another was first used.",
             retagged.item_id.iloc[0],
+            len(retagged),
         )
     return model, previous
 
