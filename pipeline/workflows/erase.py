@@ -22,8 +22,6 @@ from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.passes import over_buckets
 from pipeline.workflows.steps.publishing import publish_steps
 
-UPKEEP = ("erase", "compact")  # They count as traced, but their settings say nothing of the learners' tables.
-
 
 def rows_to_erase(warehouse: Warehouse, given: Sequence[str], config: Config) -> tuple[dict[str, int], bool]:
     """How many rows `erase` would remove from each table, and whether any version has one. It starts no Spark."""
@@ -69,15 +67,19 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
     model = _without_learners(draft.model, ids)
     draft = replace(draft, model=model)
     if was_traced:
-        return learners.trace(learners.engage(draft, config), _as_last_traced(draft, config), after_erasing=True)
+        config = _as_last_traced(draft, config)
+        draft = learners.engage(draft.recording(config=config.as_json()), config)
+        return learners.trace(draft, config, after_erasing=True)
     return items.describe(draft, model.covering(draft.frame("item_counts")))
 
 
 def _as_last_traced(draft: Draft, config: Config) -> Config:
     """With the settings that the others' rows were made with, so that an erasure needs no `--config`."""
-    traces = [run for run in draft.earlier_runs if traced_run(run) == run["run"] and run["command"] not in UPKEEP]
-    recorded = json.loads(traces[-1]["config"]) if traces else {}
-    return config.recalling(values_in(recorded, leaves("recommendations", "fluency")))
+    runs = {run["run"]: run for run in draft.earlier_runs}
+    maker = runs[draft.run["traced_run"]]
+    while maker["command"] == "compact":  # which counts as traced, but makes no rows
+        maker = runs[traced_run(runs[maker["run"] - 1])]
+    return config.recalling(values_in(json.loads(maker["config"]), leaves("recommendations", "fluency")))
 
 
 def _without_learners(fitted: Fitted, learner_ids: Sequence[str]) -> Fitted:

@@ -12,6 +12,7 @@ from tests.workflows.test_upkeep import ANY_REJECTS, files_mentioning
 HEADER = "learner_id,item_id,correct,timestamp,attempt"
 ADDRESS = "Ann@school.example"
 DIGEST = hashlib.sha1(f"mailto:{ADDRESS}".encode()).hexdigest()
+ANSWERS = [f"kid{n},q{item},{(n + item) % 2},2025-03-0{item + 1}T10:00,1" for n in range(6) for item in range(4)]
 ACCOUNT = {"account": {"homePage": "https://school.example/", "name": "annie"}}
 
 
@@ -135,8 +136,7 @@ def test_an_account_whose_name_differs_in_case_is_warned_of(quickly, tmp_path):
 
 
 def test_the_others_are_recommended_as_of_the_latest_answer_that_is_left(quickly, tmp_path):
-    answers = [f"kid{n},q{item},{(n + item) % 2},2025-03-0{item + 1}T10:00,1" for n in range(6) for item in range(4)]
-    quickly("run", write(tmp_path / "a.csv", HEADER, *answers, "tester,q0,1,2025-04-28T10:00,1"))
+    quickly("run", write(tmp_path / "a.csv", HEADER, *ANSWERS, "tester,q0,1,2025-04-28T10:00,1"))
     assert set(read_table(tmp_path / "w", "recommendations").learner_id) == {"tester"}
     quickly("erase", "--learner", "tester")
     assert read_table(tmp_path / "w", "recommendations").learner_id.nunique() == 6
@@ -147,10 +147,33 @@ def test_the_others_are_recommended_as_of_the_latest_answer_that_is_left(quickly
 
 @pytest.mark.parametrize(("setting", "recommended"), [("active_days=90", 5), ("skills=0", 0)])
 def test_the_others_keep_the_settings_of_their_recommendations(quickly, tmp_path, setting, recommended):
-    answers = [f"kid{n},q{item},{(n + item) % 2},2025-03-0{item + 1}T10:00,1" for n in range(6) for item in range(4)]
-    log = write(tmp_path / "a.csv", HEADER, *answers, "late,q0,1,2025-04-28T10:00,1")
+    log = write(tmp_path / "a.csv", HEADER, *ANSWERS, "late,q0,1,2025-04-28T10:00,1")
     quickly("run", log, f"--set=recommendations.{setting}")
     quickly("erase", "--learner", "kid0")
     quickly("compact")
     quickly("erase", "--learner", "kid1")
     assert read_table(tmp_path / "w", "recommendations").learner_id.nunique() == recommended
+
+
+def test_the_settings_of_recommendations_follow_a_rollback_and_an_earlier_erasure(quickly, tmp_path):
+    quickly("run", write(tmp_path / "a.csv", HEADER, *ANSWERS))
+    quickly("trace", "--full", "--set=recommendations.skills=0")
+    quickly("rollback", "--to=1")
+    quickly("erase", "--learner", "kid0")
+    assert read_table(tmp_path / "w", "recommendations").learner_id.nunique() == 5
+    quickly("erase", "--learner", "kid1", "--set=recommendations.skills=0")
+    quickly("erase", "--learner", "kid2")
+    assert read_table(tmp_path / "w", "recommendations").empty
+
+
+@pytest.mark.parametrize("removal", ["erase", "backfill"])
+def test_a_removed_event_has_no_say_in_a_questions_tags(quickly, on_each_engine, tmp_path, removal):
+    header = "learner_id,item_id,correct,timestamp,skills"
+    days = {"01": "algebra", "05": "ratios"}
+    answers = [f"kid{n},q,{n % 2},2025-03-{day}T10:00,{tag}" for n in range(6) for day, tag in days.items()]
+    quickly("run", log := write(tmp_path / "a.csv", header, *answers, "tester,q,1,2025-03-09T10:00,algebra"))
+    assert list(read_table(tmp_path / "w", "questions").skills) == ["algebra|ratios"]
+    flags = {"erase": ["--learner=tester"], "backfill": [write(log, header, *answers), "--course=default"]}
+    quickly(removal, *flags[removal])
+    on_each_engine("fit", "--force", "--warehouse", tmp_path / "w", "--set=fit.max_iterations=1")
+    assert list(read_table(tmp_path / "w", "questions").skills) == ["ratios"]
