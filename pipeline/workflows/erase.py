@@ -17,7 +17,7 @@ from pipeline.reading.erased import Erased, digest
 from pipeline.warehouse.commit.state import published
 from pipeline.warehouse.maintenance import erasure
 from pipeline.warehouse.store import Run, Warehouse, traced_run
-from pipeline.workflows.steps import ingesting, items, learners
+from pipeline.workflows.steps import counting, ingesting, items, learners
 from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.passes import over_buckets
 from pipeline.workflows.steps.publishing import publish_steps
@@ -58,7 +58,8 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
     draft = replace(draft, expected_rows={})  # Any that a change of settings counted will no longer hold.
     draft, counts = over_buckets(draft, [partial(maintain.erase, ids, erased, new_names)], config)
     erased_events = events_before - draft.count("events")
-    draft = ingesting.with_item_counts(draft, counts["item_counts"]).noting(erased_events=erased_events)
+    draft = counting.with_item_counts(draft, counts["item_counts"], has_removals=True)
+    draft = draft.noting(erased_events=erased_events)
     draft = draft.with_rows("sources", sources.assign(source=[new_names.get(one, one) for one in sources.source]))
     if counts["claims"]:  # Another learner may have been waiting for one of their ids.
         draft = ingesting.cleaned_again(draft, config)

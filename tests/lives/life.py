@@ -35,6 +35,7 @@ SETTINGS = st.fixed_dictionaries(
         "fit.block_events": st.sampled_from([None] * 8 + [4, 2]),  # which doubles the buckets
     }
 )
+TAGGED = ["course_id", "item_id", "skills"]
 DAYS = st.lists(st.integers(FIRST_DAY - 1, FIRST_DAY + 4), min_size=2, max_size=2).map(sorted)
 
 
@@ -301,6 +302,11 @@ class Life(RuleBasedStateMachine):
             for row in self.read("sessions")
         ]
         assert sorted(sessions) == reference.sessions(self.expected.events, self.expected.idle)
+        spans = [
+            (*(row[name] for name in TAGGED), row["uses"], row["first_time"], row["last_time"])
+            for row in self.read("internal/item_counts")
+        ]
+        assert set(reference.spans_of_tags(self.expected.events)) <= set(spans)
         if self.is_whole and self.read("runs")[-1]["traced_run"]:
             answers = {(row["event_id"], row["position"]) for row in events if row["kind"] == "answer"}
             assert {(row["event_id"], row["position"]) for row in self.read("predictions")} == answers

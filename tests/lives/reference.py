@@ -111,6 +111,15 @@ def sessions(events, idle):
     return sorted(found)
 
 
+def spans_of_tags(events):
+    """Of each item with several sets of tags, each set's course, item, tags, uses, and first and last time."""
+    for item in grouped(events, lambda row: (row.course, row.item)):
+        if len(sets := grouped(item, lambda row: row.tags)) > 1:
+            for some in sets:
+                times = [row.time for row in some]
+                yield some[0].course, some[0].item, some[0].tags or "", len(some), min(times), max(times)
+
+
 @dataclass
 class Memory:
     """Of one file or table."""

@@ -174,6 +174,15 @@ def test_a_removed_event_has_no_say_in_a_questions_tags(quickly, on_each_engine,
     quickly("run", log := write(tmp_path / "a.csv", header, *answers, "tester,q,1,2025-03-09T10:00,algebra"))
     assert list(read_table(tmp_path / "w", "questions").skills) == ["algebra|ratios"]
     flags = {"erase": ["--learner=tester"], "backfill": [write(log, header, *answers), "--course=default"]}
-    quickly(removal, *flags[removal])
-    on_each_engine("fit", "--force", "--warehouse", tmp_path / "w", "--set=fit.max_iterations=1")
+    on_each_engine(removal, *flags[removal], "--warehouse", tmp_path / "w")
+    quickly("fit", "--force")
+    assert list(read_table(tmp_path / "w", "questions").skills) == ["ratios"]
+
+
+def test_an_erased_event_has_no_say_in_a_later_change_of_tags(quickly, tmp_path):
+    header = "learner_id,item_id,correct,timestamp,skills"
+    old, new = ([f"kid{n},q,{n % 2},2025-03-{rest}" for n in range(6)] for rest in ("01,algebra", "05,ratios"))
+    quickly("ingest", write(tmp_path / "a.csv", header, *old, "tester,q,1,2025-03-09,algebra"))
+    quickly("erase", "--learner=tester")
+    quickly("run", write(tmp_path / "b.csv", header, *new))
     assert list(read_table(tmp_path / "w", "questions").skills) == ["ratios"]

@@ -97,7 +97,7 @@ INTERNAL = [
             "right": (COUNT, "Right answers."),
             "position_sum": (COUNT, "The sum of the events' positions."),
             "first_time": (NUMBER, "When the first of them came, in seconds since the epoch."),
-            "last_time": (NUMBER, "When the last did. Removed events count in both, until a fit needs them exact."),
+            "last_time": (NUMBER, "When the last did. For an item with one set of tags, removed events count in both."),
         },
         internal=True,
     ),

@@ -10,12 +10,10 @@ from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from pipeline.analytics.questions import CHECK_KEY, MIS_KEYED
 from pipeline.buckets import comparison, frames
 from pipeline.buckets.bucket import BucketLayout
-from pipeline.buckets.item_counts import ItemCounts
 from pipeline.config import Config, leaves
 from pipeline.core import progress
 from pipeline.core.progress import log
@@ -24,10 +22,9 @@ from pipeline.models.fitting import em
 from pipeline.models.fitting.topics import with_topics
 from pipeline.models.outputs import item_rows
 from pipeline.models.protocol import Statistics, SumOverBlocks
-from pipeline.models.vocabulary import COUNTED, ITEM, QUESTION, Vocabulary
+from pipeline.models.vocabulary import ITEM, QUESTION, Vocabulary
 from pipeline.warehouse.store import CHECKPOINTS, Warehouse
 from pipeline.workflows.steps import items
-from pipeline.workflows.steps.claims import StoredRows
 from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.passes import laid_out, over_blocks, over_buckets
 
@@ -78,7 +75,7 @@ def as_fitted(draft: Draft, config: Config) -> Config:
 @progress.step("fit")
 def fit(draft: Draft, config: Config, *, force: bool = False) -> Draft:
     current = draft.model
-    draft, layout = laid_out(_with_tags_recounted(draft), config)
+    draft, layout = laid_out(draft, config)
     known = current.model.vocabulary if current else None
     counts = with_topics(draft.frame("item_counts"), draft.frame("catalog"), config, known)
     with ExitStack() as caches:
@@ -93,19 +90,6 @@ def fit(draft: Draft, config: Config, *, force: bool = False) -> Draft:
             log.warning("The refit was refused, and the current model stays: %s", refusal)
             return draft
         return items.measure(items.describe(draft.with_model(fitted), fitted), fitted, fitter.total, config)
-
-
-def _with_tags_recounted(draft: Draft) -> Draft:
-    """Count the items that have several sets of tags again: removed events may still stretch a set's span of time."""
-    counts = draft.frame("item_counts")
-    retagged = counts.item_id[counts.duplicated(ITEM)].unique().tolist()
-    if not retagged:
-        return draft
-    columns, is_theirs = [*COUNTED.names, "timestamp"], pc.field("item_id").isin(retagged)
-    events = StoredRows.of(draft).rows("events", columns=columns, row_filter=is_theirs)
-    others = ItemCounts(counts[~counts.item_id.isin(retagged)])
-    theirs = events.sum(lambda rows: {"items": ItemCounts.of(rows)}, {"items": ItemCounts(counts[:0])})["items"]
-    return draft.with_rows("item_counts", (others + theirs).in_use)
 
 
 def blocks_of(

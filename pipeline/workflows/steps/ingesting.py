@@ -14,7 +14,6 @@ from pipeline.buckets import history
 from pipeline.buckets.arrivals import Arrivals
 from pipeline.buckets.bucket import Bucket, Step
 from pipeline.buckets.ingest import ingest_bucket
-from pipeline.buckets.item_counts import ItemCounts
 from pipeline.buckets.shuffle import BucketInput
 from pipeline.cleaning.batch import Load
 from pipeline.cleaning.differences import ADDED, CHANGED, REMOVED
@@ -33,7 +32,7 @@ from pipeline.reading.logs import Reading, read_files, some_of
 from pipeline.reading.memory import READING, Memory
 from pipeline.warehouse.maintenance import erasure
 from pipeline.warehouse.storage.layout import bucket_count
-from pipeline.workflows.steps import catalog_changes, claims, misreads, partitioning, passes, sources
+from pipeline.workflows.steps import catalog_changes, claims, counting, misreads, partitioning, passes, sources
 from pipeline.workflows.steps.draft import Draft
 from pipeline.workflows.steps.partitioning import Partitioned
 
@@ -140,10 +139,6 @@ def checked_key(draft: Draft, config: Config) -> bytes | None:
     return erasure.checked_key(draft.warehouse, draft.run["key_id"], config)
 
 
-def with_item_counts(draft: Draft, change: ItemCounts) -> Draft:
-    return draft.with_rows("item_counts", (ItemCounts(draft.frame("item_counts")) + change).in_use)
-
-
 def _ingest_in_buckets(
     draft: Draft, partitioned: Partitioned, load: Load, then: Sequence[Step]
 ) -> tuple[Draft, Outcomes, Counter[int]]:
@@ -175,7 +170,8 @@ def _ingest_in_buckets(
     totals = {
         f"{kind}_events": changes[kind] + draft.details.get(f"{kind}_events", 0) for kind in (ADDED, CHANGED, REMOVED)
     }
-    draft = with_item_counts(draft, counts["item_counts"]).noting(**totals)
+    has_removals = bool(changes[CHANGED] or changes[REMOVED])
+    draft = counting.with_item_counts(draft, counts["item_counts"], has_removals=has_removals).noting(**totals)
     draft = draft.expecting(
         events=(events, events),
         sessions=(draft.count("track_ends"), events),
