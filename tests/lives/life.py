@@ -201,9 +201,10 @@ class Life(RuleBasedStateMachine):
 
     def regrade(self, data):
         """A file of its own gives an attempt another grade, some days later."""
-        row, days = self.attempts[data.draw(st.integers(0, len(self.attempts) - 1))], data.draw(st.integers(1, 6))
-        self.files.append(File(self.folder / "logs", next(self.numbers), "caliper.jsonl"))
-        self.files[-1].write([replace(row, score=1 - row.score, graded=row.graded + days * reference.DAY)])
+        if attempts := self.attempts:
+            row, days = attempts[data.draw(st.integers(0, len(attempts) - 1))], data.draw(st.integers(1, 6))
+            self.files.append(File(self.folder / "logs", next(self.numbers), "caliper.jsonl"))
+            self.files[-1].write([replace(row, score=1 - row.score, graded=row.graded + days * reference.DAY)])
 
     def repeat(self, data):
         if file := self.some_file(data):
