@@ -53,7 +53,7 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
     sources = draft.warehouse.read("sources", draft.files["sources"]).to_pandas(integer_object_nulls=True)
     called = Erased({*erased.digests, *map(digest, filter(None, map(erasure.account_name, ids)))}, key)
     new_names = {name: erasure.withheld(name) for name in sources.source if called.is_named_in(name)}
-    was_traced = draft.run["traced_run"] and learners.is_traced(draft)
+    was_traced = learners.is_traced(draft)
 
     draft = replace(draft, expected_rows={})  # Any that a change of settings counted will no longer hold.
     draft, counts = over_buckets(draft, [partial(maintain.erase, ids, erased, new_names)], config)
@@ -67,7 +67,8 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
         return draft
     model = _without_learners(draft.model, ids)
     draft = replace(draft, model=model)
-    if was_traced:
+    # If only their events were waiting to be traced, the next trace would find nothing to do.
+    if draft.run["traced_run"] and (was_traced or learners.is_traced(draft)):
         config = _as_last_traced(draft, config)
         draft = learners.engage(draft.recording(config=config.as_json()), config)
         return learners.trace(draft, config, after_erasing=True)

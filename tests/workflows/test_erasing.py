@@ -186,3 +186,12 @@ def test_an_erased_event_has_no_say_in_a_later_change_of_tags(quickly, tmp_path)
     quickly("erase", "--learner=tester")
     quickly("run", write(tmp_path / "b.csv", header, *new))
     assert list(read_table(tmp_path / "w", "questions").skills) == ["ratios"]
+
+
+def test_the_others_are_recommended_although_the_erased_events_awaited_a_trace(quickly, tmp_path):
+    quickly("run", write(tmp_path / "a.csv", HEADER, *ANSWERS))
+    quickly("run", write(tmp_path / "b.csv", HEADER, "tester,q0,1,2025-04-28T10:00,1"))
+    quickly("ingest", write(tmp_path / "c.csv", HEADER, "tester,q0,1,2025-04-29T10:00,1"))
+    quickly("erase", "--learner", "tester")
+    quickly("trace")
+    assert read_table(tmp_path / "w", "recommendations").learner_id.nunique() == 6
