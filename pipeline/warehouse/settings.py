@@ -44,7 +44,8 @@ def _effect(key: str, value: Any) -> str:
     if key == KEEP_RUNS:
         return "No more runs are vacuumed." if value == "all" else "Older runs are vacuumed, and cannot be restored."
     if key in SESSIONS:
-        return "Sessions and uses of videos are cut anew for every learner, and so is all that is made from them."
+        effect = "Sessions and uses of videos are cut anew for every learner, and so is all that is made from them."
+        return effect + " If this command traces no one, their scores follow at the next `run` or `trace`."
     effect = "Episodes and engagement are counted anew for every learner."
     if key == "input.time_zone":
         effect += " Stored times stay. New files of the feeds that this command reads are read in this zone."

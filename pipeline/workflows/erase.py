@@ -53,7 +53,7 @@ def _without(draft: Draft, ids: Sequence[str], key: bytes | None, config: Config
     sources = draft.warehouse.read("sources", draft.files["sources"]).to_pandas(integer_object_nulls=True)
     called = Erased({*erased.digests, *map(digest, filter(None, map(erasure.account_name, ids)))}, key)
     new_names = {name: erasure.withheld(name) for name in sources.source if called.is_named_in(name)}
-    was_traced = learners.is_traced(draft)
+    was_traced = learners.is_traced(replace(draft, files=draft.published))  # before any new setting cut sessions
 
     draft = replace(draft, expected_rows={})  # Any that a change of settings counted will no longer hold.
     draft, counts = over_buckets(draft, [partial(maintain.erase, ids, erased, new_names)], config)

@@ -195,3 +195,11 @@ def test_the_others_are_recommended_although_the_erased_events_awaited_a_trace(q
     quickly("erase", "--learner", "tester")
     quickly("trace")
     assert read_table(tmp_path / "w", "recommendations").learner_id.nunique() == 6
+
+
+def test_an_erasure_that_cuts_sessions_anew_traces_the_others(quickly, tmp_path):
+    quickly("run", write(tmp_path / "a.csv", HEADER, *ANSWERS, "tester,q0,1,2025-04-28T10:00,1"))
+    quickly("erase", "--learner", "tester", "--set=sessions.idle_minutes=2000")
+    shutil.copytree(tmp_path / "w", tmp_path / "erased")
+    quickly("trace", "--full")
+    assert_same_tables(tmp_path / "erased", tmp_path / "w", [*CURRENT, "trajectories"])
