@@ -166,7 +166,7 @@ def backfill(
                 log.info("%s", _described(draft))
             last_day = days[1]
 
-        with drafting(engine, warehouse, "backfill", config) as draft:
+        with _saying_how_far(last_day), drafting(engine, warehouse, "backfill", config) as draft:
             warnings = catalog_changes.left_behind(draft, catalog, keyless - totals[ADDED])
             if totals[CHANGED] and not refit:
                 warnings += catalog_changes.unfitted_tags(draft)
@@ -203,7 +203,8 @@ def _saying_how_far(last_day: date | None) -> Iterator[None]:
         yield
     except BaseException:
         if last_day:
-            log.warning("Warning: this step failed, but the earlier ones are published: the days up to %s.", last_day)
+            days = "all its days" if last_day == date.max else f"the days up to {last_day}"
+            log.warning("Warning: the backfill stopped, but its earlier steps are published: %s.", days)
         raise
 
 

@@ -1,5 +1,6 @@
 """A backfill's range, among logs that reach far beyond it."""
 
+import json
 import os
 import shutil
 from unittest.mock import Mock
@@ -7,6 +8,8 @@ from unittest.mock import Mock
 import pytest
 
 from tests.helpers import read_table, write
+from tests.lives.logs import FIRST_DAY, as_xapi
+from tests.lives.reference import DAY, Row
 
 HEADER = "learner_id,course_id,item_id,correct,timestamp,duration"
 DAYS = ["--from=2025-03-04", "--to=2025-03-05"]
@@ -197,7 +200,7 @@ def test_the_same_command_finishes_a_backfill_that_was_killed_after_emptying_its
     write(log, HEADER, *rows(4, course="music"))
     with monkeypatch.context() as patch:
         patch.setattr("pipeline.workflows.steps.fitting.fit", Mock(side_effect=KeyboardInterrupt))
-        quickly("backfill", log, "--course=art", status=1)
+        assert "are published: all its days" in quickly("backfill", log, "--course=art", status=1).err
     assert set(read_table(tmp_path / "w", "events").course_id) == {"music"}
     quickly("backfill", log, "--course=art")
     assert len(read_table(tmp_path / "w", "predictions")) == 3
@@ -207,7 +210,7 @@ def test_a_step_that_fails_says_which_days_are_published(quickly, tmp_path):
     rivals = [f"{row},shared" for row in rows(6)]
     log = write(tmp_path / "log.csv", f"{HEADER},event_id", *(f"{row},{n}" for n, row in enumerate(rows(4))), *rivals)
     said = quickly("backfill", log, "--course=art", "--set=backfill.step_events=1", status=2).err
-    assert "the earlier ones are published: the days up to 2025-03-05" in said
+    assert "its earlier steps are published: the days up to 2025-03-05" in said
     assert len(read_table(tmp_path / "w", "events")) == 3
 
 
@@ -227,3 +230,13 @@ def test_the_same_command_applies_a_new_order_of_two_corrections(quickly, tmp_pa
         os.utime(log := write(tmp_path / "log.csv", f"{HEADER},event_id", *others, *versions), (1e9, 1e9))
         quickly("backfill", log, *DAYS, "--set=clean.changed_rows=apply")
         assert read_table(tmp_path / "w", "events").correct.sum() == marks[-1]
+
+
+def test_the_same_command_applies_a_void_that_names_another_statement(quickly, tmp_path):
+    answers = [Row(f"kid{n}", "q", FIRST_DAY * DAY, n % 2, own_id=f"e{n}", verb="answered") for n in range(6)]
+    for n in range(3):
+        void = Row("teacher", "q", FIRST_DAY * DAY, own_id=f"e{n}", role="void")
+        log = write(tmp_path / "log.jsonl", *(json.dumps(as_xapi(row)) for row in [*answers, void]))
+        os.utime(log, (1e9, 1e9))
+        quickly("backfill", log, "--course=default")
+        assert f"e{n}" not in set(read_table(tmp_path / "w", "events").event_id)

@@ -86,7 +86,7 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
         return {
             "days": (days := by_day(ours, config)),
-            "checksums": Counter(rows=_checksum(rows.filter(ADDED))),
+            "checksums": Counter(rows=_checksum(rows.filter(pc.field("withdrawal").is_null()))),
             "read_on": days + by_day(inside.filter(USABLE & ~ADDED), config),
             "others": others + Counter(rows=len(rows), earlier_attempts=len(rows.filter(is_graded_inside))),
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
