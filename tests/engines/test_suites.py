@@ -169,4 +169,9 @@ def test_an_empty_table_does_not_pass_for_a_full_one(engine, failures):
 def test_a_bad_suite_is_named(tmp_path, text):
     write(tmp_path / "events.yaml", text)
     with pytest.raises(InputError, match=r"events.yaml is not a valid suite"):
-        load_suite("events", tmp_path)
+        load_suite("events", tmp_path, {})
+
+
+def test_a_suite_comes_with_no_parameter_left_to_parse(tmp_path):
+    write(tmp_path / "events.yaml", "- expect_table_row_count_to_be_between: {min_value: {$PARAMETER: least_rows * 2}}")
+    assert load_suite("events", tmp_path, {"least_rows": 3}).expectations[0].min_value == 6

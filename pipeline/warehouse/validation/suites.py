@@ -74,11 +74,11 @@ def validate(staged: Sequence[Staged], folder: Path | None, open_batch: OpenBatc
 
     def prepared(rows: Staged) -> tuple[Any, Any]:
         columns = _known_columns(rows.table, suite_path(rows.table, folder))
-        return open_batch(context, rows, columns), load_suite(rows.table, folder)
+        limits = {"least_rows": rows.least_rows, "most_rows": rows.most_rows}
+        return open_batch(context, rows, columns), load_suite(rows.table, folder, limits)
 
     def verdict(rows: Staged, batch: Any, suite: Any) -> Verdict:
-        limits = {"least_rows": rows.least_rows, "most_rows": rows.most_rows}
-        result = batch.validate(suite, expectation_parameters=limits)
+        result = batch.validate(suite)
         result.meta.setdefault("run_id", gx.RunIdentifier(run_name="learntrace"))
         for outcome in result.results:  # Data Docs cannot print NumPy's numbers.
             outcome.result = json.loads(json.dumps(gx.util.convert_to_json_serializable(outcome.result)))
@@ -127,12 +127,14 @@ def _unused_suites(folder: Path | None) -> list[Path]:
     return sorted(path for path in others if not path.name.startswith((".", "README")))
 
 
-def load_suite(table: str, folder: Path | None) -> Any:
+def load_suite(table: str, folder: Path | None, parameters: dict[str, Any]) -> Any:
+    """Parameters are filled in here, since Great Expectations' one parser for them is not safe in threads."""
     path, gx = suite_path(table, folder), great_expectations()
+    filled_in = gx.core.suite_parameters.build_suite_parameters
     with _reading(path, gx.exceptions.GreatExpectationsError):
         expectations = [
-            gx.expectations.registry.get_expectation_impl(QUICKER.get(kind, kind))(**arguments)
-            for kind, arguments in suite_entries(path)
+            gx.expectations.registry.get_expectation_impl(QUICKER.get(kind, kind))(**filled_in(given, parameters)[0])
+            for kind, given in suite_entries(path)
         ]
     return gx.ExpectationSuite(name=table, expectations=expectations)
 
