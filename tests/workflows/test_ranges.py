@@ -8,7 +8,7 @@ from unittest.mock import Mock
 import pytest
 
 from tests.helpers import read_table, write
-from tests.lives.logs import FIRST_DAY, as_xapi
+from tests.lives.logs import FIRST_DAY, as_caliper, as_xapi
 from tests.lives.reference import DAY, Row
 
 HEADER = "learner_id,course_id,item_id,correct,timestamp,duration"
@@ -240,3 +240,13 @@ def test_the_same_command_applies_a_void_that_names_another_statement(quickly, t
         os.utime(log, (1e9, 1e9))
         quickly("backfill", log, "--course=default")
         assert f"e{n}" not in set(read_table(tmp_path / "w", "events").event_id)
+
+
+def test_an_attempts_grade_from_after_it_stays_although_its_file_is_not_given(quickly, tmp_path):
+    def graded(score, days_later):
+        row = Row("kid", "q", FIRST_DAY * DAY, score, own_id="attempt", graded=(FIRST_DAY + days_later) * DAY)
+        return write(tmp_path / f"{days_later}.jsonl", json.dumps(as_caliper(row)))
+
+    quickly("ingest", first := graded(0, 0), graded(1, 5))
+    quickly("backfill", first, "--from=2025-03-01", "--to=2025-03-02")
+    assert list(read_table(tmp_path / "w", "events").score) == [1]
