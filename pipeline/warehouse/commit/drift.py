@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import duckdb
-
+from pipeline.core.checksums import checksum
 from pipeline.errors import Damaged
 from pipeline.warehouse.storage.datafiles import DataFile, run_of
 from pipeline.warehouse.store import Warehouse
@@ -62,11 +61,7 @@ def _have_same_rows(warehouse: Warehouse, table: str, before: Sequence[DataFile]
     gone, come = sorted(set(before) - set(after)), sorted(set(after) - set(before))
     if _count(gone) != _count(come) or warehouse.faults(table, gone + come):
         return False
-    with duckdb.connect(config={"autoinstall_known_extensions": False}) as database:
-        database.register("gone", warehouse.dataset(table, gone))
-        database.register("come", warehouse.dataset(table, come))
-        digests = [database.execute(f"SELECT sum(hash(one)) FROM {name} one").fetchall() for name in ("gone", "come")]
-    return bool(digests[0] == digests[1])
+    return checksum(warehouse.dataset(table, gone)) == checksum(warehouse.dataset(table, come))
 
 
 def _count(files: Sequence[DataFile]) -> int:

@@ -8,7 +8,6 @@ from functools import partial
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-import duckdb
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -21,6 +20,7 @@ from pipeline.cleaning.outcomes import OUTSIDE, Examples, Outcomes, tally
 from pipeline.config import Config
 from pipeline.core import arrays
 from pipeline.core.arrays import holds, with_columns
+from pipeline.core.checksums import checksum
 from pipeline.engines.base import Partitions, united
 from pipeline.models.protocol import Statistics
 from pipeline.reading.columns import PLACEHOLDER, REGRADE
@@ -86,7 +86,7 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
         others = Counter({name: len(rows) - rows[name].null_count for name in ("event_id", "withdrawal")})
         return {
             "days": (days := by_day(ours, config)),
-            "checksums": Counter(rows=_checksum(rows.filter(pc.field("withdrawal").is_null()))),
+            "checksum": checksum(rows.filter(pc.field("withdrawal").is_null())),
             "read_on": days + by_day(inside.filter(USABLE & ~ADDED), config),
             "others": others + Counter(rows=len(rows), earlier_attempts=len(rows.filter(is_graded_inside))),
             "courses": tally(rows.filter(ADDED & is_on_days)["course_id"]),
@@ -105,26 +105,18 @@ def census(parsed: Partitions[pa.Table], wanted: BackfillRange, config: Config) 
         }
 
     named = ["read_on", "courses", "sources", "beyond", "placed", "unplaced"]
-    tallies: Statistics = {name: Counter() for name in ["days", "others", "checksums", *named]}
-    counts = parsed.sum(count, tallies | {"outcomes": Outcomes(), "examples": Examples()})
+    tallies: Statistics = {name: Counter() for name in ["days", "others", *named]}
+    counts = parsed.sum(count, tallies | {"outcomes": Outcomes(), "examples": Examples(), "checksum": 0})
     days = sorted(((*key, events) for key, events in counts["days"].items()), key=lambda row: row[0] or date.min)
     others = counts["others"]
     return Census(
         days,
-        **{name: counts[name] for name in [*named, "outcomes", "examples"]},
+        **{name: counts[name] for name in [*named, "outcomes", "examples", "checksum"]},
         rows=others["rows"],
         earlier_attempts=others["earlier_attempts"],
         has_ids=bool(others["event_id"]),
         is_read_anew=bool(others["withdrawal"]),
-        checksum=counts["checksums"]["rows"],
     )
-
-
-def _checksum(rows: pa.Table) -> int:
-    """A sum of the rows' hashes, so the same however they are cut into batches. A row's place in its file counts."""
-    with duckdb.connect(config={"enable_external_access": False, "threads": 1}) as database:
-        database.register("rows", rows)
-        return int(database.execute("SELECT coalesce(sum(hash(one)), 0) FROM rows one").fetchall()[0][0])
 
 
 def by_day(rows: pa.Table, config: Config) -> Counter[tuple[date | None, str]]:
