@@ -143,7 +143,7 @@ def _drawn_dates(share: Array, block: Block) -> Statistics:
 
 def _after_breaks(dense: Array, zone: str) -> Array:
     """The start of the sitting that ends each of a question's longest breaks, as between two terms."""
-    dense = np.unique(dense)
+    dense = np.sort(dense)
     dates = pd.DataFrame({"question": dense.real, "time": dense.imag})
     dates["wait"] = dates.groupby("question").time.diff()
     longest = dates[dates.wait > LEAST_BREAK].sort_values("wait", kind="stable").groupby("question").tail(BREAKS)
