@@ -235,7 +235,8 @@ def _is_touched(rows: pa.Table, is_changed: Mask, load: Load) -> Mask:
 
 def _is_runaway(new: pa.Table, staying: pa.Table, gone: pa.Table, ends: pa.Table, limit: int) -> Mask:
     """Which new rows belong to a track that they would take past the limit. Repeats do not count."""
-    if len(new) + (pc.max(ends["position"]).as_py() or 0) <= limit:
+    most_of_one_learner = np.bincount(arrays.codes(new, ["learner_id"])).max(initial=0)
+    if most_of_one_learner + (pc.max(ends["position"]).as_py() or 0) <= limit:
         return np.zeros(len(new), bool)
     is_new = holds(new["withdrawal"].is_null()) & ~holds(pc.is_in(new["event_id"], staying["event_id"]))
     is_counted = np.zeros(len(new), bool)
