@@ -1,6 +1,8 @@
 """The Spark session: the one that spark-submit or the caller set up, or else a quiet local one."""
 
+import atexit
 import os
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -51,6 +53,7 @@ LOCAL = {
 }
 # A night ends before the JVM's optimizing compiler has paid for itself, which on a first load it does.
 NIGHT = {"spark.driver.extraJavaOptions": "-XX:+UseParallelGC -XX:TieredStopAtLevel=1"}
+LONGEST_SOCKET_FOLDER = 61  # bytes, since a socket's whole path may have 104
 # Workers would otherwise look in the working folder first, where a user's own pipeline.py would hide this package.
 SAFE_PATH = {"spark.executorEnv.PYTHONSAFEPATH": "1"}
 ANYWHERE = {
@@ -107,11 +110,21 @@ def _start(settings: Spark, local: Mapping[str, str]) -> SparkSession:
     log.info("Starting Spark")
     options = ANYWHERE | SAFE_PATH | {"spark.master": settings.master, "spark.driver.memory": settings.driver_memory}
     if settings.master.startswith("local"):
-        options |= {**LOCAL, **local}
+        options |= {**LOCAL, **_unix_sockets(), **local}
         os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
         os.environ["PYSPARK_PYTHON"] = sys.executable
     with _stderr_redirected(settings.log_file):
         return SparkSession.builder.config(map={**options, **settings.settings}).getOrCreate()
+
+
+def _unix_sockets() -> dict[str, str]:
+    """Settings by which Spark 4.1 reaches its workers without TCP, which can stall for good when both ends are full."""
+    # These sockets ask for no secret, so their folder must be this user's alone.
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    if os.name != "posix" or len(os.fsencode(folder)) > LONGEST_SOCKET_FOLDER:
+        return {}
+    return {"spark.python.unix.domain.socket.enabled": "true", "spark.python.unix.domain.socket.dir": folder}
 
 
 def _connect(url: str, settings: Spark) -> SparkSession:
