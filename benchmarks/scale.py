@@ -23,7 +23,7 @@ MILLION, LEARNERS, DAYS = 1_000_000, 100_000, 100
 SMALL, LARGE, LARGEST = MILLION, 10 * MILLION, 100 * MILLION
 NIGHT_EVENTS, PUPILS = 20_000, 25
 # Rivals take turns, so that a slow spell of the machine falls on all alike.
-LOAD_TURNS, NIGHT_TURNS = 2, 4
+TURNS = 4
 RATIOS = ["", "seconds", "against", "seconds", "ratio", "turn by turn"]
 TAKEOVER_SIZES = [10_000, 100_000, 300_000, MILLION, 3 * MILLION]
 # Every size does the same number of passes.
@@ -99,10 +99,10 @@ def runs(data: Path) -> Iterator[tuple[str, Table]]:
         smaller = first_run(scratch, SMALL)
         loads = [
             (first_run(scratch, LARGE, "ingest"), plain_script(scratch, "plain_spark"), first_run(scratch, LARGE))
-            for _ in range(LOAD_TURNS)
+            for _ in range(TURNS)
         ]
         duckdb = plain_script(scratch, "plain_duckdb")
-        evenings = [(night(scratch, SMALL), empty_session(), night(scratch, LARGE)) for _ in range(NIGHT_TURNS)]
+        evenings = [(night(scratch, SMALL), empty_session(), night(scratch, LARGE)) for _ in range(TURNS)]
         costs = [night_costs(scratch, events) for events in (SMALL, LARGE)]
     ingests, plains, larges = zip(*loads, strict=True)
     small_nights, empties, large_nights = zip(*evenings, strict=True)
@@ -138,7 +138,7 @@ def new_quiz(data: Path) -> Iterator[tuple[str, Table]]:
         quiz.to_csv(scratch / "night" / "quiz.csv", index=False)
         for events in (SMALL, LARGE):
             first_run(scratch, events)
-            turns = [(night(scratch, events), night(scratch, events, "--no-refit")) for _ in range(NIGHT_TURNS)]
+            turns = [(night(scratch, events), night(scratch, events, "--no-refit")) for _ in range(TURNS)]
             learnt, held = map(_seconds, zip(*turns, strict=True))
             rows.append(_compared(f"with a new quiz, on {events // MILLION}M", learnt, "`--no-refit`", held))
     yield "new quiz", (RATIOS, rows)
@@ -174,7 +174,7 @@ def small(data: Path) -> Iterator[tuple[str, Table]]:
                 learntrace("run", whole, "--warehouse", folder / "spark", "--set=engine=spark").seconds,
             )
 
-        firsts, evenings, empties, on_spark = zip(*(turn(scratch / str(n)) for n in range(NIGHT_TURNS)), strict=True)
+        firsts, evenings, empties, on_spark = zip(*(turn(scratch / str(n)) for n in range(TURNS)), strict=True)
     ours = {
         f"a first `run` on forget_se's {len(log):,} answers": firsts,
         f"a night of its last {is_last.sum():,}": evenings,
